@@ -1,0 +1,53 @@
+//! What Tidecache's parts say to each other and to clients: the gRPC stubs, slots, the ring,
+//! and the commands that cross the hop from a coordinator to a cohort.
+
+pub mod command;
+pub mod hop;
+pub mod limits;
+pub mod record;
+pub mod ring;
+pub mod slot;
+mod status;
+
+/// The public gRPC API.
+pub mod v1 {
+    tonic::include_proto!("tidecache.v1");
+
+    /// The encoded file descriptors, for server reflection.
+    pub const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/public.descriptors"));
+}
+
+/// The gRPC API between coordinators and cohorts.
+pub mod internal {
+    tonic::include_proto!("tidecache.internal.v1");
+}
+
+/// The ports that a pod listens on, and the defaults of `tidecache dev`.
+pub mod ports {
+    /// The public gRPC API.
+    pub const GRPC: u16 = 7400;
+    /// Readiness and status over HTTP.
+    pub const ADMIN: u16 = 7401;
+    /// A cohort's internal gRPC API.
+    pub const CONTROL: u16 = 7402;
+    /// A cohort's end of the hop.
+    pub const HOP: u16 = 7403;
+}
+
+/// The marks that the operator puts on pods and coordinators read.
+pub mod labels {
+    /// Label: the name of the `CacheCluster`.
+    pub const CLUSTER: &str = "tidecache.dev/cluster";
+    /// Label: `cohort` or `coordinator`.
+    pub const ROLE: &str = "tidecache.dev/role";
+    /// Annotation: this cohort is to hand over its ranges.
+    pub const DRAIN: &str = "tidecache.dev/drain";
+}
+
+/// The names of objects that the operator creates and coordinators use.
+pub mod names {
+    /// The ConfigMap that holds a cluster's ring, and the Lease of whoever may change it.
+    pub fn ring(cluster: &str) -> String {
+        format!("{cluster}-ring")
+    }
+}

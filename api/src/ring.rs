@@ -1,0 +1,235 @@
+//! The ring: which cohort owns each slot. `docs/architecture.md` gives its stored format.
+
+use std::net::{IpAddr, SocketAddr};
+
+use serde::{Deserialize, Serialize};
+
+use crate::{
+    internal,
+    slot::{SLOT_COUNT, Slot, SlotRange},
+    v1,
+};
+
+const FORMAT_VERSION: u32 = 1;
+
+/// One epoch's assignment of slots to cohorts. It is empty, or it covers every slot.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Ring {
+    version: u32,
+    cluster_id: String,
+    epoch: u64,
+    members: Vec<Member>,
+    /// The last slot of each range, ascending, and its owner's place in `members`.
+    ranges: Vec<(Slot, u16)>,
+}
+
+/// A cohort process that owns at least one range.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Member {
+    pub name: String,
+    /// Drawn at random when the process starts, so a restarted cohort is another member.
+    pub incarnation: u64,
+    pub host: IpAddr,
+    pub ports: Ports,
+}
+
+/// Where a cohort listens.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Ports {
+    pub control: u16,
+    pub hop: u16,
+    pub grpc: u16,
+}
+
+/// Why a stored ring cannot be used.
+#[derive(Debug, thiserror::Error)]
+pub enum DecodeError {
+    #[error("the ring is not valid: {0}")]
+    Json(#[from] serde_json::Error),
+    #[error("the ring has format version {0}, and this release reads version {FORMAT_VERSION}")]
+    Version(u32),
+    #[error("the ring's ranges do not give each slot one owner")]
+    Ranges,
+}
+
+impl Ring {
+    /// Epoch 0, in which nobody owns anything.
+    pub fn empty(cluster_id: &str) -> Self {
+        Self {
+            version: FORMAT_VERSION,
+            cluster_id: cluster_id.to_owned(),
+            epoch: 0,
+            members: Vec::new(),
+            ranges: Vec::new(),
+        }
+    }
+
+    /// Reads the stored format.
+    pub fn decode(text: &str) -> Result<Self, DecodeError> {
+        #[derive(Deserialize)]
+        struct Versioned {
+            version: u32,
+        }
+        let Versioned { version } = serde_json::from_str(text)?;
+        if version != FORMAT_VERSION {
+            return Err(DecodeError::Version(version));
+        }
+        let ring: Self = serde_json::from_str(text)?;
+        let valid = ring.ranges.is_sorted_by(|a, b| a.0 < b.0)
+            && ring.ranges.iter().all(|&(_, owner)| usize::from(owner) < ring.members.len())
+            && ring.ranges.last().is_none_or(|&(last, _)| last == SlotRange::ALL.last);
+        valid.then_some(ring).ok_or(DecodeError::Ranges)
+    }
+
+    /// Writes the stored format.
+    pub fn encode(&self) -> String {
+        serde_json::to_string(self).expect("a ring holds only strings, numbers and lists")
+    }
+
+    pub fn cluster_id(&self) -> &str {
+        &self.cluster_id
+    }
+
+    pub fn epoch(&self) -> u64 {
+        self.epoch
+    }
+
+    pub fn members(&self) -> &[Member] {
+        &self.members
+    }
+
+    /// Every range in slot order, with its owner's place in [`Self::members`].
+    pub fn ranges(&self) -> impl Iterator<Item = (SlotRange, usize)> + '_ {
+        self.ranges.iter().scan(0, |first, &(last, owner)| {
+            let range = SlotRange { first: std::mem::replace(first, last + 1), last };
+            Some((range, usize::from(owner)))
+        })
+    }
+
+    /// The ranges that one process owns.
+    pub fn ranges_of(&self, incarnation: u64) -> impl Iterator<Item = SlotRange> + '_ {
+        self.ranges()
+            .filter(move |&(_, owner)| self.members[owner].incarnation == incarnation)
+            .map(|(range, _)| range)
+    }
+
+    /// The slot's owner, as a place in [`Self::members`]. Only the empty ring has none.
+    #[inline]
+    pub fn owner_of(&self, slot: Slot) -> Option<usize> {
+        let range = self.ranges.partition_point(|&(last, _)| last < slot);
+        self.ranges.get(range).map(|&(_, owner)| usize::from(owner))
+    }
+
+    /// The next epoch with the same owners. Storing it abandons any migration in progress.
+    pub fn renewed(&self) -> Self {
+        Self { epoch: self.epoch.saturating_add(1), ..self.clone() }
+    }
+
+    /// The next epoch, in which `heir` owns `ranges`, or every slot if this ring is empty.
+    /// Neighbouring ranges of one owner become one, and a member left with none leaves.
+    pub fn reassigned(&self, ranges: &[SlotRange], heir: &Member) -> Self {
+        let mut owners = vec![heir; SLOT_COUNT];
+        for (range, owner) in self.ranges() {
+            range.slots().for_each(|slot| owners[usize::from(slot)] = &self.members[owner]);
+        }
+        for slot in ranges.iter().flat_map(|range| range.slots()) {
+            owners[usize::from(slot)] = heir;
+        }
+
+        let mut next = Self { members: Vec::new(), ranges: Vec::new(), ..self.renewed() };
+        let mut end = 0;
+        for run in owners.chunk_by(|a, b| a.incarnation == b.incarnation) {
+            end += run.len();
+            let known = next.members.iter().position(|m| m.incarnation == run[0].incarnation);
+            let owner = known.unwrap_or_else(|| {
+                next.members.push(run[0].clone());
+                next.members.len() - 1
+            });
+            next.ranges.push(((end - 1) as Slot, owner as u16));
+        }
+        next
+    }
+}
+
+impl Member {
+    /// The address of one of its ports.
+    pub fn address(&self, port: u16) -> SocketAddr {
+        SocketAddr::new(self.host, port)
+    }
+}
+
+impl From<&Ring> for v1::Ring {
+    fn from(ring: &Ring) -> Self {
+        let ranges = ring.ranges().map(|(range, owner)| {
+            let member = &ring.members[owner];
+            v1::RingRange {
+                first_slot: range.first.into(),
+                last_slot: range.last.into(),
+                cohort: member.name.clone(),
+                grpc_address: member.address(member.ports.grpc).to_string(),
+            }
+        });
+        Self { epoch: ring.epoch, ranges: ranges.collect() }
+    }
+}
+
+impl From<Ports> for internal::Ports {
+    fn from(Ports { control, hop, grpc }: Ports) -> Self {
+        Self { control: control.into(), hop: hop.into(), grpc: grpc.into() }
+    }
+}
+
+impl From<internal::Ports> for Ports {
+    fn from(internal::Ports { control, hop, grpc }: internal::Ports) -> Self {
+        Self { control: control as u16, hop: hop as u16, grpc: grpc as u16 }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn member(incarnation: u64) -> Member {
+        let ports = Ports { control: 1, hop: 2, grpc: 3 };
+        Member { name: format!("c{incarnation}"), incarnation, host: [127, 0, 0, 1].into(), ports }
+    }
+
+    fn split() -> Ring {
+        let whole = Ring::empty("id").reassigned(&[SlotRange::ALL], &member(1));
+        whole.reassigned(&[SlotRange { first: 100, last: 199 }], &member(2))
+    }
+
+    #[test]
+    fn a_slot_belongs_to_the_first_range_that_ends_at_or_after_it() {
+        let owners = [0, 99, 100, 199, 200, 16383].map(|slot| split().owner_of(slot));
+        assert_eq!(owners, [0, 0, 1, 1, 0, 0].map(Some));
+        assert_eq!(Ring::empty("id").owner_of(0), None);
+    }
+
+    #[test]
+    fn giving_a_range_back_joins_its_neighbours_and_drops_the_member() {
+        let merged = split().reassigned(&[SlotRange { first: 100, last: 199 }], &member(1));
+        assert_eq!(merged.ranges().collect::<Vec<_>>(), [(SlotRange::ALL, 0)]);
+        assert_eq!((merged.members(), merged.epoch()), (&[member(1)][..], 3));
+    }
+
+    #[test]
+    fn format_version_1_stays_readable() {
+        let stored = r#"{"version":1,"clusterId":"id","epoch":2,"members":[
+            {"name":"c1","incarnation":1,"host":"127.0.0.1","ports":{"control":1,"hop":2,"grpc":3}},
+            {"name":"c2","incarnation":2,"host":"127.0.0.1","ports":{"control":1,"hop":2,"grpc":3}}],
+            "ranges":[[99,0],[199,1],[16383,0]]}"#;
+        assert_eq!(Ring::decode(stored).unwrap(), split());
+        assert!(split().encode().starts_with(r#"{"version":1,"#));
+    }
+
+    #[test]
+    fn a_damaged_or_newer_ring_is_refused() {
+        let stored = split().encode();
+        for (from, to) in [("[199,1]", "[99,1]"), ("[199,1]", "[199,2]"), ("16383", "65535")] {
+            assert!(matches!(Ring::decode(&stored.replace(from, to)), Err(DecodeError::Ranges)));
+        }
+        assert!(matches!(Ring::decode(r#"{"version":2}"#), Err(DecodeError::Version(2))));
+    }
+}

@@ -1,0 +1,21 @@
+{{- define "tidecache.name" -}}
+{{ .Release.Name }}-operator
+{{- end }}
+
+{{- define "tidecache.image" -}}
+{{ .Values.image.repository }}:{{ .Values.image.tag | default .Chart.AppVersion }}
+{{- end }}
+
+{{- define "tidecache.selector" -}}
+app.kubernetes.io/name: tidecache
+app.kubernetes.io/instance: {{ .Release.Name }}
+app.kubernetes.io/component: operator
+{{- end }}
+
+{{- define "tidecache.metadata" -}}
+name: {{ include "tidecache.name" . }}
+labels:
+  {{- include "tidecache.selector" . | nindent 2 }}
+  app.kubernetes.io/version: {{ .Chart.AppVersion | quote }}
+  app.kubernetes.io/managed-by: {{ .Release.Service }}
+{{- end }}

@@ -1,0 +1,56 @@
+apiVersion: v1
+kind: ServiceAccount
+metadata:
+  {{- include "tidecache.metadata" . | nindent 2 }}
+  namespace: {{ .Release.Namespace }}
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  {{- include "tidecache.metadata" . | nindent 2 }}
+rules:
+  - apiGroups: [tidecache.dev]
+    resources: [cacheclusters]
+    verbs: [get, list, watch]
+  - apiGroups: [tidecache.dev]
+    resources: [cacheclusters/status]
+    verbs: [patch]
+  # Needed to set blockOwnerDeletion on owned objects.
+  - apiGroups: [tidecache.dev]
+    resources: [cacheclusters/finalizers]
+    verbs: [update]
+  - apiGroups: [""]
+    resources: [pods]
+    verbs: [list, watch, create, patch, delete]
+  - apiGroups: [""]
+    resources: [services, serviceaccounts]
+    verbs: [get, create, patch]
+  # The operator can grant coordinators only what it has itself, so it has update too.
+  - apiGroups: [""]
+    resources: [configmaps]
+    verbs: [get, create, patch, update]
+  - apiGroups: [apps]
+    resources: [deployments]
+    verbs: [get, create, patch]
+  - apiGroups: [rbac.authorization.k8s.io]
+    resources: [roles, rolebindings]
+    verbs: [get, create, patch]
+  - apiGroups: [coordination.k8s.io]
+    resources: [leases]
+    verbs: [get, create, patch]
+  - apiGroups: [events.k8s.io]
+    resources: [events]
+    verbs: [create, patch]
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRoleBinding
+metadata:
+  {{- include "tidecache.metadata" . | nindent 2 }}
+roleRef:
+  apiGroup: rbac.authorization.k8s.io
+  kind: ClusterRole
+  name: {{ include "tidecache.name" . }}
+subjects:
+  - kind: ServiceAccount
+    name: {{ include "tidecache.name" . }}
+    namespace: {{ .Release.Namespace }}

@@ -1,0 +1,63 @@
+//! The command line.
+
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+
+use crate::commands::{demo, dev, entries, load, replay, serve, status};
+
+/// A cache for Kubernetes that sizes itself.
+#[derive(Parser)]
+#[command(name = "tidecache", version)]
+pub struct Args {
+    #[command(subcommand)]
+    pub command: Command,
+}
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Start a local cluster, raise and drop its load, and watch it scale
+    Demo,
+    /// Run a manifest on this machine, and follow edits to it
+    Dev(dev::Args),
+    /// Print a key's value; exits with 1 if there is none
+    Get(entries::GetArgs),
+    /// Store a value
+    Put(entries::PutArgs),
+    /// Delete a key
+    Delete(entries::KeyArgs),
+    /// Show the cohorts
+    Status(status::Args),
+    /// Read each key of a trace in order, and write it on a miss
+    Replay(replay::Args),
+    /// Send load at a set rate, and check every value
+    Load(load::Args),
+    /// Print the CustomResourceDefinition
+    Crd,
+    /// Run the Kubernetes operator
+    Operator(serve::OperatorArgs),
+    /// Run a coordinator; the operator starts these
+    Coordinator(serve::CoordinatorArgs),
+    /// Run a cohort; the operator or `dev` starts these
+    Cohort(serve::CohortArgs),
+}
+
+impl Command {
+    pub async fn run(self) -> anyhow::Result<ExitCode> {
+        match self {
+            Self::Get(args) => return entries::get(args).await,
+            Self::Demo => demo::run().await,
+            Self::Dev(args) => dev::run(args).await,
+            Self::Put(args) => entries::put(args).await,
+            Self::Delete(args) => entries::delete(args).await,
+            Self::Status(args) => status::run(args).await,
+            Self::Replay(args) => replay::run(args).await,
+            Self::Load(args) => load::run(args).await,
+            Self::Crd => crate::process::print(tidecache_crds::definition_yaml()),
+            Self::Operator(args) => serve::operator(args).await,
+            Self::Coordinator(args) => serve::coordinator(args).await,
+            Self::Cohort(args) => serve::cohort(args).await,
+        }
+        .map(|()| ExitCode::SUCCESS)
+    }
+}

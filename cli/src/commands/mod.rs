@@ -1,0 +1,9 @@
+//! One module for each command, or family of commands.
+
+pub mod demo;
+pub mod dev;
+pub mod entries;
+pub mod load;
+pub mod replay;
+pub mod serve;
+pub mod status;

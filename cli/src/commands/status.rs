@@ -1,0 +1,70 @@
+//! `status`.
+
+use indicatif::BinaryBytes;
+use tidecache_api::v1::{
+    ClusterStatus, CohortStatus, StatusRequest, cluster_client::ClusterClient,
+};
+
+use crate::{
+    endpoint::{Endpoint, failed},
+    process,
+};
+
+#[derive(clap::Args)]
+pub struct Args {
+    #[command(flatten)]
+    endpoint: Endpoint,
+    /// Print JSON, the same as the admin port's /api/status
+    #[arg(long)]
+    json: bool,
+}
+
+pub async fn run(Args { endpoint, json }: Args) -> anyhow::Result<()> {
+    let status = ClusterClient::new(endpoint.channel().await?)
+        .status(StatusRequest {})
+        .await
+        .map_err(failed)?
+        .into_inner();
+    if json { process::print_json(&status) } else { process::print(table(&status)) }
+}
+
+pub fn table(status: &ClusterStatus) -> String {
+    let width =
+        status.cohorts.iter().map(|cohort| cohort.name.len()).fold("COHORT".len(), usize::max);
+    let line = |[name, state, rest @ ..]: [String; 9]| {
+        format!("{name:width$}  {state:8}{}\n", rest.map(|cell| format!("{cell:>12}")).concat())
+    };
+    let row = |cohort: &CohortStatus| {
+        let [used, threshold, capacity] =
+            [cohort.used_bytes, cohort.threshold_bytes, cohort.capacity_bytes]
+                .map(|bytes| BinaryBytes(bytes).to_string());
+        let rate = format!("{:.0}", cohort.requests_per_second);
+        let (slots, entries, evictions) =
+            (cohort.slots.to_string(), cohort.entries.to_string(), cohort.evictions.to_string());
+        line([
+            cohort.name.clone(),
+            cohort.state().name().into(),
+            slots,
+            entries,
+            used,
+            threshold,
+            capacity,
+            rate,
+            evictions,
+        ])
+    };
+    let header = [
+        "COHORT",
+        "STATE",
+        "SLOTS",
+        "ENTRIES",
+        "USED",
+        "THRESHOLD",
+        "CAPACITY",
+        "REQUESTS/S",
+        "EVICTIONS",
+    ];
+    let rows: String = status.cohorts.iter().map(row).collect();
+    let readiness = if status.ready { "ready" } else { "not ready" };
+    format!("{}{rows}epoch {}, {readiness}\n", line(header.map(String::from)), status.epoch)
+}

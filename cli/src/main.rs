@@ -1,0 +1,21 @@
+//! The `tidecache` binary.
+
+mod args;
+mod commands;
+mod dev;
+mod endpoint;
+mod process;
+mod trace;
+mod values;
+
+use std::process::ExitCode;
+
+use clap::Parser;
+
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+fn main() -> ExitCode {
+    let command = args::Args::parse().command;
+    process::run(command.run())
+}

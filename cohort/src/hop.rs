@@ -1,0 +1,82 @@
+//! The cohort's end of the hop.
+
+use std::{io, sync::Arc};
+
+use tidecache_api::{
+    hop::{self, BATCH_BYTES, Hello, Welcome},
+    limits::MAX_MESSAGE_BYTES,
+    record::{self, Malformed},
+};
+use tidecache_frontend::{FrameReader, net};
+use tokio::{
+    io::AsyncWriteExt,
+    net::{TcpListener, TcpStream},
+    time::timeout,
+};
+use tokio_util::{sync::CancellationToken, task::TaskTracker};
+
+use crate::shared::Shared;
+
+const MAX_HELLO_BYTES: usize = 1024;
+
+/// Accepts coordinators until it is dropped. Their connections end with `stop`.
+pub async fn serve(
+    shared: Arc<Shared>,
+    listener: TcpListener,
+    connections: TaskTracker,
+    stop: CancellationToken,
+) {
+    loop {
+        let (shared, socket) = (shared.clone(), net::accept(&listener).await);
+        connections.spawn(stop.clone().run_until_cancelled_owned(async move {
+            match converse(&shared, socket).await {
+                Err(error) if error.kind() == io::ErrorKind::InvalidData => {
+                    tracing::warn!(%error, "closing a hop")
+                }
+                _ => {}
+            }
+        }));
+    }
+}
+
+async fn converse(shared: &Shared, mut socket: TcpStream) -> io::Result<()> {
+    let (reader, mut writer) = socket.split();
+    let (mut frames, mut out) = (FrameReader::new(reader), Vec::new());
+    let hello = timeout(net::SILENCE_TIMEOUT, frames.next(MAX_HELLO_BYTES)).await??;
+    let refusal = check(shared, &hello).err();
+    record::push::<Welcome>(&mut out, &refusal.as_deref().map_or(Ok(()), Err));
+    writer.write_all(&out).await?;
+
+    while refusal.is_none() {
+        out.clear();
+        out.shrink_to(2 * BATCH_BYTES);
+        let mut next = Some(frames.next(MAX_MESSAGE_BYTES).await?);
+        while let Some(frame) = next {
+            record::push_with(&mut out, |out| answer(shared, &frame, out))
+                .map_err(|malformed| io::Error::new(io::ErrorKind::InvalidData, malformed))?;
+            next = if out.len() < BATCH_BYTES { frames.buffered() } else { None };
+        }
+        writer.write_all(&out).await?;
+    }
+    Ok(())
+}
+
+fn check(shared: &Shared, hello: &[u8]) -> Result<(), String> {
+    let hello: Hello = record::decode(hello).map_err(|malformed| malformed.to_string())?;
+    if hello.version != hop::VERSION {
+        return Err(format!(
+            "this cohort speaks version {} of the hop, not {}",
+            hop::VERSION,
+            hello.version
+        ));
+    }
+    shared
+        .node
+        .check_identity(hello.cluster_id, hello.incarnation)
+        .map_err(|refusal| refusal.to_string())
+}
+
+fn answer(shared: &Shared, mut frame: &[u8], out: &mut Vec<u8>) -> Result<(), Malformed> {
+    let header = record::next(&mut frame)?;
+    shared.run(header, frame, out)
+}

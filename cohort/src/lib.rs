@@ -1,0 +1,21 @@
+//! A cohort: one cache node.
+//!
+//! ```text
+//! coordinators ── hop ──────────▶ ┐
+//! clients ─────── gRPC ─────────▶ ├─ Node ─▶ Store
+//! coordinators, cohorts ─ control ▶ ┘   ▲
+//!                                    upkeep: expiry, purges, reports
+//! ```
+//!
+//! [`node::Node`] is synchronous and takes the time as an argument. The other modules are the
+//! tokio shell around it.
+
+mod backend;
+mod control;
+mod hop;
+pub mod node;
+mod server;
+mod shared;
+mod upkeep;
+
+pub use server::{Addresses, Config, ServeError, Server};

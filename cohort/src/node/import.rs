@@ -1,0 +1,69 @@
+//! The target's side of a migration.
+
+use tidecache_api::{
+    internal::ImportRequest,
+    record,
+    slot::{Slot, SlotRange, slot_of},
+};
+use tidecache_store::{Access, Heat, Time};
+
+use super::{Node, Refusal, Role, Transfer};
+
+pub struct Import {
+    /// In order.
+    ranges: Vec<SlotRange>,
+    next_sequence: u64,
+    sealed: bool,
+}
+
+impl Import {
+    /// Whether it has every entry of the slot, at its final value.
+    pub fn has_all_of(&self, slot: Slot) -> bool {
+        self.sealed && self.covers(slot)
+    }
+
+    fn covers(&self, slot: Slot) -> bool {
+        let after = self.ranges.partition_point(|range| range.last < slot);
+        self.ranges.get(after).is_some_and(|range| range.first <= slot)
+    }
+}
+
+impl Node {
+    /// Stores one batch of a migration. The entries are not served until a ring says so.
+    pub fn import(&self, batch: &ImportRequest, now: Time) -> Result<(), Refusal> {
+        let mut state = self.state.lock();
+        self.check_in(&state, &batch.target.clone().unwrap_or_default())?;
+        if let (Role::Bystander, 0) = (&state.role, batch.sequence) {
+            let ranges = self.ranges_with(&batch.ranges, Access::Foreign)?;
+            state.role = Role::Target(Import { ranges, next_sequence: 0, sealed: false });
+        }
+        let import = match &mut state.role {
+            Role::Target(import) if !import.sealed && import.next_sequence == batch.sequence => {
+                import
+            }
+            Role::Source => return Err(Refusal::Busy),
+            Role::Target(_) | Role::Bystander => return Err(Refusal::Sequence),
+        };
+
+        let mut records = &batch.records[..];
+        while !records.is_empty() {
+            let Transfer { key, entry } = record::next(&mut records)?;
+            let slot =
+                Some(slot_of(key)).filter(|&slot| import.covers(slot)).ok_or(Refusal::Ownership)?;
+            let mut slot = self.store.lock(slot);
+            let mut key = slot.key(key, now);
+            match entry.map(|(item, heat)| key.restore(item, Heat(heat))) {
+                Some(Ok(())) => {}
+                Some(Err(error)) => {
+                    tracing::warn!(%error, "dropping a migrated entry");
+                    key.remove();
+                }
+                None => key.remove(),
+            }
+        }
+        self.store.skip_past_version(batch.last_version);
+        import.next_sequence += 1;
+        import.sealed = batch.seal;
+        Ok(())
+    }
+}

@@ -1,0 +1,189 @@
+//! The cohort's logic, with no I/O: which slots it owns, commands, and handing ranges over.
+
+mod commands;
+mod export;
+mod import;
+
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+use tidecache_api::{
+    command::Item,
+    internal::{self, Addressee},
+    record::Malformed,
+    ring::Ring,
+    slot::{BadRange, SLOT_COUNT, SlotRange},
+};
+use tidecache_store::{Access, Store};
+
+pub use self::export::Export;
+use self::import::Import;
+
+/// The entries that a purge removes under one hold of a shard's lock.
+const PURGE_STEP_ENTRIES: usize = 128;
+
+/// Why a cohort turns down an internal message.
+#[derive(Debug, thiserror::Error)]
+pub enum Refusal {
+    #[error("this cohort belongs to another cluster")]
+    Cluster,
+    #[error("the message is for another process than the one at this address")]
+    Incarnation,
+    #[error("the message is for epoch {sent}, and this cohort is at epoch {current}")]
+    Epoch { sent: u64, current: u64 },
+    #[error("this cohort is still clearing out ranges that it gave away")]
+    Unsettled,
+    #[error("this cohort has already taken part in a migration in this epoch")]
+    Busy,
+    #[error("the slots are not the source's to give, or not the target's to take")]
+    Ownership,
+    #[error("a batch is missing, repeated, or follows the last one")]
+    Sequence,
+    #[error(transparent)]
+    Range(#[from] BadRange),
+    #[error(transparent)]
+    Malformed(#[from] Malformed),
+}
+
+/// A key's state on the source of a migration: its entry and heat, or that it has none.
+#[derive(Serialize, Deserialize)]
+struct Transfer<'a> {
+    #[serde(with = "serde_bytes")]
+    key: &'a [u8],
+    #[serde(borrow)]
+    entry: Option<(Item<'a>, u8)>,
+}
+
+/// One cache node.
+pub struct Node {
+    cluster_id: String,
+    incarnation: u64,
+    store: Store,
+    /// Taken before any shard's lock.
+    state: Mutex<State>,
+}
+
+struct State {
+    ring: Ring,
+    /// The latest epoch whose leftovers have been purged.
+    settled_epoch: u64,
+    /// A cohort takes part in at most one migration in an epoch.
+    role: Role,
+}
+
+enum Role {
+    Bystander,
+    Source,
+    Target(Import),
+}
+
+impl Node {
+    /// A node that owns nothing.
+    pub fn new(cluster_id: &str, incarnation: u64, store: Store) -> Self {
+        let state =
+            State { ring: Ring::empty(cluster_id), settled_epoch: 0, role: Role::Bystander };
+        Self { cluster_id: cluster_id.to_owned(), incarnation, store, state: Mutex::new(state) }
+    }
+
+    pub fn store(&self) -> &Store {
+        &self.store
+    }
+
+    pub fn incarnation(&self) -> u64 {
+        self.incarnation
+    }
+
+    pub fn ring(&self) -> Ring {
+        self.state.lock().ring.clone()
+    }
+
+    /// Its epoch, and whether it holds nothing left over from earlier ones.
+    pub fn epoch(&self) -> (u64, bool) {
+        let state = self.state.lock();
+        (state.ring.epoch(), state.settled_epoch == state.ring.epoch())
+    }
+
+    pub fn check_cluster(&self, cluster_id: &str) -> Result<(), Refusal> {
+        (cluster_id == self.cluster_id).then_some(()).ok_or(Refusal::Cluster)
+    }
+
+    pub fn check_identity(&self, cluster_id: &str, incarnation: u64) -> Result<(), Refusal> {
+        self.check_cluster(cluster_id)?;
+        (incarnation == self.incarnation).then_some(()).ok_or(Refusal::Incarnation)
+    }
+
+    /// Checks that a message is for this process, and that it is settled in the message's epoch.
+    pub fn check(&self, addressee: &Addressee) -> Result<(), Refusal> {
+        self.check_in(&self.state.lock(), addressee)
+    }
+
+    fn check_in(&self, state: &State, addressee: &Addressee) -> Result<(), Refusal> {
+        self.check_identity(&addressee.cluster_id, addressee.incarnation)?;
+        let current = state.ring.epoch();
+        if addressee.epoch != current {
+            return Err(Refusal::Epoch { sent: addressee.epoch, current });
+        }
+        (state.settled_epoch == current).then_some(()).ok_or(Refusal::Unsettled)
+    }
+
+    /// Takes on a newer ring, which ends any migration, and says whether it was newer.
+    ///
+    /// A cohort may miss epochs. That is safe because it is given slots only in the epoch after
+    /// one that it has reported: it cannot lose a slot and get it back unawares.
+    pub fn install(&self, ring: Ring) -> bool {
+        let mut state = self.state.lock();
+        if ring.epoch() <= state.ring.epoch() {
+            return false;
+        }
+        let role = std::mem::replace(&mut state.role, Role::Bystander);
+        let mut owned = vec![false; SLOT_COUNT];
+        ring.ranges_of(self.incarnation)
+            .flat_map(SlotRange::slots)
+            .for_each(|slot| owned[usize::from(slot)] = true);
+        for (slot, owned) in SlotRange::ALL.slots().zip(owned) {
+            let mut guard = self.store.lock(slot);
+            let is_imported = || matches!(&role, Role::Target(import) if import.has_all_of(slot));
+            if owned && guard.access() == Access::Foreign && !is_imported() {
+                // Inherited from a cohort that died. Part of a copy could be out of date.
+                while guard.purge(PURGE_STEP_ENTRIES) {}
+            }
+            guard.set_access(if owned { Access::Owned } else { Access::Foreign });
+        }
+        self.store.forget_changes();
+        state.ring = ring;
+        true
+    }
+
+    /// Frees the entries of slots that it does not own, if a new ring may have left any. Only one
+    /// call may run at a time: a late one would remove what the next import brings.
+    pub fn purge(&self) {
+        let (epoch, false) = self.epoch() else { return };
+        for slot in SlotRange::ALL.slots() {
+            loop {
+                let mut guard = self.store.lock(slot);
+                if guard.access() != Access::Foreign || !guard.purge(PURGE_STEP_ENTRIES) {
+                    break;
+                }
+            }
+        }
+        self.state.lock().settled_epoch = epoch;
+    }
+
+    /// Reads ranges from a message, and checks that all their slots have this access.
+    fn ranges_with(
+        &self,
+        ranges: &[internal::SlotRange],
+        access: Access,
+    ) -> Result<Vec<SlotRange>, Refusal> {
+        let ranges: Vec<SlotRange> =
+            ranges.iter().map(SlotRange::try_from).collect::<Result<_, _>>()?;
+        let is_valid = ranges.is_sorted_by(|a, b| a.last < b.first)
+            && ranges
+                .iter()
+                .flat_map(|range| range.slots())
+                .all(|slot| self.store.lock(slot).access() == access);
+        is_valid.then_some(ranges).ok_or(Refusal::Ownership)
+    }
+}
+
+#[cfg(test)]
+mod tests;

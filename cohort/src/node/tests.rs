@@ -1,0 +1,227 @@
+//! Migrations between two nodes, one batch at a time.
+
+use std::{collections::BTreeMap, sync::Arc};
+
+use rand::{RngExt, SeedableRng, rngs::StdRng};
+use tidecache_api::{
+    command::{Action, Command, Condition, Put, Reply},
+    hop::Header,
+    internal::ExportRequest,
+    record,
+    ring::{Member, Ports},
+};
+use tidecache_store::{Config, EvictionKind, IndexKind, Time};
+
+use super::*;
+
+const NOW: Time = Time(1_000_000);
+
+struct Pair {
+    source: Arc<Node>,
+    target: Arc<Node>,
+    ring: Ring,
+}
+
+fn member(incarnation: u64) -> Member {
+    Member {
+        name: incarnation.to_string(),
+        incarnation,
+        host: [127, 0, 0, 1].into(),
+        ports: Ports::default(),
+    }
+}
+
+impl Pair {
+    fn new() -> Self {
+        let config = Config {
+            capacity_bytes: 64 << 20,
+            index: IndexKind::ExtendibleHash,
+            eviction: EvictionKind::S3Fifo,
+            seed: 1,
+        };
+        let [source, target] =
+            [1, 2].map(|incarnation| Arc::new(Node::new("id", incarnation, Store::new(config))));
+        let mut pair = Self { source, target, ring: Ring::empty("id") };
+        pair.install(pair.ring.reassigned(&[SlotRange::ALL], &member(1)));
+        pair
+    }
+
+    fn install(&mut self, ring: Ring) {
+        for node in [&self.source, &self.target] {
+            assert!(node.install(ring.clone()));
+            node.purge();
+        }
+        self.ring = ring;
+    }
+
+    fn request(&self) -> ExportRequest {
+        ExportRequest {
+            source: Some(Addressee {
+                cluster_id: "id".into(),
+                incarnation: 1,
+                epoch: self.ring.epoch(),
+            }),
+            ranges: vec![SlotRange::ALL.into()],
+            target_incarnation: 2,
+            ..ExportRequest::default()
+        }
+    }
+
+    fn begin(&self) -> Export {
+        Export::begin(self.source.clone(), &self.request()).unwrap()
+    }
+
+    /// Delivers one batch, and says whether there was one.
+    fn step(&self, export: &mut Export) -> bool {
+        export
+            .next_batch(NOW)
+            .unwrap()
+            .map(|batch| self.target.import(&batch, NOW).unwrap())
+            .is_some()
+    }
+
+    fn commit(&mut self) {
+        self.install(self.ring.reassigned(&[SlotRange::ALL], &member(2)));
+    }
+}
+
+fn run<T>(node: &Node, key: &str, action: Action, read: impl FnOnce(Reply) -> T) -> T {
+    let (mut commands, mut replies) = (Vec::new(), Vec::new());
+    record::push(&mut commands, &Command { key: key.as_bytes(), action });
+    node.run(Header { reserve_ms: 1000 }, &commands, &mut replies, NOW).unwrap();
+    read(record::next(&mut &replies[..]).unwrap())
+}
+
+fn put(node: &Node, key: &str, value: &[u8], condition: Condition) -> bool {
+    let action = Action::Put(Put { value, condition, ..Put::default() });
+    run(node, key, action, |reply| matches!(reply, Reply::Stored { .. }))
+}
+
+fn get(node: &Node, key: &str) -> Result<Option<Vec<u8>>, String> {
+    run(node, key, Action::Get, |reply| match reply {
+        Reply::Hit(item) => Ok(Some(item.value.to_vec())),
+        Reply::Miss => Ok(None),
+        other => Err(format!("{other:?}")),
+    })
+}
+
+fn reserve(node: &Node, key: &str) -> Condition {
+    run(node, key, Action::Fetch, |reply| match reply {
+        Reply::Reserved { placeholder } => Condition::Placeholder(placeholder),
+        other => panic!("{other:?}"),
+    })
+}
+
+#[test]
+fn a_migration_ends_with_every_change_although_writers_outrun_it() {
+    let (mut pair, mut model) = (Pair::new(), BTreeMap::new());
+    let mut rng = StdRng::seed_from_u64(1);
+    let mut change = |node: &Node, count: usize| {
+        for _ in 0..count {
+            // Long keys fill the backlog, so that writes are paused at times.
+            let key = format!("{:01000}", rng.random_range(0..10_000));
+            let value = rng.random::<u64>().to_le_bytes().to_vec();
+            if rng.random_ratio(1, 5) {
+                if run(node, &key, Action::Delete(Condition::Always), |reply| reply != Reply::Held)
+                {
+                    model.insert(key, None);
+                }
+            } else if put(node, &key, &value, Condition::Always) {
+                model.insert(key, Some(value));
+            }
+        }
+    };
+    change(&pair.source, 10_000);
+
+    let mut export = pair.begin();
+    let mut batches = 0;
+    while pair.step(&mut export) {
+        change(&pair.source, 600);
+        batches += 1;
+        assert!(batches < 300, "the migration does not end");
+    }
+    pair.commit();
+
+    for (key, value) in model {
+        assert_eq!(get(&pair.target, &key), Ok(value));
+    }
+    assert_eq!(
+        (get(&pair.source, "key"), pair.source.store.stats().entries),
+        (Err("Moved".into()), 0)
+    );
+}
+
+#[test]
+fn sealed_ranges_stay_held_until_a_ring_decides() {
+    let mut pair = Pair::new();
+    put(&pair.source, "key", b"value", Condition::Always);
+    let mut export = pair.begin();
+    while pair.step(&mut export) {}
+    drop(export);
+    assert_eq!(
+        (get(&pair.source, "key"), get(&pair.target, "key")),
+        (Err("Held".into()), Err("Moved".into()))
+    );
+
+    pair.install(pair.ring.renewed());
+    assert_eq!(
+        (get(&pair.source, "key"), pair.target.store.stats().entries),
+        (Ok(Some(b"value".into())), 0)
+    );
+}
+
+#[test]
+fn inheriting_a_half_copied_range_gives_misses_and_not_old_values() {
+    let mut pair = Pair::new();
+    put(&pair.source, "key", b"old", Condition::Always);
+    let mut export = pair.begin();
+    pair.step(&mut export);
+    drop(export);
+    assert!(put(&pair.source, "key", b"new", Condition::Always));
+    assert_eq!(pair.target.store.stats().entries, 1);
+
+    pair.commit();
+    assert_eq!(get(&pair.target, "key"), Ok(None));
+}
+
+#[test]
+fn a_message_for_another_cluster_process_or_epoch_is_refused() {
+    let mut pair = Pair::new();
+    let refusal = |change: fn(&mut Addressee)| {
+        let mut request = pair.request();
+        request.source.as_mut().map(change);
+        Export::begin(pair.source.clone(), &request).err()
+    };
+    assert!(matches!(refusal(|to| to.cluster_id.push('x')), Some(Refusal::Cluster)));
+    assert!(matches!(refusal(|to| to.incarnation = 9), Some(Refusal::Incarnation)));
+    assert!(matches!(refusal(|to| to.epoch = 0), Some(Refusal::Epoch { sent: 0, current: 1 })));
+
+    let mut export = pair.begin();
+    assert!(matches!(refusal(|_| ()), Some(Refusal::Busy)));
+    let batch = export.next_batch(NOW).unwrap().unwrap();
+    pair.target.import(&batch, NOW).unwrap();
+    assert!(matches!(pair.target.import(&batch, NOW), Err(Refusal::Sequence)));
+    pair.install(pair.ring.renewed());
+    assert!(matches!(pair.target.import(&batch, NOW), Err(Refusal::Epoch { .. })));
+    assert!(matches!(export.next_batch(NOW), Err(Refusal::Epoch { .. })));
+}
+
+#[test]
+fn a_fill_survives_a_migration_but_not_a_write_or_delete() {
+    let mut pair = Pair::new();
+    let [kept, written, deleted] =
+        ["kept", "written", "deleted"].map(|key| reserve(&pair.source, key));
+    assert_eq!((get(&pair.source, "kept"), pair.source.store.stats().entries), (Ok(None), 0));
+    put(&pair.source, "written", b"new", Condition::Always);
+    run(&pair.source, "deleted", Action::Delete(Condition::Always), |reply| {
+        assert_eq!(reply, Reply::Miss)
+    });
+    let mut export = pair.begin();
+    while pair.step(&mut export) {}
+    pair.commit();
+    reserve(&pair.target, "deleted");
+
+    assert!(put(&pair.target, "kept", b"fill", kept));
+    assert!(!put(&pair.target, "written", b"fill", written));
+    assert!(!put(&pair.target, "deleted", b"fill", deleted));
+}

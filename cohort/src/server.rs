@@ -1,0 +1,124 @@
+//! Starts a cohort's listeners and tasks, and stops them.
+
+use std::{net::SocketAddr, sync::Arc, time::Duration};
+
+use tidecache_api::{internal::Report, limits::MAX_MESSAGE_BYTES, ring::Ports};
+use tidecache_frontend::{
+    grpc,
+    net::{self, BindError},
+};
+use tidecache_store::{EvictionKind, IndexKind, Store};
+use tokio::net::TcpListener;
+use tokio_util::{sync::CancellationToken, task::TaskTracker};
+
+use crate::{control, hop, node::Node, shared::Shared, upkeep};
+
+/// How long a stopping cohort waits for coordinators to hang up. Until they have, it can still
+/// tell them that their commands were not run.
+const LINGER: Duration = Duration::from_secs(5);
+
+/// What a cohort is started with.
+#[derive(Debug, Clone)]
+pub struct Config {
+    pub name: String,
+    pub cluster_id: String,
+    pub capacity_bytes: usize,
+    pub index: IndexKind,
+    pub eviction: EvictionKind,
+    pub addresses: Addresses,
+}
+
+/// Where a cohort listens. Port 0 takes any free port.
+#[derive(Debug, Clone, Copy)]
+pub struct Addresses {
+    pub control: SocketAddr,
+    pub hop: SocketAddr,
+    pub grpc: SocketAddr,
+}
+
+impl Addresses {
+    /// Free ports on the loopback interface.
+    pub fn loopback() -> Self {
+        let any = SocketAddr::from(([127, 0, 0, 1], 0));
+        Self { control: any, hop: any, grpc: any }
+    }
+}
+
+/// A gRPC server failed.
+#[derive(Debug, thiserror::Error)]
+#[error("a gRPC server failed")]
+pub struct ServeError(#[from] tonic::transport::Error);
+
+/// A cohort that is listening and not yet serving.
+pub struct Server {
+    shared: Arc<Shared>,
+    control_address: SocketAddr,
+    control: TcpListener,
+    hop: TcpListener,
+    grpc: TcpListener,
+}
+
+impl Server {
+    pub fn bind(config: Config) -> Result<Self, BindError> {
+        let (control, control_address) = net::bind("control", config.addresses.control)?;
+        let (hop, hop_address) = net::bind("the hop", config.addresses.hop)?;
+        let (grpc, grpc_address) = net::bind("gRPC", config.addresses.grpc)?;
+        let ports = Ports {
+            control: control_address.port(),
+            hop: hop_address.port(),
+            grpc: grpc_address.port(),
+        };
+        let store = Store::new(tidecache_store::Config {
+            capacity_bytes: config.capacity_bytes,
+            index: config.index,
+            eviction: config.eviction,
+            seed: xxhash_rust::xxh3::xxh3_64(config.cluster_id.as_bytes()),
+        });
+        // 53 bits survive any JSON tool that the stored ring passes through.
+        let incarnation = rand::random::<u64>() >> 11;
+        let report = Report {
+            name: config.name,
+            incarnation,
+            ports: Some(ports.into()),
+            capacity_bytes: config.capacity_bytes as u64,
+            ..Report::default()
+        };
+        let shared =
+            Arc::new(Shared::new(Node::new(&config.cluster_id, incarnation, store), report));
+        Ok(Self { shared, control_address, control, hop, grpc })
+    }
+
+    /// Where coordinators reach it.
+    pub fn control_address(&self) -> SocketAddr {
+        self.control_address
+    }
+
+    /// Serves until `shutdown` completes.
+    pub async fn run(self, shutdown: impl Future<Output = ()>) -> Result<(), ServeError> {
+        let Self { shared, control, hop, grpc, .. } = self;
+        let (connections, stop) = (TaskTracker::new(), CancellationToken::new());
+        let _stop_on_return = stop.drop_guard_ref();
+        let (_, health) = tonic_health::server::health_reporter();
+        let control = net::grpc_server()
+            .add_service(health.clone())
+            .add_service(control::service(shared.clone()))
+            .serve_with_incoming(net::grpc_incoming(control));
+        let grpc = net::grpc_server()
+            .add_service(health)
+            .add_service(grpc::cache_service(shared.clone(), MAX_MESSAGE_BYTES))
+            .serve_with_incoming(net::grpc_incoming(grpc));
+        let linger = async {
+            shutdown.await;
+            connections.close();
+            let _ = tokio::time::timeout(LINGER, connections.wait()).await;
+        };
+        tokio::select! {
+            result = control => result?,
+            result = grpc => result?,
+            () = hop::serve(shared.clone(), hop, connections.clone(), stop.clone()) => {}
+            () = upkeep::run(shared.clone()) => {}
+            () = linger => {}
+        }
+        Ok(())
+    }
+}

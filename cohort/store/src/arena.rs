@@ -1,0 +1,288 @@
+//! Where entries live: one dense array of equal cells for each size class.
+//!
+//! A freed cell is a hole that the next entry of its class fills. When a class has more holes
+//! than its slack allows, its last entries move into them and the tail goes back to the kernel.
+//! So memory freed in one class is available to all, whatever sizes come next.
+
+use std::io;
+
+use crate::region::{Region, page_bytes};
+
+/// The largest cell. A longer entry keeps its value in a region of its own.
+pub const MAX_CELL_BYTES: usize = 128 << 10;
+
+const REGION_BYTES: usize = 2 << 20;
+/// Up to this size, classes are 4 bytes apart. Above it there are 16 to each doubling.
+const FINE_BYTES: usize = 256;
+const FINE_CLASSES: usize = FINE_BYTES / 4;
+const CLASSES: usize = class_of(MAX_CELL_BYTES) + 1;
+const PLACE_BITS: u32 = 24;
+/// Bounds the entries moved in one go, and so the pause.
+const MAX_SLACK_BYTES: usize = 128 << 10;
+
+/// Names a cell: 8 bits of class, then its place in the class's array.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Handle(pub u32);
+
+impl Handle {
+    /// The end of a queue. No cell has it, since there are fewer than 255 classes.
+    pub const NONE: Self = Self(u32::MAX);
+
+    fn new(class: usize, place: u32) -> Self {
+        Self((class as u32) << PLACE_BITS | place)
+    }
+
+    #[inline]
+    fn class(self) -> usize {
+        (self.0 >> PLACE_BITS) as usize
+    }
+
+    #[inline]
+    fn place(self) -> u32 {
+        self.0 & ((1 << PLACE_BITS) - 1)
+    }
+}
+
+const fn class_of(bytes: usize) -> usize {
+    let last = bytes - 1;
+    if bytes <= FINE_BYTES {
+        return last / 4;
+    }
+    let doubling = last.ilog2();
+    FINE_CLASSES + (doubling - FINE_BYTES.ilog2()) as usize * 16 + (last >> (doubling - 4)) % 16
+}
+
+const fn cell_bytes_of(class: usize) -> usize {
+    match class.checked_sub(FINE_CLASSES) {
+        None => (class + 1) * 4,
+        Some(coarse) => (17 + coarse % 16) * ((FINE_BYTES / 16) << (coarse / 16)),
+    }
+}
+
+/// The size of the cell that holds `bytes`.
+#[inline]
+pub fn cell_bytes_for(bytes: usize) -> usize {
+    cell_bytes_of(class_of(bytes))
+}
+
+struct Class {
+    cell_bytes: u32,
+    cells_per_region: u32,
+    regions: Vec<Region>,
+    /// Cells in use and holes.
+    length: u32,
+    holes: Vec<u32>,
+}
+
+impl Class {
+    #[inline]
+    fn locate(&self, place: u32) -> (usize, std::ops::Range<usize>) {
+        let start = (place % self.cells_per_region * self.cell_bytes) as usize;
+        ((place / self.cells_per_region) as usize, start..start + self.cell_bytes as usize)
+    }
+
+    fn live_bytes(&self) -> usize {
+        (self.length as usize - self.holes.len()) * self.cell_bytes as usize
+    }
+
+    fn slack_bytes(&self) -> usize {
+        (self.live_bytes() / 128).min(MAX_SLACK_BYTES) + page_bytes()
+    }
+
+    /// An upper bound on its resident memory once it is tidy: holes fit in the slack, and each
+    /// region ends in a partly used page.
+    fn charge(&self) -> usize {
+        match self.regions.len() {
+            0 => 0,
+            regions => self.live_bytes() + self.slack_bytes() + regions * page_bytes(),
+        }
+    }
+
+    fn is_untidy(&self) -> bool {
+        self.holes.len() * self.cell_bytes as usize > self.slack_bytes()
+    }
+
+    /// Gives back what lies past `length`. The first region stays, so that a class that empties
+    /// and fills by turns makes no system call to map it.
+    fn release_tail(&mut self) {
+        let regions = self.length.div_ceil(self.cells_per_region).max(1);
+        self.regions.truncate(regions as usize);
+        let cells = self.length - (regions - 1) * self.cells_per_region;
+        if let Some(last) = self.regions.last_mut() {
+            last.release_after((cells * self.cell_bytes) as usize);
+        }
+    }
+}
+
+/// The cells of one shard.
+pub struct Arena {
+    classes: Vec<Class>,
+    /// Classes that may have too many holes.
+    untidy: Vec<usize>,
+    charge: usize,
+}
+
+impl Arena {
+    pub fn new() -> Self {
+        let classes = (0..CLASSES).map(cell_bytes_of).map(|cell_bytes| Class {
+            cell_bytes: cell_bytes as u32,
+            cells_per_region: (REGION_BYTES / cell_bytes) as u32,
+            regions: Vec::new(),
+            length: 0,
+            holes: Vec::new(),
+        });
+        Self {
+            classes: classes.collect(),
+            untidy: Vec::new(),
+            charge: CLASSES * size_of::<Class>(),
+        }
+    }
+
+    /// The memory that it may keep resident.
+    pub fn charge(&self) -> usize {
+        self.charge
+    }
+
+    #[inline]
+    pub fn cell(&self, handle: Handle) -> &[u8] {
+        let class = &self.classes[handle.class()];
+        let (region, bytes) = class.locate(handle.place());
+        &class.regions[region][bytes]
+    }
+
+    #[inline]
+    pub fn cell_mut(&mut self, handle: Handle) -> &mut [u8] {
+        let class = &mut self.classes[handle.class()];
+        let (region, bytes) = class.locate(handle.place());
+        &mut class.regions[region][bytes]
+    }
+
+    /// A cell of at least `bytes`, with any contents.
+    pub fn allocate(&mut self, bytes: usize) -> io::Result<Handle> {
+        // A class that has run out of handles spills into the next.
+        let has_room = |class: &Class| !class.holes.is_empty() || class.length < 1 << PLACE_BITS;
+        let number = (class_of(bytes)..CLASSES)
+            .find(|&number| has_room(&self.classes[number]))
+            .ok_or(io::ErrorKind::OutOfMemory)?;
+        self.change(number, |class| {
+            if let Some(hole) = class.holes.pop() {
+                return Ok(Handle::new(number, hole));
+            }
+            if class.length == class.regions.len() as u32 * class.cells_per_region {
+                class.regions.push(Region::new(REGION_BYTES)?);
+            }
+            class.length += 1;
+            Ok(Handle::new(number, class.length - 1))
+        })
+    }
+
+    /// Makes the cell a hole. No other cell moves until [`Self::tidy`].
+    pub fn free(&mut self, handle: Handle) {
+        let number = handle.class();
+        self.change(number, |class| class.holes.push(handle.place()));
+        if self.classes[number].is_untidy() && !self.untidy.contains(&number) {
+            self.untidy.push(number);
+        }
+    }
+
+    /// Whether [`Self::tidy`] may have work.
+    #[inline]
+    pub fn is_untidy(&self) -> bool {
+        !self.untidy.is_empty()
+    }
+
+    /// Closes the holes of classes that have too many. `moved` is told of each cell that has been
+    /// copied, from and to, and must repoint whatever names it.
+    pub fn tidy(&mut self, mut moved: impl FnMut(&mut Self, Handle, Handle)) {
+        while let Some(number) = self.untidy.pop() {
+            if !self.classes[number].is_untidy() {
+                continue;
+            }
+            let holes = &mut self.classes[number].holes;
+            holes.sort_unstable();
+            let holes = holes.clone();
+            let length = self.classes[number].length;
+            let live = length - holes.len() as u32;
+            let (to_fill, past_the_end) =
+                holes.split_at(holes.partition_point(|&hole| hole < live));
+            let to_move = (live..length).filter(|place| past_the_end.binary_search(place).is_err());
+            for (from, &to) in to_move.zip(to_fill) {
+                self.copy(number, from, to);
+                moved(self, Handle::new(number, from), Handle::new(number, to));
+            }
+            self.change(number, |class| {
+                class.length = live;
+                class.holes = Vec::new();
+                class.release_tail();
+            });
+        }
+    }
+
+    /// Unmaps the classes that hold nothing.
+    pub fn release_empty_classes(&mut self) {
+        for number in 0..CLASSES {
+            if self.classes[number].live_bytes() == 0 {
+                self.change(number, |class| {
+                    (class.regions, class.length, class.holes) = (Vec::new(), 0, Vec::new());
+                });
+            }
+        }
+    }
+
+    /// The first cell or hole at or after `handle`, in order of class and place.
+    pub fn first_from(&self, handle: Handle) -> Option<Handle> {
+        if handle.place() < self.classes.get(handle.class())?.length {
+            return Some(handle);
+        }
+        let number = (handle.class() + 1..CLASSES).find(|&n| self.classes[n].length > 0)?;
+        Some(Handle::new(number, 0))
+    }
+
+    fn copy(&mut self, number: usize, from: u32, to: u32) {
+        let class = &mut self.classes[number];
+        let ((from_region, from), (to_region, to)) = (class.locate(from), class.locate(to));
+        match class.regions.get_disjoint_mut([from_region, to_region]) {
+            Ok([source, target]) => target[to].copy_from_slice(&source[from]),
+            Err(_) => class.regions[from_region].copy_within(from, to.start),
+        }
+    }
+
+    #[inline]
+    fn change<T>(&mut self, number: usize, change: impl FnOnce(&mut Class) -> T) -> T {
+        let class = &mut self.classes[number];
+        let before = class.charge();
+        let result = change(class);
+        self.charge = self.charge - before + class.charge();
+        result
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_size_gets_the_smallest_cell_that_fits_and_wastes_at_most_a_sixteenth() {
+        for bytes in 5..=MAX_CELL_BYTES {
+            let class = class_of(bytes);
+            assert!(cell_bytes_of(class - 1) < bytes && bytes <= cell_bytes_of(class), "{bytes}");
+            assert!(cell_bytes_of(class) - bytes <= (bytes / 16).max(3), "{bytes}");
+        }
+    }
+
+    #[test]
+    fn tidying_moves_the_last_cells_into_the_holes() {
+        let mut arena = Arena::new();
+        let cells: Vec<_> = (0..4).map(|_| arena.allocate(MAX_CELL_BYTES).unwrap()).collect();
+        arena.cell_mut(cells[2]).fill(7);
+        arena.free(cells[0]);
+        arena.free(cells[3]);
+
+        let mut moves = Vec::new();
+        arena.tidy(|_, from, to| moves.push((from, to)));
+
+        assert_eq!(moves, [(cells[2], cells[0])]);
+        assert!(arena.cell(cells[0]).iter().all(|&byte| byte == 7));
+        assert_eq!(arena.first_from(cells[2]), None);
+    }
+}

@@ -1,0 +1,176 @@
+//! The layout of an entry in its cell.
+//!
+//! ```text
+//! newer: u32 | older: u32 | header: u128 | [flags: u32, marks: u8] | key | value | padding
+//! ```
+//!
+//! That is 24 bytes beside the key and value. Flags and marks are there only if they are not
+//! zero. The value's length follows from the cell's size and the padding.
+
+use tidecache_api::command::Item;
+
+use crate::arena::Handle;
+
+const HEADER_END: usize = 24;
+const EXTENSION_BYTES: usize = 5;
+
+/// A run of bits in the header.
+#[derive(Clone, Copy)]
+pub struct Field {
+    shift: u32,
+    bits: u32,
+}
+
+impl Field {
+    const fn then(self, bits: u32) -> Self {
+        Self { shift: self.shift + self.bits, bits }
+    }
+
+    pub const fn max(self) -> u64 {
+        (1 << self.bits) - 1
+    }
+}
+
+/// At least the microsecond of the write, so 52 bits last until the year 2112.
+pub const VERSION: Field = Field { shift: 0, bits: 52 };
+const PADDING: Field = VERSION.then(12);
+/// Unix milliseconds, up to the year 3084; 0 for never.
+pub const EXPIRES_AT: Field = PADDING.then(45);
+const KEY_LENGTH: Field = EXPIRES_AT.then(13);
+/// The eviction queue that it is in; 0 in a hole.
+pub const QUEUE: Field = KEY_LENGTH.then(2);
+/// Recent reads, as the eviction policy counts them.
+pub const FREQUENCY: Field = QUEUE.then(2);
+const EXTENDED: Field = FREQUENCY.then(1);
+/// The value is the number of the region that holds the real one.
+pub const INDIRECT: Field = EXTENDED.then(1);
+
+#[inline]
+fn header(cell: &[u8]) -> u128 {
+    u128::from_le_bytes(cell[8..HEADER_END].try_into().expect("16 bytes"))
+}
+
+#[inline]
+pub fn get(cell: &[u8], field: Field) -> u64 {
+    (header(cell) >> field.shift) as u64 & field.max()
+}
+
+/// Sets a field, to its maximum if `value` is more.
+#[inline]
+pub fn set(cell: &mut [u8], field: Field, value: u64) {
+    let header = with(header(cell), field, value);
+    cell[8..HEADER_END].copy_from_slice(&header.to_le_bytes());
+}
+
+#[inline]
+fn with(header: u128, field: Field, value: u64) -> u128 {
+    header & !(u128::from(field.max()) << field.shift)
+        | u128::from(value.min(field.max())) << field.shift
+}
+
+/// A neighbour in the eviction queue.
+#[derive(Clone, Copy)]
+pub enum Link {
+    Newer = 0,
+    Older = 4,
+}
+
+#[inline]
+pub fn link(cell: &[u8], link: Link) -> Handle {
+    Handle(u32::from_le_bytes(cell[link as usize..][..4].try_into().expect("4 bytes")))
+}
+
+#[inline]
+pub fn set_link(cell: &mut [u8], link: Link, handle: Handle) {
+    cell[link as usize..][..4].copy_from_slice(&handle.0.to_le_bytes());
+}
+
+#[inline]
+fn is_extended(item: &Item) -> bool {
+    item.flags != 0 || item.marks != 0
+}
+
+#[inline]
+fn key_start(extended: bool) -> usize {
+    HEADER_END + usize::from(extended) * EXTENSION_BYTES
+}
+
+/// The bytes that the entry needs in a cell.
+#[inline]
+pub fn size(key: &[u8], item: &Item) -> usize {
+    key_start(is_extended(item)) + key.len() + item.value.len()
+}
+
+/// Writes the entry, leaving the cell's links, queue and frequency as they are.
+#[inline]
+pub fn write(cell: &mut [u8], key: &[u8], item: &Item, indirect: bool) {
+    let extended = is_extended(item);
+    let fields = [
+        (VERSION, item.version),
+        (PADDING, (cell.len() - size(key, item)) as u64),
+        (EXPIRES_AT, item.expires_at_ms),
+        (KEY_LENGTH, key.len() as u64),
+        (EXTENDED, extended.into()),
+        (INDIRECT, indirect.into()),
+    ];
+    let header =
+        fields.iter().fold(header(cell), |header, &(field, value)| with(header, field, value));
+    cell[8..HEADER_END].copy_from_slice(&header.to_le_bytes());
+    if extended {
+        cell[HEADER_END..][..4].copy_from_slice(&item.flags.to_le_bytes());
+        cell[HEADER_END + 4] = item.marks;
+    }
+    let (key_bytes, rest) = cell[key_start(extended)..].split_at_mut(key.len());
+    key_bytes.copy_from_slice(key);
+    rest[..item.value.len()].copy_from_slice(item.value);
+}
+
+#[inline]
+pub fn key(cell: &[u8]) -> &[u8] {
+    &cell[key_start(get(cell, EXTENDED) == 1)..][..get(cell, KEY_LENGTH) as usize]
+}
+
+/// The item as the cell holds it: if it is [`INDIRECT`], the value is a region's number.
+#[inline]
+pub fn item(cell: &[u8]) -> Item<'_> {
+    let extended = get(cell, EXTENDED) == 1;
+    let (flags, marks) = match cell[HEADER_END..] {
+        [a, b, c, d, marks, ..] if extended => (u32::from_le_bytes([a, b, c, d]), marks),
+        _ => (0, 0),
+    };
+    let start = key_start(extended) + get(cell, KEY_LENGTH) as usize;
+    Item {
+        value: &cell[start..cell.len() - get(cell, PADDING) as usize],
+        version: get(cell, VERSION),
+        expires_at_ms: get(cell, EXPIRES_AT),
+        flags,
+        marks,
+    }
+}
+
+#[inline]
+pub fn has_expired(cell: &[u8], now_ms: u64) -> bool {
+    (1..=now_ms).contains(&get(cell, EXPIRES_AT))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_field_survives_at_its_largest() {
+        let key = [b'k'; tidecache_api::limits::MAX_KEY_BYTES];
+        let written = Item {
+            value: b"value",
+            version: VERSION.max(),
+            expires_at_ms: EXPIRES_AT.max(),
+            flags: u32::MAX,
+            marks: u8::MAX,
+        };
+        let mut cell = vec![0; size(&key, &written) + PADDING.max() as usize];
+        set(&mut cell, QUEUE, 2);
+        write(&mut cell, &key, &written, false);
+        assert_eq!((super::key(&cell), item(&cell)), (&key[..], written));
+        assert_eq!((get(&cell, QUEUE), get(&cell, FREQUENCY), get(&cell, INDIRECT)), (2, 0, 0));
+    }
+}

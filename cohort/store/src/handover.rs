@@ -1,0 +1,44 @@
+//! What a shard keeps while its slots change hands.
+
+use std::collections::BTreeSet;
+
+/// What may be done with a slot.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Access {
+    /// Another cohort owns it. Entries in it are being imported, or are left over.
+    Foreign,
+    Owned,
+    /// Owned and being copied: each key that is written or deleted is noted.
+    Tracked,
+    /// Copied in full, and closed until the next ring says who owns it.
+    Held,
+}
+
+/// The keys of tracked slots that have changed since they were last copied.
+#[derive(Default)]
+pub(crate) struct Changes {
+    keys: BTreeSet<Box<[u8]>>,
+    bytes: usize,
+}
+
+impl Changes {
+    /// What the set spends on a key beside its bytes.
+    const KEY_OVERHEAD_BYTES: usize = 40;
+
+    pub fn note(&mut self, key: &[u8]) {
+        if !self.keys.contains(key) {
+            self.keys.insert(key.into());
+            self.bytes += key.len() + Self::KEY_OVERHEAD_BYTES;
+        }
+    }
+
+    pub fn pop(&mut self) -> Option<Box<[u8]>> {
+        let key = self.keys.pop_first()?;
+        self.bytes -= key.len() + Self::KEY_OVERHEAD_BYTES;
+        Some(key)
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.bytes
+    }
+}

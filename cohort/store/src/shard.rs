@@ -1,0 +1,298 @@
+//! One shard: keeps its entries, their slots' indexes and their eviction order in agreement.
+
+use std::io;
+
+use tidecache_api::{
+    command::Item,
+    slot::{SLOT_COUNT, Slot, slot_of},
+};
+use xxhash_rust::xxh3::xxh3_64_with_seed;
+
+use crate::{
+    Access, Config, Heat, IndexKind, Time,
+    arena::Handle,
+    entries::Entries,
+    entry::{self, EXPIRES_AT, QUEUE},
+    eviction::{Eviction, Newcomer},
+    handover::Changes,
+    index::{AnyIndex, Cell, Index, allocated},
+};
+
+/// How keys map to hashes, and slots to shards.
+#[derive(Clone, Copy)]
+pub struct Layout {
+    pub seed: u64,
+    pub shard_bits: u32,
+}
+
+impl Layout {
+    #[inline]
+    pub fn hash(self, key: &[u8]) -> u64 {
+        xxh3_64_with_seed(key, self.seed)
+    }
+
+    /// Neighbouring slots are in different shards, so any range uses them all.
+    #[inline]
+    pub fn shard_of(self, slot: Slot) -> usize {
+        usize::from(slot) & ((1 << self.shard_bits) - 1)
+    }
+
+    #[inline]
+    pub fn place_of(self, slot: Slot) -> usize {
+        usize::from(slot) >> self.shard_bits
+    }
+}
+
+/// The part of a key's hash that indexes keep.
+#[inline]
+pub fn short(hash: u64) -> u32 {
+    (hash >> 32) as u32
+}
+
+pub struct SlotState {
+    /// Absent while the slot is empty, so that a small cohort does not pay for 16,384 indexes.
+    pub contents: Option<Box<Contents>>,
+    pub access: Access,
+    /// Since the rate was last updated.
+    pub requests: u32,
+    pub requests_per_second: f32,
+}
+
+pub struct Contents {
+    pub index: AnyIndex,
+    cells: u32,
+    placeholders: u32,
+    weight: usize,
+}
+
+impl Contents {
+    /// Entries that have a value.
+    pub fn entries(&self) -> u64 {
+        (self.cells - self.placeholders).into()
+    }
+
+    fn index_bytes(&self) -> usize {
+        allocated(size_of::<Self>()) + self.index.heap_bytes()
+    }
+
+    /// The memory that would leave with the slot.
+    pub fn bytes(&self) -> usize {
+        self.weight + self.index_bytes()
+    }
+}
+
+/// The progress of a pass over the arena that frees expired entries.
+struct Sweep {
+    next: Option<Handle>,
+    /// No entry expires earlier, apart from those that the current pass has yet to reach.
+    earliest_ms: u64,
+}
+
+pub struct Shard {
+    layout: Layout,
+    index_kind: IndexKind,
+    pub slots: Box<[SlotState]>,
+    pub entries: Entries,
+    pub eviction: Eviction,
+    index_bytes: usize,
+    sweep: Sweep,
+    pub changes: Changes,
+    pub last_version: u64,
+    /// Bytes evicted from this shard for its own writes since it last evicted from a random one.
+    pub evicted_alone_bytes: usize,
+    pub hits: u64,
+    pub misses: u64,
+    pub evictions: u64,
+}
+
+impl Shard {
+    pub fn new(config: &Config, layout: Layout) -> Self {
+        let slots = (0..SLOT_COUNT >> layout.shard_bits).map(|_| SlotState {
+            contents: None,
+            access: Access::Foreign,
+            requests: 0,
+            requests_per_second: 0.0,
+        });
+        Self {
+            layout,
+            index_kind: config.index,
+            slots: slots.collect(),
+            entries: Entries::new(),
+            eviction: Eviction::new(config.eviction),
+            index_bytes: 0,
+            sweep: Sweep { next: None, earliest_ms: u64::MAX },
+            changes: Changes::default(),
+            last_version: 0,
+            evicted_alone_bytes: 0,
+            hits: 0,
+            misses: 0,
+            evictions: 0,
+        }
+    }
+
+    /// The memory that counts against the capacity.
+    #[inline]
+    pub fn charge(&self) -> usize {
+        size_of_val(&*self.slots)
+            + self.entries.charge()
+            + self.index_bytes
+            + self.eviction.charge()
+    }
+
+    #[inline]
+    pub fn find(&self, place: usize, key: &[u8], hash: u64) -> Option<Handle> {
+        let index = &self.slots[place].contents.as_ref()?.index;
+        index.find(short(hash), |handle| self.entries.key(Handle(handle)) == key).map(Handle)
+    }
+
+    /// A version above every one given out or imported. Following the clock keeps it above those
+    /// of a cohort that died, too.
+    #[inline]
+    pub fn next_version(&mut self, now: Time) -> u64 {
+        self.last_version = now.0.max(self.last_version + 1);
+        self.last_version
+    }
+
+    /// Adds an entry for a key that has none.
+    pub fn insert(
+        &mut self,
+        place: usize,
+        key: &[u8],
+        hash: u64,
+        item: &Item,
+        heat: Option<Heat>,
+    ) -> io::Result<Handle> {
+        let handle = self.entries.create(key, item)?;
+        self.eviction.admit(&mut self.entries, Newcomer { handle, hash, heat });
+        self.expect_expiry(item.expires_at_ms);
+        let weight = self.entries.weight(handle);
+        self.change_contents(place, |contents| {
+            contents.index.insert(Cell::new(short(hash), handle.0));
+            contents.cells += 1;
+            contents.placeholders += u32::from(item.is_placeholder());
+            contents.weight += weight;
+        });
+        Ok(handle)
+    }
+
+    /// Replaces an entry where it lies, if it can.
+    #[inline]
+    pub fn overwrite(&mut self, handle: Handle, key: &[u8], item: &Item) -> bool {
+        let done = self.entries.item(handle).is_placeholder() == item.is_placeholder()
+            && self.entries.overwrite(handle, key, item);
+        if done {
+            self.expect_expiry(item.expires_at_ms);
+        }
+        done
+    }
+
+    /// Removes an entry, and returns its weight.
+    pub fn remove(&mut self, place: usize, hash: u32, handle: Handle) -> usize {
+        let weight = self.entries.weight(handle);
+        let placeholder = self.entries.item(handle).is_placeholder();
+        self.change_contents(place, |contents| {
+            contents.index.remove(Cell::new(hash, handle.0));
+            contents.cells -= 1;
+            contents.placeholders -= u32::from(placeholder);
+            contents.weight -= weight;
+        });
+        self.eviction.remove(&mut self.entries, handle);
+        self.entries.free(handle);
+        weight
+    }
+
+    fn remove_by_handle(&mut self, handle: Handle) -> usize {
+        let key = self.entries.key(handle);
+        self.remove(self.layout.place_of(slot_of(key)), short(self.layout.hash(key)), handle)
+    }
+
+    /// Evicts one entry, and returns its weight.
+    pub fn evict(&mut self, now: Time) -> Option<usize> {
+        let layout = self.layout;
+        let victim = self.eviction.choose(&mut self.entries, |key| layout.hash(key))?;
+        self.evictions += u64::from(!entry::has_expired(self.entries.arena.cell(victim), now.ms()));
+        Some(self.remove_by_handle(victim))
+    }
+
+    /// Closes the holes that removals left. Handles do not survive it.
+    #[inline]
+    pub fn tidy(&mut self) {
+        if self.entries.arena.is_untidy() {
+            self.compact();
+        }
+    }
+
+    fn compact(&mut self) {
+        let Self { layout, slots, entries, eviction, index_bytes, sweep, .. } = self;
+        entries.arena.tidy(|arena, from, to| {
+            eviction.follow(arena, to);
+            let cell = arena.cell(to);
+            // It may have moved behind the sweep.
+            sweep.expect(entry::get(cell, EXPIRES_AT));
+            let key = entry::key(cell);
+            let hash = short(layout.hash(key));
+            if let Some(contents) = &mut slots[layout.place_of(slot_of(key))].contents {
+                *index_bytes -= contents.index_bytes();
+                contents.index.remove(Cell::new(hash, from.0));
+                contents.index.insert(Cell::new(hash, to.0));
+                *index_bytes += contents.index_bytes();
+            }
+        });
+    }
+
+    #[inline]
+    pub fn expect_expiry(&mut self, expires_at_ms: u64) {
+        self.sweep.expect(expires_at_ms);
+    }
+
+    /// Looks at up to `cells` cells and frees those that have expired. Returns how many it freed,
+    /// or `None` if nothing can have expired.
+    pub fn sweep(&mut self, now: Time, cells: usize) -> Option<usize> {
+        if self.sweep.next.is_none() {
+            if now.ms() < self.sweep.earliest_ms {
+                return None;
+            }
+            self.sweep = Sweep { next: Some(Handle(0)), earliest_ms: u64::MAX };
+        }
+        let mut freed = 0;
+        for _ in 0..cells {
+            let found = self.sweep.next.and_then(|next| self.entries.arena.first_from(next));
+            self.sweep.next = found.map(|handle| Handle(handle.0 + 1));
+            let Some(handle) = found else { break };
+            let cell = self.entries.arena.cell(handle);
+            if entry::get(cell, QUEUE) == 0 {
+                continue;
+            }
+            if entry::has_expired(cell, now.ms()) {
+                self.remove_by_handle(handle);
+                freed += 1;
+            } else {
+                self.sweep.expect(entry::get(cell, EXPIRES_AT));
+            }
+        }
+        Some(freed)
+    }
+
+    fn change_contents(&mut self, place: usize, change: impl FnOnce(&mut Contents)) {
+        let held = &mut self.slots[place].contents;
+        self.index_bytes -= held.as_ref().map_or(0, |contents| contents.index_bytes());
+        let contents = held.get_or_insert_with(|| {
+            let index = AnyIndex::new(self.index_kind);
+            Box::new(Contents { index, cells: 0, placeholders: 0, weight: 0 })
+        });
+        change(contents);
+        match contents.cells {
+            0 => *held = None,
+            _ => self.index_bytes += contents.index_bytes(),
+        }
+    }
+}
+
+impl Sweep {
+    #[inline]
+    fn expect(&mut self, expires_at_ms: u64) {
+        if expires_at_ms != 0 {
+            self.earliest_ms = self.earliest_ms.min(expires_at_ms);
+        }
+    }
+}

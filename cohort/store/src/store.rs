@@ -1,0 +1,284 @@
+//! The shards together: locking a slot, sharing the capacity, and upkeep.
+
+use std::{
+    sync::atomic::{AtomicU64, Ordering::Relaxed},
+    time::Duration,
+};
+
+use parking_lot::{Mutex, MutexGuard};
+use tidecache_api::slot::{SLOT_COUNT, Slot, SlotRange};
+use xxhash_rust::xxh3::xxh3_64;
+
+use crate::{
+    EvictionKind, IndexKind, SlotGuard, Time,
+    budget::{Budget, QUANTUM_BYTES},
+    handover::Changes,
+    shard::{Layout, Shard},
+};
+
+/// Each shard has slack in every size class that it uses, so a small store gets few shards.
+const CAPACITY_PER_SHARD_BYTES: usize = 16 << 20;
+const MAX_SHARD_BITS: u32 = 6;
+/// What the keys that wait to be copied again may take, beside the capacity.
+const BACKLOG_BYTES: usize = 8 << 20;
+/// A shard evicts this much of its own, then a quantum of a random shard's.
+const EVICT_ALONE_BYTES: usize = 4 * QUANTUM_BYTES;
+/// The cells that one step of the expiry sweep looks at, under one hold of the lock.
+const SWEEP_STEP_CELLS: usize = 512;
+/// The steps that one round of upkeep takes in a shard while they find little to free.
+const SWEEP_STEPS: usize = 16;
+/// The time in which a change of request rate is 63% reflected.
+const RATE_TIME_CONSTANT: Duration = Duration::from_secs(1);
+
+/// What a store is built from.
+#[derive(Debug, Clone, Copy)]
+pub struct Config {
+    /// Covers entries, indexes, eviction state and the arena's slack.
+    pub capacity_bytes: usize,
+    pub index: IndexKind,
+    pub eviction: EvictionKind,
+    /// The same on every cohort of a cluster, so that they scan a slot in the same order.
+    pub seed: u64,
+}
+
+/// Totals over all slots.
+#[derive(Debug, Clone, Copy, Default, PartialEq)]
+pub struct Stats {
+    pub entries: u64,
+    pub used_bytes: u64,
+    /// The part of `used_bytes` that belongs to some slot.
+    pub entry_bytes: u64,
+    pub requests_per_second: f64,
+    pub hits: u64,
+    pub misses: u64,
+    pub evictions: u64,
+    /// The most bytes and the highest rate of any slot.
+    pub peak: SlotLoad,
+}
+
+/// What one slot costs its cohort.
+#[derive(Debug, Clone, Copy, Default, PartialEq)]
+pub struct SlotLoad {
+    pub bytes: u64,
+    pub requests_per_second: f32,
+}
+
+/// Keeps the locks of two shards off the same pair of cache lines.
+#[repr(align(128))]
+struct Padded(Mutex<Shard>);
+
+/// A cohort's entries. Every slot starts as [`crate::Access::Foreign`].
+pub struct Store {
+    layout: Layout,
+    shards: Box<[Padded]>,
+    budget: Budget,
+    max_entry_bytes: usize,
+    draws: AtomicU64,
+}
+
+impl Store {
+    pub fn new(config: Config) -> Self {
+        let shard_bits =
+            (config.capacity_bytes / CAPACITY_PER_SHARD_BYTES).max(1).ilog2().min(MAX_SHARD_BITS);
+        let layout = Layout { seed: config.seed, shard_bits };
+        let shards: Box<[_]> =
+            (0..1 << shard_bits).map(|_| Padded(Mutex::new(Shard::new(&config, layout)))).collect();
+        let mut store = Self {
+            layout,
+            budget: Budget::new(config.capacity_bytes, shards.len()),
+            shards,
+            max_entry_bytes: 0,
+            draws: AtomicU64::new(config.seed),
+        };
+        store.each_shard(|number, shard| store.settle(number, shard));
+        let reserved = store.claimed_bytes() + config.capacity_bytes / 32;
+        store.max_entry_bytes = config.capacity_bytes.saturating_sub(reserved);
+        store
+    }
+
+    /// Locks a slot, and the others of its shard. Hold one at a time.
+    #[inline]
+    pub fn lock(&self, slot: Slot) -> SlotGuard<'_> {
+        let number = self.layout.shard_of(slot);
+        let (shard, place) = (self.shards[number].0.lock(), self.layout.place_of(slot));
+        SlotGuard { store: self, shard, number, place, resized: false }
+    }
+
+    /// The memory in use, rounded up, without taking a lock.
+    #[inline]
+    pub fn claimed_bytes(&self) -> usize {
+        self.budget.claimed_bytes()
+    }
+
+    /// The memory in use.
+    pub fn used_bytes(&self) -> usize {
+        self.shards.iter().map(|shard| shard.0.lock().charge()).sum()
+    }
+
+    pub fn stats(&self) -> Stats {
+        let mut stats = Stats::default();
+        self.each_shard(|_, shard| {
+            stats.used_bytes += shard.charge() as u64;
+            stats.hits += shard.hits;
+            stats.misses += shard.misses;
+            stats.evictions += shard.evictions;
+            for slot in &shard.slots {
+                stats.requests_per_second += f64::from(slot.requests_per_second);
+                stats.peak.requests_per_second =
+                    stats.peak.requests_per_second.max(slot.requests_per_second);
+                if let Some(contents) = &slot.contents {
+                    stats.entries += contents.entries();
+                    stats.entry_bytes += contents.bytes() as u64;
+                    stats.peak.bytes = stats.peak.bytes.max(contents.bytes() as u64);
+                }
+            }
+        });
+        stats
+    }
+
+    /// The load of every slot, in slot order.
+    pub fn slot_loads(&self) -> Vec<SlotLoad> {
+        let mut loads = Vec::with_capacity(SLOT_COUNT);
+        for slot in SlotRange::ALL.slots() {
+            let guard = self.lock(slot);
+            let state = &guard.shard.slots[guard.place];
+            let bytes = state.contents.as_ref().map_or(0, |contents| contents.bytes() as u64);
+            loads.push(SlotLoad { bytes, requests_per_second: state.requests_per_second });
+        }
+        loads
+    }
+
+    /// Updates request rates and frees expired entries. Call it a few times a second, with the
+    /// time since the last call.
+    pub fn maintain(&self, now: Time, elapsed: Duration) {
+        let seconds = elapsed.as_secs_f32().max(1e-3);
+        let kept = (-seconds / RATE_TIME_CONSTANT.as_secs_f32()).exp();
+        for (number, Padded(lock)) in self.shards.iter().enumerate() {
+            let mut shard = lock.lock();
+            for slot in &mut shard.slots {
+                let recent = std::mem::take(&mut slot.requests) as f32 / seconds;
+                let rate = slot.requests_per_second * kept + recent * (1.0 - kept);
+                slot.requests_per_second = if rate < 1e-3 { 0.0 } else { rate };
+            }
+            let mut steps = 0;
+            while steps < SWEEP_STEPS
+                && let Some(freed) = shard.sweep(now, SWEEP_STEP_CELLS)
+            {
+                steps += usize::from(freed < SWEEP_STEP_CELLS / 8);
+                self.settle(number, &mut shard);
+                MutexGuard::bump(&mut shard);
+            }
+            shard.entries.arena.release_empty_classes();
+            self.settle(number, &mut shard);
+        }
+    }
+
+    /// Evicts the entry that the policy likes least, from the first shard that has one.
+    pub fn evict_one(&self, now: Time) -> bool {
+        self.shards.iter().enumerate().any(|(number, Padded(lock))| {
+            let mut shard = lock.lock();
+            let evicted = shard.evict(now).is_some();
+            self.settle(number, &mut shard);
+            evicted
+        })
+    }
+
+    /// Takes up to `most` of the keys that changed in tracked slots, from the shard with the most.
+    pub fn take_changes(&self, most: usize) -> Vec<Box<[u8]>> {
+        let fullest = self.shards.iter().max_by_key(|shard| shard.0.lock().changes.bytes());
+        let Some(mut shard) = fullest.map(|shard| shard.0.lock()) else { return Vec::new() };
+        std::iter::from_fn(|| shard.changes.pop()).take(most).collect()
+    }
+
+    /// Whether some shard is halfway to pausing writes for its backlog of changes.
+    pub fn has_backlog(&self) -> bool {
+        self.shards
+            .iter()
+            .any(|shard| shard.0.lock().changes.bytes() * 2 >= self.shard_backlog_bytes())
+    }
+
+    pub fn forget_changes(&self) {
+        self.each_shard(|_, shard| shard.changes = Changes::default());
+    }
+
+    /// The highest version given out or imported.
+    pub fn last_version(&self) -> u64 {
+        self.shards.iter().map(|shard| shard.0.lock().last_version).max().unwrap_or(0)
+    }
+
+    /// Makes every later version higher than `version`.
+    pub fn skip_past_version(&self, version: u64) {
+        self.each_shard(|_, shard| shard.last_version = shard.last_version.max(version));
+    }
+
+    fn each_shard(&self, mut visit: impl FnMut(usize, &mut Shard)) {
+        self.shards
+            .iter()
+            .enumerate()
+            .for_each(|(number, shard)| visit(number, &mut shard.0.lock()));
+    }
+
+    #[inline]
+    pub(crate) fn layout(&self) -> Layout {
+        self.layout
+    }
+
+    pub(crate) fn max_entry_bytes(&self) -> usize {
+        self.max_entry_bytes
+    }
+
+    pub(crate) fn shard_backlog_bytes(&self) -> usize {
+        BACKLOG_BYTES >> self.layout.shard_bits
+    }
+
+    /// Brings a shard's arena and claim up to date after entries came or went.
+    pub(crate) fn settle(&self, number: usize, shard: &mut Shard) {
+        shard.tidy();
+        self.budget.settle(number, shard.charge(), 3 * QUANTUM_BYTES);
+    }
+
+    /// Evicts until the locked shard can take `bytes` more, and a quantum for its index to grow.
+    pub(crate) fn make_room(&self, number: usize, shard: &mut Shard, bytes: usize, now: Time) {
+        // Draws that free nothing: the shard was empty, or its lock is held by a writer who may
+        // be waiting for ours. After enough of them the write overdraws the capacity.
+        let mut fruitless_draws = 0;
+        while !self.budget.try_claim(number, shard.charge() + bytes + QUANTUM_BYTES)
+            || self.budget.is_overdrawn()
+        {
+            // Evicting at home reuses the hole and needs no other lock.
+            if shard.evicted_alone_bytes + bytes < EVICT_ALONE_BYTES
+                && let Some(freed) = shard.evict(now)
+            {
+                shard.evicted_alone_bytes += freed;
+                continue;
+            }
+            shard.evicted_alone_bytes = 0;
+            let drawn = self.budget.draw(xxh3_64(&self.draws.fetch_add(1, Relaxed).to_le_bytes()));
+            let freed = if drawn == number {
+                self.shed(number, shard, now)
+            } else {
+                let other = self.shards[drawn].0.try_lock_for(Duration::from_micros(200));
+                other.is_some_and(|mut other| self.shed(drawn, &mut other, now))
+            };
+            fruitless_draws = if freed { 0 } else { fruitless_draws + 1 };
+            if fruitless_draws == 64 {
+                return;
+            }
+        }
+    }
+
+    /// Evicts a quantum from a shard and returns it to the budget. Says whether any memory came back.
+    fn shed(&self, number: usize, shard: &mut Shard, now: Time) -> bool {
+        let before = shard.charge();
+        while shard.charge() + QUANTUM_BYTES > before {
+            if shard.evict(now).is_none() {
+                shard.tidy();
+                shard.entries.arena.release_empty_classes();
+                break;
+            }
+        }
+        shard.tidy();
+        self.budget.settle(number, shard.charge(), 0);
+        shard.charge() < before
+    }
+}

@@ -1,0 +1,188 @@
+//! The store as a cohort uses it.
+
+use std::{collections::BTreeMap, time::Duration};
+
+use rand::{RngExt, SeedableRng, rngs::StdRng};
+use tidecache_api::{command::Item, slot::slot_of};
+use tidecache_store::{Access, Config, EvictionKind, IndexKind, Store, Time, WriteError};
+
+const NOW: Time = Time(1_000_000_000);
+const MIB: usize = 1 << 20;
+
+fn store(capacity_bytes: usize, eviction: EvictionKind) -> Store {
+    Store::new(Config { capacity_bytes, index: IndexKind::ExtendibleHash, eviction, seed: 1 })
+}
+
+fn write(store: &Store, key: &str, item: Item) -> Result<u64, WriteError> {
+    store.lock(slot_of(key.as_bytes())).key(key.as_bytes(), NOW).write(item)
+}
+
+fn put(store: &Store, key: &str, value: &[u8]) {
+    write(store, key, Item { value, ..Item::default() }).unwrap();
+}
+
+fn get_at(store: &Store, key: &str, now: Time) -> Option<Vec<u8>> {
+    let mut slot = store.lock(slot_of(key.as_bytes()));
+    let mut key = slot.key(key.as_bytes(), now);
+    key.touch();
+    key.item().map(|item| item.value.to_vec())
+}
+
+fn get(store: &Store, key: &str) -> Option<Vec<u8>> {
+    get_at(store, key, NOW)
+}
+
+fn delete(store: &Store, key: &str) {
+    store.lock(slot_of(key.as_bytes())).key(key.as_bytes(), NOW).remove();
+}
+
+/// Runs random writes, deletes and reads of every size. A read may miss only if `may_evict`.
+fn churn(config: Config, may_evict: bool) {
+    let (store, mut model) = (Store::new(config), BTreeMap::new());
+    let mut rng = StdRng::seed_from_u64(3);
+    let empty = store.stats().used_bytes;
+    for step in 0..40_000u32 {
+        let n = rng.random_range(0..3000);
+        let key = if n % 2 == 0 { format!("{{tag}}{n}") } else { n.to_string() };
+        match rng.random_range(0..10) {
+            0..5 => {
+                let most =
+                    [40, 40, 40, 300, 300, 5000, 5000, 5000, 200_000][rng.random_range(0..9)];
+                let value = vec![step as u8; rng.random_range(0..most)];
+                put(&store, &key, &value);
+                model.insert(key, value);
+            }
+            5..7 => {
+                delete(&store, &key);
+                model.remove(&key);
+            }
+            _ => match get(&store, &key) {
+                None if may_evict => {}
+                found => assert_eq!(found.as_ref(), model.get(&key), "{key} at step {step}"),
+            },
+        }
+        assert!(store.claimed_bytes() <= config.capacity_bytes, "at step {step}");
+    }
+    assert_eq!(store.stats().evictions > 0, may_evict);
+
+    model.keys().for_each(|key| delete(&store, key));
+    store.maintain(NOW, Duration::from_secs(1));
+    let stats = store.stats();
+    assert_eq!((stats.entries, stats.entry_bytes), (0, 0));
+    assert!(stats.used_bytes - empty < if may_evict { 8192 } else { 1 }, "{stats:?}");
+}
+
+#[test]
+fn every_index_and_policy_gives_the_latest_value_and_stays_within_capacity() {
+    for index in [IndexKind::ExtendibleHash, IndexKind::BPlusTree, IndexKind::CountingBloom] {
+        for eviction in [EvictionKind::Lru, EvictionKind::S3Fifo] {
+            churn(Config { capacity_bytes: 128 * MIB, index, eviction, seed: 1 }, false);
+            churn(Config { capacity_bytes: 8 * MIB, index, eviction, seed: 1 }, true);
+        }
+    }
+}
+
+#[test]
+fn lru_evicts_the_least_recently_used() {
+    let store = store(8 * MIB, EvictionKind::Lru);
+    ["a", "b", "c"].iter().for_each(|key| put(&store, key, b"v"));
+    get(&store, "a");
+    assert!(store.evict_one(NOW));
+    assert_eq!(["a", "b", "c"].map(|key| get(&store, key).is_some()), [true, false, true]);
+}
+
+#[test]
+fn a_scan_flushes_the_working_set_from_lru_but_not_from_s3fifo() {
+    let survivors = |eviction| {
+        let store = store(4 * MIB, eviction);
+        let hot = || (0..500).map(|n| format!("hot{n}"));
+        hot().for_each(|key| put(&store, &key, &[0; 1000]));
+        hot().chain(hot()).for_each(|key| drop(get(&store, &key)));
+        (0..20_000).for_each(|n| put(&store, &format!("scan{n}"), &[0; 1000]));
+        hot().filter(|key| get(&store, key).is_some()).count()
+    };
+    assert_eq!((survivors(EvictionKind::Lru), survivors(EvictionKind::S3Fifo)), (0, 500));
+}
+
+#[test]
+fn keys_in_one_slot_can_take_the_capacity_from_every_other_shard() {
+    let store = store(64 * MIB, EvictionKind::Lru);
+    (0..70_000).for_each(|n| put(&store, &format!("old{n}"), &[0; 1000]));
+    (0..800_000).for_each(|n| put(&store, &format!("{{one}}{n}"), &[0; 1000]));
+    let stats = store.stats();
+    assert!(stats.peak.bytes > stats.entry_bytes * 8 / 10, "{stats:?}");
+}
+
+#[test]
+fn a_value_of_most_of_the_capacity_pushes_everything_else_out() {
+    let store = store(72 * MIB, EvictionKind::S3Fifo);
+    (0..80_000).for_each(|n| put(&store, &n.to_string(), &[0; 1000]));
+    let value = vec![9; 64 * MIB];
+    put(&store, "large", &value);
+    assert!(get(&store, "large") == Some(value));
+    assert!(store.claimed_bytes() <= 72 * MIB);
+}
+
+#[test]
+fn an_entry_that_can_never_fit_is_refused_and_costs_nothing() {
+    let store = store(8 * MIB, EvictionKind::S3Fifo);
+    put(&store, "key", b"old");
+    let refused = write(&store, "key", Item { value: &vec![0; 8 * MIB], ..Item::default() });
+    assert!(matches!(refused, Err(WriteError::OverCapacity { .. })));
+    assert_eq!((get(&store, "key"), store.stats().evictions), (Some(b"old".to_vec()), 0));
+}
+
+#[test]
+fn an_entry_expires_on_its_millisecond_and_is_freed_without_being_read() {
+    let store = store(64 * MIB, EvictionKind::S3Fifo);
+    for n in 0..50_000 {
+        let expires_at_ms = [0, NOW.ms() + 10, NOW.ms() + 20][n % 3];
+        write(&store, &n.to_string(), Item { value: b"v", expires_at_ms, ..Item::default() })
+            .unwrap();
+    }
+    assert!(get_at(&store, "1", Time(NOW.0 + 9_999)).is_some());
+    assert!(get_at(&store, "1", Time(NOW.0 + 10_000)).is_none());
+    for (later_us, left) in [(10_000, 33_333), (20_000, 16_667)] {
+        (0..3).for_each(|_| store.maintain(Time(NOW.0 + later_us), Duration::from_secs(1)));
+        assert_eq!(store.stats().entries, left);
+    }
+}
+
+#[test]
+fn versions_rise_even_when_the_clock_does_not() {
+    let store = store(8 * MIB, EvictionKind::S3Fifo);
+    let first = write(&store, "key", Item::default()).unwrap();
+    delete(&store, "key");
+    assert!(write(&store, "key", Item::default()).unwrap() > first);
+    store.skip_past_version(NOW.0 * 2);
+    assert!(write(&store, "key", Item::default()).unwrap() > NOW.0 * 2);
+}
+
+#[test]
+fn a_scan_in_steps_sees_each_lasting_entry_once_while_others_come_and_go() {
+    let store = store(8 * MIB, EvictionKind::S3Fifo);
+    let mut lasting: Vec<_> = (0..2000).map(|n| format!("{{t}}{n}")).collect();
+    lasting.iter().for_each(|key| put(&store, key, b"lasting"));
+    let (mut seen, mut cursor) = (Vec::new(), Some(0));
+    while let Some(from) = cursor {
+        cursor = store.lock(slot_of(b"t")).scan(from, NOW, |key, item, _| {
+            seen.extend((item.value == b"lasting").then(|| String::from_utf8(key.into()).unwrap()));
+            seen.len() % 7 != 0
+        });
+        put(&store, &format!("{{t}}new{from}"), b"");
+    }
+    seen.sort();
+    lasting.sort();
+    assert_eq!(seen, lasting);
+}
+
+#[test]
+fn deleting_an_absent_key_of_a_tracked_slot_is_still_a_change() {
+    let store = store(8 * MIB, EvictionKind::S3Fifo);
+    put(&store, "{t}before", b"");
+    store.lock(slot_of(b"t")).set_access(Access::Tracked);
+    put(&store, "{t}written", b"");
+    delete(&store, "{t}evicted");
+    put(&store, "elsewhere", b"");
+    assert_eq!(store.take_changes(9), [b"{t}evicted"[..].into(), b"{t}written"[..].into()]);
+}

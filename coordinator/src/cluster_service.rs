@@ -1,0 +1,58 @@
+//! The `Cluster` gRPC service.
+
+use std::sync::Arc;
+
+use futures::{StreamExt, stream::BoxStream};
+use tidecache_api::v1::{self, cluster_server::Cluster};
+use tokio_stream::wrappers::WatchStream;
+use tokio_util::sync::CancellationToken;
+use tonic::{Request, Response, Status};
+
+use crate::fleet::Fleet;
+
+pub struct ClusterService {
+    pub fleet: Arc<Fleet>,
+    /// Ends the watches, which would otherwise hold up a graceful stop.
+    pub stopping: CancellationToken,
+}
+
+type Watch<T> = BoxStream<'static, Result<T, Status>>;
+
+impl ClusterService {
+    fn watch<T: 'static>(
+        &self,
+        changes: impl futures::Stream<Item = T> + Send + 'static,
+    ) -> Response<Watch<T>> {
+        Response::new(changes.map(Ok).take_until(self.stopping.clone().cancelled_owned()).boxed())
+    }
+}
+
+#[tonic::async_trait]
+impl Cluster for ClusterService {
+    async fn status(
+        &self,
+        _: Request<v1::StatusRequest>,
+    ) -> Result<Response<v1::ClusterStatus>, Status> {
+        Ok(Response::new(self.fleet.status.borrow().clone()))
+    }
+
+    type WatchStatusStream = Watch<v1::ClusterStatus>;
+
+    async fn watch_status(
+        &self,
+        _: Request<v1::StatusRequest>,
+    ) -> Result<Response<Self::WatchStatusStream>, Status> {
+        Ok(self.watch(WatchStream::new(self.fleet.status.subscribe())))
+    }
+
+    type WatchRingStream = Watch<v1::Ring>;
+
+    async fn watch_ring(
+        &self,
+        _: Request<v1::WatchRingRequest>,
+    ) -> Result<Response<Self::WatchRingStream>, Status> {
+        Ok(self.watch(
+            WatchStream::new(self.fleet.ring.subscribe()).map(|ring| v1::Ring::from(&*ring)),
+        ))
+    }
+}

@@ -1,0 +1,74 @@
+//! A coordinator's [`Surroundings`] in Kubernetes: the `CacheCluster`, its cohort pods, a Lease,
+//! and a ConfigMap that holds the ring. The operator creates the last two, as `NAME-ring`.
+
+mod ring_map;
+mod roster;
+
+use std::pin::pin;
+
+use futures::StreamExt;
+use kube::{
+    Api, Client, ResourceExt,
+    runtime::{WatchStreamExt, watcher},
+};
+use kube_lease_manager::{LeaseCreateMode, LeaseManagerBuilder, LeaseManagerError};
+use tidecache_crds::{CacheCluster, CacheClusterSpec};
+use tokio::{sync::watch, task::JoinHandle};
+
+pub use self::ring_map::RingMap;
+use crate::Surroundings;
+
+/// A dead leader is replaced within the time that requests wait for a held range.
+const LEASE_SECONDS: u64 = 6;
+const RENEW_SECONDS_BEFORE_EXPIRY: u64 = 3;
+
+/// Why a coordinator cannot start.
+#[derive(Debug, thiserror::Error)]
+pub enum JoinError {
+    #[error("cannot read the CacheCluster")]
+    Cluster(#[from] Box<kube::Error>),
+    #[error("cannot use the Lease")]
+    Lease(#[from] Box<LeaseManagerError>),
+}
+
+/// Starts watching the named cluster in the client's namespace. The task that is returned ends
+/// once the surroundings have been dropped and the Lease released.
+pub async fn join(
+    client: Client,
+    name: &str,
+) -> Result<(Surroundings<RingMap>, JoinHandle<()>), JoinError> {
+    let clusters = Api::<CacheCluster>::default_namespaced(client.clone());
+    let cluster = clusters.get(name).await.map_err(Box::new)?;
+    let cluster_id = cluster.uid().unwrap_or_default();
+    let ring_name = tidecache_api::names::ring(name);
+    let lease = LeaseManagerBuilder::new(client.clone(), &ring_name)
+        .with_namespace(client.default_namespace())
+        .with_create_mode(LeaseCreateMode::UseExistent)
+        .with_duration(LEASE_SECONDS)
+        .with_grace(RENEW_SECONDS_BEFORE_EXPIRY);
+    let (is_leader, election) = lease.build().await.map_err(Box::new)?.watch().await;
+
+    let (spec_sender, spec) = watch::channel(cluster.spec);
+    tokio::spawn(follow_spec(clusters, name.to_owned(), spec_sender));
+    let roster = roster::follow(Api::default_namespaced(client.clone()), name, &cluster_id).await;
+    let store = RingMap::new(Api::default_namespaced(client), ring_name, &cluster_id);
+    let released = tokio::spawn(async { drop(election.await) });
+    Ok((Surroundings { cluster_id, spec, roster, is_leader, store }, released))
+}
+
+async fn follow_spec(
+    clusters: Api<CacheCluster>,
+    name: String,
+    spec: watch::Sender<CacheClusterSpec>,
+) {
+    let config = watcher::Config::default().fields(&format!("metadata.name={name}"));
+    let mut changes = pin!(watcher(clusters, config).default_backoff().applied_objects());
+    while let Some(change) = changes.next().await {
+        match change {
+            Ok(cluster) => {
+                spec.send_if_modified(|last| std::mem::replace(last, cluster.spec) != *last);
+            }
+            Err(error) => tracing::warn!(%error, "cannot watch the CacheCluster"),
+        }
+    }
+}

@@ -1,0 +1,204 @@
+//! Fills misses from the read-through service.
+//!
+//! A miss leaves a placeholder on the key's cohort. Whoever placed it makes the one call, and
+//! everyone else waits: on that call if it is this coordinator's, or else by asking the cohort
+//! again. The value is stored only if the placeholder is still there, so it can never replace a
+//! newer write or undo a delete.
+
+use std::{collections::HashMap, sync::Arc, time::Duration};
+
+use futures::{
+    FutureExt,
+    future::{BoxFuture, Shared},
+};
+use parking_lot::Mutex;
+use tidecache_api::{
+    command::{Action, Command, Condition, Expiry, Fault, Item, Put, Reply},
+    hop::Header,
+    record,
+};
+use tidecache_crds::{CacheClusterSpec, ReadThrough};
+use tidecache_frontend::{Backend, Exchange};
+use tokio::{sync::watch, time::Instant};
+
+use crate::{
+    origin::{Body, Origin},
+    router::Router,
+};
+
+/// The most keys being filled at once.
+const MAX_FLIGHTS: usize = 16_384;
+/// A placeholder outlasts the call's timeout by this much, for the value to be stored.
+const STORE_MARGIN: Duration = Duration::from_secs(2);
+const FIRST_POLL: Duration = Duration::from_millis(2);
+const LONGEST_POLL: Duration = Duration::from_millis(50);
+
+/// An encoded reply, and the buffer share of the value in it.
+#[derive(Clone)]
+struct Filled(
+    bytes::Bytes,
+    #[expect(dead_code, reason = "held until every caller is done")] Option<Arc<Body>>,
+);
+
+impl Filled {
+    fn with(reply: &Reply) -> Self {
+        let mut encoded = Vec::new();
+        record::push(&mut encoded, reply);
+        Self(encoded.into(), None)
+    }
+}
+
+/// A key and the version of its placeholder.
+type FlightId = (Box<[u8]>, u64);
+type Flight = Shared<BoxFuture<'static, Filled>>;
+
+/// The router, with read-through on top.
+#[derive(Clone)]
+pub struct Filler(Arc<Inner>);
+
+struct Inner {
+    router: Arc<Router>,
+    spec: watch::Receiver<CacheClusterSpec>,
+    origin: Origin,
+    flights: Mutex<HashMap<FlightId, Flight>>,
+}
+
+impl Backend for Filler {
+    async fn advance(&self, exchange: &mut Exchange) {
+        let steps = self.0.router.route(exchange, self.header()).await;
+        if !steps.is_empty() {
+            Box::pin(self.fill_all(exchange, steps)).await;
+        }
+    }
+}
+
+impl Filler {
+    pub fn new(router: Arc<Router>, spec: watch::Receiver<CacheClusterSpec>) -> Self {
+        Self(Arc::new(Inner { router, spec, origin: Origin::new(), flights: Mutex::default() }))
+    }
+
+    fn header(&self) -> Header {
+        let ReadThrough { url, timeout, .. } = &self.0.spec.borrow().read_through;
+        Header {
+            reserve_ms: if url.is_empty() {
+                0
+            } else {
+                (timeout.0 + STORE_MARGIN).as_millis() as u32
+            },
+        }
+    }
+
+    async fn fill_all(&self, exchange: &mut Exchange, steps: Vec<usize>) {
+        // Every call starts before any is waited for.
+        let flights: Vec<_> = steps.iter().map(|&step| self.flight_for(exchange, step)).collect();
+        for (step, flight) in steps.into_iter().zip(flights) {
+            let filled = match flight {
+                Some(flight) => flight.await,
+                None => self.poll(exchange.command(step).map_or(&[], |command| command.key)).await,
+            };
+            if exchange.accept(&[step], filled.0, |_, _| true) != Ok(1) {
+                exchange.answer(step, &Reply::Failed(Fault::Unavailable, "the fill is malformed"));
+            }
+        }
+    }
+
+    /// Starts or joins this coordinator's call for a step that missed.
+    fn flight_for(&self, exchange: &Exchange, step: usize) -> Option<Flight> {
+        let key = exchange.command(step)?.key;
+        match exchange.reply(step)? {
+            Reply::Reserved { placeholder } => Some(self.start((key.into(), placeholder))),
+            Reply::Pending { placeholder } => {
+                self.0.flights.lock().get(&(key.into(), placeholder)).cloned()
+            }
+            _ => None,
+        }
+    }
+
+    /// Waits for another coordinator's call, and takes over if its placeholder goes unfilled.
+    async fn poll(&self, key: &[u8]) -> Filled {
+        let (started, mut pause) = (Instant::now(), FIRST_POLL);
+        loop {
+            tokio::time::sleep(pause).await;
+            pause = (pause * 2).min(LONGEST_POLL);
+            let (header, mut exchange) = (self.header(), Exchange::default());
+            exchange.push(&Command { key, action: Action::Fetch });
+            if self.0.router.route(&mut exchange, header).await.is_empty() {
+                return Filled::with(&exchange.reply(0).unwrap_or(Reply::Miss));
+            }
+            if let Some(flight) = self.flight_for(&exchange, 0) {
+                return flight.await;
+            }
+            if started.elapsed() > Duration::from_millis(header.reserve_ms.into()) + STORE_MARGIN {
+                return Filled::with(&Reply::Failed(
+                    Fault::Timeout,
+                    "another coordinator's read-through did not finish in time",
+                ));
+            }
+        }
+    }
+
+    /// The call is a task of its own, so a caller that gives up does not fail the others.
+    fn start(&self, id: FlightId) -> Flight {
+        let mut flights = self.0.flights.lock();
+        if flights.len() >= MAX_FLIGHTS {
+            let reason = format!("read-through has a limit of {MAX_FLIGHTS} keys in progress");
+            return futures::future::ready(Filled::with(&Reply::Failed(Fault::NoRoom, &reason)))
+                .boxed()
+                .shared();
+        }
+        let (filler, own_id) = (self.clone(), id.clone());
+        let task = tokio::spawn(async move {
+            let filled = filler.fill(&own_id.0, own_id.1).await;
+            filler.0.flights.lock().remove(&own_id);
+            filled
+        });
+        let stopped =
+            |_| Filled::with(&Reply::Failed(Fault::Unavailable, "the coordinator is stopping"));
+        let flight = task.map(move |filled| filled.unwrap_or_else(stopped)).boxed().shared();
+        flights.insert(id, flight.clone());
+        flight
+    }
+
+    async fn fill(&self, key: &[u8], placeholder: u64) -> Filled {
+        let ReadThrough { url, ttl, timeout } = self.0.spec.borrow().read_through.clone();
+        let fetched = self.0.origin.fetch(&url, key, timeout.0).await;
+        let condition = Condition::Placeholder(placeholder);
+        let action = match &fetched {
+            Ok(Some(body)) => Action::Put(Put {
+                value: &body.bytes,
+                expiry: Expiry::from_ttl_ms(ttl.0.as_millis() as u64),
+                condition,
+            }),
+            Ok(None) | Err(_) => Action::Delete(condition),
+        };
+        let stored = self.run(key, action).await;
+        match fetched {
+            Ok(Some(mut body)) => {
+                if stored.is_none() {
+                    // A value too large for the cohort must not leave its placeholder behind.
+                    self.run(key, Action::Delete(condition)).await;
+                }
+                let (version, expires_at_ms) = stored.unwrap_or_default();
+                let value = &std::mem::take(&mut body.bytes);
+                let hit = Filled::with(&Reply::Hit(Item {
+                    value,
+                    version,
+                    expires_at_ms,
+                    ..Item::default()
+                }));
+                Filled(hit.0, Some(Arc::new(body)))
+            }
+            Ok(None) => Filled::with(&Reply::Miss),
+            Err((fault, reason)) => Filled::with(&Reply::Failed(fault, &reason)),
+        }
+    }
+
+    /// Runs one command, and returns the version and expiry of what it stored.
+    async fn run(&self, key: &[u8], action: Action<'_>) -> Option<(u64, u64)> {
+        let mut exchange = Exchange::default();
+        exchange.push(&Command { key, action });
+        self.0.router.route(&mut exchange, Header::default()).await;
+        let Reply::Stored { version, expires_at_ms } = exchange.reply(0)? else { return None };
+        Some((version, expires_at_ms))
+    }
+}

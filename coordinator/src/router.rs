@@ -1,0 +1,174 @@
+//! Sends each command to the cohort that owns its slot, and follows ranges as they move.
+
+use std::{sync::Arc, time::Duration};
+
+use parking_lot::RwLock;
+use tidecache_api::{
+    command::{Fault, Reply},
+    hop::{BATCH_BYTES, Header},
+    record,
+    ring::Ring,
+};
+use tidecache_frontend::{Exchange, net::SILENCE_TIMEOUT};
+use tokio::{sync::watch, time::Instant};
+
+use crate::link::{Link, LinkError, Receipt};
+
+const FIRST_RETRY: Duration = Duration::from_millis(1);
+const LONGEST_RETRY: Duration = Duration::from_millis(100);
+
+/// A ring, and a link to each of its members.
+struct Routes {
+    ring: Arc<Ring>,
+    links: Vec<Arc<Link>>,
+}
+
+pub struct Router {
+    routes: RwLock<Arc<Routes>>,
+    /// The epoch of `routes`.
+    epoch: watch::Sender<u64>,
+}
+
+/// The commands of one round that go to one cohort.
+struct Part {
+    owner: usize,
+    steps: Vec<usize>,
+    bytes: usize,
+}
+
+impl Router {
+    pub fn new(ring: Arc<Ring>) -> Self {
+        let empty = Routes { ring: Arc::new(Ring::empty(ring.cluster_id())), links: Vec::new() };
+        let router = Self { routes: RwLock::new(Arc::new(empty)), epoch: watch::Sender::new(0) };
+        router.install(ring);
+        router
+    }
+
+    /// Follows the ring until it is dropped.
+    pub async fn follow(&self, mut rings: watch::Receiver<Arc<Ring>>) {
+        loop {
+            let ring = rings.borrow_and_update().clone();
+            self.install(ring);
+            if rings.changed().await.is_err() {
+                return;
+            }
+        }
+    }
+
+    /// A former member's link closes once the rounds that use it are over.
+    fn install(&self, ring: Arc<Ring>) {
+        let old = self.routes.read().clone();
+        let links = ring.members().iter().map(|member| {
+            match old.ring.members().iter().position(|m| m == member) {
+                Some(known) => old.links[known].clone(),
+                None => Arc::new(Link::new(ring.cluster_id(), member)),
+            }
+        });
+        *self.routes.write() = Arc::new(Routes { links: links.collect(), ring: ring.clone() });
+        self.epoch.send_replace(ring.epoch());
+    }
+
+    /// Answers at least the first waiting command. Returns the steps that wait on a read-through.
+    pub async fn route(&self, exchange: &mut Exchange, header: Header) -> Vec<usize> {
+        let (mut fills, mut retry, mut stuck_since) = (Vec::new(), FIRST_RETRY, None);
+        loop {
+            let routes = self.routes.read().clone();
+            let sent: Vec<_> = split(exchange, &routes.ring)
+                .into_iter()
+                .map(|part| (send(exchange, &part, header, &routes.links[part.owner]), part))
+                .collect();
+            for (receipt, part) in sent {
+                receive(exchange, &part, receipt.await.unwrap_or(Err(LinkError::Lost)), &mut fills);
+            }
+            if exchange.is_ready() {
+                return fills;
+            }
+            if stuck_since.get_or_insert_with(Instant::now).elapsed() >= SILENCE_TIMEOUT {
+                give_up(exchange, &routes.ring);
+                return fills;
+            }
+            let (epoch, mut epochs) = (routes.ring.epoch(), self.epoch.subscribe());
+            drop(routes);
+            let _ = tokio::time::timeout(retry, async {
+                epochs.wait_for(|&now| now > epoch).await.is_ok()
+            })
+            .await;
+            retry = (retry * 2).min(LONGEST_RETRY);
+        }
+    }
+}
+
+/// Groups the waiting commands by owner. Each cohort gets a prefix of its own, so order holds.
+fn split(exchange: &mut Exchange, ring: &Ring) -> Vec<Part> {
+    // With many replies waiting on an earlier one, ask only for that: it bounds their memory.
+    let most_parts = if exchange.release_taken() > BATCH_BYTES { 1 } else { usize::MAX };
+    let mut parts: Vec<Part> = Vec::new();
+    for waiting in exchange.waiting() {
+        let Some(owner) = ring.owner_of(waiting.slot) else { break };
+        let known = parts.iter().position(|part| part.owner == owner);
+        if known.is_none() && parts.len() < most_parts {
+            parts.push(Part { owner, steps: Vec::with_capacity(16), bytes: 0 });
+        }
+        let place = known.unwrap_or(parts.len() - 1);
+        if let part = &mut parts[place]
+            && part.owner == owner
+            && part.bytes < BATCH_BYTES
+        {
+            part.steps.push(waiting.step);
+            part.bytes += waiting.record.len();
+        }
+    }
+    parts
+}
+
+fn send(exchange: &Exchange, part: &Part, header: Header, link: &Link) -> Receipt {
+    link.send(|frame| {
+        frame.reserve(part.bytes + 16);
+        record::push(frame, &header);
+        part.steps.iter().for_each(|&step| frame.extend_from_slice(exchange.step(step).record));
+    })
+}
+
+fn receive(
+    exchange: &mut Exchange,
+    part: &Part,
+    result: Result<bytes::Bytes, LinkError>,
+    fills: &mut Vec<usize>,
+) {
+    let keep = |step, reply: &[u8]| {
+        fills.extend(Reply::needs_fill(reply).then_some(step));
+        !Reply::is_refusal(reply)
+    };
+    let result = result.and_then(|replies| {
+        exchange.accept(&part.steps, replies, keep).map_err(|_| LinkError::Lost)
+    });
+    // A read can be sent again. A write that may have happened cannot: it could undo a later one.
+    if result == Err(LinkError::Lost) {
+        let lost = Reply::Failed(
+            Fault::Unavailable,
+            "the cohort stopped answering; the write may or may not have happened",
+        );
+        for &step in &part.steps {
+            if !exchange.step(step).is_read && exchange.reply(step).is_none() {
+                exchange.answer(step, &lost);
+            }
+        }
+    }
+}
+
+/// Fails every waiting command that shares an owner with the first.
+fn give_up(exchange: &mut Exchange, ring: &Ring) {
+    let owner = exchange.waiting().next().and_then(|first| ring.owner_of(first.slot));
+    let reason = match owner {
+        Some(owner) => format!(
+            "cohort {} has not been available for {SILENCE_TIMEOUT:?}",
+            ring.members()[owner].name
+        ),
+        None => "no cohort is ready yet".to_owned(),
+    };
+    let steps: Vec<_> =
+        exchange.waiting().filter(|w| ring.owner_of(w.slot) == owner).map(|w| w.step).collect();
+    steps
+        .into_iter()
+        .for_each(|step| exchange.answer(step, &Reply::Failed(Fault::Unavailable, &reason)));
+}

@@ -1,0 +1,6 @@
+//! Real coordinators and cohorts in one process, over loopback sockets.
+
+mod api;
+mod elastic;
+mod harness;
+mod read_through;

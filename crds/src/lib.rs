@@ -1,0 +1,19 @@
+//! The `CacheCluster` resource: its types, the CRD generated from them, and the same validation
+//! for manifests that never reach an API server.
+
+mod definition;
+pub mod manifest;
+pub mod pods;
+mod spec;
+mod status;
+mod units;
+mod validate;
+
+pub use definition::{definition, definition_yaml};
+pub use spec::{
+    CacheCluster, CacheClusterSpec, Cohorts, Coordinators, Eviction, Index, Policy, ReadThrough,
+    Scaling,
+};
+pub use status::CacheClusterStatus;
+pub use units::{Size, Span};
+pub use validate::Problem;

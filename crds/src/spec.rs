@@ -1,0 +1,195 @@
+//! What a user asks for. The doc comments are what `kubectl explain` shows.
+
+use std::time::Duration;
+
+use kube::CustomResource;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use crate::{
+    CacheClusterStatus, Size, Span,
+    validate::{
+        self, CAPACITY, MAX_COHORTS, MAX_COORDINATORS, MAX_URL_CHARS, SCALE_IN_AFTER, TIMEOUT, TTL,
+        URL,
+    },
+};
+
+/// A cache that sizes itself.
+#[derive(CustomResource, Debug, Clone, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[kube(
+    group = "tidecache.dev",
+    version = "v1alpha1",
+    kind = "CacheCluster",
+    doc = "A cache that sizes itself.",
+    shortname = "tide",
+    namespaced,
+    status = "CacheClusterStatus",
+    printcolumn(
+        name = "Ready",
+        type_ = "string",
+        json_path = ".status.conditions[?(@.type==\"Ready\")].status"
+    ),
+    printcolumn(name = "Cohorts", type_ = "integer", json_path = ".status.cohorts"),
+    printcolumn(name = "Entries", type_ = "integer", json_path = ".status.entries"),
+    printcolumn(name = "Fill%", type_ = "integer", json_path = ".status.fillPercent"),
+    printcolumn(
+        name = "Scaling",
+        type_ = "string",
+        json_path = ".status.conditions[?(@.type==\"Scaling\")].reason"
+    ),
+    printcolumn(
+        name = "Endpoint",
+        type_ = "string",
+        json_path = ".status.endpoint",
+        priority = "1"
+    ),
+    printcolumn(name = "Age", type_ = "date", json_path = ".metadata.creationTimestamp")
+)]
+#[serde(default, rename_all = "camelCase")]
+pub struct CacheClusterSpec {
+    /// The cache nodes.
+    pub cohorts: Cohorts,
+    /// The servers that clients connect to.
+    pub coordinators: Coordinators,
+    /// When cohorts are added and removed.
+    pub scaling: Scaling,
+    /// An HTTP service that fills misses.
+    pub read_through: ReadThrough,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(default, rename_all = "camelCase")]
+#[schemars(extend("x-kubernetes-validations" = [validate::min_within_max_cel()]))]
+pub struct Cohorts {
+    /// The fewest cohorts.
+    #[schemars(range(min = 1, max = MAX_COHORTS))]
+    pub min: i32,
+    /// The most cohorts. Once they are full, they evict.
+    #[schemars(range(min = 1, max = MAX_COHORTS))]
+    pub max: i32,
+    /// The memory of one cohort's store, with its index and allocator slack.
+    #[schemars(extend("x-kubernetes-validations" = [CAPACITY.cel()]))]
+    pub capacity: Size,
+    /// How many cohorts hold each range. Only 1 is supported.
+    #[schemars(range(min = 1, max = 1))]
+    pub copies: i32,
+    /// How a cohort finds an entry.
+    pub index: Index,
+    /// What a full cohort evicts.
+    pub eviction: Eviction,
+}
+
+impl Default for Cohorts {
+    fn default() -> Self {
+        Self {
+            min: 1,
+            max: 8,
+            capacity: Size(256 << 20),
+            copies: 1,
+            index: Index::ExtendibleHash,
+            eviction: Eviction::S3Fifo,
+        }
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+pub enum Index {
+    ExtendibleHash,
+    BPlusTree,
+    CountingBloom,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+pub enum Eviction {
+    S3Fifo,
+    Lru,
+}
+
+impl Cohorts {
+    /// The flags of `tidecache cohort` that come from the spec. A cohort that was started with
+    /// others is out of date.
+    pub fn flags(&self) -> [String; 3] {
+        [
+            format!("--capacity={}", self.capacity),
+            format!("--index={:?}", self.index),
+            format!("--eviction={:?}", self.eviction),
+        ]
+    }
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(default, rename_all = "camelCase")]
+pub struct Coordinators {
+    /// How many coordinators. All of them route; one at a time changes the ring.
+    #[schemars(range(min = 1, max = MAX_COORDINATORS))]
+    pub replicas: i32,
+}
+
+impl Default for Coordinators {
+    fn default() -> Self {
+        Self { replicas: 2 }
+    }
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(default, rename_all = "camelCase")]
+pub struct Scaling {
+    /// The rule that launches cohorts.
+    pub policy: Policy,
+    /// The requests a second past which a cohort is split, however little it holds.
+    #[schemars(range(min = 1))]
+    pub target_rate_per_cohort: i64,
+    /// How long the load must have fitted in fewer cohorts before one is drained.
+    #[schemars(extend("x-kubernetes-validations" = [SCALE_IN_AFTER.cel()]))]
+    pub scale_in_after: Span,
+    /// The threshold's lowest expected rate, in requests a second. By default, a hundredth of the
+    /// entries that a cohort holds.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(range(min = 1))]
+    pub delta_low: Option<i64>,
+    /// The threshold's step, in entries. By default, a twentieth of the entries that a cohort holds.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(range(min = 1))]
+    pub delta_high: Option<i64>,
+}
+
+impl Default for Scaling {
+    fn default() -> Self {
+        Self {
+            policy: Policy::Threshold,
+            target_rate_per_cohort: 50_000,
+            scale_in_after: Span(Duration::from_secs(300)),
+            delta_low: None,
+            delta_high: None,
+        }
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+pub enum Policy {
+    Threshold,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(default, rename_all = "camelCase")]
+pub struct ReadThrough {
+    /// What to GET on a miss, with {key} where the escaped key goes. Empty turns read-through off.
+    #[schemars(length(max = MAX_URL_CHARS), extend("x-kubernetes-validations" = [URL.cel()]))]
+    pub url: String,
+    /// How long a fetched value is kept. 0s keeps it until it is evicted.
+    #[schemars(extend("x-kubernetes-validations" = [TTL.cel()]))]
+    pub ttl: Span,
+    /// How long the service may take to send a whole answer.
+    #[schemars(extend("x-kubernetes-validations" = [TIMEOUT.cel()]))]
+    pub timeout: Span,
+}
+
+impl Default for ReadThrough {
+    fn default() -> Self {
+        Self {
+            url: String::new(),
+            ttl: Span(Duration::from_secs(3600)),
+            timeout: Span(Duration::from_secs(5)),
+        }
+    }
+}

@@ -1,0 +1,26 @@
+//! What the operator reports.
+
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::Condition;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+/// The state of the cache. Entries, fill and evictions can lag by ten seconds.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(default, rename_all = "camelCase")]
+pub struct CacheClusterStatus {
+    /// The generation of the spec that this status describes.
+    pub observed_generation: i64,
+    /// Ready, Scaling, Saturated and Reconciled.
+    #[schemars(extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = ["type"]))]
+    pub conditions: Vec<Condition>,
+    /// The gRPC address for clients in the Kubernetes cluster.
+    pub endpoint: String,
+    /// The cohorts that own a range.
+    pub cohorts: i32,
+    /// The entries in all cohorts.
+    pub entries: i64,
+    /// The memory in use, as a share of those cohorts' capacity.
+    pub fill_percent: i32,
+    /// The entries that today's cohorts have evicted for lack of room.
+    pub evictions: i64,
+}

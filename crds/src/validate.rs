@@ -1,0 +1,129 @@
+//! The rules of the spec. Each is stated once, and gives both the CEL for the API server and the
+//! check that `tidecache dev` makes.
+
+use std::{fmt::Display, time::Duration};
+
+use serde_json::{Value, json};
+
+use crate::{
+    CacheClusterSpec, Size, Span,
+    units::{SIZE_PATTERN, SPAN_PATTERN, pattern},
+};
+
+pub const MAX_COHORTS: i32 = 1024;
+pub const MAX_COORDINATORS: i32 = 64;
+pub const MAX_URL_CHARS: usize = 2048;
+
+const fn seconds(seconds: u64) -> Span {
+    Span(Duration::from_secs(seconds))
+}
+
+pub const CAPACITY: Between<Size> = Between(Size(4 << 20), Size(64 << 30));
+pub const SCALE_IN_AFTER: Between<Span> = Between(seconds(1), seconds(168 * 3600));
+pub const TTL: Between<Span> = Between(seconds(0), seconds(87_600 * 3600));
+pub const TIMEOUT: Between<Span> = Between(Span(Duration::from_millis(1)), seconds(300));
+
+/// The key may not be in the host, where it could send the request elsewhere.
+pub const URL: Pattern = Pattern {
+    regex: r"^(https?://([^/?#{}@ ]+@)?([A-Za-z0-9._-]+|\[[0-9A-Fa-f:]+\])(:[0-9]{1,5})?[/?][^# ]*[{]key[}][^# ]*)?$",
+    message: "must be an http or https URL with {key} in its path or query",
+};
+/// Services and pods are named after the cluster, with a suffix.
+pub const NAME: Pattern = Pattern {
+    regex: "^[a-z]([-a-z0-9]{0,38}[a-z0-9])?$",
+    message: "must be at most 40 lower-case letters, digits and hyphens, and start with a letter",
+};
+const MIN_WITHIN_MAX: &str = "must not be more than max";
+
+/// What is wrong with one field.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[error("{path}: {reason}")]
+pub struct Problem {
+    pub path: String,
+    pub reason: String,
+}
+
+/// The least and the most that a field may be.
+pub struct Between<T>(T, T);
+
+impl<T: PartialOrd + Display> Between<T> {
+    fn check(&self, value: T) -> Option<String> {
+        (value < self.0 || value > self.1)
+            .then(|| format!("must be from {} to {}, not {value}", self.0, self.1))
+    }
+}
+
+impl Between<Size> {
+    pub fn cel(&self) -> Value {
+        let (Self(least, most), size) = (self, "quantity(string(self))");
+        json!({
+            "rule": format!("string(self).matches('{SIZE_PATTERN}') && !{size}.isLessThan(quantity('{least}')) && !{size}.isGreaterThan(quantity('{most}'))"),
+            "message": format!("must be from {least} to {most}, written like 256Mi or 2Gi"),
+        })
+    }
+}
+
+impl Between<Span> {
+    pub fn cel(&self) -> Value {
+        let Self(least, most) = self;
+        json!({
+            "rule": format!("self != '' && self.matches('{SPAN_PATTERN}') && duration(self) >= duration('{least}') && duration(self) <= duration('{most}')"),
+            "message": format!("must be from {least} to {most}, written like 500ms, 30s or 1h30m"),
+        })
+    }
+}
+
+/// A form that text must have.
+pub struct Pattern {
+    pub regex: &'static str,
+    pub message: &'static str,
+}
+
+impl Pattern {
+    pub fn check(&self, text: &str) -> Option<String> {
+        (!pattern(self.regex).is_match(text)).then(|| self.message.to_owned())
+    }
+
+    pub fn cel(&self) -> Value {
+        json!({"rule": format!("self.matches(r'{}')", self.regex), "message": self.message})
+    }
+}
+
+pub fn min_within_max_cel() -> Value {
+    json!({"rule": "self.min <= self.max", "fieldPath": ".min", "message": MIN_WITHIN_MAX})
+}
+
+impl CacheClusterSpec {
+    /// What the API server would refuse.
+    pub fn problems(&self) -> Vec<Problem> {
+        let Self { cohorts, coordinators, scaling, read_through } = self;
+        let positive = |value: i64| (value < 1).then(|| format!("must be at least 1, not {value}"));
+        let too_long = read_through.url.chars().count() > MAX_URL_CHARS;
+        let checks = [
+            ("cohorts.min", Between(1, MAX_COHORTS).check(cohorts.min)),
+            ("cohorts.max", Between(1, MAX_COHORTS).check(cohorts.max)),
+            (
+                "cohorts.min",
+                (cohorts.min > cohorts.max).then(|| format!("{MIN_WITHIN_MAX} ({})", cohorts.max)),
+            ),
+            ("cohorts.capacity", CAPACITY.check(cohorts.capacity)),
+            ("cohorts.copies", (cohorts.copies != 1).then(|| "only 1 is supported".to_owned())),
+            ("coordinators.replicas", Between(1, MAX_COORDINATORS).check(coordinators.replicas)),
+            ("scaling.targetRatePerCohort", positive(scaling.target_rate_per_cohort)),
+            ("scaling.scaleInAfter", SCALE_IN_AFTER.check(scaling.scale_in_after)),
+            ("scaling.deltaLow", scaling.delta_low.and_then(positive)),
+            ("scaling.deltaHigh", scaling.delta_high.and_then(positive)),
+            (
+                "readThrough.url",
+                too_long.then(|| format!("must be at most {MAX_URL_CHARS} characters")),
+            ),
+            ("readThrough.url", URL.check(&read_through.url)),
+            ("readThrough.ttl", TTL.check(read_through.ttl)),
+            ("readThrough.timeout", TIMEOUT.check(read_through.timeout)),
+        ];
+        let problem = |(path, reason): (_, Option<_>)| {
+            Some(Problem { path: format!("spec.{path}"), reason: reason? })
+        };
+        checks.into_iter().filter_map(problem).collect()
+    }
+}

@@ -1,0 +1,64 @@
+//! Manifests as users write them. `e2e/` gives the same two lists to a real API server.
+
+use tidecache_crds::{CacheClusterSpec, definition_yaml, manifest};
+
+fn with_spec(spec: &str) -> String {
+    format!(
+        "apiVersion: tidecache.dev/v1alpha1\nkind: CacheCluster\nmetadata: {{name: demo}}\nspec: {spec}\n"
+    )
+}
+
+fn refusal(text: &str) -> String {
+    manifest::parse(text).map(|_| ()).expect_err(text).to_string()
+}
+
+#[test]
+fn a_wrong_field_is_refused_by_its_path() {
+    for (path, spec) in
+        include_str!("refused.txt").lines().skip(1).map(|line| line.split_once(' ').unwrap())
+    {
+        let refusal = refusal(&with_spec(spec));
+        assert!(refusal.starts_with(&format!("{path}: ")), "{spec} gave {refusal}");
+    }
+}
+
+#[test]
+fn every_spelling_of_a_right_field_is_accepted() {
+    for spec in include_str!("accepted.txt").lines().skip(1) {
+        assert!(manifest::parse(&with_spec(spec)).is_ok(), "{}", refusal(&with_spec(spec)));
+    }
+    assert_eq!(manifest::parse(&with_spec("")).unwrap().spec, CacheClusterSpec::default());
+}
+
+#[test]
+fn the_document_itself_is_checked() {
+    let good = with_spec("{}");
+    assert!(refusal(&good.replace("demo", "Demo")).starts_with("metadata.name: "));
+    assert!(refusal(&good.replace("v1alpha1", "v2")).starts_with("apiVersion: "));
+    assert!(refusal(&format!("{good}---\n{good}")).ends_with("and has 2"));
+    assert!(refusal("[1, 2]").ends_with("and has 0"));
+    assert!(refusal(&with_spec("{cohorts: {min: 1, min: 2}}")).contains("min"));
+    assert!(refusal(&with_spec(&"[".repeat(100_000))).starts_with("not valid YAML"));
+    assert!(manifest::parse(&format!("kind: Namespace\n---\n{good}---\n")).is_ok());
+}
+
+#[test]
+fn a_file_saved_on_windows_reads_the_same() {
+    let text = format!("\u{FEFF}{}", with_spec("{cohorts: {max: 3}}").replace('\n', "\r\n"));
+    let file = tempfile::NamedTempFile::new().unwrap();
+    for bytes in
+        [text.clone().into_bytes(), text.encode_utf16().flat_map(u16::to_le_bytes).collect()]
+    {
+        std::fs::write(&file, bytes).unwrap();
+        assert_eq!(manifest::read(file.path()).unwrap().spec.cohorts.max, 3);
+    }
+}
+
+#[test]
+fn the_committed_crds_match_the_types() {
+    for path in ["crds/cachecluster.yaml", "charts/tidecache/crds/cachecluster.yaml"] {
+        let committed =
+            std::fs::read_to_string(format!("{}/../{path}", env!("CARGO_MANIFEST_DIR")));
+        assert!(committed.unwrap() == definition_yaml(), "run `cargo run -- crd > {path}`");
+    }
+}

@@ -1,0 +1,136 @@
+//! The cluster that `KUBECONFIG` names, through `kubectl` and `helm`. Its nodes must have the
+//! image `tidecache:e2e`.
+
+use std::{process::Command, sync::Once};
+
+use serde_json::Value;
+
+use crate::{Run, manifest, repository, steady_size, until};
+
+/// `kubectl` with these arguments, split at spaces.
+pub fn kubectl(args: &str) -> Command {
+    let mut command = Command::new("kubectl");
+    command.args(args.split_whitespace());
+    command
+}
+
+fn install_chart() {
+    assert!(
+        std::env::var_os("KUBECONFIG").is_some(),
+        "KUBECONFIG must name a cluster made for tests; run e2e/run"
+    );
+    Command::new("helm")
+        .args(["upgrade", "--install", "tidecache"])
+        .arg(repository("charts/tidecache"))
+        .args([
+            "--namespace=tidecache",
+            "--create-namespace",
+            "--wait",
+            "--set=image.tag=e2e,image.pullPolicy=Never",
+        ])
+        .succeed();
+    kubectl("wait --for=condition=Established crd/cacheclusters.tidecache.dev").succeed();
+}
+
+/// A namespace that enforces the `restricted` pod standard, with the operator installed. It is
+/// deleted when this is dropped.
+pub struct Namespace(&'static str);
+
+impl Namespace {
+    pub fn create(name: &'static str) -> Self {
+        static INSTALL: Once = Once::new();
+        INSTALL.call_once(install_chart);
+        kubectl(&format!("create namespace {name}")).succeed();
+        kubectl(&format!("label namespace {name} pod-security.kubernetes.io/enforce=restricted"))
+            .succeed();
+        Self(name)
+    }
+
+    pub fn kubectl(&self, args: &str) -> Command {
+        kubectl(&format!("--namespace={} {args}", self.0))
+    }
+
+    /// Applies the cluster `demo`.
+    pub fn apply(&self, spec: &str) {
+        self.kubectl("apply -f -").attempt(&manifest(spec)).unwrap();
+    }
+
+    pub fn wait_for(&self, condition: &str) {
+        self.kubectl(&format!("wait --for=condition={condition} cachecluster/demo --timeout=120s"))
+            .succeed();
+    }
+
+    /// The coordinators' `/api/status`, or null if none answers.
+    pub fn status(&self) -> Value {
+        let path = format!("/api/v1/namespaces/{}/services/demo:admin/proxy/api/status", self.0);
+        let text = kubectl(&format!("get --request-timeout=3s --raw {path}")).attempt("");
+        text.map_or(Value::Null, |text| serde_json::from_str(&text).unwrap())
+    }
+
+    /// The first steady status whose number of cohorts passes `wanted`.
+    #[track_caller]
+    pub fn until_size(&self, wanted: impl Fn(usize) -> bool) -> Value {
+        until("the cluster has its size", || {
+            Some(self.status()).filter(|status| steady_size(status).is_some_and(&wanted))
+        })
+    }
+
+    /// Starts a pod that runs `tidecache ARGS` against the coordinators' Service.
+    pub fn start_client(&self, pod: &str, args: &str) {
+        let pod = serde_json::json!({
+            "apiVersion": "v1", "kind": "Pod", "metadata": {"name": pod},
+            "spec": {
+                "restartPolicy": "Never",
+                "automountServiceAccountToken": false,
+                "securityContext": {"runAsNonRoot": true, "seccompProfile": {"type": "RuntimeDefault"}},
+                "containers": [{
+                    "name": "client", "image": "tidecache:e2e", "imagePullPolicy": "Never",
+                    "args": args.split_whitespace().chain(["--endpoint=http://demo:7400"]).collect::<Vec<_>>(),
+                    "securityContext": {"allowPrivilegeEscalation": false, "capabilities": {"drop": ["ALL"]}},
+                }],
+            },
+        });
+        self.kubectl("create -f -").attempt(&pod.to_string()).unwrap();
+    }
+
+    /// The pod's output, once it has ended. It must succeed.
+    #[track_caller]
+    pub fn client_output(&self, pod: &str) -> Option<String> {
+        let phase = self.kubectl(&format!("get pod {pod} -o jsonpath={{.status.phase}}")).succeed();
+        let output = matches!(&*phase, "Succeeded" | "Failed")
+            .then(|| self.kubectl(&format!("logs {pod}")).succeed())?;
+        assert_eq!(phase, "Succeeded", "{pod} said: {output}");
+        println!("{pod}: {}", output.trim());
+        self.kubectl(&format!("delete pod {pod}")).succeed();
+        Some(output)
+    }
+
+    #[track_caller]
+    pub fn finish_client(&self, pod: &str) -> String {
+        until("the client ends", || self.client_output(pod))
+    }
+
+    #[track_caller]
+    pub fn run_client(&self, pod: &str, args: &str) -> String {
+        self.start_client(pod, args);
+        self.finish_client(pod)
+    }
+}
+
+impl Drop for Namespace {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            for mut command in [
+                self.kubectl("get cacheclusters -o yaml"),
+                self.kubectl("get pods,events"),
+                self.kubectl(
+                    "logs --prefix --tail=40 --max-log-requests=20 -l tidecache.dev/cluster",
+                ),
+                kubectl("--namespace=tidecache logs --tail=40 deployment/tidecache-operator"),
+            ] {
+                eprintln!("{}", command.attempt("").unwrap_or_else(|error| error));
+            }
+        }
+        let _ = kubectl(&format!("delete namespace {} --wait=false", self.0)).attempt("");
+    }
+}

@@ -1,0 +1,93 @@
+//! What the tests use to drive real processes: `tidecache dev`, `kubectl`, and any other command.
+
+mod dev;
+mod kubernetes;
+
+use std::{
+    io::Write,
+    path::{Path, PathBuf},
+    process::{Command, Output, Stdio},
+    time::{Duration, Instant},
+};
+
+pub use self::{
+    dev::{Dev, manifest},
+    kubernetes::{Namespace, kubectl},
+};
+
+/// Far longer than anything should take, so that only a fault reaches it.
+const PATIENCE: Duration = Duration::from_secs(180);
+
+/// A path from the root of the repository.
+pub fn repository(path: &str) -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join("..").join(path)
+}
+
+/// Polls until `probe` gives a value.
+#[track_caller]
+pub fn until<T>(what: &str, mut probe: impl FnMut() -> Option<T>) -> T {
+    let started = Instant::now();
+    loop {
+        if let Some(value) = probe() {
+            return value;
+        }
+        assert!(started.elapsed() < PATIENCE, "timed out waiting until {what}");
+        std::thread::sleep(
+            (started.elapsed() / 10).clamp(Duration::from_millis(10), Duration::from_millis(300)),
+        );
+    }
+}
+
+/// Runs commands to their end.
+pub trait Run {
+    /// Its output, given this input.
+    fn feed(&mut self, input: &[u8]) -> Output;
+
+    /// Its standard output, or its standard error if it fails.
+    fn attempt(&mut self, input: &str) -> Result<String, String> {
+        let Output { status, stdout, stderr } = self.feed(input.as_bytes());
+        let [stdout, stderr] =
+            [stdout, stderr].map(|bytes| String::from_utf8_lossy(&bytes).into_owned());
+        if status.success() { Ok(stdout) } else { Err(format!("{stderr}{stdout}")) }
+    }
+
+    /// Its standard output. It must succeed.
+    #[track_caller]
+    fn succeed(&mut self) -> String {
+        match self.attempt("") {
+            Ok(output) => output,
+            Err(output) => panic!("a command failed:\n{output}"),
+        }
+    }
+}
+
+impl Run for Command {
+    fn feed(&mut self, input: &[u8]) -> Output {
+        let child =
+            self.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn();
+        let mut child = child.unwrap_or_else(|error| panic!("cannot start {self:?}: {error}"));
+        let mut stdin = child.stdin.take().expect("it is piped");
+        std::thread::scope(|scope| {
+            scope.spawn(move || stdin.write_all(input));
+            child.wait_with_output().expect("the child can be waited for")
+        })
+    }
+}
+
+/// The `cohorts` of a status in JSON.
+pub fn cohorts(status: &serde_json::Value) -> &[serde_json::Value] {
+    status["cohorts"].as_array().map_or(&[], Vec::as_slice)
+}
+
+/// The sum of one figure over the cohorts.
+pub fn total(status: &serde_json::Value, figure: &str) -> u64 {
+    cohorts(status).iter().filter_map(|cohort| cohort[figure].as_u64()).sum()
+}
+
+/// How many cohorts there are, if all are serving and no range is on the move.
+pub fn steady_size(status: &serde_json::Value) -> Option<usize> {
+    let is_steady = cohorts(status)
+        .iter()
+        .all(|cohort| cohort["state"] == "Serving" && cohort["settled"] == true);
+    (is_steady && status["ready"] == true).then_some(cohorts(status).len())
+}

@@ -1,0 +1,57 @@
+//! Reads the frames of the hop from a socket.
+
+use std::io;
+
+use bytes::{Buf, Bytes, BytesMut};
+use tidecache_api::record::{self, PREFIX_BYTES};
+use tokio::io::{AsyncRead, AsyncReadExt};
+
+const READ_BYTES: usize = 128 << 10;
+
+/// A socket's input, cut into frames.
+pub struct FrameReader<R> {
+    socket: R,
+    input: BytesMut,
+}
+
+impl<R: AsyncRead + Unpin> FrameReader<R> {
+    pub fn new(socket: R) -> Self {
+        Self { socket, input: BytesMut::new() }
+    }
+
+    /// The next frame's body, if all of it has been read.
+    pub fn buffered(&mut self) -> Option<Bytes> {
+        let length = record::body_length(&self.input)?;
+        if self.input.len() - PREFIX_BYTES < length {
+            return None;
+        }
+        self.input.advance(PREFIX_BYTES);
+        let frame = self.input.split_to(length).freeze();
+        if length > READ_BYTES {
+            // Otherwise what follows would keep the large buffer alive.
+            self.input = BytesMut::from(&self.input[..]);
+        }
+        Some(frame)
+    }
+
+    /// The next frame's body. A frame longer than `limit_bytes` is an error. Safe to cancel.
+    pub async fn next(&mut self, limit_bytes: usize) -> io::Result<Bytes> {
+        loop {
+            if let Some(frame) = self.buffered() {
+                return Ok(frame);
+            }
+            let length = record::body_length(&self.input).unwrap_or(0);
+            if length > limit_bytes {
+                let reason = format!("a frame is {length} bytes; the limit is {limit_bytes} bytes");
+                return Err(io::Error::new(io::ErrorKind::InvalidData, reason));
+            }
+            let missing = PREFIX_BYTES + length - self.input.len();
+            if self.input.capacity() - self.input.len() < missing.max(READ_BYTES / 8) {
+                self.input.reserve(missing.max(READ_BYTES));
+            }
+            if self.socket.read_buf(&mut self.input).await? == 0 {
+                return Err(io::ErrorKind::UnexpectedEof.into());
+            }
+        }
+    }
+}

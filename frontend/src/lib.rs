@@ -1,0 +1,23 @@
+//! The client-facing servers, shared by coordinators and cohorts.
+//!
+//! ```text
+//! client ─▶ protocol server ─▶ Exchange ─▶ Backend: a cohort's store, or a coordinator's router
+//! ```
+//!
+//! A server translates all the requests that have arrived into one [`Exchange`], and renders the
+//! replies as the [`Backend`] produces them.
+
+mod exchange;
+mod frames;
+pub mod grpc;
+pub mod net;
+
+pub use exchange::{Answer, Exchange, Waiting};
+pub use frames::FrameReader;
+
+/// Runs commands.
+pub trait Backend: Send + Sync + 'static {
+    /// Answers the exchange's first waiting command, and as many more as is convenient. Commands
+    /// on one slot take effect in order.
+    fn advance(&self, exchange: &mut Exchange) -> impl Future<Output = ()> + Send;
+}

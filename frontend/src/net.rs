@@ -1,0 +1,88 @@
+//! Listening and dialling, with the settings that every part uses.
+
+use std::{
+    io,
+    net::{Ipv4Addr, Ipv6Addr, SocketAddr},
+    time::Duration,
+};
+
+use tokio::net::{TcpListener, TcpSocket, TcpStream};
+use tonic::transport::{Channel, Endpoint, Server, server::TcpIncoming};
+
+/// How long a peer may take to accept a connection.
+pub const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
+/// How long a peer may stay silent when an answer is due.
+pub const SILENCE_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// The most calls in progress on one gRPC connection.
+const MAX_STREAMS: u32 = 1024;
+
+/// Connections that may wait to be accepted; the kernel may allow fewer.
+const BACKLOG: u32 = 4096;
+
+/// An address cannot be listened on.
+#[derive(Debug, thiserror::Error)]
+#[error("cannot listen on {address} for {purpose}")]
+pub struct BindError {
+    purpose: &'static str,
+    address: SocketAddr,
+    source: io::Error,
+}
+
+/// Listens, and returns the address with its real port. The unspecified IPv6 address takes IPv4
+/// too, and falls back to IPv4 alone where there is no IPv6.
+pub fn bind(
+    purpose: &'static str,
+    address: SocketAddr,
+) -> Result<(TcpListener, SocketAddr), BindError> {
+    let listen = |address: SocketAddr| {
+        let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+        socket.set_reuseaddr(true)?;
+        socket.bind(address)?;
+        let listener = socket.listen(BACKLOG)?;
+        listener.local_addr().map(|address| (listener, address))
+    };
+    listen(address)
+        .or_else(|error| match address.ip() == Ipv6Addr::UNSPECIFIED {
+            true => listen((Ipv4Addr::UNSPECIFIED, address.port()).into()),
+            false => Err(error),
+        })
+        .map_err(|source| BindError { purpose, address, source })
+}
+
+/// The next connection. A failure, such as having no file descriptor left, is waited out.
+pub async fn accept(listener: &TcpListener) -> TcpStream {
+    loop {
+        match listener.accept().await {
+            Ok((stream, _)) if stream.set_nodelay(true).is_ok() => return stream,
+            Ok(_) => {}
+            Err(error) => {
+                tracing::warn!(%error, "cannot accept a connection");
+                tokio::time::sleep(Duration::from_millis(100)).await;
+            }
+        }
+    }
+}
+
+/// A gRPC server that notices dead clients.
+pub fn grpc_server() -> Server {
+    Server::builder()
+        .max_concurrent_streams(MAX_STREAMS)
+        .http2_keepalive_interval(Some(3 * SILENCE_TIMEOUT))
+}
+
+/// The connections of a gRPC server.
+pub fn grpc_incoming(listener: TcpListener) -> TcpIncoming {
+    TcpIncoming::from(listener).with_nodelay(Some(true))
+}
+
+/// A gRPC channel that connects on first use, reconnects, and notices a dead server.
+pub fn grpc_channel(address: SocketAddr) -> Channel {
+    let uri =
+        http::Uri::builder().scheme("http").authority(address.to_string()).path_and_query("/");
+    Endpoint::from(uri.build().expect("a socket address is a valid authority"))
+        .connect_timeout(CONNECT_TIMEOUT)
+        .http2_keep_alive_interval(CONNECT_TIMEOUT)
+        .keep_alive_timeout(SILENCE_TIMEOUT)
+        .connect_lazy()
+}

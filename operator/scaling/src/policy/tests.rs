@@ -1,0 +1,181 @@
+use super::*;
+
+const CAPACITY: u64 = 1_000_000_000;
+
+/// Cohorts of a million 1,000-byte entries at most, under the default spec.
+struct Cluster {
+    spec: CacheClusterSpec,
+    launched: Vec<Launched>,
+    cohorts: Vec<CohortStatus>,
+    policy: Policy,
+}
+
+impl Cluster {
+    /// Each serving cohort has a fill and a request rate.
+    fn of(loads: &[(f64, f64)]) -> Self {
+        let mut cluster = Self {
+            spec: CacheClusterSpec::default(),
+            launched: Vec::new(),
+            cohorts: Vec::new(),
+            policy: Policy::default(),
+        };
+        for (n, &load) in loads.iter().enumerate() {
+            cluster.add(CohortState::Serving);
+            cluster.set(n, load);
+        }
+        cluster
+    }
+
+    fn add(&mut self, state: CohortState) {
+        let (name, ready) = (format!("c{}", self.launched.len()), state != CohortState::Starting);
+        self.launched.push(Launched { name: name.clone(), ready, ..Launched::default() });
+        let slots = u32::from(state == CohortState::Serving) * 100;
+        self.cohorts.push(CohortStatus {
+            name,
+            state: state.into(),
+            slots,
+            capacity_bytes: CAPACITY,
+            settled: true,
+            ..Default::default()
+        });
+    }
+
+    fn set(&mut self, n: usize, (fill, rate): (f64, f64)) {
+        let (cohort, bytes) = (&mut self.cohorts[n], (fill * CAPACITY as f64) as u64);
+        (cohort.used_bytes, cohort.entry_bytes, cohort.entries, cohort.requests_per_second) =
+            (bytes, bytes, bytes / 1000, rate);
+    }
+
+    fn decide(&mut self, at_seconds: u64) -> Vec<Action> {
+        let (load, serving) =
+            (Load::of(&self.cohorts), self.cohorts.iter().filter(|c| c.slots > 0).count());
+        for cohort in &mut self.cohorts {
+            cohort.threshold_bytes = load.threshold_bytes(cohort, serving, &self.spec.scaling);
+        }
+        let status = ClusterStatus { epoch: 1, cohorts: self.cohorts.clone(), ready: true };
+        self.policy.decide(
+            &self.spec,
+            &self.launched,
+            Some(&status),
+            Duration::from_secs(at_seconds),
+        )
+    }
+}
+
+fn drain(name: &str, reason: Reason) -> Action {
+    Action::Drain(name.into(), reason)
+}
+
+#[test]
+fn min_cohorts_are_launched_before_any_coordinator_answers() {
+    let mut spec = CacheClusterSpec::default();
+    spec.cohorts.min = 2;
+    assert_eq!(
+        Policy::default().decide(&spec, &[], None, Duration::ZERO),
+        vec![Action::Launch(Reason::BelowMin); 2]
+    );
+}
+
+#[test]
+fn crossing_the_threshold_launches_one_cohort_and_no_second_while_it_starts() {
+    let mut cluster = Cluster::of(&[(0.54, 0.0)]);
+    assert_eq!(cluster.decide(0), []);
+    cluster.set(0, (0.56, 0.0));
+    let reason = Reason::Threshold {
+        cohort: "c0".into(),
+        used_bytes: 560_000_000,
+        threshold_bytes: 550_000_000,
+    };
+    assert_eq!(cluster.decide(1), [Action::Launch(reason)]);
+    cluster.add(CohortState::Starting);
+    assert_eq!(cluster.decide(2), []);
+}
+
+#[test]
+fn a_higher_rate_launches_earlier() {
+    assert_eq!(Cluster::of(&[(0.4, 0.0)]).decide(0), []);
+    assert!(matches!(
+        Cluster::of(&[(0.4, 40_000.0)]).decide(0)[..],
+        [Action::Launch(Reason::Threshold { .. })]
+    ));
+}
+
+#[test]
+fn rate_alone_launches_unless_it_is_all_in_one_slot() {
+    let mut cluster = Cluster::of(&[(0.001, 60_000.0)]);
+    assert!(matches!(cluster.decide(0)[..], [Action::Launch(Reason::Rate { .. })]));
+    cluster.cohorts[0].busiest_slot_requests_per_second = 59_000.0;
+    assert_eq!(cluster.decide(1), []);
+}
+
+#[test]
+fn nothing_is_launched_past_max_or_on_figures_from_before_a_migration() {
+    let mut cluster = Cluster::of(&[(0.9, 0.0); 3]);
+    cluster.spec.cohorts.max = 4;
+    assert_eq!(cluster.decide(0).len(), 1);
+    cluster.cohorts.iter_mut().for_each(|cohort| cohort.settled = false);
+    assert_eq!(cluster.decide(1), []);
+}
+
+#[test]
+fn the_emptiest_drains_only_after_a_whole_quiet_period() {
+    let mut cluster = Cluster::of(&[(0.1, 0.0), (0.05, 0.0)]);
+    assert_eq!([cluster.decide(0), cluster.decide(200)], [[], []]);
+    cluster.set(0, (0.1, 40_000.0));
+    assert_eq!(cluster.decide(250), []);
+    cluster.set(0, (0.1, 0.0));
+    assert_eq!([cluster.decide(301), cluster.decide(550)], [[], []]);
+    assert_eq!(cluster.decide(551), [drain("c1", Reason::LoadFell)]);
+}
+
+#[test]
+fn the_load_that_caused_a_split_never_causes_a_merge() {
+    for halves in [(0.28, 0.0), (0.001, 25_500.0)] {
+        let mut cluster = Cluster::of(&[halves; 2]);
+        assert!((0..2000).all(|second| cluster.decide(second).is_empty()));
+    }
+}
+
+#[test]
+fn a_drain_waits_if_it_would_push_the_fullest_past_its_threshold() {
+    let mut cluster = Cluster::of(&[(0.68, 0.0), (0.01, 0.0), (0.01, 0.0), (0.01, 0.0)]);
+    assert_eq!([cluster.decide(0), cluster.decide(301)], [[], []]);
+    cluster.set(0, (0.6, 0.0));
+    assert_eq!(cluster.decide(302), [drain("c3", Reason::LoadFell)]);
+}
+
+#[test]
+fn a_draining_cohort_is_removed_once_it_owns_nothing_and_the_next_follows_at_once() {
+    let mut cluster = Cluster::of(&[(0.01, 0.0); 3]);
+    assert_eq!(
+        [cluster.decide(0), cluster.decide(301)],
+        [vec![], vec![drain("c2", Reason::LoadFell)]]
+    );
+    cluster.launched[2].draining = true;
+    cluster.cohorts[2].set_state(CohortState::Draining);
+    assert_eq!(cluster.decide(302), []);
+    cluster.cohorts[2].slots = 0;
+    assert_eq!(cluster.decide(303), [Action::Remove("c2".into()), drain("c1", Reason::LoadFell)]);
+}
+
+#[test]
+fn lowering_max_drains_at_once_and_min_stops_scale_in() {
+    let mut cluster = Cluster::of(&[(0.0, 0.0); 2]);
+    cluster.spec.cohorts.min = 2;
+    assert_eq!([cluster.decide(0), cluster.decide(1000)], [[], []]);
+    (cluster.spec.cohorts.min, cluster.spec.cohorts.max) = (1, 1);
+    assert_eq!(cluster.decide(1001), [drain("c1", Reason::AboveMax)]);
+}
+
+#[test]
+fn an_outdated_cohort_is_replaced_new_one_first_or_removed_if_it_never_started() {
+    let mut cluster = Cluster::of(&[(0.3, 0.0)]);
+    cluster.launched[0].outdated = true;
+    let reason = Reason::Outdated { cohort: "c0".into() };
+    assert_eq!(cluster.decide(0), [Action::Launch(reason.clone()), drain("c0", reason)]);
+
+    let mut cluster = Cluster::of(&[(0.3, 0.0)]);
+    cluster.add(CohortState::Starting);
+    cluster.launched[1].outdated = true;
+    assert_eq!(cluster.decide(0), [Action::Remove("c1".into())]);
+}

@@ -1,0 +1,192 @@
+//! The operator's writes to the API server.
+
+use std::{collections::HashMap, fmt::Debug};
+
+use k8s_openapi::{NamespaceResourceScope, api::core::v1::Pod};
+use kube::{
+    Api, Client, Resource, ResourceExt,
+    api::{DeleteParams, Patch, PatchParams, PostParams, Preconditions},
+    runtime::events::{Event, EventType, Recorder},
+};
+use serde::{Serialize, de::DeserializeOwned};
+use serde_json::json;
+use tidecache_api::labels;
+use tidecache_crds::{CacheCluster, CacheClusterStatus, pods};
+use tidecache_scaling::Action;
+
+use crate::{objects::Objects, observe::Pods};
+
+const MANAGER: &str = "tidecache-operator";
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error("cannot write {kind} {name}: {}", reason_of(.error))]
+    Api { kind: String, name: String, error: Box<kube::Error> },
+    #[error(
+        "{kind} {name} exists and is not this CacheCluster's; remove it, or rename the CacheCluster"
+    )]
+    Taken { kind: String, name: String },
+}
+
+fn reason_of(error: &kube::Error) -> String {
+    match error {
+        kube::Error::Api(status) => status.message.clone(),
+        other => other.to_string(),
+    }
+}
+
+fn failed<K: Resource<DynamicType = ()>>(name: &str) -> impl Fn(kube::Error) -> Error {
+    move |error| Error::Api {
+        kind: K::kind(&()).into(),
+        name: name.to_owned(),
+        error: Box::new(error),
+    }
+}
+
+/// Writes on behalf of one cluster.
+pub struct Writer {
+    client: Client,
+    namespace: String,
+    recorder: Recorder,
+    /// For each owned object, what was last applied and the resource version that gave.
+    applied: HashMap<(String, String), (String, Option<String>)>,
+}
+
+impl Writer {
+    pub fn new(client: Client, namespace: String) -> Self {
+        Self {
+            recorder: Recorder::new(client.clone(), MANAGER.into()),
+            client,
+            namespace,
+            applied: HashMap::new(),
+        }
+    }
+
+    pub fn api<K: Resource<DynamicType = (), Scope = NamespaceResourceScope>>(&self) -> Api<K> {
+        Api::namespaced(self.client.clone(), &self.namespace)
+    }
+
+    /// Creates or repairs everything but the cohort pods, each before what depends on it.
+    pub async fn ensure_objects(&mut self, objects: Objects<'_>) -> Result<(), Error> {
+        let uid = &objects.cluster.uid().unwrap_or_default();
+        self.ensure(objects.service(), uid, true).await?;
+        self.ensure(objects.cohort_service(), uid, true).await?;
+        self.ensure(objects.service_account(), uid, true).await?;
+        self.ensure(objects.role(), uid, true).await?;
+        self.ensure(objects.role_binding(), uid, true).await?;
+        // Coordinators write these two, so their changes are no drift.
+        self.ensure(objects.ring_map(), uid, false).await?;
+        self.ensure(objects.lease(), uid, false).await?;
+        self.ensure(objects.deployment(), uid, true).await
+    }
+
+    /// Writes only if the object is missing or, with `repair`, if it or what is wanted has changed.
+    async fn ensure<K>(&mut self, wanted: K, owner: &str, repair: bool) -> Result<(), Error>
+    where
+        K: Resource<DynamicType = (), Scope = NamespaceResourceScope>
+            + Clone
+            + Debug
+            + Serialize
+            + DeserializeOwned,
+    {
+        let (api, kind, name) = (self.api::<K>(), K::kind(&()).into_owned(), wanted.name_any());
+        let (id, content) = ((kind.clone(), name.clone()), json!(wanted).to_string());
+        match api.get_metadata_opt(&name).await.map_err(failed::<K>(&name))? {
+            Some(found) if !pods::is_owned_by(&found.metadata, owner) => {
+                return Err(Error::Taken { kind, name });
+            }
+            Some(found)
+                if !repair
+                    || self.applied.get(&id)
+                        == Some(&(content.clone(), found.resource_version())) => {}
+            _ => {
+                let params = PatchParams::apply(MANAGER).force();
+                let written = api
+                    .patch(&name, &params, &Patch::Apply(&wanted))
+                    .await
+                    .map_err(failed::<K>(&name))?;
+                self.applied.insert(id, (content, written.resource_version()));
+            }
+        }
+        Ok(())
+    }
+
+    /// Carries out one action of the policy, and records it as an event.
+    pub async fn act(
+        &self,
+        objects: Objects<'_>,
+        pods: &mut Pods,
+        action: Action,
+    ) -> Result<(), Error> {
+        let api = self.api::<Pod>();
+        let (reason, note) = match action {
+            Action::Launch(why) => {
+                let free = (0..).find(|&ordinal| pods.get(&objects.cohort_name(ordinal)).is_none());
+                let pod = objects.cohort_pod(free.unwrap_or_default());
+                let name = pod.name_any();
+                pods.update(
+                    api.create(&PostParams::default(), &pod).await.map_err(failed::<Pod>(&name))?,
+                );
+                ("Launched", format!("launched {name}: {why}"))
+            }
+            Action::Drain(name, why) => {
+                let patch = Patch::Merge(
+                    json!({"metadata": {"annotations": {labels::DRAIN: why.to_string()}}}),
+                );
+                pods.update(
+                    api.patch(&name, &PatchParams::default(), &patch)
+                        .await
+                        .map_err(failed::<Pod>(&name))?,
+                );
+                ("Draining", format!("draining {name}: {why}"))
+            }
+            Action::Remove(name) => {
+                // If the pod has changed since the decision, it may have become ready.
+                let resource_version = pods.get(&name).and_then(ResourceExt::resource_version);
+                let params = DeleteParams::default()
+                    .preconditions(Preconditions { resource_version, uid: None });
+                match api.delete(&name, &params).await {
+                    Err(kube::Error::Api(status)) if matches!(status.code, 404 | 409) => {
+                        return Ok(());
+                    }
+                    deleted => deleted
+                        .map_err(failed::<Pod>(&name))?
+                        .left()
+                        .into_iter()
+                        .for_each(|pod| pods.update(pod)),
+                }
+                ("Removed", format!("removed {name}, which serves no range"))
+            }
+        };
+        self.record(objects.cluster, EventType::Normal, reason, note).await;
+        Ok(())
+    }
+
+    pub async fn record(
+        &self,
+        cluster: &CacheCluster,
+        type_: EventType,
+        reason: &str,
+        mut note: String,
+    ) {
+        tracing::info!(namespace = self.namespace, cluster = cluster.name_any(), "{note}");
+        note.truncate(note.floor_char_boundary(1024));
+        // Events that differ only in their note would be merged, and all but the first note lost.
+        let action = format!("{reason}-{:08x}", xxhash_rust::xxh3::xxh3_64(note.as_bytes()) as u32);
+        let event =
+            Event { type_, reason: reason.to_owned(), action, note: Some(note), secondary: None };
+        if let Err(error) = self.recorder.publish(&event, &cluster.object_ref(&())).await {
+            tracing::warn!(%error, "cannot record an event");
+        }
+    }
+
+    pub async fn set_status(&self, name: &str, status: &CacheClusterStatus) -> Result<(), Error> {
+        let patch = json!({"apiVersion": CacheCluster::api_version(&()), "kind": CacheCluster::kind(&()), "status": status});
+        let params = PatchParams::apply(MANAGER).force();
+        self.api::<CacheCluster>()
+            .patch_status(name, &params, &Patch::Apply(patch))
+            .await
+            .map_err(failed::<CacheCluster>(name))?;
+        Ok(())
+    }
+}

@@ -1,0 +1,175 @@
+//! The loop that manages one cluster.
+
+use std::{pin::pin, time::Duration};
+
+use futures::StreamExt;
+use k8s_openapi::{api::core::v1::Pod, apimachinery::pkg::apis::meta::v1::Time, jiff::Timestamp};
+use kube::{
+    Client, ResourceExt,
+    runtime::{WatchStreamExt, events::EventType, watcher},
+};
+use tidecache_api::{labels, v1::ClusterStatus};
+use tidecache_crds::{CacheCluster, CacheClusterStatus, pods};
+use tidecache_scaling::{Action, Policy};
+use tokio::{sync::watch, time::Instant};
+use tokio_util::task::AbortOnDropHandle;
+
+use crate::{
+    apply::{Error, Writer},
+    objects::{Image, Objects},
+    observe::{self, Pods},
+    status::Observed,
+};
+
+const TICK: Duration = Duration::from_secs(1);
+/// How often owned objects are checked for drift.
+const CHECK_OBJECTS_EVERY: Duration = Duration::from_secs(15);
+/// How often figures alone are worth a status write.
+const WRITE_FIGURES_EVERY: Duration = Duration::from_secs(10);
+const MAX_BACKOFF: Duration = Duration::from_secs(15);
+
+struct Controller {
+    writer: Writer,
+    image: Image,
+    pods: Pods,
+    policy: Policy,
+    started: Instant,
+    /// The generation whose objects were last ensured, and when.
+    ensured: Option<(Option<i64>, Instant)>,
+    failure: Option<Failure>,
+    status: CacheClusterStatus,
+    status_written: Instant,
+}
+
+struct Failure {
+    message: String,
+    at: Instant,
+    backoff: Duration,
+}
+
+/// Runs until it is dropped.
+pub async fn run(client: Client, image: Image, mut clusters: watch::Receiver<CacheCluster>) {
+    let first = clusters.borrow().clone();
+    let writer = Writer::new(client, first.namespace().unwrap_or_default());
+    let selector =
+        watcher::Config::default().labels(&format!("{}={}", labels::CLUSTER, first.name_any()));
+    let mut pod_events = pin!(watcher(writer.api::<Pod>(), selector).default_backoff());
+    let (coordinators, addresses) = watch::channel(Vec::new());
+    let (report, mut loads) = watch::channel(None);
+    let _follow = AbortOnDropHandle::new(tokio::spawn(observe::follow_load(addresses, report)));
+    let mut controller = Controller {
+        writer,
+        image,
+        pods: Pods::default(),
+        policy: Policy::default(),
+        started: Instant::now(),
+        ensured: None,
+        failure: None,
+        status: first.status.unwrap_or_default(),
+        status_written: Instant::now(),
+    };
+    loop {
+        tokio::select! {
+            Some(event) = pod_events.next() => match event {
+                Ok(event) => {
+                    controller.pods.handle(event);
+                    coordinators.send_replace(controller.pods.coordinator_addresses());
+                }
+                Err(error) => tracing::warn!(%error, "cannot watch pods"),
+            },
+            Ok(()) = clusters.changed() => {}
+            Ok(()) = loads.changed() => {}
+            () = tokio::time::sleep(TICK) => {}
+        }
+        if controller.pods.is_listed() {
+            let (cluster, load) = (clusters.borrow().clone(), loads.borrow().clone());
+            controller.reconcile(&cluster, load.as_ref()).await;
+        }
+    }
+}
+
+impl Controller {
+    async fn reconcile(&mut self, cluster: &CacheCluster, load: Option<&ClusterStatus>) {
+        if self.failure.as_ref().is_none_or(|failure| failure.at.elapsed() >= failure.backoff) {
+            let result = self.converge(cluster, load).await;
+            self.note(cluster, result).await;
+        }
+        // A restarted operator has no report yet, which says nothing about the cluster.
+        let is_settling_in = load.is_none()
+            && self.started.elapsed() < 3 * TICK
+            && !self.status.conditions.is_empty();
+        if !is_settling_in && let Err(error) = self.write_status(cluster, load).await {
+            tracing::warn!(%error, "cannot write the status");
+            tokio::time::sleep(TICK).await;
+        }
+    }
+
+    async fn converge(
+        &mut self,
+        cluster: &CacheCluster,
+        load: Option<&ClusterStatus>,
+    ) -> Result<(), Error> {
+        let objects = Objects { cluster, image: &self.image };
+        let generation = cluster.metadata.generation;
+        if self
+            .ensured
+            .is_none_or(|(ensured, at)| ensured != generation || at.elapsed() > CHECK_OBJECTS_EVERY)
+        {
+            self.writer.ensure_objects(objects).await?;
+            self.ensured = Some((generation, Instant::now()));
+        }
+        let uid = cluster.uid().unwrap_or_default();
+        let ended = self
+            .pods
+            .cohorts(&uid)
+            .filter(|pod| !pods::is_live(pod) && pod.metadata.deletion_timestamp.is_none());
+        let mut actions: Vec<_> = ended.map(|pod| Action::Remove(pod.name_any())).collect();
+        let launched = self.pods.launched(&uid, &objects.cohort_template());
+        actions.extend(self.policy.decide(&cluster.spec, &launched, load, self.started.elapsed()));
+        for action in actions {
+            self.writer.act(objects, &mut self.pods, action).await?;
+        }
+        Ok(())
+    }
+
+    async fn note(&mut self, cluster: &CacheCluster, result: Result<(), Error>) {
+        let last = self.failure.take();
+        let Err(message) = result.map_err(|error| error.to_string()) else { return };
+        if last.as_ref().is_none_or(|last| last.message != message) {
+            self.writer.record(cluster, EventType::Warning, "ApplyFailed", message.clone()).await;
+        }
+        let backoff = last.map_or(TICK, |last| (last.backoff * 2).min(MAX_BACKOFF));
+        self.failure = Some(Failure { message, at: Instant::now(), backoff });
+    }
+
+    async fn write_status(
+        &mut self,
+        cluster: &CacheCluster,
+        load: Option<&ClusterStatus>,
+    ) -> Result<(), Error> {
+        let observed = Observed {
+            cluster,
+            pods: &self.pods,
+            load,
+            failure: self.failure.as_ref().map(|f| f.message.as_str()),
+        };
+        let endpoint = Objects { cluster, image: &self.image }.endpoint();
+        let status = observed.status(endpoint, &self.status, Time(Timestamp::now()));
+        let is_news =
+            (&status.conditions, status.cohorts) != (&self.status.conditions, self.status.cohorts);
+        if !is_news
+            && (status == self.status || self.status_written.elapsed() < WRITE_FIGURES_EVERY)
+        {
+            return Ok(());
+        }
+        self.writer.set_status(&cluster.name_any(), &status).await?;
+        let saturation = |status: &CacheClusterStatus| {
+            status.conditions.iter().find(|c| c.type_ == "Saturated" && c.status == "True").cloned()
+        };
+        if let (None, Some(condition)) = (saturation(&self.status), saturation(&status)) {
+            self.writer.record(cluster, EventType::Warning, "Saturated", condition.message).await;
+        }
+        (self.status, self.status_written) = (status, Instant::now());
+        Ok(())
+    }
+}

@@ -1,0 +1,80 @@
+//! The operator. Each `CacheCluster` has a task of its own, so a broken one stalls no other:
+//!
+//! ```text
+//! observe: the resource, its pods, a coordinator's load report
+//!   ─▶ plan (pure): the scaling policy's actions, and the conditions
+//!   ─▶ apply: owned objects, cohort pods, events, status
+//! ```
+//!
+//! Everything it creates is owned by the resource, and Kubernetes removes it with the resource.
+
+mod apply;
+mod controller;
+mod objects;
+mod observe;
+mod status;
+
+use std::{collections::HashMap, pin::pin};
+
+use futures::StreamExt;
+use kube::{
+    Api, Client, Resource,
+    core::DeserializeGuard,
+    runtime::{WatchStreamExt, watcher},
+};
+use tidecache_crds::CacheCluster;
+use tokio::sync::watch;
+use tokio_util::task::AbortOnDropHandle;
+
+pub use self::objects::{Image, memory_limit_bytes};
+
+struct Managed {
+    cluster: watch::Sender<CacheCluster>,
+    /// It has appeared in the listing that is in progress.
+    listed: bool,
+    _task: AbortOnDropHandle<()>,
+}
+
+/// Manages every `CacheCluster` until it is dropped.
+pub async fn run(client: Client, image: Image) {
+    let api = Api::<DeserializeGuard<CacheCluster>>::all(client.clone());
+    let mut events = pin!(watcher(api, watcher::Config::default()).default_backoff());
+    let mut managed: HashMap<Option<String>, Managed> = HashMap::new();
+    while let Some(event) = events.next().await {
+        match event {
+            Ok(watcher::Event::Init) => managed.values_mut().for_each(|known| known.listed = false),
+            Ok(watcher::Event::InitDone) => managed.retain(|_, known| known.listed),
+            Ok(watcher::Event::Apply(object) | watcher::Event::InitApply(object))
+                if object.meta().deletion_timestamp.is_none() =>
+            {
+                let cluster = match object.0 {
+                    Ok(cluster) => cluster,
+                    Err(invalid) => {
+                        tracing::error!(
+                            name = invalid.metadata.name,
+                            error = invalid.error,
+                            "cannot read a CacheCluster"
+                        );
+                        continue;
+                    }
+                };
+                let known = managed.entry(cluster.metadata.uid.clone()).or_insert_with(|| {
+                    let (cluster, changes) = watch::channel(cluster.clone());
+                    let task =
+                        tokio::spawn(controller::run(client.clone(), image.clone(), changes));
+                    Managed { cluster, listed: true, _task: AbortOnDropHandle::new(task) }
+                });
+                known.listed = true;
+                known.cluster.send_replace(cluster);
+            }
+            Ok(
+                watcher::Event::Apply(object)
+                | watcher::Event::InitApply(object)
+                | watcher::Event::Delete(object),
+            ) => {
+                managed.remove(&object.meta().uid);
+            }
+            Err(error) => tracing::warn!(%error, "cannot watch CacheClusters"),
+        }
+    }
+}

@@ -1,0 +1,96 @@
+//! The coordinators' Deployment, their Service, and what they need from the API server.
+
+use k8s_openapi::api::{
+    apps::v1::Deployment,
+    coordination::v1::Lease,
+    core::v1::{ConfigMap, Service, ServiceAccount},
+    rbac::v1::{self as rbac, RoleBinding},
+};
+use kube::ResourceExt;
+use serde_json::json;
+use tidecache_api::{names, ports};
+
+use super::{CLIENT_PORTS, Objects, Role, container_ports, listen_flags, service_ports};
+
+/// A stopping coordinator serves on for this long, while its Service drops it.
+const UNLIST_SECONDS: u32 = 3;
+
+fn ports() -> Vec<(&'static str, u16)> {
+    [CLIENT_PORTS, &[("admin", ports::ADMIN)]].concat()
+}
+
+impl Objects<'_> {
+    fn coordinator_name(self) -> String {
+        format!("{}-coordinator", self.name())
+    }
+
+    /// Where clients in the Kubernetes cluster connect.
+    pub fn endpoint(self) -> String {
+        format!(
+            "{}.{}.svc:{}",
+            self.name(),
+            self.cluster.namespace().unwrap_or_default(),
+            ports::GRPC
+        )
+    }
+
+    pub fn service(self) -> Service {
+        let spec =
+            json!({"selector": self.selector(Role::Coordinator), "ports": service_ports(&ports())});
+        self.object(self.name(), Role::Coordinator, json!({"spec": spec}))
+    }
+
+    pub fn deployment(self) -> Deployment {
+        let mut args = vec!["coordinator".to_owned(), format!("--cluster={}", self.name())];
+        args.extend(listen_flags(&ports()));
+        let container = json!({
+            "args": args,
+            "ports": container_ports(&ports()),
+            "readinessProbe": {"httpGet": {"path": "/readyz", "port": "admin"}, "periodSeconds": 1, "timeoutSeconds": 3},
+            "lifecycle": {"preStop": {"sleep": {"seconds": UNLIST_SECONDS}}},
+            "resources": {"requests": {"cpu": "100m", "memory": "64Mi"}},
+        });
+        let mut pod = self.pod_spec(Role::Coordinator, container);
+        pod["serviceAccountName"] = self.coordinator_name().into();
+        let spec = json!({
+            "replicas": self.cluster.spec.coordinators.replicas,
+            "selector": {"matchLabels": self.selector(Role::Coordinator)},
+            "strategy": {"rollingUpdate": {"maxUnavailable": 0, "maxSurge": 1}},
+            "template": {"metadata": {"labels": self.labels(Role::Coordinator)}, "spec": pod},
+        });
+        self.object(self.coordinator_name(), Role::Coordinator, json!({"spec": spec}))
+    }
+
+    pub fn service_account(self) -> ServiceAccount {
+        self.object(self.coordinator_name(), Role::Coordinator, json!({}))
+    }
+
+    pub fn role(self) -> rbac::Role {
+        let ring = names::ring(&self.name());
+        let rules = json!([
+            {"apiGroups": ["tidecache.dev"], "resources": ["cacheclusters"], "resourceNames": [self.name()], "verbs": ["get", "list", "watch"]},
+            {"apiGroups": [""], "resources": ["pods"], "verbs": ["list", "watch"]},
+            {"apiGroups": [""], "resources": ["configmaps"], "resourceNames": [ring], "verbs": ["get", "update"]},
+            {"apiGroups": ["coordination.k8s.io"], "resources": ["leases"], "resourceNames": [ring], "verbs": ["get", "patch"]},
+        ]);
+        self.object(self.coordinator_name(), Role::Coordinator, json!({"rules": rules}))
+    }
+
+    pub fn role_binding(self) -> RoleBinding {
+        let name = self.coordinator_name();
+        let body = json!({
+            "roleRef": {"apiGroup": "rbac.authorization.k8s.io", "kind": "Role", "name": name},
+            "subjects": [{"kind": "ServiceAccount", "name": name, "namespace": self.cluster.namespace()}],
+        });
+        self.object(name, Role::Coordinator, body)
+    }
+
+    /// Empty: its data is the coordinators'.
+    pub fn ring_map(self) -> ConfigMap {
+        self.object(names::ring(&self.name()), Role::Coordinator, json!({}))
+    }
+
+    pub fn lease(self) -> Lease {
+        self.object(names::ring(&self.name()), Role::Coordinator, json!({}))
+    }
+}

@@ -1,0 +1,235 @@
+//! The resource's status, from what has been observed. Pure.
+
+use k8s_openapi::{
+    api::core::v1::Pod,
+    apimachinery::pkg::apis::meta::v1::{Condition, Time},
+};
+use kube::ResourceExt;
+use tidecache_api::v1::{ClusterStatus, CohortState, CohortStatus};
+use tidecache_crds::{CacheCluster, CacheClusterStatus, pods};
+use tidecache_scaling::Pressure;
+
+use crate::{objects::Role, observe::Pods};
+
+pub struct Observed<'a> {
+    pub cluster: &'a CacheCluster,
+    pub pods: &'a Pods,
+    pub load: Option<&'a ClusterStatus>,
+    /// Why the last attempt to change something failed.
+    pub failure: Option<&'a str>,
+}
+
+/// A condition's truth, reason and message.
+type Verdict = (bool, &'static str, String);
+
+impl Observed<'_> {
+    /// A condition keeps its time from `previous` until its truth changes.
+    pub fn status(
+        &self,
+        endpoint: String,
+        previous: &CacheClusterStatus,
+        now: Time,
+    ) -> CacheClusterStatus {
+        let verdicts = [
+            ("Ready", self.ready()),
+            ("Scaling", self.scaling()),
+            ("Saturated", self.saturated()),
+            ("Reconciled", self.reconciled()),
+        ];
+        let conditions = verdicts.map(|(type_, (holds, reason, message))| {
+            let status = if holds { "True" } else { "False" };
+            let unchanged =
+                previous.conditions.iter().find(|old| old.type_ == type_ && old.status == status);
+            Condition {
+                type_: type_.to_owned(),
+                status: status.to_owned(),
+                reason: reason.to_owned(),
+                message,
+                observed_generation: self.cluster.metadata.generation,
+                last_transition_time: unchanged
+                    .map_or(&now, |old| &old.last_transition_time)
+                    .clone(),
+            }
+        });
+        let total =
+            |figure: fn(&CohortStatus) -> u64| self.owners().map(figure).sum::<u64>() as i64;
+        CacheClusterStatus {
+            observed_generation: self.cluster.metadata.generation.unwrap_or(0),
+            conditions: conditions.into(),
+            endpoint,
+            cohorts: self.owners().count() as i32,
+            entries: total(|cohort| cohort.entries),
+            fill_percent: (100 * total(|cohort| cohort.used_bytes)
+                / total(|cohort| cohort.capacity_bytes).max(1)) as i32,
+            evictions: total(|cohort| cohort.evictions),
+        }
+    }
+
+    fn cohorts(&self) -> impl Iterator<Item = &CohortStatus> {
+        self.load.iter().flat_map(|load| &load.cohorts)
+    }
+
+    fn owners(&self) -> impl Iterator<Item = &CohortStatus> {
+        self.cohorts().filter(|cohort| cohort.slots > 0)
+    }
+
+    fn first_in(&self, states: &[CohortState]) -> Option<&CohortStatus> {
+        self.cohorts().find(|cohort| states.contains(&cohort.state()))
+    }
+
+    fn waiting_for(&self, role: Role, pod: Option<&Pod>) -> String {
+        match pod {
+            Some(pod) => format!(
+                "waiting for {}{}",
+                pod.name_any(),
+                obstacle(pod).map(|why| format!(": {why}")).unwrap_or_default()
+            ),
+            None => format!("waiting for a {} pod", role.name()),
+        }
+    }
+
+    fn waiting_for_cohort(&self) -> String {
+        let coming = self.first_in(&[CohortState::Starting, CohortState::Standby]);
+        self.waiting_for(Role::Cohort, coming.and_then(|cohort| self.pods.get(&cohort.name)))
+    }
+
+    fn ready(&self) -> Verdict {
+        let no_coordinator = || {
+            (
+                false,
+                "NoCoordinator",
+                self.waiting_for(Role::Coordinator, self.pods.coordinators().next()),
+            )
+        };
+        let Some(load) = self.load else { return no_coordinator() };
+        if self.owners().count() < self.cluster.spec.cohorts.min as usize {
+            (false, "TooFewCohorts", self.waiting_for_cohort())
+        } else if !load.ready {
+            (false, "CohortUnreachable", "a cohort that owns a range does not answer".to_owned())
+        } else if !self.pods.coordinators().any(pods::is_ready) {
+            no_coordinator()
+        } else {
+            (true, "Serving", "every range is served".to_owned())
+        }
+    }
+
+    fn scaling(&self) -> Verdict {
+        if self.first_in(&[CohortState::Starting, CohortState::Standby]).is_some() {
+            (true, "Launching", self.waiting_for_cohort())
+        } else if let Some(cohort) = self.first_in(&[CohortState::Draining]) {
+            (true, "Draining", format!("{} is handing over its ranges", cohort.name))
+        } else {
+            (false, "Steady", "no cohort is starting or draining".to_owned())
+        }
+    }
+
+    fn saturated(&self) -> Verdict {
+        let spec = &self.cluster.spec;
+        let is_pressed =
+            self.owners().any(|cohort| Pressure::of(cohort, &spec.scaling).max() > 1.0);
+        match is_pressed && self.owners().count() >= spec.cohorts.max as usize {
+            true => (
+                true,
+                "AtMax",
+                "the load calls for more cohorts than spec.cohorts.max; full cohorts evict"
+                    .to_owned(),
+            ),
+            false => (false, "WithinMax", "spec.cohorts.max holds nothing back".to_owned()),
+        }
+    }
+
+    fn reconciled(&self) -> Verdict {
+        match self.failure {
+            Some(failure) => (false, "ApplyFailed", failure.to_owned()),
+            None => (true, "Applied", "the owned objects match the spec".to_owned()),
+        }
+    }
+}
+
+/// What Kubernetes says keeps the pod from running.
+fn obstacle(pod: &Pod) -> Option<String> {
+    let status = pod.status.as_ref()?;
+    let unscheduled = status
+        .conditions
+        .iter()
+        .flatten()
+        .find(|c| c.type_ == "PodScheduled" && c.status == "False");
+    let mut waiting = status
+        .container_statuses
+        .iter()
+        .flatten()
+        .filter_map(|c| c.state.as_ref()?.waiting.as_ref());
+    unscheduled.and_then(|c| c.message.clone()).or_else(|| waiting.next()?.reason.clone())
+}
+
+#[cfg(test)]
+mod tests {
+    use k8s_openapi::jiff::Timestamp;
+    use kube::runtime::watcher::Event;
+    use serde_json::json;
+
+    use super::*;
+    use crate::objects::tests::cluster;
+
+    fn status(
+        cohort: CohortStatus,
+        previous: &CacheClusterStatus,
+        second: i64,
+    ) -> CacheClusterStatus {
+        let mut pods = Pods::default();
+        pods.handle(Event::InitDone);
+        for pod in [
+            json!({"metadata": {"name": "router", "labels": {"tidecache.dev/role": "coordinator"}},
+                   "status": {"conditions": [{"type": "Ready", "status": "True"}]}}),
+            json!({"metadata": {"name": "c"},
+                   "status": {"conditions": [{"type": "PodScheduled", "status": "False", "message": "no node fits"}]}}),
+        ] {
+            pods.update(serde_json::from_value(pod).unwrap());
+        }
+        let mut cluster = cluster();
+        cluster.spec.cohorts.max = 1;
+        let load = ClusterStatus {
+            epoch: 1,
+            ready: true,
+            cohorts: vec![CohortStatus { name: "c".into(), ..cohort }],
+        };
+        let observed =
+            Observed { cluster: &cluster, pods: &pods, load: Some(&load), failure: None };
+        observed.status(String::new(), previous, Time(Timestamp::from_second(second).unwrap()))
+    }
+
+    fn serving(bytes: u64) -> CohortStatus {
+        let state = CohortState::Serving.into();
+        CohortStatus {
+            state,
+            slots: 16384,
+            capacity_bytes: 100,
+            threshold_bytes: 55,
+            used_bytes: bytes,
+            entry_bytes: bytes,
+            ..Default::default()
+        }
+    }
+
+    fn reasons(status: &CacheClusterStatus) -> Vec<&str> {
+        status.conditions.iter().map(|condition| condition.reason.as_str()).collect()
+    }
+
+    #[test]
+    fn a_pod_that_cannot_start_is_named_with_the_cause() {
+        let status = status(CohortStatus::default(), &CacheClusterStatus::default(), 0);
+        assert_eq!(reasons(&status), ["TooFewCohorts", "Launching", "WithinMax", "Applied"]);
+        assert_eq!(status.conditions[0].message, "waiting for c: no node fits");
+    }
+
+    #[test]
+    fn time_alone_changes_nothing_and_load_past_max_is_saturation() {
+        let first = status(serving(10), &CacheClusterStatus::default(), 0);
+        assert_eq!(status(serving(10), &first, 60), first);
+        let later = status(serving(90), &first, 60);
+        assert_eq!(
+            (reasons(&later), later.fill_percent),
+            (vec!["Serving", "Steady", "AtMax", "Applied"], 90)
+        );
+    }
+}
