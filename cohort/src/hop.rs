@@ -13,29 +13,22 @@ use tokio::{
     net::{TcpListener, TcpStream},
     time::timeout,
 };
-use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
 use crate::shared::Shared;
 
 const MAX_HELLO_BYTES: usize = 1024;
 
-/// Accepts coordinators until it is dropped. Their connections end with `stop`.
-pub async fn serve(
-    shared: Arc<Shared>,
-    listener: TcpListener,
-    connections: TaskTracker,
-    stop: CancellationToken,
-) {
+/// Accepts coordinators until it is dropped.
+pub async fn serve(shared: Arc<Shared>, listener: TcpListener) {
     loop {
         let (shared, socket) = (shared.clone(), net::accept(&listener).await);
-        connections.spawn(stop.clone().run_until_cancelled_owned(async move {
-            match converse(&shared, socket).await {
-                Err(error) if error.kind() == io::ErrorKind::InvalidData => {
-                    tracing::warn!(%error, "closing a hop")
-                }
-                _ => {}
+        tokio::spawn(async move {
+            if let Err(error) = converse(&shared, socket).await
+                && error.kind() == io::ErrorKind::InvalidData
+            {
+                tracing::warn!(%error, "closing a hop");
             }
-        }));
+        });
     }
 }
 

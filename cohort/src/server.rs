@@ -9,12 +9,13 @@ use tidecache_frontend::{
 };
 use tidecache_store::{EvictionKind, IndexKind, Store};
 use tokio::net::TcpListener;
-use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
 use crate::{control, hop, node::Node, shared::Shared, upkeep};
 
-/// How long a stopping cohort waits for coordinators to hang up. Until they have, it can still
-/// tell them that their commands were not run.
+/// How long a stopping cohort waits for its ranges to be taken. With [`LINGER`], it fits in a
+/// pod's default grace period.
+const HAND_OVER_TIMEOUT: Duration = Duration::from_secs(22);
+/// How long it then goes on telling clients that their keys have moved.
 const LINGER: Duration = Duration::from_secs(5);
 
 /// What a cohort is started with.
@@ -93,11 +94,9 @@ impl Server {
         self.control_address
     }
 
-    /// Serves until `shutdown` completes.
+    /// Serves until `shutdown` completes, and then for as long as it takes to leave in good order.
     pub async fn run(self, shutdown: impl Future<Output = ()>) -> Result<(), ServeError> {
         let Self { shared, control, hop, grpc, .. } = self;
-        let (connections, stop) = (TaskTracker::new(), CancellationToken::new());
-        let _stop_on_return = stop.drop_guard_ref();
         let (_, health) = tonic_health::server::health_reporter();
         let control = net::grpc_server()
             .add_service(health.clone())
@@ -107,17 +106,17 @@ impl Server {
             .add_service(health)
             .add_service(grpc::cache_service(shared.clone(), MAX_MESSAGE_BYTES))
             .serve_with_incoming(net::grpc_incoming(grpc));
-        let linger = async {
+        let leave = async {
             shutdown.await;
-            connections.close();
-            let _ = tokio::time::timeout(LINGER, connections.wait()).await;
+            let _ = tokio::time::timeout(HAND_OVER_TIMEOUT, shared.until_relieved()).await;
+            tokio::time::sleep(LINGER).await;
         };
         tokio::select! {
             result = control => result?,
             result = grpc => result?,
-            () = hop::serve(shared.clone(), hop, connections.clone(), stop.clone()) => {}
+            () = hop::serve(shared.clone(), hop) => {}
             () = upkeep::run(shared.clone()) => {}
-            () = linger => {}
+            () = leave => {}
         }
         Ok(())
     }

@@ -66,6 +66,17 @@ impl Shared {
         self.armed_bytes.store(if reported_bytes > level { usize::MAX } else { level }, Relaxed);
     }
 
+    /// Completes once it owns nothing, or no coordinator is left that could take its ranges.
+    pub async fn until_relieved(&self) {
+        let mut rings = self.ring.subscribe();
+        let owns_nothing =
+            |ring: &Arc<Ring>| ring.ranges_of(self.node.incarnation()).next().is_none();
+        tokio::select! {
+            _ = async { rings.wait_for(owns_nothing).await.is_ok() } => {}
+            () = self.report.closed() => {}
+        }
+    }
+
     pub fn install(&self, ring: Ring) {
         if self.node.install(ring) {
             self.ring.send_modify(|ring| *ring = Arc::new(self.node.ring()));

@@ -156,7 +156,8 @@ impl View {
     ) -> CohortStatus {
         let known = CohortStatus {
             name: name.to_owned(),
-            state: if peer.is_some_and(|peer| peer.draining) {
+            // A member that is no longer listed is being stopped.
+            state: if peer.is_none_or(|peer| peer.draining) {
                 CohortState::Draining
             } else {
                 state

@@ -1,5 +1,7 @@
 //! What a user asks for. The doc comments are what `kubectl explain` shows.
 
+#![allow(clippy::duplicated_attributes, reason = "printer columns of one type are no duplicates")]
+
 use std::time::Duration;
 
 use kube::CustomResource;

@@ -21,12 +21,9 @@ fn new_cohort_settings_and_restarts_of_the_other_parts_lose_nothing() {
     let victim = cohorts(&namespace.until_size(|n| n == 2))[0].clone();
     namespace.kubectl(&format!("delete pod {}", victim["name"].as_str().unwrap())).succeed();
     namespace.kubectl("delete service demo-cohorts").succeed();
-    let left = 2000 - victim["entries"].as_u64().unwrap();
-    until("the pod is replaced", || {
-        (total(&namespace.until_size(|n| n == 2), "entries") == left).then_some(())
-    });
+    namespace.until_size(|cohorts| cohorts == 2);
     until("the Service is back", || namespace.kubectl("get service demo-cohorts").attempt("").ok());
-    namespace.run_client("refill", "load fill --keys=2000 --rate=2000");
+    namespace.run_client("read-at-last", "load read --keys=2000 --rate=2000");
 }
 
 #[test]

@@ -13,6 +13,11 @@ fn rising_load_launches_cohorts_in_time_and_they_leave_when_it_falls() {
     let before = until("the namespace is set up", || {
         Some(objects()).filter(|names| names.lines().count() == 2)
     });
+    // The policy fails on a pod with no probe, which shows that it has come into force.
+    let unprobed = "run probe --image=none --labels=tidecache.dev/role=cohort --dry-run=server";
+    until("pods start slowly", || {
+        namespace.kubectl(unprobed).attempt("").err().filter(|error| error.contains("slow-start"))
+    });
     namespace.apply("{cohorts: {capacity: 16Mi, max: 6}, scaling: {scaleInAfter: 10s}}");
     namespace.wait_for("Ready");
     namespace.until_size(|cohorts| cohorts == 1);
