@@ -3,7 +3,7 @@
 use std::{pin::pin, time::Duration};
 
 use futures::StreamExt;
-use k8s_openapi::{api::core::v1::Pod, apimachinery::pkg::apis::meta::v1::Time, jiff::Timestamp};
+use k8s_openapi::{api::core::v1::Pod, apimachinery::pkg::apis::meta::v1::{Condition, Time}, jiff::Timestamp};
 use kube::{
     Client, ResourceExt,
     runtime::{WatchStreamExt, events::EventType, watcher},
@@ -26,6 +26,8 @@ const TICK: Duration = Duration::from_secs(1);
 const CHECK_OBJECTS_EVERY: Duration = Duration::from_secs(15);
 /// How often figures alone are worth a status write.
 const WRITE_FIGURES_EVERY: Duration = Duration::from_secs(10);
+/// Nodes update their Service rules about once a second, and refuse connections until they have.
+const SERVICE_LAG: Duration = Duration::from_secs(2);
 const MAX_BACKOFF: Duration = Duration::from_secs(15);
 
 struct Controller {
@@ -36,6 +38,8 @@ struct Controller {
     started: Instant,
     /// The generation whose objects were last ensured, and when.
     ensured: Option<(Option<i64>, Instant)>,
+    /// Since when some coordinator has been ready.
+    listed_since: Option<Instant>,
     failure: Option<Failure>,
     status: CacheClusterStatus,
     status_written: Instant,
@@ -64,6 +68,7 @@ pub async fn run(client: Client, image: Image, mut clusters: watch::Receiver<Cac
         policy: Policy::default(),
         started: Instant::now(),
         ensured: None,
+        listed_since: None,
         failure: None,
         status: first.status.unwrap_or_default(),
         status_written: Instant::now(),
@@ -147,7 +152,11 @@ impl Controller {
         cluster: &CacheCluster,
         load: Option<&ClusterStatus>,
     ) -> Result<(), Error> {
-        let observed = Observed {
+        let is_listed = self.pods.coordinators().any(pods::is_ready);
+        self.listed_since = is_listed.then(|| self.listed_since.unwrap_or_else(Instant::now));
+        let was_ready = holding(&self.status, "Ready").is_some();
+        let is_routable = self.listed_since.is_some_and(|since| was_ready || since.elapsed() > SERVICE_LAG);
+        let observed = Observed { is_routable,
             cluster,
             pods: &self.pods,
             load,
@@ -163,13 +172,15 @@ impl Controller {
             return Ok(());
         }
         self.writer.set_status(&cluster.name_any(), &status).await?;
-        let saturation = |status: &CacheClusterStatus| {
-            status.conditions.iter().find(|c| c.type_ == "Saturated" && c.status == "True").cloned()
-        };
-        if let (None, Some(condition)) = (saturation(&self.status), saturation(&status)) {
-            self.writer.record(cluster, EventType::Warning, "Saturated", condition.message).await;
+        if let (None, Some(condition)) = (holding(&self.status, "Saturated"), holding(&status, "Saturated")) {
+            self.writer.record(cluster, EventType::Warning, "Saturated", condition.message.clone()).await;
         }
         (self.status, self.status_written) = (status, Instant::now());
         Ok(())
     }
+}
+
+/// The condition of this type, if it is true.
+fn holding<'s>(status: &'s CacheClusterStatus, type_: &str) -> Option<&'s Condition> {
+    status.conditions.iter().find(|condition| condition.type_ == type_ && condition.status == "True")
 }

@@ -6,7 +6,7 @@ use k8s_openapi::{
 };
 use kube::ResourceExt;
 use tidecache_api::v1::{ClusterStatus, CohortState, CohortStatus};
-use tidecache_crds::{CacheCluster, CacheClusterStatus, pods};
+use tidecache_crds::{CacheCluster, CacheClusterStatus};
 use tidecache_scaling::Pressure;
 
 use crate::{objects::Role, observe::Pods};
@@ -15,6 +15,8 @@ pub struct Observed<'a> {
     pub cluster: &'a CacheCluster,
     pub pods: &'a Pods,
     pub load: Option<&'a ClusterStatus>,
+    /// The Service has had time to learn of a ready coordinator.
+    pub is_routable: bool,
     /// Why the last attempt to change something failed.
     pub failure: Option<&'a str>,
 }
@@ -106,7 +108,7 @@ impl Observed<'_> {
             (false, "TooFewCohorts", self.waiting_for_cohort())
         } else if !load.ready {
             (false, "CohortUnreachable", "a cohort that owns a range does not answer".to_owned())
-        } else if !self.pods.coordinators().any(pods::is_ready) {
+        } else if !self.is_routable {
             no_coordinator()
         } else {
             (true, "Serving", "every range is served".to_owned())
@@ -178,14 +180,9 @@ mod tests {
     ) -> CacheClusterStatus {
         let mut pods = Pods::default();
         pods.handle(Event::InitDone);
-        for pod in [
-            json!({"metadata": {"name": "router", "labels": {"tidecache.dev/role": "coordinator"}},
-                   "status": {"conditions": [{"type": "Ready", "status": "True"}]}}),
-            json!({"metadata": {"name": "c"},
-                   "status": {"conditions": [{"type": "PodScheduled", "status": "False", "message": "no node fits"}]}}),
-        ] {
-            pods.update(serde_json::from_value(pod).unwrap());
-        }
+        let unschedulable = json!({"type": "PodScheduled", "status": "False", "message": "no node fits"});
+        let pod = json!({"metadata": {"name": "c"}, "status": {"conditions": [unschedulable]}});
+        pods.update(serde_json::from_value(pod).unwrap());
         let mut cluster = cluster();
         cluster.spec.cohorts.max = 1;
         let load = ClusterStatus {
@@ -194,7 +191,7 @@ mod tests {
             cohorts: vec![CohortStatus { name: "c".into(), ..cohort }],
         };
         let observed =
-            Observed { cluster: &cluster, pods: &pods, load: Some(&load), failure: None };
+            Observed { cluster: &cluster, pods: &pods, load: Some(&load), is_routable: true, failure: None };
         observed.status(String::new(), previous, Time(Timestamp::from_second(second).unwrap()))
     }
 
