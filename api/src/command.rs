@@ -1,20 +1,23 @@
-//! The operations on one key, and their replies. Every client protocol is translated to these.
+//! The operations on entries. Every client protocol is translated to these.
 //!
 //! They are encoded by position, so add variants only at the end of an enum, and raise
-//! [`crate::hop::VERSION`] for any other change.
+//! [`crate::hop::VERSION`] for any other change. The same goes for [`crate::reply`].
 
 use serde::{Deserialize, Serialize};
+
+use crate::slot::{SLOT_COUNT, Slot, slot_of};
 
 /// One operation.
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
 pub struct Command<'a> {
+    /// Empty for the actions that name a slot themselves.
     #[serde(with = "serde_bytes")]
     pub key: &'a [u8],
     #[serde(borrow)]
     pub action: Action<'a>,
 }
 
-/// What to do with the key.
+/// What to do with the key. Any action can also reply `Failed`, or be refused.
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
 pub enum Action<'a> {
     /// Replies `Hit` or `Miss`.
@@ -26,6 +29,35 @@ pub enum Action<'a> {
     Put(#[serde(borrow)] Put<'a>),
     /// Replies `Done`, `Miss` or `Unmet`.
     Delete(Condition),
+    /// A `Put` that replies as a `Get` just before it would have.
+    Swap(#[serde(borrow)] Put<'a>),
+    /// A delete that replies as a `Get` just before it would have.
+    Take,
+    /// Replies `Found` or `Miss`.
+    Read(Read),
+    /// Changes the expiry, and not the version. Replies `Done`, `Miss` or `Unmet`.
+    Expire(Expiry, ExpireIf),
+    /// Joins bytes to the value. Replies `Found` without the value, or `Unmet`.
+    Concat(#[serde(borrow)] Concat<'a>),
+    /// Adds to a signed decimal integer, or to 0 if there is no entry. Replies `Number`.
+    Add(i64),
+    /// The same for a decimal fraction. Replies `Hit`.
+    AddDecimal(&'a str),
+    /// Steps an unsigned counter, as memcached does. Replies `Found`, `Miss` or `Unmet`.
+    Count(Count),
+    /// A `Put` that, given an older version than the entry's, stores the value marked as stale.
+    PutOrStale(#[serde(borrow)] Put<'a>),
+    /// Marks the entry as stale under a new version. Replies `Done`, `Miss` or `Unmet`.
+    Invalidate(Condition, Expiry),
+    /// Runs packed commands on keys of one slot, with nothing between them. Replies `Many`.
+    Atomic {
+        slot: Slot,
+        is_read: bool,
+        #[serde(with = "serde_bytes")]
+        commands: &'a [u8],
+    },
+    /// One bounded step through the slots. Replies `Walked`.
+    Walk(Walk),
 }
 
 /// A write.
@@ -35,14 +67,19 @@ pub struct Put<'a> {
     pub value: &'a [u8],
     pub expiry: Expiry,
     pub condition: Condition,
+    pub flags: u32,
 }
 
-/// When an entry expires.
+/// When an entry expires. A time that has come removes it.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Expiry {
     #[default]
     Never,
     AfterMs(u64),
+    /// Unix time.
+    AtMs(u64),
+    /// When the present entry does.
+    Keep,
 }
 
 impl Expiry {
@@ -61,106 +98,120 @@ pub enum Condition {
     Version(u64),
     /// The placeholder with this version is still there: nothing has written or deleted the key.
     Placeholder(u64),
+    Present,
 }
 
-/// A value and what is kept with it.
+/// A read that tells more than a `Get`, and may change the expiry.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Read {
+    pub with_value: bool,
+    /// Whether it counts as a use, for eviction and the hit ratio.
+    pub is_use: bool,
+    pub expiry: Expiry,
+    /// Compete for the right to refill a stale entry.
+    pub claim: Option<Claim>,
+}
+
+impl Read {
+    /// Looks at an entry, and changes nothing.
+    pub const PEEK: Self =
+        Self { with_value: false, is_use: false, expiry: Expiry::Keep, claim: None };
+}
+
+/// When, besides staleness, one reader is told to refill an entry.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Item<'a> {
-    #[serde(with = "serde_bytes")]
-    pub value: &'a [u8],
-    pub version: u64,
-    /// Unix time; 0 if it does not expire.
-    pub expires_at_ms: u64,
-    /// Opaque to the cache.
-    pub flags: u32,
-    pub marks: u8,
+pub struct Claim {
+    /// On a miss, which then leaves an empty entry with this expiry.
+    pub if_missing: Option<Expiry>,
+    /// If the entry expires before this.
+    pub if_expiring: Option<Expiry>,
 }
 
-impl Item<'_> {
-    /// Mark: there is no value yet; a read-through fill is on its way.
-    pub const PLACEHOLDER: u8 = 1;
+/// What must hold for an expiry to change. No expiry counts as later than any.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ExpireIf {
+    pub has_none: bool,
+    pub has_one: bool,
+    pub is_later: bool,
+    pub is_earlier: bool,
+}
 
-    pub fn is_placeholder(&self) -> bool {
-        self.marks & Self::PLACEHOLDER != 0
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Concat<'a> {
+    #[serde(with = "serde_bytes")]
+    pub bytes: &'a [u8],
+    pub in_front: bool,
+    pub condition: Condition,
+}
+
+/// Up wraps at 2^64, and down stops at 0.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Count {
+    pub step: u64,
+    pub down: bool,
+    pub condition: Condition,
+    pub expiry: Expiry,
+    /// The value and expiry to start with if there is no entry.
+    pub initial: Option<(u64, Expiry)>,
+}
+
+/// A walk goes in ring order and is addressed by slot, so it follows ranges that move under it.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Walk {
+    pub task: Task,
+    pub from: Cursor,
+    /// Pass over other cohorts' slots, instead of stopping for their owners to take over.
+    pub own_only: bool,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Task {
+    Count,
+    Flush,
+    /// List about this many keys.
+    List(u32),
+}
+
+/// A place on the ring: a slot, then 32 bits of hash.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Cursor(pub u64);
+
+impl Cursor {
+    pub fn new(slot: Slot, hash: u32) -> Self {
+        Self(u64::from(slot) << 32 | u64::from(hash))
+    }
+
+    pub fn slot(self) -> Slot {
+        ((self.0 >> 32) % SLOT_COUNT as u64) as Slot
+    }
+
+    pub fn hash(self) -> u32 {
+        self.0 as u32
     }
 }
 
-/// The answer to a [`Command`].
-#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
-pub enum Reply<'a> {
-    /// Not run: the cohort does not own the slot.
-    Moved,
-    /// Not run: the slot is changing hands. Try again in a moment.
-    Held,
-    /// A miss that the caller is to fill, on the condition of this placeholder.
-    Reserved {
-        placeholder: u64,
-    },
-    /// A miss that another caller is filling.
-    Pending {
-        placeholder: u64,
-    },
-    Failed(Fault, &'a str),
-    Hit(#[serde(borrow)] Item<'a>),
-    Miss,
-    Stored {
-        version: u64,
-        expires_at_ms: u64,
-    },
-    Done,
-    /// The condition does not hold. `version` is the entry's, or 0 if there is none.
-    Unmet {
-        version: u64,
-    },
-}
-
-/// Why a command failed.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Fault {
-    /// It can never succeed.
-    Invalid,
-    /// The cohort has no room for it.
-    NoRoom,
-    /// A cohort or the read-through service did not answer. A write may have happened.
-    Unavailable,
-    /// The read-through service was too slow.
-    Timeout,
+impl Command<'_> {
+    /// The slot whose owner runs it.
+    #[inline]
+    pub fn slot(&self) -> Slot {
+        match self.action {
+            Action::Atomic { slot, .. } => slot % SLOT_COUNT as Slot,
+            Action::Walk(walk) => walk.from.slot(),
+            _ => slot_of(self.key),
+        }
+    }
 }
 
 impl Action<'_> {
     /// Whether running it twice does no harm, so that it can be sent again after a lost reply.
+    #[inline]
     pub fn is_read(&self) -> bool {
-        matches!(self, Self::Get | Self::Fetch)
-    }
-}
-
-impl Reply<'_> {
-    /// Whether the encoded reply says that its command was not run, without decoding it.
-    #[inline]
-    pub fn is_refusal(encoded: &[u8]) -> bool {
-        matches!(encoded.first(), Some(0 | 1))
-    }
-
-    /// Whether the encoded reply waits on a read-through fill, without decoding it.
-    #[inline]
-    pub fn needs_fill(encoded: &[u8]) -> bool {
-        matches!(encoded.first(), Some(2 | 3))
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn the_first_byte_tells_refusals_and_fills_from_other_replies() {
-        let kind = |reply: Reply| {
-            let encoded = postcard::to_stdvec(&reply).unwrap();
-            (Reply::is_refusal(&encoded), Reply::needs_fill(&encoded))
-        };
-        assert_eq!([Reply::Moved, Reply::Held].map(kind), [(true, false); 2]);
-        let fills = [Reply::Reserved { placeholder: 1 }, Reply::Pending { placeholder: 1 }];
-        assert_eq!(fills.map(kind), [(false, true); 2]);
-        assert_eq!([Reply::Failed(Fault::Invalid, ""), Reply::Miss].map(kind), [(false, false); 2]);
+        match self {
+            Self::Get | Self::Fetch => true,
+            Self::Read(read) => read.expiry == Expiry::Keep && read.claim.is_none(),
+            Self::Atomic { is_read, .. } => *is_read,
+            Self::Walk(walk) => walk.task != Task::Flush,
+            _ => false,
+        }
     }
 }

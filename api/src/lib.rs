@@ -4,7 +4,9 @@
 pub mod command;
 pub mod hop;
 pub mod limits;
+pub mod number;
 pub mod record;
+pub mod reply;
 pub mod ring;
 pub mod slot;
 mod status;
@@ -22,12 +24,16 @@ pub mod internal {
     tonic::include_proto!("tidecache.internal.v1");
 }
 
-/// The ports that a pod listens on, and the defaults of `tidecache dev`.
+/// The ports that a pod listens on.
 pub mod ports {
     /// The public gRPC API.
     pub const GRPC: u16 = 7400;
     /// Readiness and status over HTTP.
     pub const ADMIN: u16 = 7401;
+    /// RESP.
+    pub const RESP: u16 = 6379;
+    /// memcached's protocols.
+    pub const MEMCACHED: u16 = 11211;
     /// A cohort's internal gRPC API.
     pub const CONTROL: u16 = 7402;
     /// A cohort's end of the hop.

@@ -40,6 +40,10 @@ pub struct Ports {
     pub control: u16,
     pub hop: u16,
     pub grpc: u16,
+    #[serde(default)]
+    pub resp: u16,
+    #[serde(default)]
+    pub memcached: u16,
 }
 
 /// Why a stored ring cannot be used.
@@ -170,19 +174,31 @@ impl From<&Ring> for v1::Ring {
                 grpc_address: member.address(member.ports.grpc).to_string(),
             }
         });
-        Self { epoch: ring.epoch, ranges: ranges.collect() }
+        Self { epoch: ring.epoch, ranges: ranges.collect(), reads_through: false }
     }
 }
 
 impl From<Ports> for internal::Ports {
-    fn from(Ports { control, hop, grpc }: Ports) -> Self {
-        Self { control: control.into(), hop: hop.into(), grpc: grpc.into() }
+    fn from(Ports { control, hop, grpc, resp, memcached }: Ports) -> Self {
+        Self {
+            control: control.into(),
+            hop: hop.into(),
+            grpc: grpc.into(),
+            resp: resp.into(),
+            memcached: memcached.into(),
+        }
     }
 }
 
 impl From<internal::Ports> for Ports {
-    fn from(internal::Ports { control, hop, grpc }: internal::Ports) -> Self {
-        Self { control: control as u16, hop: hop as u16, grpc: grpc as u16 }
+    fn from(internal::Ports { control, hop, grpc, resp, memcached }: internal::Ports) -> Self {
+        Self {
+            control: control as u16,
+            hop: hop as u16,
+            grpc: grpc as u16,
+            resp: resp as u16,
+            memcached: memcached as u16,
+        }
     }
 }
 
@@ -191,7 +207,7 @@ mod tests {
     use super::*;
 
     fn member(incarnation: u64) -> Member {
-        let ports = Ports { control: 1, hop: 2, grpc: 3 };
+        let ports = Ports { control: 1, hop: 2, grpc: 3, ..Ports::default() };
         Member { name: format!("c{incarnation}"), incarnation, host: [127, 0, 0, 1].into(), ports }
     }
 

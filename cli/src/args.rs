@@ -4,7 +4,7 @@ use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
 
-use crate::commands::{demo, dev, entries, load, replay, serve, status};
+use crate::commands::{bench, demo, dev, entries, load, replay, serve, simulate, status};
 
 /// A cache for Kubernetes that sizes itself.
 #[derive(Parser)]
@@ -32,6 +32,12 @@ pub enum Command {
     Replay(replay::Args),
     /// Send load at a set rate, and check every value
     Load(load::Args),
+    /// Measure a server, or the store alone
+    #[command(subcommand)]
+    Bench(bench::Command),
+    /// Run a policy on a trace, with no cluster
+    #[command(subcommand)]
+    Simulate(simulate::Command),
     /// Print the CustomResourceDefinition
     Crd,
     /// Run the Kubernetes operator
@@ -53,6 +59,8 @@ impl Command {
             Self::Status(args) => status::run(args).await,
             Self::Replay(args) => replay::run(args).await,
             Self::Load(args) => load::run(args).await,
+            Self::Bench(command) => command.run().await,
+            Self::Simulate(command) => command.run(),
             Self::Crd => crate::process::print(tidecache_crds::definition_yaml()),
             Self::Operator(args) => serve::operator(args).await,
             Self::Coordinator(args) => serve::coordinator(args).await,

@@ -1,6 +1,7 @@
 //! The `tidecache` binary.
 
 mod args;
+mod choices;
 mod commands;
 mod dev;
 mod endpoint;

@@ -6,14 +6,22 @@ use std::{
 };
 
 use rustix::process::{Resource, getrlimit, setrlimit};
-use tokio::signal::unix::{SignalKind, signal};
+use tokio::{
+    runtime::Builder,
+    signal::unix::{SignalKind, signal},
+};
 use tracing_subscriber::EnvFilter;
 
 /// The exit code of any failure. 1 is a miss.
 const FAILED: u8 = 2;
 
 pub fn run(command: impl Future<Output = anyhow::Result<ExitCode>>) -> ExitCode {
-    let result = tokio::runtime::Runtime::new().map_err(anyhow::Error::from).and_then(|runtime| {
+    // On one core, a single thread spares every request the handing of work between threads.
+    let mut runtime = match std::thread::available_parallelism().map(usize::from) {
+        Ok(1) => Builder::new_current_thread(),
+        _ => Builder::new_multi_thread(),
+    };
+    let result = runtime.enable_all().build().map_err(anyhow::Error::from).and_then(|runtime| {
         let result = runtime.block_on(command);
         runtime.shutdown_background();
         result

@@ -1,18 +1,59 @@
 //! Serves clients that come straight to the cohort.
 
-use std::time::Duration;
+use std::{sync::Arc, time::Duration};
 
 use tidecache_api::{
-    command::{Fault, Reply},
     hop::{BATCH_BYTES, Header},
     record,
+    reply::{Fault, Packer, Reply, Sink},
+    ring::Ring,
 };
-use tidecache_frontend::{Backend, Exchange, net::SILENCE_TIMEOUT};
+use tidecache_frontend::{Backend, Exchange, net::SILENCE_TIMEOUT, stream};
+use tidecache_protocols::{Facts, Host};
 use tokio::time::Instant;
 
 use crate::shared::Shared;
 
+impl Host for Shared {
+    fn cohort(&self) -> Option<u64> {
+        Some(self.node.incarnation())
+    }
+
+    fn ring(&self) -> Arc<Ring> {
+        self.node.ring()
+    }
+
+    fn reads_through(&self) -> bool {
+        false
+    }
+
+    fn max_value_bytes(&self) -> usize {
+        self.max_value_bytes
+    }
+
+    fn facts(&self) -> Facts {
+        let tidecache_store::Stats { entries, used_bytes, hits, misses, evictions, .. } =
+            self.node.store().stats();
+        let capacity_bytes = self.report.borrow().capacity_bytes;
+        Facts {
+            entries,
+            used_bytes,
+            capacity_bytes,
+            hits,
+            misses,
+            evictions,
+            ..stream::process_facts()
+        }
+    }
+}
+
 impl Backend for Shared {
+    #[inline]
+    fn run_now(&self, commands: &[u8], replies: &mut impl Sink) {
+        // A malformed command gets no reply here, and `advance` reports it.
+        let _ = self.run(Header::default(), commands, replies);
+    }
+
     async fn advance(&self, exchange: &mut Exchange) {
         let mut held_since = None;
         loop {
@@ -28,7 +69,7 @@ impl Backend for Shared {
             let not_held = |_, reply: &[u8]| {
                 !(Reply::is_refusal(reply) && record::decode(reply) == Ok(Reply::Held))
             };
-            let ran = self.run(Header::default(), &commands, &mut replies);
+            let ran = self.run(Header::default(), &commands, &mut Packer::new(&mut replies));
             let failure = match ran.and_then(|()| exchange.accept(&steps, replies.into(), not_held))
             {
                 _ if exchange.is_ready() => return,

@@ -6,6 +6,7 @@ use tidecache_api::{
     hop::{self, BATCH_BYTES, Hello, Welcome},
     limits::MAX_MESSAGE_BYTES,
     record::{self, Malformed},
+    reply::Packer,
 };
 use tidecache_frontend::{FrameReader, net};
 use tokio::{
@@ -71,5 +72,5 @@ fn check(shared: &Shared, hello: &[u8]) -> Result<(), String> {
 
 fn answer(shared: &Shared, mut frame: &[u8], out: &mut Vec<u8>) -> Result<(), Malformed> {
     let header = record::next(&mut frame)?;
-    shared.run(header, frame, out)
+    shared.run(header, frame, &mut Packer::new(out))
 }

@@ -1,8 +1,8 @@
 //! A cohort: one cache node.
 //!
 //! ```text
-//! coordinators ── hop ──────────▶ ┐
-//! clients ─────── gRPC ─────────▶ ├─ Node ─▶ Store
+//! coordinators ── hop ────────────▶ ┐
+//! clients ─ gRPC, RESP, memcached ▶ ├─ Node ─▶ Store
 //! coordinators, cohorts ─ control ▶ ┘   ▲
 //!                                    upkeep: expiry, purges, reports
 //! ```

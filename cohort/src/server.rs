@@ -2,10 +2,11 @@
 
 use std::{net::SocketAddr, sync::Arc, time::Duration};
 
-use tidecache_api::{internal::Report, limits::MAX_MESSAGE_BYTES, ring::Ports};
+use tidecache_api::{internal::Report, ring::Ports};
 use tidecache_frontend::{
     grpc,
     net::{self, BindError},
+    stream,
 };
 use tidecache_store::{EvictionKind, IndexKind, Store};
 use tokio::net::TcpListener;
@@ -17,6 +18,11 @@ use crate::{control, hop, node::Node, shared::Shared, upkeep};
 const HAND_OVER_TIMEOUT: Duration = Duration::from_secs(22);
 /// How long it then goes on telling clients that their keys have moved.
 const LINGER: Duration = Duration::from_secs(5);
+
+/// What clients' requests and replies may take, beside room for the longest value. The pod's memory
+/// limit allows for these.
+const BUFFER_BYTES: usize = 32 << 20;
+const MAX_GRPC_CONNECTIONS: usize = 1024;
 
 /// What a cohort is started with.
 #[derive(Debug, Clone)]
@@ -35,13 +41,15 @@ pub struct Addresses {
     pub control: SocketAddr,
     pub hop: SocketAddr,
     pub grpc: SocketAddr,
+    pub resp: SocketAddr,
+    pub memcached: SocketAddr,
 }
 
 impl Addresses {
     /// Free ports on the loopback interface.
     pub fn loopback() -> Self {
         let any = SocketAddr::from(([127, 0, 0, 1], 0));
-        Self { control: any, hop: any, grpc: any }
+        Self { control: any, hop: any, grpc: any, resp: any, memcached: any }
     }
 }
 
@@ -57,6 +65,8 @@ pub struct Server {
     control: TcpListener,
     hop: TcpListener,
     grpc: TcpListener,
+    resp: TcpListener,
+    memcached: TcpListener,
 }
 
 impl Server {
@@ -64,10 +74,14 @@ impl Server {
         let (control, control_address) = net::bind("control", config.addresses.control)?;
         let (hop, hop_address) = net::bind("the hop", config.addresses.hop)?;
         let (grpc, grpc_address) = net::bind("gRPC", config.addresses.grpc)?;
+        let (resp, resp_address) = net::bind("RESP", config.addresses.resp)?;
+        let (memcached, memcached_address) = net::bind("memcached", config.addresses.memcached)?;
         let ports = Ports {
             control: control_address.port(),
             hop: hop_address.port(),
             grpc: grpc_address.port(),
+            resp: resp_address.port(),
+            memcached: memcached_address.port(),
         };
         let store = Store::new(tidecache_store::Config {
             capacity_bytes: config.capacity_bytes,
@@ -86,7 +100,7 @@ impl Server {
         };
         let shared =
             Arc::new(Shared::new(Node::new(&config.cluster_id, incarnation, store), report));
-        Ok(Self { shared, control_address, control, hop, grpc })
+        Ok(Self { shared, control_address, control, hop, grpc, resp, memcached })
     }
 
     /// Where coordinators reach it.
@@ -96,16 +110,16 @@ impl Server {
 
     /// Serves until `shutdown` completes, and then for as long as it takes to leave in good order.
     pub async fn run(self, shutdown: impl Future<Output = ()>) -> Result<(), ServeError> {
-        let Self { shared, control, hop, grpc, .. } = self;
+        let Self { shared, control, hop, grpc, resp, memcached, .. } = self;
         let (_, health) = tonic_health::server::health_reporter();
         let control = net::grpc_server()
             .add_service(health.clone())
             .add_service(control::service(shared.clone()))
-            .serve_with_incoming(net::grpc_incoming(control));
+            .serve_with_incoming(grpc::incoming(control, MAX_GRPC_CONNECTIONS));
         let grpc = net::grpc_server()
             .add_service(health)
-            .add_service(grpc::cache_service(shared.clone(), MAX_MESSAGE_BYTES))
-            .serve_with_incoming(net::grpc_incoming(grpc));
+            .add_service(grpc::cache_service(shared.clone(), BUFFER_BYTES + shared.max_value_bytes))
+            .serve_with_incoming(grpc::incoming(grpc, MAX_GRPC_CONNECTIONS));
         let leave = async {
             shutdown.await;
             let _ = tokio::time::timeout(HAND_OVER_TIMEOUT, shared.until_relieved()).await;
@@ -115,6 +129,7 @@ impl Server {
             result = control => result?,
             result = grpc => result?,
             () = hop::serve(shared.clone(), hop) => {}
+            () = stream::serve(shared.clone(), resp, memcached, BUFFER_BYTES + 2 * shared.max_value_bytes) => {}
             () = upkeep::run(shared.clone()) => {}
             () = leave => {}
         }

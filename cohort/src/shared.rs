@@ -8,7 +8,10 @@ use std::{
     time::{SystemTime, UNIX_EPOCH},
 };
 
-use tidecache_api::{hop::Header, internal::Report, record::Malformed, ring::Ring};
+use tidecache_api::{
+    hop::Header, internal::Report, limits::MAX_VALUE_BYTES, record::Malformed, reply::Sink,
+    ring::Ring,
+};
 use tidecache_store::Time;
 use tokio::sync::{Notify, watch};
 
@@ -22,6 +25,8 @@ pub struct Shared {
     pub node: Arc<Node>,
     /// The installed ring.
     pub ring: watch::Sender<Arc<Ring>>,
+    /// The longest value that a client may send straight here.
+    pub max_value_bytes: usize,
     pub report: watch::Sender<Report>,
     /// Asks for a report ahead of the next periodic one.
     pub report_now: Notify,
@@ -34,8 +39,9 @@ pub struct Shared {
 impl Shared {
     pub fn new(node: Node, report: Report) -> Self {
         Self {
-            ring: watch::Sender::new(Arc::new(node.ring())),
+            ring: watch::Sender::new(node.ring()),
             node: Arc::new(node),
+            max_value_bytes: MAX_VALUE_BYTES.min(report.capacity_bytes as usize),
             report: watch::Sender::new(report),
             report_now: Notify::new(),
             alert_bytes: AtomicUsize::new(usize::MAX),
@@ -45,8 +51,13 @@ impl Shared {
 
     /// Runs commands as [`Node::run`] does, and asks for a report if they cross the alert level.
     #[inline]
-    pub fn run(&self, header: Header, commands: &[u8], out: &mut Vec<u8>) -> Result<(), Malformed> {
-        let result = self.node.run(header, commands, out, now());
+    pub fn run(
+        &self,
+        header: Header,
+        commands: &[u8],
+        replies: &mut impl Sink,
+    ) -> Result<(), Malformed> {
+        let result = self.node.run(header, commands, replies, now());
         let (store, level) = (self.node.store(), self.armed_bytes.load(Relaxed));
         if store.claimed_bytes() > level && store.used_bytes() > level {
             self.armed_bytes.store(usize::MAX, Relaxed);
@@ -79,7 +90,7 @@ impl Shared {
 
     pub fn install(&self, ring: Ring) {
         if self.node.install(ring) {
-            self.ring.send_modify(|ring| *ring = Arc::new(self.node.ring()));
+            self.ring.send_modify(|ring| *ring = self.node.ring());
             self.report_now.notify_one();
         }
     }
@@ -91,6 +102,7 @@ mod tests {
     use tidecache_api::{
         command::{Action, Command, Put},
         record,
+        reply::Packer,
         slot::slot_of,
     };
     use tidecache_store::{Access, Config, EvictionKind, IndexKind, Store};
@@ -115,7 +127,7 @@ mod tests {
             let action = Action::Put(Put { value: &[0; 1000], ..Put::default() });
             record::push(&mut commands, &Command { key: key.as_bytes(), action });
             let before = shared.node.store().used_bytes();
-            shared.run(Header::default(), &commands, &mut Vec::new()).unwrap();
+            shared.run(Header::default(), &commands, &mut Packer::new(&mut Vec::new())).unwrap();
             if shared.report_now.notified().now_or_never().is_some() {
                 crossings.push(before <= 1 << 20 && shared.node.store().used_bytes() > 1 << 20);
             }

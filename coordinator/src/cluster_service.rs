@@ -12,6 +12,7 @@ use crate::fleet::Fleet;
 
 pub struct ClusterService {
     pub fleet: Arc<Fleet>,
+    pub spec: tokio::sync::watch::Receiver<tidecache_crds::CacheClusterSpec>,
     /// Ends the watches, which would otherwise hold up a graceful stop.
     pub stopping: CancellationToken,
 }
@@ -51,8 +52,15 @@ impl Cluster for ClusterService {
         &self,
         _: Request<v1::WatchRingRequest>,
     ) -> Result<Response<Self::WatchRingStream>, Status> {
-        Ok(self.watch(
-            WatchStream::new(self.fleet.ring.subscribe()).map(|ring| v1::Ring::from(&*ring)),
-        ))
+        let (fleet, spec) = (self.fleet.clone(), self.spec.clone());
+        let changes = futures::stream::select(
+            WatchStream::new(fleet.ring.subscribe()).map(drop),
+            WatchStream::from_changes(spec.clone()).map(drop),
+        );
+        let ring = move |()| v1::Ring {
+            reads_through: !spec.borrow().read_through.url.is_empty(),
+            ..v1::Ring::from(&*fleet.current_ring())
+        };
+        Ok(self.watch(changes.map(ring)))
     }
 }

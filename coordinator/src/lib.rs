@@ -11,6 +11,7 @@
 //! Its [`Surroundings`] are Kubernetes objects, or a file and child processes in `tidecache dev`.
 
 mod admin;
+mod backend;
 mod cluster_service;
 mod fleet;
 pub mod kubernetes;

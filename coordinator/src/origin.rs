@@ -4,7 +4,7 @@ use std::{sync::Arc, time::Duration};
 
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_encode};
 use reqwest::{StatusCode, Url};
-use tidecache_api::{command::Fault, limits::MAX_VALUE_BYTES};
+use tidecache_api::{limits::MAX_VALUE_BYTES, reply::Fault};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 /// The most requests to the service at once. Others wait, within their timeout.

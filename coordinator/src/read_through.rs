@@ -13,12 +13,13 @@ use futures::{
 };
 use parking_lot::Mutex;
 use tidecache_api::{
-    command::{Action, Command, Condition, Expiry, Fault, Item, Put, Reply},
+    command::{Action, Command, Condition, Expiry, Put},
     hop::Header,
     record,
+    reply::{Fault, Item, Reply},
 };
 use tidecache_crds::{CacheClusterSpec, ReadThrough};
-use tidecache_frontend::{Backend, Exchange};
+use tidecache_frontend::Exchange;
 use tokio::{sync::watch, time::Instant};
 
 use crate::{
@@ -63,18 +64,21 @@ struct Inner {
     flights: Mutex<HashMap<FlightId, Flight>>,
 }
 
-impl Backend for Filler {
-    async fn advance(&self, exchange: &mut Exchange) {
+impl Filler {
+    pub fn new(router: Arc<Router>, spec: watch::Receiver<CacheClusterSpec>) -> Self {
+        Self(Arc::new(Inner { router, spec, origin: Origin::new(), flights: Mutex::default() }))
+    }
+
+    /// Answers at least the first waiting command, and fills the misses among those it answers.
+    pub async fn advance(&self, exchange: &mut Exchange) {
         let steps = self.0.router.route(exchange, self.header()).await;
         if !steps.is_empty() {
             Box::pin(self.fill_all(exchange, steps)).await;
         }
     }
-}
 
-impl Filler {
-    pub fn new(router: Arc<Router>, spec: watch::Receiver<CacheClusterSpec>) -> Self {
-        Self(Arc::new(Inner { router, spec, origin: Origin::new(), flights: Mutex::default() }))
+    pub fn is_on(&self) -> bool {
+        self.header().reserve_ms > 0
     }
 
     fn header(&self) -> Header {
@@ -168,6 +172,7 @@ impl Filler {
                 value: &body.bytes,
                 expiry: Expiry::from_ttl_ms(ttl.0.as_millis() as u64),
                 condition,
+                flags: 0,
             }),
             Ok(None) | Err(_) => Action::Delete(condition),
         };

@@ -4,9 +4,9 @@ use std::{sync::Arc, time::Duration};
 
 use parking_lot::RwLock;
 use tidecache_api::{
-    command::{Fault, Reply},
     hop::{BATCH_BYTES, Header},
     record,
+    reply::{Fault, Reply},
     ring::Ring,
 };
 use tidecache_frontend::{Exchange, net::SILENCE_TIMEOUT};

@@ -10,18 +10,20 @@ use tidecache_crds::CacheClusterSpec;
 use tidecache_frontend::{
     grpc,
     net::{self, BindError},
+    stream,
 };
 use tokio::{net::TcpListener, sync::watch};
 use tokio_util::sync::CancellationToken;
 use tonic_health::{ServingStatus, server::HealthReporter};
 
 use crate::{
-    Peer, RingStore, StoreError, admin, cluster_service::ClusterService, fleet::Fleet, leader,
-    read_through::Filler, router::Router,
+    Peer, RingStore, StoreError, admin, backend::WholeCluster, cluster_service::ClusterService,
+    fleet::Fleet, leader, read_through::Filler, router::Router,
 };
 
-/// The bytes of large gRPC requests that may be in progress at once.
-const REQUEST_BUFFER_BYTES: usize = 256 << 20;
+/// What each kind of buffer may take: large gRPC requests, their responses, and stream clients'.
+const BUFFER_BYTES: usize = 256 << 20;
+const MAX_GRPC_CONNECTIONS: usize = 16_384;
 /// How long calls in progress may take to finish when the coordinator stops.
 const STOP_TIMEOUT: Duration = Duration::from_secs(3);
 
@@ -29,7 +31,17 @@ const STOP_TIMEOUT: Duration = Duration::from_secs(3);
 #[derive(Debug, Clone, Copy)]
 pub struct Addresses {
     pub grpc: SocketAddr,
+    pub resp: SocketAddr,
+    pub memcached: SocketAddr,
     pub admin: SocketAddr,
+}
+
+impl Addresses {
+    /// Free ports on the loopback interface.
+    pub fn loopback() -> Self {
+        let any = SocketAddr::from(([127, 0, 0, 1], 0));
+        Self { grpc: any, resp: any, memcached: any, admin: any }
+    }
 }
 
 /// What a coordinator is told by whatever runs it.
@@ -58,6 +70,8 @@ pub enum ServeError {
 pub struct Server {
     addresses: Addresses,
     grpc: TcpListener,
+    resp: TcpListener,
+    memcached: TcpListener,
     admin: TcpListener,
     status: watch::Sender<ClusterStatus>,
 }
@@ -65,9 +79,16 @@ pub struct Server {
 impl Server {
     pub fn bind(addresses: Addresses) -> Result<Self, BindError> {
         let (grpc, grpc_address) = net::bind("gRPC", addresses.grpc)?;
+        let (resp, resp_address) = net::bind("RESP", addresses.resp)?;
+        let (memcached, memcached_address) = net::bind("memcached", addresses.memcached)?;
         let (admin, admin_address) = net::bind("the admin port", addresses.admin)?;
-        let addresses = Addresses { grpc: grpc_address, admin: admin_address };
-        Ok(Self { addresses, grpc, admin, status: watch::Sender::default() })
+        let addresses = Addresses {
+            grpc: grpc_address,
+            resp: resp_address,
+            memcached: memcached_address,
+            admin: admin_address,
+        };
+        Ok(Self { addresses, grpc, resp, memcached, admin, status: watch::Sender::default() })
     }
 
     /// Where it listens, with the real ports.
@@ -91,7 +112,10 @@ impl Server {
         let fleet =
             Arc::new(Fleet::new(ring, spec.borrow().clone(), roster.borrow().clone(), self.status));
         let router = Arc::new(Router::new(fleet.current_ring()));
-        let backend = Arc::new(Filler::new(router.clone(), spec.clone()));
+        let backend = Arc::new(WholeCluster {
+            fleet: fleet.clone(),
+            filler: Filler::new(router.clone(), spec.clone()),
+        });
 
         let stopping = CancellationToken::new();
         let (reporter, health) = tonic_health::server::health_reporter();
@@ -106,10 +130,14 @@ impl Server {
             .add_service(reflection().build_v1alpha()?)
             .add_service(ClusterServer::new(ClusterService {
                 fleet: fleet.clone(),
+                spec: spec.clone(),
                 stopping: stopping.clone(),
             }))
-            .add_service(grpc::cache_service(backend, REQUEST_BUFFER_BYTES))
-            .serve_with_incoming_shutdown(net::grpc_incoming(self.grpc), stopping.cancelled());
+            .add_service(grpc::cache_service(backend.clone(), BUFFER_BYTES))
+            .serve_with_incoming_shutdown(
+                grpc::incoming(self.grpc, MAX_GRPC_CONNECTIONS),
+                stopping.cancelled(),
+            );
         let stop = async {
             shutdown.await;
             stopping.cancel();
@@ -118,6 +146,7 @@ impl Server {
         tokio::select! {
             result = grpc => result?,
             result = axum::serve(self.admin, admin::routes(fleet.clone())) => result?,
+            () = stream::serve(backend, self.resp, self.memcached, BUFFER_BYTES) => {}
             () = fleet.clone().run(spec, roster) => {}
             () = router.follow(fleet.ring.subscribe()) => {}
             () = leader::run(&fleet, store, is_leader) => {}

@@ -55,6 +55,16 @@ pub enum Health {
     Gone,
 }
 
+impl Cohort {
+    fn with_addresses(&self) -> CohortStatus {
+        let Some(member) = &self.member else { return self.status.clone() };
+        let ports = [member.ports.grpc, member.ports.resp, member.ports.memcached];
+        let [grpc_address, resp_address, memcached_address] =
+            ports.map(|port| member.address(port).to_string());
+        CohortStatus { grpc_address, resp_address, memcached_address, ..self.status.clone() }
+    }
+}
+
 impl View {
     /// The control addresses worth following.
     pub fn addresses(&self) -> impl Iterator<Item = SocketAddr> + '_ {
@@ -97,7 +107,7 @@ impl View {
             epoch: self.ring.epoch(),
             ready: !self.ring.members().is_empty()
                 && owners.all(|cohort| cohort.health == Health::Reporting),
-            cohorts: present.map(|cohort| cohort.status.clone()).collect(),
+            cohorts: present.map(Cohort::with_addresses).collect(),
         }
     }
 

@@ -2,10 +2,11 @@
 
 use bytes::Bytes;
 use tidecache_api::{
-    command::{Command, Fault, Reply},
+    command::Command,
     hop::BATCH_BYTES,
     record::{self, Malformed},
-    slot::{Slot, slot_of},
+    reply::{Fault, Reply},
+    slot::Slot,
 };
 
 /// Commands in the order the client sent them. They may be answered in any order, and their
@@ -64,7 +65,7 @@ impl Exchange {
         let start = self.commands.len() as u32;
         record::push(&mut self.commands, command);
         self.steps.push(Step {
-            slot: slot_of(command.key),
+            slot: command.slot(),
             is_read: command.action.is_read(),
             command: Span(start, self.commands.len() as u32),
             reply: None,
@@ -86,6 +87,28 @@ impl Exchange {
     #[inline]
     pub fn is_ready(&self) -> bool {
         self.steps.get(self.taken).is_none_or(|step| step.reply.is_some())
+    }
+
+    /// Whether every reply has been taken.
+    #[inline]
+    pub fn is_done(&self) -> bool {
+        self.taken == self.steps.len()
+    }
+
+    /// Offers `run` the remaining commands, if none has been answered out of turn. It returns how
+    /// many it ran and dealt with the replies of, and so does this.
+    #[inline]
+    pub fn run_in_place(&mut self, run: impl FnOnce(&[u8]) -> usize) -> usize {
+        let is_untouched = self.chunks.iter().all(|chunk| chunk.last_step < self.taken);
+        let next = self.steps.get(self.taken).filter(|_| is_untouched);
+        let ran = next.map_or(0, |next| run(&self.commands[next.command.0 as usize..]));
+        self.taken += ran;
+        ran
+    }
+
+    /// The memory that it holds.
+    pub fn held_bytes(&mut self) -> usize {
+        self.commands.capacity() + self.steps.capacity() * size_of::<Step>() + self.release_taken()
     }
 
     /// Takes the next reply, if it is there.

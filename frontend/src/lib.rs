@@ -11,13 +11,17 @@ mod exchange;
 mod frames;
 pub mod grpc;
 pub mod net;
+pub mod stream;
 
 pub use exchange::{Answer, Exchange, Waiting};
 pub use frames::FrameReader;
 
 /// Runs commands.
-pub trait Backend: Send + Sync + 'static {
-    /// Answers the exchange's first waiting command, and as many more as is convenient. Commands
-    /// on one slot take effect in order.
+pub trait Backend: tidecache_protocols::Host + Send + Sync + 'static {
+    /// Makes the exchange's next reply ready, and as many more as is convenient. Commands on one
+    /// slot take effect in order.
     fn advance(&self, exchange: &mut Exchange) -> impl Future<Output = ()> + Send;
+
+    /// Runs a prefix of the packed commands, if that needs no waiting.
+    fn run_now(&self, _commands: &[u8], _replies: &mut impl tidecache_api::reply::Sink) {}
 }

@@ -7,7 +7,7 @@ use std::{
 };
 
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
-use tonic::transport::{Channel, Endpoint, Server, server::TcpIncoming};
+use tonic::transport::{Channel, Endpoint, Server};
 
 /// How long a peer may take to accept a connection.
 pub const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
@@ -69,11 +69,6 @@ pub fn grpc_server() -> Server {
     Server::builder()
         .max_concurrent_streams(MAX_STREAMS)
         .http2_keepalive_interval(Some(3 * SILENCE_TIMEOUT))
-}
-
-/// The connections of a gRPC server.
-pub fn grpc_incoming(listener: TcpListener) -> TcpIncoming {
-    TcpIncoming::from(listener).with_nodelay(Some(true))
 }
 
 /// A gRPC channel that connects on first use, reconnects, and notices a dead server.

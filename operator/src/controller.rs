@@ -3,7 +3,11 @@
 use std::{pin::pin, time::Duration};
 
 use futures::StreamExt;
-use k8s_openapi::{api::core::v1::Pod, apimachinery::pkg::apis::meta::v1::{Condition, Time}, jiff::Timestamp};
+use k8s_openapi::{
+    api::core::v1::Pod,
+    apimachinery::pkg::apis::meta::v1::{Condition, Time},
+    jiff::Timestamp,
+};
 use kube::{
     Client, ResourceExt,
     runtime::{WatchStreamExt, events::EventType, watcher},
@@ -155,8 +159,10 @@ impl Controller {
         let is_listed = self.pods.coordinators().any(pods::is_ready);
         self.listed_since = is_listed.then(|| self.listed_since.unwrap_or_else(Instant::now));
         let was_ready = holding(&self.status, "Ready").is_some();
-        let is_routable = self.listed_since.is_some_and(|since| was_ready || since.elapsed() > SERVICE_LAG);
-        let observed = Observed { is_routable,
+        let is_routable =
+            self.listed_since.is_some_and(|since| was_ready || since.elapsed() > SERVICE_LAG);
+        let observed = Observed {
+            is_routable,
             cluster,
             pods: &self.pods,
             load,
@@ -172,8 +178,12 @@ impl Controller {
             return Ok(());
         }
         self.writer.set_status(&cluster.name_any(), &status).await?;
-        if let (None, Some(condition)) = (holding(&self.status, "Saturated"), holding(&status, "Saturated")) {
-            self.writer.record(cluster, EventType::Warning, "Saturated", condition.message.clone()).await;
+        if let (None, Some(condition)) =
+            (holding(&self.status, "Saturated"), holding(&status, "Saturated"))
+        {
+            self.writer
+                .record(cluster, EventType::Warning, "Saturated", condition.message.clone())
+                .await;
         }
         (self.status, self.status_written) = (status, Instant::now());
         Ok(())
@@ -182,5 +192,8 @@ impl Controller {
 
 /// The condition of this type, if it is true.
 fn holding<'s>(status: &'s CacheClusterStatus, type_: &str) -> Option<&'s Condition> {
-    status.conditions.iter().find(|condition| condition.type_ == type_ && condition.status == "True")
+    status
+        .conditions
+        .iter()
+        .find(|condition| condition.type_ == type_ && condition.status == "True")
 }

@@ -180,7 +180,8 @@ mod tests {
     ) -> CacheClusterStatus {
         let mut pods = Pods::default();
         pods.handle(Event::InitDone);
-        let unschedulable = json!({"type": "PodScheduled", "status": "False", "message": "no node fits"});
+        let unschedulable =
+            json!({"type": "PodScheduled", "status": "False", "message": "no node fits"});
         let pod = json!({"metadata": {"name": "c"}, "status": {"conditions": [unschedulable]}});
         pods.update(serde_json::from_value(pod).unwrap());
         let mut cluster = cluster();
@@ -190,8 +191,13 @@ mod tests {
             ready: true,
             cohorts: vec![CohortStatus { name: "c".into(), ..cohort }],
         };
-        let observed =
-            Observed { cluster: &cluster, pods: &pods, load: Some(&load), is_routable: true, failure: None };
+        let observed = Observed {
+            cluster: &cluster,
+            pods: &pods,
+            load: Some(&load),
+            is_routable: true,
+            failure: None,
+        };
         observed.status(String::new(), previous, Time(Timestamp::from_second(second).unwrap()))
     }
 

@@ -1,6 +1,6 @@
 //! `demo`: a local cluster through one rise and fall of load.
 
-use std::{net::SocketAddr, time::Duration};
+use std::time::Duration;
 
 use anyhow::{Context, ensure};
 use tidecache_api::v1::{ClusterStatus, CohortState};
@@ -38,8 +38,7 @@ pub async fn run() -> anyhow::Result<()> {
     process::prepare_server("warn");
     let stop = process::termination()?;
     let (_spec, specs) = watch::channel(manifest::parse(MANIFEST)?.spec);
-    let any = SocketAddr::from(([127, 0, 0, 1], 0));
-    let cluster = Cluster::bind("demo", specs, None, Addresses { grpc: any, admin: any })?;
+    let cluster = Cluster::bind("demo", specs, None, Addresses::loopback())?;
     let (endpoint, statuses) =
         (Endpoint { endpoint: cluster.addresses().grpc.to_string() }, cluster.status());
     process::print(format!(

@@ -27,6 +27,12 @@ pub struct Args {
     /// The address for gRPC; port 0 takes any free port
     #[arg(long, value_name = "ADDRESS", default_value_t = loopback(ports::GRPC), value_parser = parse_address)]
     grpc: SocketAddr,
+    /// The address for Redis clients [default: 127.0.0.1:6379, or a free port if that is taken]
+    #[arg(long, value_name = "ADDRESS", value_parser = parse_address)]
+    resp: Option<SocketAddr>,
+    /// The address for memcached clients [default: 127.0.0.1:11211, or a free port if that is taken]
+    #[arg(long, value_name = "ADDRESS", value_parser = parse_address)]
+    memcached: Option<SocketAddr>,
     /// The address for /readyz and /api/status
     #[arg(long, value_name = "ADDRESS", default_value_t = loopback(ports::ADMIN), value_parser = parse_address)]
     admin: SocketAddr,
@@ -34,6 +40,11 @@ pub struct Args {
 
 fn loopback(port: u16) -> SocketAddr {
     ([127, 0, 0, 1], port).into()
+}
+
+/// A developer's machine often runs a Redis or memcached of its own, which is no reason to fail.
+fn usual_or_free(port: u16) -> SocketAddr {
+    loopback(if std::net::TcpListener::bind(loopback(port)).is_ok() { port } else { 0 })
 }
 
 fn parse_address(text: &str) -> Result<SocketAddr, String> {
@@ -50,15 +61,25 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     process::prepare_server("info");
     let stop = process::termination()?;
     let (spec, specs) = watch::channel(spec);
-    let addresses = Addresses { grpc: args.grpc, admin: args.admin };
+    let addresses = Addresses {
+        grpc: args.grpc,
+        resp: args.resp.unwrap_or_else(|| usual_or_free(ports::RESP)),
+        memcached: args.memcached.unwrap_or_else(|| usual_or_free(ports::MEMCACHED)),
+        admin: args.admin,
+    };
     let cluster = Cluster::bind(
         &metadata.name.unwrap_or_default(),
         specs,
         args.state_dir.as_deref(),
         addresses,
     )?;
-    let Addresses { grpc, admin } = cluster.addresses();
-    let listeners = [("gRPC", "http", grpc), ("admin", "http", admin)];
+    let Addresses { grpc, resp, memcached, admin } = cluster.addresses();
+    let listeners = [
+        ("gRPC", "http", grpc),
+        ("RESP", "redis", resp),
+        ("memcached", "tcp", memcached),
+        ("admin", "http", admin),
+    ];
     for (name, _, address) in listeners.iter().filter(|(.., address)| !address.ip().is_loopback()) {
         tracing::warn!(
             "{name} on {address} is open to other machines, and asks for no credentials"

@@ -1,9 +1,11 @@
 //! One module for each command, or family of commands.
 
+pub mod bench;
 pub mod demo;
 pub mod dev;
 pub mod entries;
 pub mod load;
 pub mod replay;
 pub mod serve;
+pub mod simulate;
 pub mod status;

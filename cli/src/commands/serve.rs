@@ -3,11 +3,10 @@
 use std::{io::Read, net::SocketAddr, time::Duration};
 
 use anyhow::{Context, ensure};
-use serde::de::{DeserializeOwned, IntoDeserializer, value};
-use tidecache_crds::{CacheClusterSpec, Eviction, Index, Size};
+use tidecache_crds::{CacheClusterSpec, Size};
 use tidecache_store::{EvictionKind, IndexKind};
 
-use crate::process;
+use crate::{choices, process};
 
 const ANY_LOOPBACK_PORT: &str = "127.0.0.1:0";
 const RELEASE_LEASE_TIMEOUT: Duration = Duration::from_secs(2);
@@ -26,8 +25,8 @@ pub struct CoordinatorArgs {
     /// The CacheCluster's name, in this pod's namespace
     #[arg(long)]
     cluster: String,
-    #[arg(long, value_name = "ADDRESS", default_value = ANY_LOOPBACK_PORT)]
-    grpc: SocketAddr,
+    #[command(flatten)]
+    clients: ClientAddresses,
     #[arg(long, value_name = "ADDRESS", default_value = ANY_LOOPBACK_PORT)]
     admin: SocketAddr,
 }
@@ -41,12 +40,12 @@ pub struct CohortArgs {
     cluster_id: String,
     #[arg(long)]
     capacity: Size,
-    #[arg(long, value_parser = spec_word::<Index>)]
-    index: Index,
-    #[arg(long, value_parser = spec_word::<Eviction>)]
-    eviction: Eviction,
-    #[arg(long, value_name = "ADDRESS", default_value = ANY_LOOPBACK_PORT)]
-    grpc: SocketAddr,
+    #[arg(long, value_parser = choices::index)]
+    index: IndexKind,
+    #[arg(long, value_parser = choices::eviction)]
+    eviction: EvictionKind,
+    #[command(flatten)]
+    clients: ClientAddresses,
     #[arg(long, value_name = "ADDRESS", default_value = ANY_LOOPBACK_PORT)]
     control: SocketAddr,
     #[arg(long, value_name = "ADDRESS", default_value = ANY_LOOPBACK_PORT)]
@@ -56,9 +55,15 @@ pub struct CohortArgs {
     supervised: bool,
 }
 
-/// Parses a choice as the manifest spells it.
-fn spec_word<T: DeserializeOwned>(word: &str) -> Result<T, value::Error> {
-    T::deserialize(word.into_deserializer())
+/// Where clients connect.
+#[derive(clap::Args)]
+struct ClientAddresses {
+    #[arg(long, value_name = "ADDRESS", default_value = ANY_LOOPBACK_PORT)]
+    grpc: SocketAddr,
+    #[arg(long, value_name = "ADDRESS", default_value = ANY_LOOPBACK_PORT)]
+    resp: SocketAddr,
+    #[arg(long, value_name = "ADDRESS", default_value = ANY_LOOPBACK_PORT)]
+    memcached: SocketAddr,
 }
 
 async fn kubernetes() -> anyhow::Result<kube::Client> {
@@ -78,12 +83,15 @@ pub async fn operator(
 }
 
 pub async fn coordinator(
-    CoordinatorArgs { cluster, grpc, admin }: CoordinatorArgs,
+    CoordinatorArgs { cluster, clients, admin }: CoordinatorArgs,
 ) -> anyhow::Result<()> {
     use tidecache_coordinator::{Addresses, Server, kubernetes::join};
     process::prepare_server("info");
     let (surroundings, lease_released) = join(kubernetes().await?, &cluster).await?;
-    Server::bind(Addresses { grpc, admin })?.run(surroundings, process::termination()?).await?;
+    let ClientAddresses { grpc, resp, memcached } = clients;
+    Server::bind(Addresses { grpc, resp, memcached, admin })?
+        .run(surroundings, process::termination()?)
+        .await?;
     let _ = tokio::time::timeout(RELEASE_LEASE_TIMEOUT, lease_released).await;
     Ok(())
 }
@@ -95,20 +103,14 @@ pub async fn cohort(args: CohortArgs) -> anyhow::Result<()> {
     spec.cohorts.capacity = args.capacity;
     ensure!(spec.problems().is_empty(), "--capacity {}", spec.problems()[0].reason);
     let stop = process::termination()?;
+    let ClientAddresses { grpc, resp, memcached } = args.clients;
     let server = Server::bind(Config {
         name: args.name,
         cluster_id: args.cluster_id,
         capacity_bytes: args.capacity.0 as usize,
-        index: match args.index {
-            Index::ExtendibleHash => IndexKind::ExtendibleHash,
-            Index::BPlusTree => IndexKind::BPlusTree,
-            Index::CountingBloom => IndexKind::CountingBloom,
-        },
-        eviction: match args.eviction {
-            Eviction::S3Fifo => EvictionKind::S3Fifo,
-            Eviction::Lru => EvictionKind::Lru,
-        },
-        addresses: Addresses { control: args.control, hop: args.hop, grpc: args.grpc },
+        index: args.index,
+        eviction: args.eviction,
+        addresses: Addresses { control: args.control, hop: args.hop, grpc, resp, memcached },
     })?;
     if args.supervised {
         process::print(format!("{}\n", server.control_address()))?;

@@ -1,30 +1,49 @@
 //! Runs commands against the store.
 
 use tidecache_api::{
-    command::{Action, Command, Condition, Expiry, Fault, Item, Put, Reply},
-    hop::{BATCH_BYTES, Header},
+    command::{Action, Command},
+    hop::Header,
+    limits::MAX_VALUE_BYTES,
     record::{self, Malformed},
-    slot::slot_of,
+    reply::{Fault, Packer, Reply, Sink},
+    slot::{Slot, slot_of},
 };
-use tidecache_store::{Access, KeyGuard, Time, WriteError};
+use tidecache_store::{Access, Place, SlotGuard, Time};
 
-use super::Node;
+use super::{Node, actions};
+
+/// How many commands have their memory fetched together.
+const LOOKAHEAD: usize = 16;
 
 impl Node {
-    /// Runs a prefix of the packed `commands`, and appends a reply to `out` for each. It stops
-    /// after a refusal, so no command overtakes an earlier one, and once the replies are long.
+    /// Runs a prefix of the packed `commands`, and gives `replies` one for each. It stops after a
+    /// refusal, so no command overtakes an earlier one, and once `replies` is full.
+    ///
+    /// `replies` is called under a shard's lock, except for a refusal.
     pub fn run(
         &self,
         header: Header,
         mut commands: &[u8],
-        out: &mut Vec<u8>,
+        replies: &mut impl Sink,
         now: Time,
     ) -> Result<(), Malformed> {
-        let full = out.len() + BATCH_BYTES;
-        while !commands.is_empty() && out.len() < full {
-            if let Err(refusal) = self.run_one(header, record::next(&mut commands)?, out, now) {
-                record::push(out, &refusal);
-                break;
+        while !commands.is_empty() {
+            let mut group = arrayvec::ArrayVec::<(Command, Place), LOOKAHEAD>::new();
+            while !commands.is_empty() && !group.is_full() {
+                let command: Command = record::next(&mut commands)?;
+                group.push((command, self.store.place(command.slot(), command.key)));
+            }
+            if group.len() > 1 {
+                self.store.prefetch(group.iter().map(|(_, place)| *place));
+            }
+            for (command, place) in &group {
+                if let Err(refusal) = self.run_one(header, command, *place, replies, now) {
+                    replies.push(&refusal);
+                    return Ok(());
+                }
+                if replies.is_full() {
+                    return Ok(());
+                }
             }
         }
         Ok(())
@@ -34,105 +53,97 @@ impl Node {
     fn run_one(
         &self,
         header: Header,
-        command: Command,
-        out: &mut Vec<u8>,
+        command: &Command,
+        place: Place,
+        replies: &mut impl Sink,
         now: Time,
     ) -> Result<(), Reply<'static>> {
-        let mut slot = self.store.lock(slot_of(command.key));
-        let reserves = command.action == Action::Fetch && header.reserve_ms > 0;
-        match slot.access() {
-            Access::Foreign => return Err(Reply::Moved),
-            Access::Held => return Err(Reply::Held),
-            Access::Tracked if (reserves || !command.action.is_read()) && slot.is_backlogged() => {
-                return Err(Reply::Held);
-            }
-            Access::Tracked | Access::Owned => slot.count_request(),
+        if let Action::Walk(walk) = command.action {
+            return self.walk(walk, replies, now);
         }
-        let mut key = slot.key(command.key, now);
-        let written = match command.action {
-            Action::Get | Action::Fetch => {
-                let hit = value_of(&key).map(|item| record::push(out, &Reply::Hit(item))).is_some();
-                let missed = match hit {
-                    true => {
-                        key.touch();
-                        None
-                    }
-                    false if reserves => {
-                        Some(reserve(&mut key, now.ms() + u64::from(header.reserve_ms)))
-                    }
-                    false => Some(Ok(Reply::Miss)),
-                };
-                slot.count_read(hit);
-                let Some(missed) = missed else { return Ok(()) };
-                missed
-            }
-            Action::Put(put) => write(&mut key, put, now),
-            Action::Delete(condition) => Ok(delete(&mut key, condition)),
+        let writes = || {
+            !command.action.is_read() || (header.reserve_ms > 0 && command.action == Action::Fetch)
         };
-        match written {
-            Ok(reply) => record::push(out, &reply),
-            Err(error) => {
-                let fault = if let WriteError::TooLarge(_) = error {
-                    Fault::Invalid
-                } else {
-                    Fault::NoRoom
-                };
-                record::push(out, &Reply::Failed(fault, &error.to_string()));
-            }
+        let mut slot = self.open(place.slot(), writes)?;
+        if let Action::Atomic { commands, .. } = command.action {
+            run_atomic(&mut slot, place.slot(), commands, replies, now);
+        } else {
+            slot.count_request();
+            actions::run(
+                &mut slot.key_at(place, command.key, now),
+                &command.action,
+                header,
+                replies,
+            );
         }
         Ok(())
     }
-}
 
-type Outcome = Result<Reply<'static>, WriteError>;
-
-#[inline]
-fn value_of<'k>(key: &'k KeyGuard) -> Option<Item<'k>> {
-    key.item().filter(|item| !item.is_placeholder())
-}
-
-/// The reply to give if the condition does not hold.
-#[inline]
-fn unmet(key: &KeyGuard, condition: Condition) -> Option<Reply<'static>> {
-    let version = || value_of(key).map(|item| item.version);
-    let holds = match condition {
-        Condition::Always => true,
-        Condition::Absent => version().is_none(),
-        Condition::Version(expected) => version() == Some(expected),
-        Condition::Placeholder(expected) => {
-            key.item().is_some_and(|item| item.is_placeholder() && item.version == expected)
+    /// Locks a slot for a client's command, or says why that cannot run.
+    #[inline]
+    pub(super) fn open(
+        &self,
+        slot: Slot,
+        writes: impl FnOnce() -> bool,
+    ) -> Result<SlotGuard<'_>, Reply<'static>> {
+        let guard = self.store.lock(slot);
+        match guard.access() {
+            Access::Foreign => Err(Reply::Moved(slot)),
+            Access::Held => Err(Reply::Held),
+            Access::Tracked if writes() && guard.is_backlogged() => Err(Reply::Held),
+            Access::Tracked | Access::Owned => Ok(guard),
         }
-    };
-    (!holds).then(|| Reply::Unmet { version: version().unwrap_or(0) })
-}
-
-/// A placeholder is an entry, so any write or delete replaces it, and a migration carries it.
-fn reserve(key: &mut KeyGuard, expires_at_ms: u64) -> Outcome {
-    if let Some(item) = key.item() {
-        return Ok(Reply::Pending { placeholder: item.version });
     }
-    let placeholder =
-        key.write(Item { expires_at_ms, marks: Item::PLACEHOLDER, ..Item::default() })?;
-    Ok(Reply::Reserved { placeholder })
 }
 
-#[inline]
-fn write(key: &mut KeyGuard, put: Put, now: Time) -> Outcome {
-    if let Some(unmet) = unmet(key, put.condition) {
-        return Ok(unmet);
-    }
-    let expires_at_ms = match put.expiry {
-        Expiry::Never => 0,
-        Expiry::AfterMs(ttl_ms) => now.ms().saturating_add(ttl_ms),
+fn run_atomic(
+    guard: &mut SlotGuard,
+    slot: Slot,
+    mut packed: &[u8],
+    replies: &mut impl Sink,
+    now: Time,
+) {
+    let commands =
+        std::iter::from_fn(|| (!packed.is_empty()).then(|| record::next::<Command>(&mut packed)));
+    let in_slot = |command: Result<_, _>| {
+        command.ok().filter(|command: &Command| slot_of(command.key) == slot)
     };
-    let version = key.write(Item { value: put.value, expires_at_ms, ..Item::default() })?;
-    Ok(Reply::Stored { version, expires_at_ms })
+    let Some(commands) = commands.map(in_slot).collect::<Option<Vec<_>>>() else {
+        return replies.push(&Reply::Failed(Fault::Invalid, "the transaction is malformed"));
+    };
+    let mut packed = Vec::new();
+    let mut limited = Limited(Packer { out: &mut packed, full_at: MAX_VALUE_BYTES });
+    for command in commands {
+        guard.count_request();
+        actions::run(
+            &mut guard.key(command.key, now),
+            &command.action,
+            Header::default(),
+            &mut limited,
+        );
+    }
+    replies.push(&Reply::Many(&packed));
 }
 
-fn delete(key: &mut KeyGuard, condition: Condition) -> Reply<'static> {
-    unmet(key, condition).unwrap_or_else(|| {
-        let found = value_of(key).is_some();
-        key.remove();
-        if found { Reply::Done } else { Reply::Miss }
-    })
+/// A transaction cannot stop halfway, so values past the limit of one reply are left out of it.
+struct Limited<'a>(Packer<'a>);
+
+impl Sink for Limited<'_> {
+    fn push(&mut self, reply: &Reply) {
+        let value = match reply {
+            Reply::Hit(item) => item.value,
+            Reply::Found(found) => found.item.value,
+            _ => &[],
+        };
+        let fits = value.is_empty() || self.0.out.len() + value.len() <= self.0.full_at;
+        self.0.push(if fits {
+            reply
+        } else {
+            &Reply::Failed(Fault::NoRoom, "the values of one reply have a limit of 64 MiB")
+        });
+    }
+
+    fn is_full(&self) -> bool {
+        false
+    }
 }

@@ -17,11 +17,6 @@ pub struct Import {
 }
 
 impl Import {
-    /// Whether it has every entry of the slot, at its final value.
-    pub fn has_all_of(&self, slot: Slot) -> bool {
-        self.sealed && self.covers(slot)
-    }
-
     fn covers(&self, slot: Slot) -> bool {
         let after = self.ranges.partition_point(|range| range.last < slot);
         self.ranges.get(after).is_some_and(|range| range.first <= slot)
@@ -64,6 +59,15 @@ impl Node {
         self.store.skip_past_version(batch.last_version);
         import.next_sequence += 1;
         import.sealed = batch.seal;
+        if import.sealed {
+            // The source may hear of the next ring first and send clients here. They wait for it
+            // rather than being sent back.
+            import
+                .ranges
+                .iter()
+                .flat_map(|range| range.slots())
+                .for_each(|slot| self.store.lock(slot).set_access(Access::Held));
+        }
         Ok(())
     }
 }

@@ -1,15 +1,19 @@
 //! The cohort's logic, with no I/O: which slots it owns, commands, and handing ranges over.
 
+mod actions;
 mod commands;
 mod export;
 mod import;
+mod walk;
+
+use std::sync::Arc;
 
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tidecache_api::{
-    command::Item,
     internal::{self, Addressee},
     record::Malformed,
+    reply::Item,
     ring::Ring,
     slot::{BadRange, SLOT_COUNT, SlotRange},
 };
@@ -63,7 +67,7 @@ pub struct Node {
 }
 
 struct State {
-    ring: Ring,
+    ring: Arc<Ring>,
     /// The latest epoch whose leftovers have been purged.
     settled_epoch: u64,
     /// A cohort takes part in at most one migration in an epoch.
@@ -79,8 +83,11 @@ enum Role {
 impl Node {
     /// A node that owns nothing.
     pub fn new(cluster_id: &str, incarnation: u64, store: Store) -> Self {
-        let state =
-            State { ring: Ring::empty(cluster_id), settled_epoch: 0, role: Role::Bystander };
+        let state = State {
+            ring: Arc::new(Ring::empty(cluster_id)),
+            settled_epoch: 0,
+            role: Role::Bystander,
+        };
         Self { cluster_id: cluster_id.to_owned(), incarnation, store, state: Mutex::new(state) }
     }
 
@@ -92,7 +99,7 @@ impl Node {
         self.incarnation
     }
 
-    pub fn ring(&self) -> Ring {
+    pub fn ring(&self) -> Arc<Ring> {
         self.state.lock().ring.clone()
     }
 
@@ -134,22 +141,22 @@ impl Node {
         if ring.epoch() <= state.ring.epoch() {
             return false;
         }
-        let role = std::mem::replace(&mut state.role, Role::Bystander);
+        state.role = Role::Bystander;
         let mut owned = vec![false; SLOT_COUNT];
         ring.ranges_of(self.incarnation)
             .flat_map(SlotRange::slots)
             .for_each(|slot| owned[usize::from(slot)] = true);
         for (slot, owned) in SlotRange::ALL.slots().zip(owned) {
             let mut guard = self.store.lock(slot);
-            let is_imported = || matches!(&role, Role::Target(import) if import.has_all_of(slot));
-            if owned && guard.access() == Access::Foreign && !is_imported() {
+            // A target holds the slots that it has in full, so these are not among them.
+            if owned && guard.access() == Access::Foreign {
                 // Inherited from a cohort that died. Part of a copy could be out of date.
                 while guard.purge(PURGE_STEP_ENTRIES) {}
             }
             guard.set_access(if owned { Access::Owned } else { Access::Foreign });
         }
         self.store.forget_changes();
-        state.ring = ring;
+        state.ring = Arc::new(ring);
         true
     }
 

@@ -1,13 +1,14 @@
 //! Migrations between two nodes, one batch at a time.
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::collections::BTreeMap;
 
 use rand::{RngExt, SeedableRng, rngs::StdRng};
 use tidecache_api::{
-    command::{Action, Command, Condition, Put, Reply},
+    command::{Action, Command, Condition, Put},
     hop::Header,
     internal::ExportRequest,
     record,
+    reply::{Packer, Reply},
     ring::{Member, Ports},
 };
 use tidecache_store::{Config, EvictionKind, IndexKind, Time};
@@ -88,7 +89,7 @@ impl Pair {
 fn run<T>(node: &Node, key: &str, action: Action, read: impl FnOnce(Reply) -> T) -> T {
     let (mut commands, mut replies) = (Vec::new(), Vec::new());
     record::push(&mut commands, &Command { key: key.as_bytes(), action });
-    node.run(Header { reserve_ms: 1000 }, &commands, &mut replies, NOW).unwrap();
+    node.run(Header { reserve_ms: 1000 }, &commands, &mut Packer::new(&mut replies), NOW).unwrap();
     read(record::next(&mut &replies[..]).unwrap())
 }
 
@@ -147,7 +148,7 @@ fn a_migration_ends_with_every_change_although_writers_outrun_it() {
     }
     assert_eq!(
         (get(&pair.source, "key"), pair.source.store.stats().entries),
-        (Err("Moved".into()), 0)
+        (Err("Moved(12539)".into()), 0)
     );
 }
 
@@ -160,7 +161,7 @@ fn sealed_ranges_stay_held_until_a_ring_decides() {
     drop(export);
     assert_eq!(
         (get(&pair.source, "key"), get(&pair.target, "key")),
-        (Err("Held".into()), Err("Moved".into()))
+        (Err("Held".into()), Err("Held".into()))
     );
 
     pair.install(pair.ring.renewed());

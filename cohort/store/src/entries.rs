@@ -2,7 +2,7 @@
 
 use std::io;
 
-use tidecache_api::command::Item;
+use tidecache_api::reply::Item;
 
 use crate::{
     arena::{self, Arena, Handle, MAX_CELL_BYTES},

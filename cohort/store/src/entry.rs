@@ -7,7 +7,7 @@
 //! That is 24 bytes beside the key and value. Flags and marks are there only if they are not
 //! zero. The value's length follows from the cell's size and the padding.
 
-use tidecache_api::command::Item;
+use tidecache_api::reply::Item;
 
 use crate::arena::Handle;
 
@@ -34,8 +34,8 @@ impl Field {
 /// At least the microsecond of the write, so 52 bits last until the year 2112.
 pub const VERSION: Field = Field { shift: 0, bits: 52 };
 const PADDING: Field = VERSION.then(12);
-/// Unix milliseconds, up to the year 3084; 0 for never.
-pub const EXPIRES_AT: Field = PADDING.then(45);
+/// Unix milliseconds, up to the year 2527; 0 for never.
+pub const EXPIRES_AT: Field = PADDING.then(44);
 const KEY_LENGTH: Field = EXPIRES_AT.then(13);
 /// The eviction queue that it is in; 0 in a hole.
 pub const QUEUE: Field = KEY_LENGTH.then(2);
@@ -44,6 +44,8 @@ pub const FREQUENCY: Field = QUEUE.then(2);
 const EXTENDED: Field = FREQUENCY.then(1);
 /// The value is the number of the region that holds the real one.
 pub const INDIRECT: Field = EXTENDED.then(1);
+/// [`Item::USED`], which is too common a mark for the extension.
+pub const USED: Field = INDIRECT.then(1);
 
 #[inline]
 fn header(cell: &[u8]) -> u128 {
@@ -87,7 +89,7 @@ pub fn set_link(cell: &mut [u8], link: Link, handle: Handle) {
 
 #[inline]
 fn is_extended(item: &Item) -> bool {
-    item.flags != 0 || item.marks != 0
+    item.flags != 0 || item.marks & !Item::USED != 0
 }
 
 #[inline]
@@ -112,13 +114,14 @@ pub fn write(cell: &mut [u8], key: &[u8], item: &Item, indirect: bool) {
         (KEY_LENGTH, key.len() as u64),
         (EXTENDED, extended.into()),
         (INDIRECT, indirect.into()),
+        (USED, item.has(Item::USED).into()),
     ];
     let header =
         fields.iter().fold(header(cell), |header, &(field, value)| with(header, field, value));
     cell[8..HEADER_END].copy_from_slice(&header.to_le_bytes());
     if extended {
         cell[HEADER_END..][..4].copy_from_slice(&item.flags.to_le_bytes());
-        cell[HEADER_END + 4] = item.marks;
+        cell[HEADER_END + 4] = item.marks & !Item::USED;
     }
     let (key_bytes, rest) = cell[key_start(extended)..].split_at_mut(key.len());
     key_bytes.copy_from_slice(key);
@@ -144,7 +147,7 @@ pub fn item(cell: &[u8]) -> Item<'_> {
         version: get(cell, VERSION),
         expires_at_ms: get(cell, EXPIRES_AT),
         flags,
-        marks,
+        marks: marks | (get(cell, USED) as u8 * Item::USED),
     }
 }
 

@@ -15,15 +15,18 @@ mod eviction;
 mod guard;
 mod handover;
 pub mod index;
+mod key;
+mod prefetch;
 mod region;
 mod shard;
 mod store;
 
 pub use eviction::{EvictionKind, Heat};
-pub use guard::{KeyGuard, SlotGuard, WriteError};
+pub use guard::SlotGuard;
 pub use handover::Access;
 pub use index::IndexKind;
-pub use store::{Config, SlotLoad, Stats, Store};
+pub use key::{KeyGuard, WriteError};
+pub use store::{Config, Place, SlotLoad, Stats, Store};
 
 /// A moment, as microseconds of Unix time.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]

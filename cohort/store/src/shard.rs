@@ -3,7 +3,7 @@
 use std::io;
 
 use tidecache_api::{
-    command::Item,
+    reply::Item,
     slot::{SLOT_COUNT, Slot, slot_of},
 };
 use xxhash_rust::xxh3::xxh3_64_with_seed;
@@ -211,7 +211,13 @@ impl Shard {
         let layout = self.layout;
         let victim = self.eviction.choose(&mut self.entries, |key| layout.hash(key))?;
         self.evictions += u64::from(!entry::has_expired(self.entries.arena.cell(victim), now.ms()));
-        Some(self.remove_by_handle(victim))
+        // Otherwise the copy on the other cohort would outlive a flush, which sees only what is here.
+        let key = self.entries.key(victim);
+        let place = layout.place_of(slot_of(key));
+        if self.slots[place].access == Access::Tracked {
+            self.changes.note(key);
+        }
+        Some(self.remove(place, short(layout.hash(key)), victim))
     }
 
     /// Closes the holes that removals left. Handles do not survive it.

@@ -11,9 +11,12 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use crate::{
     EvictionKind, IndexKind, SlotGuard, Time,
+    arena::Handle,
     budget::{Budget, QUANTUM_BYTES},
     handover::Changes,
-    shard::{Layout, Shard},
+    index::Index,
+    prefetch::prefetch,
+    shard::{Layout, Shard, short},
 };
 
 /// Each shard has slack in every size class that it uses, so a small store gets few shards.
@@ -63,6 +66,20 @@ pub struct SlotLoad {
     pub requests_per_second: f32,
 }
 
+/// A key's position on the ring.
+#[derive(Debug, Clone, Copy)]
+pub struct Place {
+    slot: Slot,
+    pub(crate) hash: u64,
+}
+
+impl Place {
+    #[inline]
+    pub fn slot(self) -> Slot {
+        self.slot
+    }
+}
+
 /// Keeps the locks of two shards off the same pair of cache lines.
 #[repr(align(128))]
 struct Padded(Mutex<Shard>);
@@ -78,8 +95,18 @@ pub struct Store {
 
 impl Store {
     pub fn new(config: Config) -> Self {
-        let shard_bits =
-            (config.capacity_bytes / CAPACITY_PER_SHARD_BYTES).max(1).ilog2().min(MAX_SHARD_BITS);
+        Self::with_shard_bits(
+            config,
+            (config.capacity_bytes / CAPACITY_PER_SHARD_BYTES).max(1).ilog2().min(MAX_SHARD_BITS),
+        )
+    }
+
+    /// A store with one eviction order for all its entries, as a simulation needs.
+    pub fn with_one_shard(config: Config) -> Self {
+        Self::with_shard_bits(config, 0)
+    }
+
+    fn with_shard_bits(config: Config, shard_bits: u32) -> Self {
         let layout = Layout { seed: config.seed, shard_bits };
         let shards: Box<[_]> =
             (0..1 << shard_bits).map(|_| Padded(Mutex::new(Shard::new(&config, layout)))).collect();
@@ -102,6 +129,36 @@ impl Store {
         let number = self.layout.shard_of(slot);
         let (shard, place) = (self.shards[number].0.lock(), self.layout.place_of(slot));
         SlotGuard { store: self, shard, number, place, resized: false }
+    }
+
+    /// The place of a key that is in this slot.
+    #[inline]
+    pub fn place(&self, slot: Slot, key: &[u8]) -> Place {
+        Place { slot, hash: self.layout.hash(key) }
+    }
+
+    /// Starts loading what lookups at these places will read.
+    #[inline]
+    pub fn prefetch(&self, places: impl Iterator<Item = Place> + Clone) {
+        for step in 0..3 {
+            for Place { slot, hash } in places.clone() {
+                let Some(shard) = self.shards[self.layout.shard_of(slot)].0.try_lock() else {
+                    continue;
+                };
+                let Some(contents) = &shard.slots[self.layout.place_of(slot)].contents else {
+                    continue;
+                };
+                match step {
+                    0 => prefetch(&**contents),
+                    1 => contents.index.prefetch(short(hash)),
+                    _ => {
+                        if let Some(handle) = contents.index.find(short(hash), |_| true) {
+                            prefetch(shard.entries.arena.cell(Handle(handle)));
+                        }
+                    }
+                }
+            }
+        }
     }
 
     /// The memory in use, rounded up, without taking a lock.

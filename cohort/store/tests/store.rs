@@ -3,7 +3,7 @@
 use std::{collections::BTreeMap, time::Duration};
 
 use rand::{RngExt, SeedableRng, rngs::StdRng};
-use tidecache_api::{command::Item, slot::slot_of};
+use tidecache_api::{reply::Item, slot::slot_of};
 use tidecache_store::{Access, Config, EvictionKind, IndexKind, Store, Time, WriteError};
 
 const NOW: Time = Time(1_000_000_000);
@@ -24,7 +24,7 @@ fn put(store: &Store, key: &str, value: &[u8]) {
 fn get_at(store: &Store, key: &str, now: Time) -> Option<Vec<u8>> {
     let mut slot = store.lock(slot_of(key.as_bytes()));
     let mut key = slot.key(key.as_bytes(), now);
-    key.touch();
+    key.count_hit();
     key.item().map(|item| item.value.to_vec())
 }
 
@@ -177,12 +177,16 @@ fn a_scan_in_steps_sees_each_lasting_entry_once_while_others_come_and_go() {
 }
 
 #[test]
-fn deleting_an_absent_key_of_a_tracked_slot_is_still_a_change() {
-    let store = store(8 * MIB, EvictionKind::S3Fifo);
-    put(&store, "{t}before", b"");
+fn writes_deletes_and_evictions_in_a_tracked_slot_are_changes() {
+    let store = store(8 * MIB, EvictionKind::Lru);
+    ["{t}evicted", "{t}deleted", "{t}untouched"].iter().for_each(|key| put(&store, key, b""));
     store.lock(slot_of(b"t")).set_access(Access::Tracked);
+    store.evict_one(NOW);
     put(&store, "{t}written", b"");
-    delete(&store, "{t}evicted");
+    delete(&store, "{t}deleted");
     put(&store, "elsewhere", b"");
-    assert_eq!(store.take_changes(9), [b"{t}evicted"[..].into(), b"{t}written"[..].into()]);
+    assert_eq!(
+        store.take_changes(9),
+        ["{t}deleted", "{t}evicted", "{t}written"].map(|key| key.as_bytes().into())
+    );
 }

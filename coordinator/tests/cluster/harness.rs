@@ -17,6 +17,8 @@ pub struct Cluster {
     pub spec: watch::Sender<CacheClusterSpec>,
     pub leads: [watch::Sender<bool>; 2],
     pub channels: [Channel; 2],
+    /// The second coordinator's.
+    pub addresses: Addresses,
     pub store: Arc<Mutex<Stored>>,
     statuses: [watch::Receiver<ClusterStatus>; 2],
     roster: watch::Sender<Vec<Peer>>,
@@ -97,8 +99,8 @@ impl Cluster {
         let (spec, roster) = (watch::Sender::default(), watch::Sender::default());
         let (leads, store) =
             ([true, false].map(watch::Sender::new), Arc::<Mutex<Stored>>::default());
-        let any = SocketAddr::from(([127, 0, 0, 1], 0));
-        let servers = [0, 1].map(|_| Server::bind(Addresses { grpc: any, admin: any }).unwrap());
+        let servers = [0, 1].map(|_| Server::bind(Addresses::loopback()).unwrap());
+        let addresses = servers[1].addresses();
         let statuses = servers.each_ref().map(Server::status);
         let channels = servers
             .each_ref()
@@ -117,6 +119,7 @@ impl Cluster {
             spec,
             leads,
             channels,
+            addresses,
             store,
             statuses,
             roster,

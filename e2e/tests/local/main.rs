@@ -1,13 +1,22 @@
 //! The release binary's `dev` cluster, with real traces and real client libraries.
 
+mod clients;
+mod differential;
+mod memory;
 mod python;
 mod traces;
 
 use tidecache_e2e::Dev;
 
+fn binary() -> std::ffi::OsString {
+    std::env::var_os("TIDECACHE_BINARY").expect("TIDECACHE_BINARY must name a release build")
+}
+
 fn dev(spec: &str) -> Dev {
-    Dev::start(
-        std::env::var_os("TIDECACHE_BINARY").expect("TIDECACHE_BINARY must name a release build"),
-        spec,
-    )
+    Dev::start(binary(), spec)
+}
+
+/// One of the first cohort's addresses, by its name in the status.
+fn cohort_address(dev: &Dev, name: &str) -> String {
+    dev.status()["cohorts"][0][name].as_str().unwrap().to_owned()
 }

@@ -34,3 +34,28 @@ fn web12_grows_one_small_cohort_and_misses_each_key_once_with_every_index() {
         assert!(size >= 3);
     }
 }
+
+#[test]
+#[ignore = "needs a release build and the traces: run e2e/run"]
+fn eviction_matches_libcachesim_on_each_trace() {
+    // LRU and S3-FIFO in libCacheSim 0.3.5, with room for a tenth of the keys.
+    let cases = [
+        ("web12.txt", "--entries=1375", 0.6848, 0.7212),
+        ("orm-busy.txt", "--entries=4417", 0.8580, 0.8689),
+        ("cloudphysics.csv", "--entries=4897 --key-column=lbn", 0.1951, 0.2447),
+    ];
+    for (name, flags, lru, s3fifo) in cases {
+        let Some(keys) = trace(name) else { continue };
+        let ratio = |policy| {
+            let mut command = Command::new(crate::binary());
+            let json = command
+                .args(["simulate", "eviction", "-", "--json", policy])
+                .args(flags.split(' '))
+                .attempt(&keys);
+            json.unwrap().parse::<Value>().unwrap()["hitRatio"].as_f64().unwrap()
+        };
+        let ours = [ratio("--policy=lru"), ratio("--policy=s3fifo")];
+        println!("{name}: {ours:.4?}");
+        assert!((ours[0] - lru).abs() < 0.0001 && ours[1] >= s3fifo - 0.003);
+    }
+}

@@ -1,4 +1,5 @@
-//! Refuses a gRPC message by its announced length, before any of it is buffered.
+//! Bounds the memory of gRPC messages. A request is refused by its announced length, before any
+//! of it is buffered. A response counts until it has been sent, however slowly its client reads.
 
 use std::{
     pin::Pin,
@@ -7,6 +8,7 @@ use std::{
 };
 
 use bytes::Bytes;
+use futures::{FutureExt, TryFutureExt, future::BoxFuture};
 use http_body::Frame;
 use tidecache_api::{
     hop::BATCH_BYTES,
@@ -17,6 +19,8 @@ use tonic::{Status, body::Body, server::NamedService};
 
 /// A flag byte and a big-endian length.
 const PREFIX_BYTES: usize = 5;
+/// A response up to this size is not counted.
+const SMALL_RESPONSE_BYTES: usize = 16 << 10;
 
 /// Wraps a gRPC service. Messages over the size limit are refused, and large ones share a
 /// bounded amount of buffer.
@@ -24,6 +28,7 @@ const PREFIX_BYTES: usize = 5;
 pub struct Admission<S> {
     inner: S,
     buffers: Buffers,
+    response_buffers: Buffers,
 }
 
 #[derive(Clone)]
@@ -38,10 +43,8 @@ struct Share(Arc<Mutex<Option<OwnedSemaphorePermit>>>);
 
 impl<S> Admission<S> {
     pub(super) fn new(inner: S, limit_bytes: usize) -> Self {
-        Self {
-            inner,
-            buffers: Buffers { free: Arc::new(Semaphore::new(limit_bytes)), limit_bytes },
-        }
+        let buffers = || Buffers { free: Arc::new(Semaphore::new(limit_bytes)), limit_bytes };
+        Self { inner, buffers: buffers(), response_buffers: buffers() }
     }
 }
 
@@ -49,27 +52,86 @@ impl<S: NamedService> NamedService for Admission<S> {
     const NAME: &'static str = S::NAME;
 }
 
-impl<S: tower::Service<http::Request<Admitted>>> tower::Service<http::Request<Body>>
-    for Admission<S>
+impl<S> tower::Service<http::Request<Body>> for Admission<S>
+where
+    S: tower::Service<
+            http::Request<Admitted>,
+            Response = http::Response<Body>,
+            Future: Send + 'static,
+        >,
 {
-    type Response = S::Response;
+    type Response = http::Response<Body>;
     type Error = S::Error;
-    type Future = S::Future;
+    type Future = BoxFuture<'static, Result<Self::Response, S::Error>>;
 
     fn poll_ready(&mut self, context: &mut Context) -> Poll<Result<(), S::Error>> {
         self.inner.poll_ready(context)
     }
 
-    fn call(&mut self, mut request: http::Request<Body>) -> S::Future {
+    fn call(&mut self, mut request: http::Request<Body>) -> Self::Future {
         let share = Share::default();
         request.extensions_mut().insert(share.clone());
         let buffers = self.buffers.clone();
-        self.inner.call(request.map(|body| Admitted {
+        let response = self.inner.call(request.map(|body| Admitted {
             body,
             buffers,
             share,
             lengths: Lengths::default(),
-        }))
+        }));
+        let buffers = self.response_buffers.clone();
+        response
+            .map_ok(|response| response.map(|body| Body::new(Metered { body, buffers })))
+            .boxed()
+    }
+}
+
+/// A response body whose large frames hold their share of the buffers until they are sent.
+struct Metered {
+    body: Body,
+    buffers: Buffers,
+}
+
+struct Charged {
+    bytes: Bytes,
+    _share: OwnedSemaphorePermit,
+}
+
+impl AsRef<[u8]> for Charged {
+    fn as_ref(&self) -> &[u8] {
+        &self.bytes
+    }
+}
+
+impl http_body::Body for Metered {
+    type Data = Bytes;
+    type Error = Status;
+
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        context: &mut Context,
+    ) -> Poll<Option<Result<Frame<Bytes>, Status>>> {
+        let frame = match ready!(Pin::new(&mut self.body).poll_frame(context)) {
+            Some(Ok(frame))
+                if frame.data_ref().is_some_and(|data| data.len() > SMALL_RESPONSE_BYTES) =>
+            {
+                frame
+            }
+            other => return Poll::Ready(other),
+        };
+        let bytes = frame.into_data().unwrap_or_default();
+        Poll::Ready(Some(Ok(match self.buffers.take(bytes.len(), "responses") {
+            Ok(_share) => Frame::data(Bytes::from_owner(Charged { bytes, _share })),
+            Err(refusal) => {
+                let mut trailers = http::HeaderMap::new();
+                refusal.add_header(&mut trailers)?;
+                self.body = Body::empty();
+                Frame::trailers(trailers)
+            }
+        })))
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.body.is_end_stream()
     }
 }
 
@@ -108,15 +170,18 @@ impl Buffers {
         let mut held = share.0.lock().unwrap_or_else(|poisoned| poisoned.into_inner());
         *held = None;
         if length > BATCH_BYTES {
-            let permit = self.free.clone().try_acquire_many_owned(length as u32).map_err(|_| {
-                let limit = self.limit_bytes;
-                Status::resource_exhausted(format!(
-                    "large requests in progress have a limit of {limit} bytes together"
-                ))
-            })?;
-            *held = Some(permit);
+            *held = Some(self.take(length, "requests")?);
         }
         Ok(())
+    }
+
+    fn take(&self, bytes: usize, kind: &str) -> Result<OwnedSemaphorePermit, Status> {
+        self.free.clone().try_acquire_many_owned(bytes as u32).map_err(|_| {
+            Status::resource_exhausted(format!(
+                "large {kind} in progress have a limit of {} bytes together",
+                self.limit_bytes
+            ))
+        })
     }
 }
 

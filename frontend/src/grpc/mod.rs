@@ -1,6 +1,7 @@
 //! The `Cache` gRPC service.
 
 mod admission;
+mod connections;
 mod translate;
 
 use std::{collections::VecDeque, sync::Arc};
@@ -17,8 +18,8 @@ use tidecache_api::{
 };
 use tonic::{Request, Response, Status, Streaming};
 
-pub use self::admission::Admission;
 use self::translate::Verb;
+pub use self::{admission::Admission, connections::incoming};
 use crate::{Backend, Exchange};
 
 /// The service over a backend. `buffer_bytes` bounds the large requests in progress at once.

@@ -1,8 +1,9 @@
 //! gRPC operations to commands, and replies to outcomes.
 
 use tidecache_api::{
-    command::{Action, Command, Condition, Expiry, Fault, Put, Reply},
+    command::{Action, Command, Condition, Expiry, Put},
     limits::{self, MAX_VALUE_BYTES},
+    reply::{Fault, Reply},
     v1::{self, operation, outcome},
 };
 use tonic::Code;
@@ -54,7 +55,7 @@ pub fn push(exchange: &mut Exchange, operation: Option<operation::Kind>) -> Verb
 }
 
 fn write(value: &[u8], ttl_ms: u64, condition: Condition) -> Action<'_> {
-    Action::Put(Put { value, expiry: Expiry::from_ttl_ms(ttl_ms), condition })
+    Action::Put(Put { value, expiry: Expiry::from_ttl_ms(ttl_ms), condition, flags: 0 })
 }
 
 /// The outcome for a reply. `value_bytes` counts the values in the response so far.
@@ -93,7 +94,7 @@ pub fn outcome(
             Kind::CompareAndSet(v1::CompareAndSetResponse { stored: false, version })
         }
         (_, Reply::Failed(fault, message)) => failure(code_of(fault), message),
-        (_, Reply::Moved) => failure(Code::FailedPrecondition, "another cohort owns the key"),
+        (_, Reply::Moved(_)) => failure(Code::FailedPrecondition, "another cohort owns the key"),
         _ => failure(Code::Internal, "the cohort's reply does not match the operation"),
     }
 }

@@ -12,8 +12,8 @@ use super::{CLIENT_PORTS, Objects, Role, container_ports, listen_flags, service_
 pub const TEMPLATE_ANNOTATION: &str = "tidecache.dev/template";
 
 const INTERNAL_PORTS: &[(&str, u16)] = &[("control", ports::CONTROL), ("hop", ports::HOP)];
-/// The program, its connections' buffers, and the backlog of a migration.
-const PROCESS_BYTES: u64 = 96 << 20;
+/// The program, its connections and their buffers, and the backlog of a migration.
+const PROCESS_BYTES: u64 = 160 << 20;
 /// What an idle process takes beside its store.
 const IDLE_BYTES: u64 = 16 << 20;
 

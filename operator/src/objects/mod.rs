@@ -103,7 +103,8 @@ impl Objects<'_> {
 }
 
 /// The ports that clients use. A name is also the flag that opens the port.
-const CLIENT_PORTS: &[(&str, u16)] = &[("grpc", ports::GRPC)];
+const CLIENT_PORTS: &[(&str, u16)] =
+    &[("grpc", ports::GRPC), ("resp", ports::RESP), ("memcached", ports::MEMCACHED)];
 
 /// `--NAME=[::]:PORT` for each.
 fn listen_flags(ports: &[(&str, u16)]) -> impl Iterator<Item = String> {

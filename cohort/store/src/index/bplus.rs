@@ -141,6 +141,11 @@ impl Index for BPlusTree {
         found
     }
 
+    #[inline]
+    fn prefetch(&self, _: u32) {
+        crate::prefetch::prefetch(&self.root.cells[..]);
+    }
+
     fn insert(&mut self, cell: Cell) {
         let mut root = std::mem::take(&mut self.root);
         self.insert_under(&mut root, cell);

@@ -44,6 +44,9 @@ pub trait Index {
     /// The first handle under `hash` that `accept` takes.
     fn find(&self, hash: u32, accept: impl FnMut(u32) -> bool) -> Option<u32>;
 
+    /// Starts loading what a lookup of `hash` reads first.
+    fn prefetch(&self, hash: u32);
+
     /// Adds a cell that is not there.
     fn insert(&mut self, cell: Cell);
 
@@ -114,6 +117,11 @@ impl Index for AnyIndex {
     #[inline]
     fn find(&self, hash: u32, accept: impl FnMut(u32) -> bool) -> Option<u32> {
         dispatch!(self, index => index.find(hash, accept))
+    }
+
+    #[inline]
+    fn prefetch(&self, hash: u32) {
+        dispatch!(self, index => index.prefetch(hash));
     }
 
     fn insert(&mut self, cell: Cell) {

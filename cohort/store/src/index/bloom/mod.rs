@@ -113,6 +113,13 @@ impl Index for CountingBloom {
             .find(|&handle| accept(handle))
     }
 
+    #[inline]
+    fn prefetch(&self, hash: u32) {
+        if let Some(run) = self.runs.get(self.run_for(hash)) {
+            crate::prefetch::prefetch(run);
+        }
+    }
+
     fn insert(&mut self, cell: Cell) {
         if self.runs.is_empty() {
             self.add_run(0, Vec::new());

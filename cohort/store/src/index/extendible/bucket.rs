@@ -86,6 +86,12 @@ impl Bucket {
             .find(|&handle| accept(handle))
     }
 
+    #[inline]
+    pub fn prefetch(&self, hash: u32) {
+        let from_home = &self.table[self.home(hash)..];
+        crate::prefetch::prefetch(&from_home[..from_home.len().min(6)]);
+    }
+
     pub fn cells(&self) -> impl Iterator<Item = Cell> + '_ {
         self.cells_from(0)
     }

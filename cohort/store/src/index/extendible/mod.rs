@@ -51,6 +51,11 @@ impl Index for ExtendibleHash {
         self.bucket(hash).find(hash, accept)
     }
 
+    #[inline]
+    fn prefetch(&self, hash: u32) {
+        self.bucket(hash).prefetch(hash);
+    }
+
     fn insert(&mut self, cell: Cell) {
         match &mut self.0 {
             Shape::Single(bucket) => {

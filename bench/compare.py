@@ -1,0 +1,239 @@
+"""Prints the tables of docs/performance.md. Run it through bench/run."""
+
+import argparse
+import signal
+import statistics
+import subprocess
+import time
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from functools import partial
+
+from servers import (
+    BINARY,
+    CLIENT_CORE,
+    KEYS,
+    Figures,
+    Servers,
+    Target,
+    Tidecache,
+    figures_of,
+    free_port,
+    pinned,
+    until,
+)
+
+RATE = "requestsPerCpuSecond"
+Measures = dict[str, Callable[[], Figures]]
+
+
+def medians(measures: Measures, runs: int) -> dict[str, Figures]:
+    """Takes each measure in turn, `runs` times over."""
+    rounds = [{name: measure() for name, measure in measures.items()} for _ in range(runs)]
+    return {
+        name: {
+            figure: statistics.median(taken[name][figure] for taken in rounds)
+            for figure in rounds[0][name]
+        }
+        for name in measures
+    }
+
+
+def row(*cells: object) -> None:
+    print("|", " | ".join(map(str, cells)), "|", flush=True)
+
+
+def table(title: str, *columns: str) -> None:
+    print(f"\n### {title}\n")
+    row(*columns)
+    print("|---" * len(columns) + "|")
+
+
+def speed(figures: Figures) -> str:
+    return f"{figures[RATE] / 1000:,.0f}k ({figures['p50Us']:.0f} / {figures['p99Us']:.0f})"
+
+
+def verdict(ratio: float, target: float) -> str:
+    return f"{ratio:.2f}×" + ("" if ratio >= target else f", **under {target}×**")
+
+
+def requests(value_size: int, runs: int) -> None:
+    with Servers() as servers:
+        ours, idle = Tidecache(servers, "6Gi" if value_size > 100 else "1Gi"), servers.idle_grpc()
+        direct = {
+            "redis": servers.redis(),
+            "memcached": servers.memcached(),
+            "cohort": ours.cohort("resp"),
+        }
+        for target in direct.values():
+            target.load(operation="fill", value_size=value_size, pipeline=16)
+
+        def measure(target: Target, operation: str, pipeline: int) -> Figures:
+            flags = {"operation": operation, "pipeline": pipeline, "value_size": value_size}
+            figures = target.load(duration="1500ms", **flags)
+            assert figures["misses"] == 0 or target == idle, f"{target} lost keys"
+            return figures
+
+        table(f"Values of {value_size:,} bytes", "Path", "Tidecache", "Peer", "Ratio")
+        for operation, pipeline in ((o, p) for p in (16, 1) for o in ("get", "set")):
+            through = ("resp", "grpc-stream") if pipeline > 1 else ("grpc",)
+            targets = direct | {protocol: ours.coordinator(protocol) for protocol in through}
+            targets |= {} if pipeline > 1 else {"idle": idle}
+            got = medians(
+                {name: partial(measure, t, operation, pipeline) for name, t in targets.items()},
+                runs,
+            )
+            best = max(("redis", "memcached"), key=lambda name: got[name][RATE])  # noqa: B023
+            paths = {
+                "cohort": ("cohort, RESP", best, 1.5 if pipeline > 1 else 1.0),
+                "resp": ("coordinator, RESP", "redis", 0.5),
+                "grpc-stream": ("coordinator, gRPC stream", "redis", 0.5),
+                "grpc": ("coordinator, unary gRPC", "idle", 0.6),
+            }
+            names = {"redis": "Redis", "memcached": "memcached", "idle": "idle tonic"}
+            for name in ("cohort", *through):
+                path, peer, target_ratio = paths[name]
+                row(
+                    f"{operation.upper()}, pipeline {pipeline}, {path}",
+                    speed(got[name]),
+                    f"{names[peer]} {speed(got[peer])}",
+                    verdict(got[name][RATE] / got[peer][RATE], target_ratio),
+                )
+
+
+def memory(runs: int) -> None:
+    def overhead(start: Callable[[Servers], Target], value_size: int) -> Figures:
+        with Servers() as servers:
+            target = start(servers)
+            before = target.resident_bytes()
+            target.load(operation="fill", value_size=value_size, pipeline=16)
+            time.sleep(1)
+            return {"bytes": (target.resident_bytes() - before) / KEYS - 16 - value_size}
+
+    starts: dict[str, Callable[[Servers], Target]] = {
+        "Tidecache": lambda servers: Tidecache(servers, "6Gi").cohort("resp"),
+        "Redis": Servers.redis,
+        "memcached": Servers.memcached,
+    }
+    table("Resident bytes for each entry, beyond its key and value", "Value", *starts)
+    for size, count in ((100, runs), (4096, 1)):
+        got = medians({name: partial(overhead, s, size) for name, s in starts.items()}, count)
+        row(f"{size:,} bytes", *(f"{figures['bytes']:.1f}" for figures in got.values()))
+
+
+def under_load(target: Target, prepare: Callable[[], None], move: Callable[[], None]) -> Figures:
+    target.load(operation="fill")
+    steady = target.load(operation="mixed", duration="2s")
+    load = target.start_load(operation="mixed", duration="10m")
+    time.sleep(0.5)
+    prepare()
+    load.send_signal(signal.SIGUSR1)
+    started = time.monotonic()
+    move()
+    seconds = time.monotonic() - started
+    load.send_signal(signal.SIGINT)
+    moving = figures_of(load)
+    assert moving["misses"] == 0, "keys were lost"
+    return {"seconds": seconds, "steady": steady["p99Us"], "moving": moving["p99Us"]}
+
+
+def split_tidecache() -> Figures:
+    with Servers() as servers:
+        ours = Tidecache(servers, "1Gi")
+
+        def launch() -> None:
+            ours.resize(2)
+            until(lambda: "launched bench-cohort-1" in ours.log.read_text())
+
+        def move() -> None:
+            until(lambda: " moved " in ours.log.read_text())
+            until(lambda: all(cohort["settled"] for cohort in ours.cohorts()))
+
+        return under_load(ours.cohort("resp-cluster"), launch, move)
+
+
+def redis_cli(words: Iterable[str]) -> str:
+    return subprocess.check_output(pinned(CLIENT_CORE, ["redis-cli", *words]), text=True).strip()
+
+
+def reshard_redis() -> Figures:
+    def cluster(node: Target, words: str) -> str:
+        return redis_cli(["-u", f"redis://{node.address}", "cluster", *words.split()])
+
+    with Servers() as servers:
+        buses = [free_port(), free_port()]
+        nodes = [servers.redis(f"--cluster-enabled yes --cluster-port {bus}") for bus in buses]
+        cluster(nodes[0], "addslotsrange 0 16383")
+        cluster(nodes[0], f"meet {nodes[1].address.replace(':', ' ')} {buses[1]}")
+        until(lambda: all("cluster_state:ok" in cluster(node, "info") for node in nodes))
+        source, target = (cluster(node, "myid") for node in nodes)
+        reshard = f"--cluster reshard {nodes[0].address} --cluster-slots 8192 --cluster-yes"
+        reshard += f" --cluster-from {source} --cluster-to {target}"
+
+        def move() -> None:
+            redis_cli(reshard.split())
+
+        return under_load(replace(nodes[0], protocol="resp-cluster"), lambda: None, move)
+
+
+def migration(runs: int) -> None:
+    got = medians({"Tidecache": split_tidecache, "Redis": reshard_redis}, runs)
+    columns = ("Server", "Seconds", "p99 before, µs", "p99 during, µs", "Rise in p99")
+    table("Moving half of the keys under load", *columns)
+    for name, figures in got.items():
+        seconds, steady, moving = figures.values()
+        row(name, f"{seconds:.2f}", f"{steady:.0f}", f"{moving:.0f}", f"{moving / steady:.2f}×")
+    print(f"\nRatio: {verdict(got['Redis']['seconds'] / got['Tidecache']['seconds'], 5)}")
+
+
+def store(*flags: str) -> Figures:
+    command = [BINARY, "bench", "store", *flags]
+    return figures_of(subprocess.Popen(command, stdout=subprocess.PIPE, text=True))
+
+
+def millions(rate: float) -> str:
+    return f"{rate / 1e6:.2f}M"
+
+
+def threads(runs: int) -> None:
+    got = medians({n: partial(store, f"--threads={n}") for n in ("1", "2")}, runs)
+    table("The store alone", "Operation", "One thread", "Two threads", "Ratio")
+    for operation in ("reads", "overwrites"):
+        one, two = (figures[f"{operation}PerSecond"] for figures in got.values())
+        row(operation, millions(one), millions(two), verdict(two / one, 1.8))
+
+
+def indexes(runs: int) -> None:
+    rates = ("reads", "overwrites", "inserts", "moves")
+    columns = (*(f"{rate.title()}/s" for rate in rates), "Overhead, bytes", "Longest insert, µs")
+    table("The indexes", "Entries", "Index", *columns)
+    for entries, more in ((100_000, ()), (KEYS, ()), (KEYS, ("--one-slot",)), (10 * KEYS, ())):
+        flags = (f"--entries={entries}", "--duration=500ms", *more)
+        names = ("ExtendibleHash", "BPlusTree", "CountingBloom")
+        got = medians({name: partial(store, f"--index={name}", *flags) for name in names}, runs)
+        for name, figures in got.items():
+            row(
+                f"{entries:,}" + (", one slot" if more else ""),
+                name,
+                *(millions(figures[f"{rate}PerSecond"]) for rate in rates),
+                f"{figures['overheadBytesPerEntry']:.1f}",
+                f"{figures['longestInsertUs']:.0f}",
+            )
+
+
+PARTS: dict[str, Callable[[int], None]] = {
+    "small": partial(requests, 100),
+    "large": partial(requests, 4096),
+    "memory": memory,
+    "migration": migration,
+    "threads": threads,
+    "indexes": indexes,
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(prog="bench/run", description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS))
+    parser.add_argument("--runs", type=int, default=5, help="how many to take the median of")
+    arguments = parser.parse_args()
+    for part in arguments.only:
+        PARTS[part](arguments.runs)

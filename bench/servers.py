@@ -1,0 +1,150 @@
+"""Starts the servers to compare, all on one core, and loads them from another."""
+
+import json
+import os
+import signal
+import socket
+import subprocess
+import tempfile
+import time
+import urllib.request
+from collections.abc import Callable
+from contextlib import ExitStack
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+BINARY = os.environ["TIDECACHE_BINARY"]
+SERVER_CORE, CLIENT_CORE = (str(core) for core in sorted(os.sched_getaffinity(0))[:2])
+KEYS = 1_000_000
+
+Figures = dict[str, float]
+
+
+@dataclass(frozen=True)
+class Target:
+    """Where to send load, and whose CPU time to count."""
+
+    address: str
+    protocol: str
+    pids: tuple[int, ...]
+
+    def start_load(self, **flags: object) -> subprocess.Popen[str]:
+        command = [BINARY, "bench", "server", self.address, f"--protocol={self.protocol}"]
+        command += [f"--{name.replace('_', '-')}={value}" for name, value in flags.items()]
+        command += [f"--server-pid={pid}" for pid in self.pids]
+        return subprocess.Popen(pinned(CLIENT_CORE, command), stdout=subprocess.PIPE, text=True)
+
+    def load(self, **flags: object) -> Figures:
+        return figures_of(self.start_load(**flags))
+
+    def resident_bytes(self) -> int:
+        pages = (int(Path(f"/proc/{pid}/statm").read_text().split()[1]) for pid in self.pids)
+        return sum(pages) * os.sysconf("SC_PAGESIZE")
+
+
+def figures_of(process: subprocess.Popen[str]) -> Figures:
+    output, _ = process.communicate()
+    if process.returncode != 0:
+        raise RuntimeError(f"{process.args!r} failed")
+    figures: Figures = json.loads(output)
+    return figures
+
+
+def pinned(core: str, command: list[str]) -> list[str]:
+    return ["taskset", "--cpu-list", core, *command]
+
+
+def until(condition: Callable[[], object]) -> None:
+    deadline = time.monotonic() + 300
+    while not condition():
+        if time.monotonic() > deadline:
+            raise TimeoutError("a server did not get there in time")
+        time.sleep(0.005)
+
+
+def free_port() -> int:
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        return int(probe.getsockname()[1])
+
+
+def is_listening(port: int) -> bool:
+    with socket.socket() as probe:
+        return probe.connect_ex(("127.0.0.1", port)) == 0
+
+
+class Servers(ExitStack):
+    """Everything that it starts ends with it."""
+
+    def start(self, command: list[str], log: Path | None = None) -> subprocess.Popen[str]:
+        process = subprocess.Popen(
+            pinned(SERVER_CORE, command),
+            cwd=self.folder(),
+            stdout=subprocess.PIPE,
+            stderr=self.enter_context(log.open("w")) if log else None,
+            text=True,
+        )
+        self.enter_context(process)
+        self.callback(process.send_signal, signal.SIGKILL)
+        return process
+
+    def folder(self) -> Path:
+        return Path(self.enter_context(tempfile.TemporaryDirectory()))
+
+    def peer(self, protocol: str, line: str) -> Target:
+        port = free_port()
+        process = self.start(line.format(port=port).split(" "))
+        until(lambda: is_listening(port))
+        return Target(f"127.0.0.1:{port}", protocol, (process.pid,))
+
+    def redis(self, more: str = "") -> Target:
+        flags = "--bind 127.0.0.1 --port {port} --save  --appendonly no --logfile log"
+        return self.peer("resp", f"redis-server {flags} {more}".strip())
+
+    def memcached(self) -> Target:
+        flags = "-u nobody -l 127.0.0.1 -p {port} -U 0 -t 1 -m 6144"
+        return self.peer("memcached", f"memcached {flags}")
+
+    def idle_grpc(self) -> Target:
+        process = self.start([BINARY, "bench", "idle-server"])
+        assert process.stdout
+        return Target(process.stdout.readline().strip(), "grpc", (process.pid,))
+
+
+class Tidecache:
+    """A `tidecache dev` cluster of a fixed size."""
+
+    def __init__(self, servers: Servers, capacity: str) -> None:
+        folder = servers.folder()
+        self.capacity, self.manifest, self.log = capacity, folder / "cluster.yaml", folder / "log"
+        self.resize(1)
+        listeners = [f"--{name}=0" for name in ("grpc", "resp", "memcached", "admin")]
+        command = [BINARY, "dev", "-f", str(self.manifest), f"--state-dir={folder}", *listeners]
+        self.process = servers.start(command, self.log)
+        assert self.process.stdout
+        lines = [self.process.stdout.readline().split() for _ in listeners]
+        self.addresses = {name.lower(): url.split("://")[1] for name, url in lines}
+
+    def resize(self, cohorts: int) -> None:
+        cluster = {
+            "apiVersion": "tidecache.dev/v1alpha1",
+            "kind": "CacheCluster",
+            "metadata": {"name": "bench"},
+            "spec": {"cohorts": {"min": cohorts, "max": cohorts, "capacity": self.capacity}},
+        }
+        self.manifest.write_text(json.dumps(cluster))
+
+    def cohorts(self) -> list[dict[str, Any]]:
+        direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+        with direct.open(f"http://{self.addresses['admin']}/api/status") as response:
+            return list(json.load(response)["cohorts"])
+
+    def pids(self) -> tuple[int, ...]:
+        return (self.process.pid, *(cohort["pid"] for cohort in self.cohorts()))
+
+    def cohort(self, protocol: str) -> Target:
+        address = self.cohorts()[0][protocol.removesuffix("-cluster") + "Address"]
+        return Target(address, protocol, self.pids())
+
+    def coordinator(self, protocol: str) -> Target:
+        return Target(self.addresses[protocol.removesuffix("-stream")], protocol, self.pids())

@@ -1,0 +1,84 @@
+//! Counting, listing and flushing keys, a bounded step at a time.
+
+use tidecache_api::{
+    command::{Cursor, Task, Walk},
+    hop::BATCH_BYTES,
+    record,
+    reply::{Reply, Sink},
+    slot::SlotRange,
+};
+use tidecache_store::{SlotGuard, Time};
+
+use super::Node;
+
+/// The most keys that one step lists or flushes.
+const MAX_STEP_KEYS: u64 = 1024;
+
+#[derive(Default)]
+struct Progress {
+    count: u64,
+    keys: Vec<u8>,
+}
+
+impl Node {
+    /// Goes on until the step is full, or a slot cannot be entered. If that is the first, the
+    /// command is refused.
+    pub(super) fn walk(
+        &self,
+        walk: Walk,
+        replies: &mut impl Sink,
+        now: Time,
+    ) -> Result<(), Reply<'static>> {
+        let (mut progress, mut next) = (Progress::default(), None);
+        for slot in walk.from.slot()..=SlotRange::ALL.last {
+            let is_first = slot == walk.from.slot();
+            let hash = if is_first { walk.from.hash() } else { 0 };
+            let stopped_at = match self.open(slot, || walk.task == Task::Flush) {
+                Err(Reply::Moved(_)) if walk.own_only => None,
+                Err(refusal) if is_first => return Err(refusal),
+                Err(_) => Some(hash),
+                Ok(mut guard) => progress.visit(walk.task, &mut guard, hash, now),
+            };
+            if let Some(hash) = stopped_at {
+                next = Some(Cursor::new(slot, hash));
+                break;
+            }
+        }
+        replies.push(&Reply::Walked { next, count: progress.count, keys: &progress.keys });
+        Ok(())
+    }
+}
+
+impl Progress {
+    /// Returns the hash at which it stopped, unless it finished the slot.
+    fn visit(&mut self, task: Task, slot: &mut SlotGuard, from: u32, now: Time) -> Option<u32> {
+        let most = match task {
+            Task::Count => {
+                self.count += slot.entries();
+                return None;
+            }
+            Task::Flush => MAX_STEP_KEYS,
+            Task::List(most) => u64::from(most).clamp(1, MAX_STEP_KEYS),
+        };
+        let has_room = |progress: &Self| progress.count < most && progress.keys.len() < BATCH_BYTES;
+        if !has_room(self) {
+            return Some(from);
+        }
+        let next = slot.scan(from, now, |key, item, _| {
+            // Flushing a placeholder keeps a fill that began earlier from being stored.
+            if task == Task::Flush || !item.is_placeholder() {
+                record::push_with(&mut self.keys, |out| out.extend_from_slice(key));
+                self.count += 1;
+            }
+            has_room(self)
+        });
+        if task == Task::Flush {
+            let mut keys = &self.keys[..];
+            while let Ok(key) = record::take(&mut keys) {
+                slot.key(key, now).remove();
+            }
+            self.keys.clear();
+        }
+        next
+    }
+}

@@ -1,0 +1,54 @@
+//! The whole cluster, as the client-facing servers see it.
+
+use std::sync::Arc;
+
+use tidecache_api::{limits::MAX_VALUE_BYTES, ring::Ring, v1::CohortStatus};
+use tidecache_frontend::{Backend, Exchange, stream};
+use tidecache_protocols::{Facts, Host};
+
+use crate::{fleet::Fleet, read_through::Filler};
+
+pub struct WholeCluster {
+    pub fleet: Arc<Fleet>,
+    pub filler: Filler,
+}
+
+impl Backend for WholeCluster {
+    fn advance(&self, exchange: &mut Exchange) -> impl Future<Output = ()> + Send {
+        self.filler.advance(exchange)
+    }
+}
+
+impl Host for WholeCluster {
+    fn cohort(&self) -> Option<u64> {
+        None
+    }
+
+    fn ring(&self) -> Arc<Ring> {
+        self.fleet.current_ring()
+    }
+
+    fn reads_through(&self) -> bool {
+        self.filler.is_on()
+    }
+
+    fn max_value_bytes(&self) -> usize {
+        MAX_VALUE_BYTES
+    }
+
+    fn facts(&self) -> Facts {
+        let status = self.fleet.status.borrow();
+        let total = |figure: fn(&CohortStatus) -> u64| {
+            status.cohorts.iter().filter(|cohort| cohort.slots > 0).map(figure).sum()
+        };
+        Facts {
+            entries: total(|cohort| cohort.entries),
+            used_bytes: total(|cohort| cohort.used_bytes),
+            capacity_bytes: total(|cohort| cohort.capacity_bytes),
+            hits: total(|cohort| cohort.hits),
+            misses: total(|cohort| cohort.misses),
+            evictions: total(|cohort| cohort.evictions),
+            ..stream::process_facts()
+        }
+    }
+}

@@ -1,0 +1,222 @@
+//! One client's connection: read, parse, run, render, write.
+
+use std::{
+    future::poll_fn,
+    io,
+    pin::Pin,
+    sync::Arc,
+    task::{Poll, ready},
+    time::Duration,
+};
+
+use tidecache_api::{
+    limits::MAX_MESSAGE_BYTES,
+    reply::{Reply, Sink},
+};
+use tidecache_protocols::{Next, Session};
+use tokio::{
+    io::{AsyncWrite, AsyncWriteExt},
+    net::TcpStream,
+};
+use tokio_util::io::poll_read_buf;
+
+use super::{buffers::Hold, work::Work};
+use crate::Backend;
+
+/// Output is sent when the input runs out, or once there is this much.
+const FLUSH_BYTES: usize = 128 << 10;
+/// A connection that waits with no more than this of a request gives its buffers back.
+const CARRIED_BYTES: usize = 16 << 10;
+/// How long input is read and dropped after a fatal error, so that a reset does not destroy it.
+const FAREWELL: Duration = Duration::from_secs(2);
+
+pub struct Connection<S, B> {
+    socket: TcpStream,
+    session: S,
+    backend: Arc<B>,
+    hold: Hold,
+}
+
+/// What a connection keeps while it waits for input.
+enum Waiting {
+    Carrying(Vec<u8>),
+    Holding(Box<Work>),
+}
+
+impl<S: Session, B: Backend> Connection<S, B> {
+    pub fn new(socket: TcpStream, session: S, backend: Arc<B>, hold: Hold) -> Self {
+        Self { socket, session, backend, hold }
+    }
+
+    pub async fn run(mut self) -> io::Result<()> {
+        let mut waiting = Waiting::Carrying(Vec::new());
+        loop {
+            if self.hold.must_wait() {
+                Box::pin(self.hold.wait()).await;
+            }
+            let Some(mut work) = self.read(waiting).await? else { return Ok(()) };
+            if self.answer(&mut work).await? == Next::Close {
+                drop(work);
+                return Box::pin(self.close()).await;
+            }
+            let unparsed = work.unparsed().len();
+            waiting = if unparsed <= CARRIED_BYTES {
+                self.hold.set(unparsed + self.session.held_bytes());
+                let carried = work.unparsed().to_vec();
+                work.give_back();
+                Waiting::Carrying(carried)
+            } else {
+                work.output.shrink_to(FLUSH_BYTES);
+                self.hold.set(work.held_bytes() + self.session.held_bytes());
+                Waiting::Holding(work)
+            };
+        }
+    }
+
+    /// Waits for more input. Returns `None` once the client has sent its last.
+    async fn read(&mut self, waiting: Waiting) -> io::Result<Option<Box<Work>>> {
+        let (carried, mut held) = match waiting {
+            Waiting::Carrying(carried) => (carried, None),
+            Waiting::Holding(work) => (Vec::new(), Some(work)),
+        };
+        let is_holding = held.is_some();
+        poll_fn(|context| {
+            ready!(self.socket.poll_read_ready(context))?;
+            if self.hold.must_wait() {
+                context.waker().wake_by_ref();
+                return Poll::Pending;
+            }
+            let mut work = held.take().unwrap_or_else(Work::borrow);
+            work.input.extend_from_slice(&carried);
+            work.prepare_to_read();
+            let Poll::Ready(read) =
+                poll_read_buf(Pin::new(&mut self.socket), context, &mut work.input)
+            else {
+                if is_holding {
+                    held = Some(work)
+                } else {
+                    work.give_back()
+                }
+                return Poll::Pending;
+            };
+            Poll::Ready(Ok((read? > 0).then_some(work)))
+        })
+        .await
+    }
+
+    /// Answers every whole request in the input.
+    async fn answer(&mut self, work: &mut Work) -> io::Result<Next> {
+        loop {
+            let Work { input, consumed, exchange, .. } = &mut *work;
+            let parsed = self
+                .session
+                .parse(&input[*consumed..], &*self.backend, &mut |command| exchange.push(command));
+            *consumed += parsed.consumed;
+            let input_bytes = input.len();
+            while !work.exchange.is_done() {
+                self.render_some(work).await;
+                if work.output.len() >= FLUSH_BYTES {
+                    self.flush(work).await?;
+                }
+            }
+            self.session.finish(&mut work.output);
+            work.exchange.clear();
+            if parsed.then != Next::Parse || work.output.len() >= FLUSH_BYTES {
+                self.flush(work).await?;
+            }
+            // A flush that had to wait may have read more.
+            if parsed.then == Next::Close
+                || (parsed.then == Next::Read && work.input.len() == input_bytes)
+            {
+                return Ok(parsed.then);
+            }
+            self.hold.set(work.held_bytes() + self.session.held_bytes());
+            tokio::task::yield_now().await;
+        }
+    }
+
+    async fn render_some(&mut self, Work { exchange, output, .. }: &mut Work) {
+        let (session, backend) = (&mut self.session, &*self.backend);
+        let ran = exchange.run_in_place(|commands| {
+            let mut renderer = Renderer { session, backend, output, rendered: 0 };
+            backend.run_now(commands, &mut renderer);
+            renderer.rendered
+        });
+        if ran == 0 {
+            if !exchange.is_ready() {
+                backend.advance(exchange).await;
+            }
+            while output.len() < FLUSH_BYTES
+                && let Some(answer) = exchange.take()
+            {
+                session.render(&answer.reply, backend, output);
+            }
+        }
+    }
+
+    /// Sends the output. While the client is not reading, it reads on: many clients send a whole
+    /// pipeline before they read, and each side would wait for the other.
+    async fn flush(&mut self, work: &mut Work) -> io::Result<()> {
+        let (mut sent, mut may_read) = (0, true);
+        poll_fn(|context| {
+            while sent < work.output.len() {
+                if let Poll::Ready(written) =
+                    Pin::new(&mut self.socket).poll_write(context, &work.output[sent..])
+                {
+                    sent += written?;
+                    continue;
+                }
+                self.hold.set(work.held_bytes() + self.session.held_bytes());
+                if !may_read || work.unparsed().len() >= MAX_MESSAGE_BYTES {
+                    return Poll::Pending;
+                }
+                ready!(self.socket.poll_read_ready(context))?;
+                if self.hold.must_wait() {
+                    context.waker().wake_by_ref();
+                    return Poll::Pending;
+                }
+                work.input.reserve(CARRIED_BYTES);
+                may_read =
+                    ready!(poll_read_buf(Pin::new(&mut self.socket), context, &mut work.input))?
+                        > 0;
+            }
+            work.output.clear();
+            Poll::Ready(Ok(()))
+        })
+        .await
+    }
+
+    async fn close(mut self) -> io::Result<()> {
+        self.socket.shutdown().await?;
+        let _ = tokio::time::timeout(
+            FAREWELL,
+            tokio::io::copy(&mut self.socket, &mut tokio::io::sink()),
+        )
+        .await;
+        Ok(())
+    }
+}
+
+/// Renders replies straight from the store, with no copy in between.
+struct Renderer<'a, S, B> {
+    session: &'a mut S,
+    backend: &'a B,
+    output: &'a mut Vec<u8>,
+    rendered: usize,
+}
+
+impl<S: Session, B: Backend> Sink for Renderer<'_, S, B> {
+    #[inline]
+    fn push(&mut self, reply: &Reply) {
+        // A held command is left for `Backend::advance`, which can wait.
+        if !matches!(reply, Reply::Held) {
+            self.session.render(reply, self.backend, self.output);
+            self.rendered += 1;
+        }
+    }
+
+    #[inline]
+    fn is_full(&self) -> bool {
+        self.output.len() >= FLUSH_BYTES
+    }
+}

@@ -1,0 +1,16 @@
+//! Fuzzes both parsers. The first byte picks the protocol, the role and how the input is cut.
+#![no_main]
+
+#[path = "../tests/wire/harness.rs"]
+mod harness;
+
+use tidecache_protocols::{memcached, resp};
+
+libfuzzer_sys::fuzz_target!(|data: &[u8]| {
+    let Some((&choice, input)) = data.split_first() else { return };
+    let check = match choice & 1 {
+        0 => harness::check_any_input::<resp::Session>,
+        _ => harness::check_any_input::<memcached::Session>,
+    };
+    check(input, usize::from(choice >> 2) + 1, choice & 2 == 0);
+});

@@ -1,0 +1,107 @@
+//! RESP and memcached's protocols, as state machines over bytes.
+//!
+//! A [`Session`] turns one connection's input into commands, and their replies into output. It
+//! does no I/O and stores nothing, and never allocates on the word of a claimed length.
+//! `docs/protocols.md` lists what is supported.
+
+pub mod memcached;
+pub mod resp;
+mod script;
+mod walk;
+
+use std::sync::Arc;
+
+use tidecache_api::{command::Command, reply::Reply, ring::Ring};
+
+/// One call of [`Session::parse`] stops after this many commands, or this much input or output.
+const MAX_PARSED_COMMANDS: usize = 1024;
+const MAX_PARSED_BYTES: usize = 128 << 10;
+
+/// One connection's protocol state.
+///
+/// The caller parses, renders every reply in order, and only then parses again.
+pub trait Session: Send + Sync + 'static {
+    /// What to tell a client that is refused because there are too many.
+    const TOO_MANY_CONNECTIONS: &[u8];
+
+    /// A session for the connection with this number.
+    fn new(id: u64) -> Self;
+
+    /// Takes whole requests from the front of `input`, and gives their commands to `commands`.
+    /// The next call gets what was not consumed, followed by any new input.
+    fn parse(
+        &mut self,
+        input: &[u8],
+        host: &impl Host,
+        commands: &mut impl FnMut(&Command),
+    ) -> Parsed;
+
+    /// Writes the output up to and including that of the next command.
+    fn render(&mut self, reply: &Reply, host: &impl Host, out: &mut Vec<u8>);
+
+    /// Writes the output that follows the last command.
+    fn finish(&mut self, out: &mut Vec<u8>);
+
+    /// The memory that it holds for requests in progress.
+    fn held_bytes(&self) -> usize;
+}
+
+/// What a call of [`Session::parse`] did.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Parsed {
+    pub consumed: usize,
+    pub then: Next,
+}
+
+/// What to do once the replies have been rendered.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Next {
+    /// Wait for more input.
+    Read,
+    /// Parse again, without waiting.
+    Parse,
+    /// Send the output and hang up.
+    Close,
+}
+
+/// The server that a session belongs to.
+pub trait Host {
+    /// Its incarnation, if it is a cohort. A coordinator has every key.
+    fn cohort(&self) -> Option<u64>;
+
+    fn ring(&self) -> Arc<Ring>;
+
+    /// Whether a miss may be filled from the read-through service.
+    fn reads_through(&self) -> bool;
+
+    /// The longest value that it takes.
+    fn max_value_bytes(&self) -> usize;
+
+    fn facts(&self) -> Facts;
+}
+
+/// What `INFO` and `stats` report: a cohort's own figures, or the whole cluster's.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Facts {
+    pub entries: u64,
+    pub used_bytes: u64,
+    pub capacity_bytes: u64,
+    pub hits: u64,
+    pub misses: u64,
+    pub evictions: u64,
+    pub connections: u64,
+    pub uptime_seconds: u64,
+    pub unix_seconds: u64,
+    pub pid: u32,
+}
+
+/// Appends a number in decimal.
+#[inline]
+fn push_number(out: &mut Vec<u8>, number: impl itoa::Integer) {
+    out.extend_from_slice(itoa::Buffer::new().format(number).as_bytes());
+}
+
+/// Appends text that must stay on one line, whatever a client put in it.
+fn push_on_one_line(out: &mut Vec<u8>, text: &[u8]) {
+    out.extend(text.iter().map(|&byte| if byte == b'\r' || byte == b'\n' { b' ' } else { byte }));
+}

@@ -1,0 +1,131 @@
+//! memcached's text and meta protocols.
+
+mod meta;
+mod meta_flags;
+mod meta_reply;
+mod shape;
+mod text;
+mod words;
+
+use tidecache_api::{
+    command::{Command, Cursor, Task},
+    reply::Reply,
+};
+
+use self::{
+    shape::{Renderer, Shape},
+    words::{Request, Stop, Words},
+};
+use crate::{
+    Host, Next, Parsed,
+    script::{Plan, Script},
+    walk::{Progress, Walker},
+};
+
+/// The longest command line, which only a `get` of many keys comes near.
+const MAX_LINE_BYTES: usize = 1 << 20;
+
+/// A memcached client's connection.
+#[derive(Default)]
+pub struct Session {
+    script: Script<Shape>,
+    renderer: Renderer,
+    /// The rest of a refused value, which is read and dropped.
+    to_skip: usize,
+    /// How much of an incomplete line is known to have no end in it.
+    searched: usize,
+    /// A `flush_all` in progress, and whether it is quiet.
+    flush: Option<(Walker, bool)>,
+}
+
+impl crate::Session for Session {
+    const TOO_MANY_CONNECTIONS: &[u8] = b"ERROR Too many open connections\r\n";
+
+    fn new(_: u64) -> Self {
+        Self::default()
+    }
+
+    #[inline]
+    fn parse(
+        &mut self,
+        input: &[u8],
+        host: &impl Host,
+        commands: &mut impl FnMut(&Command),
+    ) -> Parsed {
+        let mut plan = Plan { script: &mut self.script, commands };
+        let mut consumed = 0;
+        let then = loop {
+            if let Some((walker, _)) = &self.flush {
+                plan.run(&[], walker.action(), Shape::Flush);
+                break Next::Parse;
+            }
+            let skipped = self.to_skip.min(input.len() - consumed);
+            (consumed, self.to_skip) = (consumed + skipped, self.to_skip - skipped);
+            if plan.script.is_full(consumed) {
+                break Next::Parse;
+            }
+            let rest = &input[consumed..];
+            let searched = std::mem::take(&mut self.searched);
+            let end = memchr::memchr(b'\n', &rest[searched..]).map(|end| searched + end);
+            if end.unwrap_or(rest.len()) > MAX_LINE_BYTES {
+                let error =
+                    format!("CLIENT_ERROR line too long; the limit is {MAX_LINE_BYTES} bytes\r\n");
+                plan.script.text().extend_from_slice(error.as_bytes());
+                break Next::Close;
+            }
+            let Some(end) = end else {
+                self.searched = rest.len();
+                break Next::Read;
+            };
+            let line = rest[..end].strip_suffix(b"\r").unwrap_or(&rest[..end]);
+            let mut request = Request::new(Words(line), &rest[end + 1..], host.max_value_bytes());
+            match text::plan(&mut request, host, &mut plan) {
+                Ok(()) => {}
+                Err(Stop::Incomplete) => {
+                    self.searched = end;
+                    break Next::Read;
+                }
+                Err(Stop::Refused(_)) if request.is_quiet => {}
+                Err(Stop::Refused(error)) => {
+                    plan.script.text().extend([error.as_bytes(), b"\r\n"].concat())
+                }
+                // It depends on every earlier write.
+                Err(Stop::Flush) if plan.script.gaps() > 0 => break Next::Parse,
+                Err(Stop::Flush) => {
+                    self.flush =
+                        Some((Walker::new(Task::Flush, Cursor::default(), host), request.is_quiet))
+                }
+                Err(Stop::Quit) => break Next::Close,
+            }
+            (consumed, self.to_skip) = (consumed + end + 1, request.data_bytes);
+        };
+        Parsed { consumed, then }
+    }
+
+    #[inline]
+    fn render(&mut self, reply: &Reply, _: &impl Host, out: &mut Vec<u8>) {
+        match self.script.next(out) {
+            Some((Shape::Flush, _)) => {
+                let Some((mut walker, is_quiet)) = self.flush.take() else { return };
+                match walker.advance(reply) {
+                    Progress::Unfinished => self.flush = Some((walker, is_quiet)),
+                    _ if is_quiet => {}
+                    Progress::Finished { .. } => out.extend_from_slice(b"OK\r\n"),
+                    Progress::Failed => shape::failure(reply, out),
+                }
+            }
+            Some((shape, context)) => self.renderer.render(shape, context, reply, out),
+            None => {}
+        }
+    }
+
+    #[inline]
+    fn finish(&mut self, out: &mut Vec<u8>) {
+        self.script.finish(out);
+    }
+
+    #[inline]
+    fn held_bytes(&self) -> usize {
+        self.script.held_bytes()
+    }
+}

@@ -1,0 +1,107 @@
+//! RESP2 and RESP3.
+
+mod client;
+mod cluster;
+mod error;
+mod frame;
+mod glob;
+mod group;
+mod keyed;
+mod keyspace;
+mod request;
+mod server;
+mod shape;
+mod table;
+mod write;
+
+use tidecache_api::{command::Command, reply::Reply};
+
+use self::{
+    frame::{Framer, ProtocolError},
+    request::{Outcome, State},
+    shape::{Renderer, Shape},
+    write::Writer,
+};
+use crate::{
+    Host, Next, Parsed,
+    script::{Plan, Script},
+};
+
+/// A Redis client's connection.
+pub struct Session {
+    framer: Framer,
+    script: Script<Shape>,
+    renderer: Renderer,
+    state: State,
+}
+
+impl crate::Session for Session {
+    const TOO_MANY_CONNECTIONS: &[u8] = b"-ERR max number of clients reached\r\n";
+
+    fn new(id: u64) -> Self {
+        Self {
+            framer: Framer::default(),
+            script: Script::default(),
+            renderer: Renderer::default(),
+            state: State::new(id),
+        }
+    }
+
+    #[inline]
+    fn parse(
+        &mut self,
+        input: &[u8],
+        host: &impl Host,
+        commands: &mut impl FnMut(&Command),
+    ) -> Parsed {
+        let mut plan = Plan { script: &mut self.script, commands };
+        let (mut consumed, max_value_bytes) = (0, host.max_value_bytes());
+        let then = loop {
+            if let Some(sweep) = &self.state.sweep {
+                plan.run(&[], sweep.walker.action(), Shape::Walk);
+                break Next::Parse;
+            }
+            if plan.script.is_full(consumed) {
+                break Next::Parse;
+            }
+            match self.framer.next(&input[consumed..], max_value_bytes) {
+                Ok(None) => break Next::Read,
+                Ok(Some((args, length))) => match self.state.handle(args, host, &mut plan) {
+                    Outcome::Handled => consumed += length,
+                    Outcome::NotYet => break Next::Parse,
+                    Outcome::Close => break Next::Close,
+                },
+                Err(ProtocolError(reason)) => {
+                    Writer { out: plan.script.text(), resp3: false }
+                        .error(format!("ERR Protocol error: {reason}"));
+                    break Next::Close;
+                }
+            }
+        };
+        Parsed { consumed, then }
+    }
+
+    #[inline]
+    fn render(&mut self, reply: &Reply, host: &impl Host, out: &mut Vec<u8>) {
+        let Some((shape, context)) = self.script.next(out) else { return };
+        let out = &mut Writer { out, resp3: self.state.client.resp3 };
+        match shape {
+            Shape::Walk => {
+                self.state.sweep =
+                    self.state.sweep.take().and_then(|sweep| sweep.render(reply, host, out))
+            }
+            shape => self.renderer.render(shape, context, reply, host, out),
+        }
+    }
+
+    #[inline]
+    fn finish(&mut self, out: &mut Vec<u8>) {
+        self.script.finish(out);
+        self.framer.shrink();
+    }
+
+    #[inline]
+    fn held_bytes(&self) -> usize {
+        self.framer.held_bytes() + self.script.held_bytes() + self.state.held_bytes()
+    }
+}

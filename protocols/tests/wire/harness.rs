@@ -1,0 +1,131 @@
+//! Drives a session with no server behind it. The fuzz targets use this too.
+
+use std::sync::Arc;
+
+use tidecache_api::{
+    command::{Action, Command},
+    record,
+    reply::{Fault, Found, Item, Reply},
+    ring::{Member, Ports, Ring},
+    slot::SlotRange,
+};
+use tidecache_protocols::{Facts, Host, Next, Session};
+
+pub struct FakeHost {
+    pub is_cohort: bool,
+}
+
+impl Host for FakeHost {
+    fn cohort(&self) -> Option<u64> {
+        self.is_cohort.then_some(1)
+    }
+
+    fn ring(&self) -> Arc<Ring> {
+        let ports = Ports { resp: 6379, control: 7402, ..Ports::default() };
+        let member = |n: u8| Member {
+            name: n.to_string(),
+            incarnation: n.into(),
+            host: [127, 0, 0, n].into(),
+            ports,
+        };
+        let whole = Ring::empty("id").reassigned(&[SlotRange::ALL], &member(1));
+        Arc::new(whole.reassigned(&[SlotRange { first: 8192, last: 16383 }], &member(2)))
+    }
+
+    fn reads_through(&self) -> bool {
+        false
+    }
+
+    fn max_value_bytes(&self) -> usize {
+        1000
+    }
+
+    fn facts(&self) -> Facts {
+        Facts::default()
+    }
+}
+
+#[derive(Debug, Default, PartialEq)]
+pub struct Transcript {
+    pub output: Vec<u8>,
+    pub commands: Vec<u8>,
+    pub is_closed: bool,
+}
+
+/// Feeds `input` in pieces of `piece` bytes. `answer` packs the reply to each command.
+pub fn converse<S: Session>(
+    input: &[u8],
+    piece: usize,
+    host: &FakeHost,
+    mut answer: impl FnMut(&Command, &mut Vec<u8>),
+) -> Transcript {
+    let (mut session, mut transcript) = (S::new(1), Transcript::default());
+    let (mut consumed, mut received) = (0, 0);
+    loop {
+        let mut replies = Vec::new();
+        let parsed = session.parse(&input[consumed..received], host, &mut |command| {
+            record::push(&mut transcript.commands, command);
+            answer(command, &mut replies);
+        });
+        assert!(
+            session.held_bytes() <= 4096 + 1024 * received,
+            "it allocates on the word of a length"
+        );
+        let mut replies = &replies[..];
+        while let Ok(reply) = record::next(&mut replies) {
+            session.render(&reply, host, &mut transcript.output);
+        }
+        session.finish(&mut transcript.output);
+        consumed += parsed.consumed;
+        match parsed.then {
+            Next::Parse => {}
+            Next::Read if received < input.len() => {
+                received = input.len().min(received.saturating_add(piece))
+            }
+            end => return Transcript { is_closed: end == Next::Close, ..transcript },
+        }
+    }
+}
+
+/// Whatever the input and the replies, nothing panics, and how the input is cut does not matter.
+pub fn check_any_input<S: Session>(input: &[u8], piece: usize, is_cohort: bool) {
+    let run = |piece| {
+        let mut count = input.len();
+        converse::<S>(input, piece, &FakeHost { is_cohort }, |command, out| {
+            count += 1;
+            any_reply(count, command, out);
+        })
+    };
+    assert_eq!(run(piece), run(usize::MAX));
+}
+
+fn any_reply(number: usize, command: &Command, out: &mut Vec<u8>) {
+    let item = Item {
+        value: b"v\r\n",
+        version: u64::MAX,
+        expires_at_ms: (number % 3) as u64 * 5000,
+        flags: 7,
+        marks: number as u8,
+    };
+    let mut many = Vec::new();
+    if let Action::Atomic { mut commands, .. } = command.action {
+        for inner in 0.. {
+            let Ok(command) = record::next(&mut commands) else { break };
+            any_reply(number + inner, &command, &mut many);
+        }
+    }
+    let replies = [
+        Reply::Hit(item),
+        Reply::Miss,
+        Reply::Stored { version: 1, expires_at_ms: 0 },
+        Reply::Done,
+        Reply::Unmet { version: (number % 2) as u64 },
+        Reply::Found(Found { item, length: 3, previous_expiry_ms: 1, now_ms: 7000, won: true }),
+        Reply::Number(i64::MIN),
+        Reply::Walked { next: None, count: 1, keys: b"\x01\0\0\0k" },
+        Reply::Moved(9000),
+        Reply::Failed(Fault::NoRoom, "two\r\nlines"),
+        Reply::Many(&many),
+    ];
+    record::push(out, &replies[if many.is_empty() { number % 11 } else { 8 + number % 3 }]);
+}
