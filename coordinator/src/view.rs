@@ -66,10 +66,12 @@ impl Cohort {
 }
 
 impl View {
-    /// The control addresses worth following.
+    /// The control addresses worth following. One that has left is followed until it has the ring
+    /// that says so, or it would keep its clients waiting on ranges that it still holds.
     pub fn addresses(&self) -> impl Iterator<Item = SocketAddr> + '_ {
         let members = self.ring.members().iter().map(|member| member.address(member.ports.control));
-        members.chain(self.roster.iter().filter_map(|peer| peer.address))
+        let behind = self.contacts.iter().filter(|(_, contact)| matches!(contact, Contact::Reporting(report) if report.epoch < self.ring.epoch()));
+        members.chain(self.roster.iter().filter_map(|peer| peer.address)).chain(behind.map(|(&address, _)| address))
     }
 
     /// The ring's members, and the launched cohorts that are not among them, by name.
@@ -235,5 +237,16 @@ mod tests {
             [health(true, from(2)), health(false, Some(Contact::Unreachable))],
             [Health::Gone; 2]
         );
+    }
+
+    #[test]
+    fn a_cohort_that_has_left_is_followed_until_it_knows() {
+        let followed = |epoch| {
+            let contact = Contact::Reporting(Report { epoch, ..Report::default() });
+            let contacts = [(SocketAddr::from(([127, 0, 0, 1], 1)), contact)].into();
+            let ring = Arc::new(Ring::empty("id").renewed());
+            View { ring, spec: CacheClusterSpec::default(), roster: Vec::new(), contacts }.addresses().count()
+        };
+        assert_eq!([followed(0), followed(1)], [1, 0]);
     }
 }

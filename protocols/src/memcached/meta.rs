@@ -16,7 +16,7 @@ pub fn plan(letter: u8, request: &mut Request, plan: &mut Plan<Shape>) -> Result
         plan.script.text().extend_from_slice(b"MN\r\n");
         return Ok(());
     }
-    if !b"gsdae".contains(&letter) {
+    if !b"gsdae".contains(&letter) || request.words.0.is_empty() {
         return Err(Stop::UNKNOWN);
     }
     let key = request.words.next().ok_or(Stop::BAD_FORMAT)?;
@@ -86,6 +86,10 @@ fn arithmetic(flags: &Flags) -> Result<Action<'static>, Stop> {
         b"D" | b"-" => true,
         _ => return Err(Stop::refused("CLIENT_ERROR invalid mode for ma M token")),
     };
+    counter(flags, down).map_err(|_| Stop::refused("CLIENT_ERROR invalid or duplicate flag"))
+}
+
+fn counter(flags: &Flags, down: bool) -> Result<Action<'static>, Stop> {
     let (start, expiry) = (flags.number(b'J')?.unwrap_or(0), flags.expiry(b'T')?);
     Ok(Action::Count(Count {
         step: flags.number(b'D')?.unwrap_or(1),

@@ -60,11 +60,11 @@ pub fn count(key: &mut KeyGuard, count: Count, replies: &mut dyn Sink) -> Result
             replies.push(&Reply::Miss);
             return Ok(());
         }
-        (Some(_), Some(unmet), _) => {
+        (Some(old), Some(unmet), _) if !old.value.is_empty() => {
             replies.push(&unmet);
             return Ok(());
         }
-        (Some(old), None, _) => {
+        (Some(old), ..) => {
             let present: u64 = number::lenient(old.value)
                 .ok_or(Error::Invalid("cannot increment or decrement non-numeric value"))?;
             let next = if count.down {

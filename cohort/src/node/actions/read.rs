@@ -73,7 +73,7 @@ fn miss(
         return Ok(());
     };
     let empty = Item { expires_at_ms: expires_at_ms(key, expiry), ..Item::default() };
-    let version = key.write(Item { marks: Item::CLAIMED, ..empty })?;
+    let version = key.write(Item { marks: Item::CLAIMED | Item::USED, ..empty })?;
     replies.push(&Reply::Found(Found {
         won: true,
         previous_expiry_ms: 0,
