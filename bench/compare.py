@@ -67,6 +67,8 @@ def requests(value_size: int, runs: int) -> None:
         }
         for target in direct.values():
             target.load(operation="fill", value_size=value_size, pipeline=16)
+        # Background work that follows a fill is over by then, in all three.
+        time.sleep(2 + value_size / 200)
 
         def measure(target: Target, operation: str, pipeline: int) -> Figures:
             flags = {"operation": operation, "pipeline": pipeline, "value_size": value_size}

@@ -31,8 +31,9 @@ async fn maintain(shared: &Shared) {
 async fn purge(shared: &Shared) {
     let mut rings = shared.ring.subscribe();
     loop {
-        let node = shared.node.clone();
-        let _ = spawn_blocking(move || node.purge()).await;
+        for () in shared.node.purge() {
+            tokio::task::yield_now().await;
+        }
         shared.report_now.notify_one();
         let _ = rings.changed().await;
     }

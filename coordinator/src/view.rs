@@ -71,7 +71,9 @@ impl View {
     pub fn addresses(&self) -> impl Iterator<Item = SocketAddr> + '_ {
         let members = self.ring.members().iter().map(|member| member.address(member.ports.control));
         let behind = self.contacts.iter().filter(|(_, contact)| matches!(contact, Contact::Reporting(report) if report.epoch < self.ring.epoch()));
-        members.chain(self.roster.iter().filter_map(|peer| peer.address)).chain(behind.map(|(&address, _)| address))
+        members
+            .chain(self.roster.iter().filter_map(|peer| peer.address))
+            .chain(behind.map(|(&address, _)| address))
     }
 
     /// The ring's members, and the launched cohorts that are not among them, by name.
@@ -245,7 +247,9 @@ mod tests {
             let contact = Contact::Reporting(Report { epoch, ..Report::default() });
             let contacts = [(SocketAddr::from(([127, 0, 0, 1], 1)), contact)].into();
             let ring = Arc::new(Ring::empty("id").renewed());
-            View { ring, spec: CacheClusterSpec::default(), roster: Vec::new(), contacts }.addresses().count()
+            View { ring, spec: CacheClusterSpec::default(), roster: Vec::new(), contacts }
+                .addresses()
+                .count()
         };
         assert_eq!([followed(0), followed(1)], [1, 0]);
     }

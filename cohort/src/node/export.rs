@@ -3,7 +3,6 @@
 use std::{collections::VecDeque, sync::Arc};
 
 use tidecache_api::{
-    hop::BATCH_BYTES,
     internal::{Addressee, ExportRequest, ImportRequest},
     record,
     slot::{Slot, SlotRange, slot_of},
@@ -12,9 +11,11 @@ use tidecache_store::{Access, Time};
 
 use super::{Node, Refusal, Role, Transfer};
 
+/// Building or storing a batch delays clients, so it is kept to what takes about 100 µs.
+const BATCH_BYTES: usize = 32 << 10;
 /// The batches spent chasing writes before the ranges are held anyway. Writers can always
 /// outrun the copy, so this is what makes a migration end.
-const MAX_CATCH_UP_BATCHES: u32 = 64;
+const MAX_CATCH_UP_BATCHES: u32 = 1024;
 /// The changed keys taken from the store at once.
 const CHANGES_STEP: usize = 256;
 

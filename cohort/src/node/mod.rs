@@ -15,7 +15,7 @@ use tidecache_api::{
     record::Malformed,
     reply::Item,
     ring::Ring,
-    slot::{BadRange, SLOT_COUNT, SlotRange},
+    slot::{BadRange, SLOT_COUNT, Slot, SlotRange},
 };
 use tidecache_store::{Access, Store};
 
@@ -160,19 +160,24 @@ impl Node {
         true
     }
 
-    /// Frees the entries of slots that it does not own, if a new ring may have left any. Only one
-    /// call may run at a time: a late one would remove what the next import brings.
-    pub fn purge(&self) {
-        let (epoch, false) = self.epoch() else { return };
-        for slot in SlotRange::ALL.slots() {
-            loop {
-                let mut guard = self.store.lock(slot);
-                if guard.access() != Access::Foreign || !guard.purge(PURGE_STEP_ENTRIES) {
-                    break;
-                }
+    /// Steps that free the entries of slots that it does not own, if a new ring may have left any.
+    /// Each is brief. Run one purge at a time: a late one would remove what the next import brings.
+    pub fn purge(&self) -> impl Iterator<Item = ()> {
+        let (epoch, is_settled) = self.epoch();
+        let mut slot = if is_settled { SLOT_COUNT } else { 0 };
+        std::iter::from_fn(move || {
+            let mut work = 0;
+            while slot < SLOT_COUNT && work < PURGE_STEP_ENTRIES as u64 {
+                let mut guard = self.store.lock(slot as Slot);
+                let is_foreign = guard.access() == Access::Foreign;
+                work += 1 + if is_foreign { guard.entries() } else { 0 };
+                slot += usize::from(!is_foreign || !guard.purge(PURGE_STEP_ENTRIES));
             }
-        }
-        self.state.lock().settled_epoch = epoch;
+            if work == 0 {
+                self.state.lock().settled_epoch = epoch;
+            }
+            (work > 0).then_some(())
+        })
     }
 
     /// Reads ranges from a message, and checks that all their slots have this access.

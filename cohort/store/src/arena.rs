@@ -6,7 +6,7 @@
 
 use std::io;
 
-use crate::region::{Region, page_bytes};
+use crate::region::{HugePage, Region, page_bytes};
 
 /// The largest cell. A longer entry keeps its value in a region of its own.
 pub const MAX_CELL_BYTES: usize = 128 << 10;
@@ -69,6 +69,8 @@ struct Class {
     cell_bytes: u32,
     cells_per_region: u32,
     regions: Vec<Region>,
+    /// How many of the first regions may be huge pages. The last never is, since it is partly used.
+    huge_regions: usize,
     /// Cells in use and holes.
     length: u32,
     holes: Vec<u32>,
@@ -109,6 +111,10 @@ impl Class {
         self.regions.truncate(regions as usize);
         let cells = self.length - (regions - 1) * self.cells_per_region;
         if let Some(last) = self.regions.last_mut() {
+            if self.huge_regions >= regions as usize {
+                self.huge_regions = regions as usize - 1;
+                last.forbid_huge_pages();
+            }
             last.release_after((cells * self.cell_bytes) as usize);
         }
     }
@@ -128,6 +134,7 @@ impl Arena {
             cell_bytes: cell_bytes as u32,
             cells_per_region: (REGION_BYTES / cell_bytes) as u32,
             regions: Vec::new(),
+            huge_regions: 0,
             length: 0,
             holes: Vec::new(),
         });
@@ -223,10 +230,21 @@ impl Arena {
         for number in 0..CLASSES {
             if self.classes[number].live_bytes() == 0 {
                 self.change(number, |class| {
-                    (class.regions, class.length, class.holes) = (Vec::new(), 0, Vec::new());
+                    (class.regions, class.holes) = (Vec::new(), Vec::new());
+                    (class.length, class.huge_regions) = (0, 0);
                 });
             }
         }
+    }
+
+    /// A full region that is not yet a huge page, and that wastes at most a page as one.
+    pub fn next_for_huge_page(&mut self) -> Option<HugePage> {
+        let class = self.classes.iter_mut().find(|class| {
+            class.huge_regions + 1 < class.regions.len()
+                && REGION_BYTES % class.cell_bytes as usize <= page_bytes()
+        })?;
+        class.huge_regions += 1;
+        Some(class.regions[class.huge_regions - 1].allow_huge_pages())
     }
 
     /// The first cell or hole at or after `handle`, in order of class and place.

@@ -86,21 +86,25 @@ impl<'s> SlotGuard<'s> {
     ) -> Option<u32> {
         let entries = &self.shard.entries;
         let (mut last_wanted, mut next) = (None, None);
-        self.shard.slots[self.place].contents.as_ref()?.index.scan(cursor, |found| {
-            // A cursor cannot point between equal hashes, so those are visited together.
-            if last_wanted.is_some_and(|last| found.hash() > last) {
-                next = Some(found.hash());
-                return false;
-            }
-            let handle = Handle(found.handle());
-            let cell = entries.arena.cell(handle);
-            if !entry::has_expired(cell, now.ms())
-                && !visit(entry::key(cell), entries.item(handle), Heat::of(cell))
-            {
-                last_wanted = Some(found.hash());
-            }
-            true
-        });
+        self.shard.slots[self.place].contents.as_ref()?.index.scan(
+            &self.shard.tables,
+            cursor,
+            |found| {
+                // A cursor cannot point between equal hashes, so those are visited together.
+                if last_wanted.is_some_and(|last| found.hash() > last) {
+                    next = Some(found.hash());
+                    return false;
+                }
+                let handle = Handle(found.handle());
+                let cell = entries.arena.cell(handle);
+                if !entry::has_expired(cell, now.ms())
+                    && !visit(entry::key(cell), entries.item(handle), Heat::of(cell))
+                {
+                    last_wanted = Some(found.hash());
+                }
+                true
+            },
+        );
         next
     }
 
@@ -108,7 +112,7 @@ impl<'s> SlotGuard<'s> {
     pub fn purge(&mut self, most: usize) -> bool {
         let Some(contents) = &self.shard.slots[self.place].contents else { return false };
         let mut cells: Vec<Cell> = Vec::new();
-        contents.index.scan(0, |cell| {
+        contents.index.scan(&self.shard.tables, 0, |cell| {
             cells.push(cell);
             cells.len() < most
         });

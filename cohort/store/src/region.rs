@@ -15,18 +15,29 @@ pub struct Region(MmapMut);
 
 impl Region {
     pub fn new(bytes: usize) -> io::Result<Self> {
-        let map = MmapMut::map_anon(bytes)?;
-        // Where huge pages are the default, the first write would make 2 MiB resident. The call
-        // fails only on kernels that have none.
-        #[cfg(target_os = "linux")]
-        let _ = map.advise(memmap2::Advice::NoHugePage);
-        Ok(Self(map))
+        let mut region = Self(MmapMut::map_anon(bytes)?);
+        region.forbid_huge_pages();
+        Ok(region)
     }
 
     pub fn copy_of(bytes: &[u8]) -> io::Result<Self> {
         let mut map = MmapMut::map_anon(bytes.len())?;
         map.copy_from_slice(bytes);
         Ok(Self(map))
+    }
+
+    /// Lets the kernel back it with huge pages, which make lookups in a large store much cheaper.
+    /// All of it may then become resident.
+    pub fn allow_huge_pages(&mut self) -> HugePage {
+        #[cfg(target_os = "linux")]
+        let _ = self.0.advise(memmap2::Advice::HugePage);
+        HugePage { address: self.0.as_ptr().addr(), bytes: self.0.len() }
+    }
+
+    /// Otherwise the first write could make 2 MiB resident. It fails only on kernels that have none.
+    pub fn forbid_huge_pages(&mut self) {
+        #[cfg(target_os = "linux")]
+        let _ = self.0.advise(memmap2::Advice::NoHugePage);
     }
 
     /// Gives back the whole pages after the first `keep_bytes`. Their contents are lost.
@@ -38,6 +49,27 @@ impl Region {
             // out. The range lies within the mapping. Failure only leaves the pages resident.
             let _ =
                 unsafe { self.0.unchecked_advise_range(UncheckedAdvice::DontNeed, start, length) };
+        }
+    }
+}
+
+/// A region that could be a huge page. It borrows nothing, so no lock is held while it is copied.
+pub struct HugePage {
+    address: usize,
+    bytes: usize,
+}
+
+impl HugePage {
+    /// Has the kernel convert it now, rather than in its own time. Before Linux 6.1, does nothing.
+    #[allow(unsafe_code, unused_variables)]
+    pub fn collapse(self) {
+        const MADV_COLLAPSE: i32 = 25;
+        let Self { address, bytes } = self;
+        #[cfg(target_os = "linux")]
+        // SAFETY: this advice changes no contents and no permissions, so it does no harm even if
+        // the region has since been unmapped, or its address reused.
+        unsafe {
+            libc::madvise(std::ptr::without_provenance_mut(address), bytes, MADV_COLLAPSE);
         }
     }
 }

@@ -15,7 +15,7 @@ use crate::{
     entry::{self, EXPIRES_AT, QUEUE},
     eviction::{Eviction, Newcomer},
     handover::Changes,
-    index::{AnyIndex, Cell, Index, allocated},
+    index::{AnyIndex, Cell, Index, Tables, allocated},
 };
 
 /// How keys map to hashes, and slots to shards.
@@ -72,7 +72,7 @@ impl Contents {
     }
 
     fn index_bytes(&self) -> usize {
-        allocated(size_of::<Self>()) + self.index.heap_bytes()
+        allocated(size_of::<Self>()) + self.index.bytes()
     }
 
     /// The memory that would leave with the slot.
@@ -88,21 +88,24 @@ struct Sweep {
     earliest_ms: u64,
 }
 
+/// What every operation writes comes first, so that it shares a cache line with the lock.
+#[repr(C)]
 pub struct Shard {
+    pub hits: u64,
+    pub misses: u64,
+    pub last_version: u64,
+    sweep: Sweep,
+    pub evictions: u64,
+    /// Bytes evicted from this shard for its own writes since it last evicted from a random one.
+    pub evicted_alone_bytes: usize,
     layout: Layout,
     index_kind: IndexKind,
     pub slots: Box<[SlotState]>,
+    pub tables: Tables,
     pub entries: Entries,
     pub eviction: Eviction,
     index_bytes: usize,
-    sweep: Sweep,
     pub changes: Changes,
-    pub last_version: u64,
-    /// Bytes evicted from this shard for its own writes since it last evicted from a random one.
-    pub evicted_alone_bytes: usize,
-    pub hits: u64,
-    pub misses: u64,
-    pub evictions: u64,
 }
 
 impl Shard {
@@ -117,6 +120,7 @@ impl Shard {
             layout,
             index_kind: config.index,
             slots: slots.collect(),
+            tables: Tables::default(),
             entries: Entries::new(),
             eviction: Eviction::new(config.eviction),
             index_bytes: 0,
@@ -136,13 +140,16 @@ impl Shard {
         size_of_val(&*self.slots)
             + self.entries.charge()
             + self.index_bytes
+            + self.tables.slack_bytes()
             + self.eviction.charge()
     }
 
     #[inline]
     pub fn find(&self, place: usize, key: &[u8], hash: u64) -> Option<Handle> {
         let index = &self.slots[place].contents.as_ref()?.index;
-        index.find(short(hash), |handle| self.entries.key(Handle(handle)) == key).map(Handle)
+        index
+            .find(&self.tables, short(hash), |handle| self.entries.key(Handle(handle)) == key)
+            .map(Handle)
     }
 
     /// A version above every one given out or imported. Following the clock keeps it above those
@@ -163,15 +170,17 @@ impl Shard {
         heat: Option<Heat>,
     ) -> io::Result<Handle> {
         let handle = self.entries.create(key, item)?;
-        self.eviction.admit(&mut self.entries, Newcomer { handle, hash, heat });
-        self.expect_expiry(item.expires_at_ms);
         let weight = self.entries.weight(handle);
-        self.change_contents(place, |contents| {
-            contents.index.insert(Cell::new(short(hash), handle.0));
+        let indexed = self.change_contents(place, |contents, tables| {
+            contents.index.insert(tables, Cell::new(short(hash), handle.0))?;
             contents.cells += 1;
             contents.placeholders += u32::from(item.is_placeholder());
             contents.weight += weight;
+            io::Result::Ok(())
         });
+        indexed.inspect_err(|_| self.entries.free(handle))?;
+        self.eviction.admit(&mut self.entries, Newcomer { handle, hash, heat });
+        self.expect_expiry(item.expires_at_ms);
         Ok(handle)
     }
 
@@ -190,8 +199,8 @@ impl Shard {
     pub fn remove(&mut self, place: usize, hash: u32, handle: Handle) -> usize {
         let weight = self.entries.weight(handle);
         let placeholder = self.entries.item(handle).is_placeholder();
-        self.change_contents(place, |contents| {
-            contents.index.remove(Cell::new(hash, handle.0));
+        self.change_contents(place, |contents, tables| {
+            contents.index.remove(tables, Cell::new(hash, handle.0));
             contents.cells -= 1;
             contents.placeholders -= u32::from(placeholder);
             contents.weight -= weight;
@@ -226,10 +235,22 @@ impl Shard {
         if self.entries.arena.is_untidy() {
             self.compact();
         }
+        self.tables.tidy(|owner, table| {
+            if let Some(contents) = &mut self.slots[usize::from(owner.index)].contents {
+                contents.index.follow(owner.hash, table);
+            }
+        });
+    }
+
+    /// Tidies, and unmaps the size classes that hold nothing.
+    pub fn release_unused(&mut self) {
+        self.tidy();
+        self.entries.arena.release_empty_classes();
+        self.tables.release_empty_classes();
     }
 
     fn compact(&mut self) {
-        let Self { layout, slots, entries, eviction, index_bytes, sweep, .. } = self;
+        let Self { layout, slots, tables, entries, eviction, index_bytes, sweep, .. } = self;
         entries.arena.tidy(|arena, from, to| {
             eviction.follow(arena, to);
             let cell = arena.cell(to);
@@ -239,8 +260,7 @@ impl Shard {
             let hash = short(layout.hash(key));
             if let Some(contents) = &mut slots[layout.place_of(slot_of(key))].contents {
                 *index_bytes -= contents.index_bytes();
-                contents.index.remove(Cell::new(hash, from.0));
-                contents.index.insert(Cell::new(hash, to.0));
+                contents.index.repoint(tables, Cell::new(hash, from.0), to.0);
                 *index_bytes += contents.index_bytes();
             }
         });
@@ -279,26 +299,31 @@ impl Shard {
         Some(freed)
     }
 
-    fn change_contents(&mut self, place: usize, change: impl FnOnce(&mut Contents)) {
+    fn change_contents<T>(
+        &mut self,
+        place: usize,
+        change: impl FnOnce(&mut Contents, &mut Tables) -> T,
+    ) -> T {
         let held = &mut self.slots[place].contents;
         self.index_bytes -= held.as_ref().map_or(0, |contents| contents.index_bytes());
         let contents = held.get_or_insert_with(|| {
-            let index = AnyIndex::new(self.index_kind);
+            let index = AnyIndex::new(self.index_kind, place as u16);
             Box::new(Contents { index, cells: 0, placeholders: 0, weight: 0 })
         });
-        change(contents);
+        let result = change(contents, &mut self.tables);
         match contents.cells {
             0 => *held = None,
             _ => self.index_bytes += contents.index_bytes(),
         }
+        result
     }
 }
 
 impl Sweep {
     #[inline]
     fn expect(&mut self, expires_at_ms: u64) {
-        if expires_at_ms != 0 {
-            self.earliest_ms = self.earliest_ms.min(expires_at_ms);
+        if (1..self.earliest_ms).contains(&expires_at_ms) {
+            self.earliest_ms = expires_at_ms;
         }
     }
 }

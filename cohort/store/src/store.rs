@@ -16,12 +16,15 @@ use crate::{
     handover::Changes,
     index::Index,
     prefetch::prefetch,
+    region::HugePage,
     shard::{Layout, Shard, short},
 };
 
 /// Each shard has slack in every size class that it uses, so a small store gets few shards.
 const CAPACITY_PER_SHARD_BYTES: usize = 16 << 20;
-const MAX_SHARD_BITS: u32 = 6;
+/// Enough that threads seldom meet. Any more would only leave more regions partly filled.
+const SHARDS_PER_THREAD: usize = 16;
+const MAX_SHARDS: usize = 64;
 /// What the keys that wait to be copied again may take, beside the capacity.
 const BACKLOG_BYTES: usize = 8 << 20;
 /// A shard evicts this much of its own, then a quantum of a random shard's.
@@ -30,6 +33,8 @@ const EVICT_ALONE_BYTES: usize = 4 * QUANTUM_BYTES;
 const SWEEP_STEP_CELLS: usize = 512;
 /// The steps that one round of upkeep takes in a shard while they find little to free.
 const SWEEP_STEPS: usize = 16;
+/// Each costs the kernel a copy of 2 MiB.
+const HUGE_PAGES_PER_ROUND: usize = 32;
 /// The time in which a change of request rate is 63% reflected.
 const RATE_TIME_CONSTANT: Duration = Duration::from_secs(1);
 
@@ -95,10 +100,10 @@ pub struct Store {
 
 impl Store {
     pub fn new(config: Config) -> Self {
-        Self::with_shard_bits(
-            config,
-            (config.capacity_bytes / CAPACITY_PER_SHARD_BYTES).max(1).ilog2().min(MAX_SHARD_BITS),
-        )
+        let threads = std::thread::available_parallelism().map_or(1, usize::from);
+        let wanted =
+            (config.capacity_bytes / CAPACITY_PER_SHARD_BYTES).min(threads * SHARDS_PER_THREAD);
+        Self::with_shard_bits(config, wanted.clamp(1, MAX_SHARDS).ilog2())
     }
 
     /// A store with one eviction order for all its entries, as a simulation needs.
@@ -150,9 +155,11 @@ impl Store {
                 };
                 match step {
                     0 => prefetch(&**contents),
-                    1 => contents.index.prefetch(short(hash)),
+                    1 => contents.index.prefetch(&shard.tables, short(hash)),
                     _ => {
-                        if let Some(handle) = contents.index.find(short(hash), |_| true) {
+                        if let Some(handle) =
+                            contents.index.find(&shard.tables, short(hash), |_| true)
+                        {
                             prefetch(shard.entries.arena.cell(Handle(handle)));
                         }
                     }
@@ -210,6 +217,7 @@ impl Store {
     pub fn maintain(&self, now: Time, elapsed: Duration) {
         let seconds = elapsed.as_secs_f32().max(1e-3);
         let kept = (-seconds / RATE_TIME_CONSTANT.as_secs_f32()).exp();
+        let mut huge_pages_left = HUGE_PAGES_PER_ROUND;
         for (number, Padded(lock)) in self.shards.iter().enumerate() {
             let mut shard = lock.lock();
             for slot in &mut shard.slots {
@@ -225,8 +233,14 @@ impl Store {
                 self.settle(number, &mut shard);
                 MutexGuard::bump(&mut shard);
             }
-            shard.entries.arena.release_empty_classes();
+            shard.release_unused();
             self.settle(number, &mut shard);
+            let full: Vec<_> = std::iter::from_fn(|| shard.entries.arena.next_for_huge_page())
+                .take(huge_pages_left)
+                .collect();
+            drop(shard);
+            huge_pages_left -= full.len();
+            full.into_iter().for_each(HugePage::collapse);
         }
     }
 
@@ -329,8 +343,7 @@ impl Store {
         let before = shard.charge();
         while shard.charge() + QUANTUM_BYTES > before {
             if shard.evict(now).is_none() {
-                shard.tidy();
-                shard.entries.arena.release_empty_classes();
+                shard.release_unused();
                 break;
             }
         }

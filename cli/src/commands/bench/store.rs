@@ -69,7 +69,8 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         longest = longest.max(last - before);
     }
     let inserts_per_second = rate(args.entries, started);
-    store.maintain(NOW, Duration::from_secs(1));
+    // As many rounds of upkeep as it takes for every full region to become a huge page.
+    (0..=store.used_bytes() >> 25).for_each(|_| store.maintain(NOW, Duration::from_secs(1)));
     let resident = usage::resident_bytes()? - resident_before;
 
     let reads_per_second = args.repeat(|key, copy| {

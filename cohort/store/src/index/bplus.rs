@@ -2,7 +2,7 @@
 
 use slab::Slab;
 
-use super::{Cell, Index, allocated, allocated_for, insert_tightly, shrink_if_sparse};
+use super::{Cell, Index, Tables, allocated, allocated_for, insert_tightly, shrink_if_sparse};
 
 /// The most cells in a node.
 const MAX_CELLS: usize = 128;
@@ -132,9 +132,9 @@ impl BPlusTree {
 }
 
 impl Index for BPlusTree {
-    fn find(&self, hash: u32, mut accept: impl FnMut(u32) -> bool) -> Option<u32> {
+    fn find(&self, tables: &Tables, hash: u32, mut accept: impl FnMut(u32) -> bool) -> Option<u32> {
         let mut found = None;
-        self.scan(hash, |cell| {
+        self.scan(tables, hash, |cell| {
             found = Some(cell.handle()).filter(|&handle| cell.hash() == hash && accept(handle));
             found.is_none() && cell.hash() == hash
         });
@@ -142,11 +142,11 @@ impl Index for BPlusTree {
     }
 
     #[inline]
-    fn prefetch(&self, _: u32) {
+    fn prefetch(&self, _: &Tables, _: u32) {
         crate::prefetch::prefetch(&self.root.cells[..]);
     }
 
-    fn insert(&mut self, cell: Cell) {
+    fn insert(&mut self, _: &mut Tables, cell: Cell) -> std::io::Result<()> {
         let mut root = std::mem::take(&mut self.root);
         self.insert_under(&mut root, cell);
         if root.cells.len() > MAX_CELLS {
@@ -154,9 +154,10 @@ impl Index for BPlusTree {
             self.split_if_full(&mut root, 0);
         }
         self.root = root;
+        Ok(())
     }
 
-    fn remove(&mut self, cell: Cell) -> bool {
+    fn remove(&mut self, _: &mut Tables, cell: Cell) -> bool {
         let mut root = std::mem::take(&mut self.root);
         let removed = self.remove_under(&mut root, cell);
         if let [only] = root.children[..] {
@@ -169,7 +170,7 @@ impl Index for BPlusTree {
         removed
     }
 
-    fn scan(&self, from_hash: u32, mut visit: impl FnMut(Cell) -> bool) {
+    fn scan(&self, _: &Tables, from_hash: u32, mut visit: impl FnMut(Cell) -> bool) {
         let first = Cell::new(from_hash, 0);
         let mut node = &self.root;
         while !node.is_leaf() {
@@ -184,7 +185,7 @@ impl Index for BPlusTree {
         }
     }
 
-    fn heap_bytes(&self) -> usize {
+    fn bytes(&self) -> usize {
         self.root.heap_bytes()
             + self.node_bytes
             + allocated(self.nodes.capacity() * size_of::<Node>())

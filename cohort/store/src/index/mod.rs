@@ -7,8 +7,16 @@
 mod bloom;
 mod bplus;
 mod extendible;
+mod tables;
 
-pub use self::{bloom::CountingBloom, bplus::BPlusTree, extendible::ExtendibleHash};
+use std::io;
+
+pub use self::{
+    bloom::CountingBloom,
+    bplus::BPlusTree,
+    extendible::ExtendibleHash,
+    tables::{Owner, TableId, Tables},
+};
 
 /// The indexes.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -19,7 +27,8 @@ pub enum IndexKind {
 }
 
 /// A hash and a handle, ordered by hash first. The handle is never `u32::MAX`.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, bytemuck::Pod, bytemuck::Zeroable)]
+#[repr(transparent)]
 pub struct Cell(u64);
 
 impl Cell {
@@ -40,25 +49,37 @@ impl Cell {
 }
 
 /// An ordered set of cells. Several may have the same hash.
+///
+/// An index may keep its cells in `tables`, which must be the same on every call. It holds none
+/// there once it is empty.
 pub trait Index {
     /// The first handle under `hash` that `accept` takes.
-    fn find(&self, hash: u32, accept: impl FnMut(u32) -> bool) -> Option<u32>;
+    fn find(&self, tables: &Tables, hash: u32, accept: impl FnMut(u32) -> bool) -> Option<u32>;
 
     /// Starts loading what a lookup of `hash` reads first.
-    fn prefetch(&self, hash: u32);
+    fn prefetch(&self, tables: &Tables, hash: u32);
 
-    /// Adds a cell that is not there.
-    fn insert(&mut self, cell: Cell);
+    /// Adds a cell that is not there. A failure changes nothing.
+    fn insert(&mut self, tables: &mut Tables, cell: Cell) -> io::Result<()>;
 
     /// Removes a cell, and says whether it was there.
-    fn remove(&mut self, cell: Cell) -> bool;
+    fn remove(&mut self, tables: &mut Tables, cell: Cell) -> bool;
+
+    /// Gives a cell another handle. An index whose insertions can fail must override this.
+    fn repoint(&mut self, tables: &mut Tables, cell: Cell, handle: u32) {
+        let _ = self.remove(tables, cell)
+            && self.insert(tables, Cell::new(cell.hash(), handle)).is_ok();
+    }
+
+    /// Learns where [`Tables::tidy`] has moved the table that `hash` leads to.
+    fn follow(&mut self, _hash: u32, _table: TableId) {}
 
     /// Visits cells in order from `from_hash` for as long as `visit` returns true. The cost is
     /// that of one lookup, plus the cells visited.
-    fn scan(&self, from_hash: u32, visit: impl FnMut(Cell) -> bool);
+    fn scan(&self, tables: &Tables, from_hash: u32, visit: impl FnMut(Cell) -> bool);
 
-    /// The heap memory that it holds, in O(1).
-    fn heap_bytes(&self) -> usize;
+    /// The memory that it holds, in O(1).
+    fn bytes(&self) -> usize;
 }
 
 /// The memory that a heap allocation of `bytes` takes, with the allocator's rounding.
@@ -104,9 +125,9 @@ macro_rules! dispatch {
 }
 
 impl AnyIndex {
-    pub fn new(kind: IndexKind) -> Self {
+    pub fn new(kind: IndexKind, number: u16) -> Self {
         match kind {
-            IndexKind::ExtendibleHash => Self::ExtendibleHash(ExtendibleHash::default()),
+            IndexKind::ExtendibleHash => Self::ExtendibleHash(ExtendibleHash::new(number)),
             IndexKind::BPlusTree => Self::BPlusTree(Box::default()),
             IndexKind::CountingBloom => Self::CountingBloom(Box::default()),
         }
@@ -115,35 +136,41 @@ impl AnyIndex {
 
 impl Index for AnyIndex {
     #[inline]
-    fn find(&self, hash: u32, accept: impl FnMut(u32) -> bool) -> Option<u32> {
-        dispatch!(self, index => index.find(hash, accept))
+    fn find(&self, tables: &Tables, hash: u32, accept: impl FnMut(u32) -> bool) -> Option<u32> {
+        dispatch!(self, index => index.find(tables, hash, accept))
     }
 
     #[inline]
-    fn prefetch(&self, hash: u32) {
-        dispatch!(self, index => index.prefetch(hash));
+    fn prefetch(&self, tables: &Tables, hash: u32) {
+        dispatch!(self, index => index.prefetch(tables, hash));
     }
 
-    fn insert(&mut self, cell: Cell) {
-        dispatch!(self, index => index.insert(cell));
+    fn insert(&mut self, tables: &mut Tables, cell: Cell) -> io::Result<()> {
+        dispatch!(self, index => index.insert(tables, cell))
     }
 
-    fn remove(&mut self, cell: Cell) -> bool {
-        dispatch!(self, index => index.remove(cell))
+    fn remove(&mut self, tables: &mut Tables, cell: Cell) -> bool {
+        dispatch!(self, index => index.remove(tables, cell))
     }
 
-    fn scan(&self, from_hash: u32, visit: impl FnMut(Cell) -> bool) {
-        dispatch!(self, index => index.scan(from_hash, visit));
+    fn repoint(&mut self, tables: &mut Tables, cell: Cell, handle: u32) {
+        dispatch!(self, index => index.repoint(tables, cell, handle));
+    }
+
+    fn follow(&mut self, hash: u32, table: TableId) {
+        dispatch!(self, index => index.follow(hash, table));
+    }
+
+    fn scan(&self, tables: &Tables, from_hash: u32, visit: impl FnMut(Cell) -> bool) {
+        dispatch!(self, index => index.scan(tables, from_hash, visit));
     }
 
     #[inline]
-    fn heap_bytes(&self) -> usize {
+    fn bytes(&self) -> usize {
         match self {
-            Self::ExtendibleHash(index) => index.heap_bytes(),
-            Self::BPlusTree(index) => index.heap_bytes() + allocated(size_of::<BPlusTree>()),
-            Self::CountingBloom(index) => {
-                index.heap_bytes() + allocated(size_of::<CountingBloom>())
-            }
+            Self::ExtendibleHash(index) => index.bytes(),
+            Self::BPlusTree(index) => index.bytes() + allocated(size_of::<BPlusTree>()),
+            Self::CountingBloom(index) => index.bytes() + allocated(size_of::<CountingBloom>()),
         }
     }
 }

@@ -6,7 +6,7 @@
 mod filter;
 
 use self::filter::Filter;
-use super::{Cell, Index, allocated_for, insert_tightly, shrink_if_sparse};
+use super::{Cell, Index, Tables, allocated_for, insert_tightly, shrink_if_sparse};
 
 /// A run with more cells splits.
 const SPLIT_CELLS: usize = 512;
@@ -104,7 +104,7 @@ impl CountingBloom {
 }
 
 impl Index for CountingBloom {
-    fn find(&self, hash: u32, mut accept: impl FnMut(u32) -> bool) -> Option<u32> {
+    fn find(&self, _: &Tables, hash: u32, mut accept: impl FnMut(u32) -> bool) -> Option<u32> {
         let run = self.runs.get(self.run_for(hash)).filter(|run| run.filter.may_contain(hash))?;
         run.cells_from(hash)
             .iter()
@@ -114,13 +114,13 @@ impl Index for CountingBloom {
     }
 
     #[inline]
-    fn prefetch(&self, hash: u32) {
+    fn prefetch(&self, _: &Tables, hash: u32) {
         if let Some(run) = self.runs.get(self.run_for(hash)) {
             crate::prefetch::prefetch(run);
         }
     }
 
-    fn insert(&mut self, cell: Cell) {
+    fn insert(&mut self, _: &mut Tables, cell: Cell) -> std::io::Result<()> {
         if self.runs.is_empty() {
             self.add_run(0, Vec::new());
         }
@@ -133,9 +133,10 @@ impl Index for CountingBloom {
         if self.runs[at].cells.len() > SPLIT_CELLS {
             self.split(at);
         }
+        Ok(())
     }
 
-    fn remove(&mut self, cell: Cell) -> bool {
+    fn remove(&mut self, _: &mut Tables, cell: Cell) -> bool {
         let at = self.run_for(cell.hash());
         let Some(Ok(place)) = self.runs.get(at).map(|run| run.cells.binary_search(&cell)) else {
             return false;
@@ -149,12 +150,12 @@ impl Index for CountingBloom {
         true
     }
 
-    fn scan(&self, from_hash: u32, visit: impl FnMut(Cell) -> bool) {
+    fn scan(&self, _: &Tables, from_hash: u32, visit: impl FnMut(Cell) -> bool) {
         let runs = self.runs.iter().skip(self.run_for(from_hash));
         runs.flat_map(|run| run.cells_from(from_hash)).copied().all(visit);
     }
 
-    fn heap_bytes(&self) -> usize {
+    fn bytes(&self) -> usize {
         self.run_bytes + allocated_for(&self.runs) + allocated_for(&self.fences)
     }
 }

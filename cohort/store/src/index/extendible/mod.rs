@@ -3,8 +3,10 @@
 
 mod bucket;
 
+use std::io;
+
 use self::bucket::Bucket;
-use super::{Cell, Index, allocated, allocated_for};
+use super::{Cell, Index, Owner, TableId, Tables, allocated, allocated_for};
 
 /// A bucket with more cells splits. Large buckets keep the directory small enough to double in
 /// microseconds.
@@ -21,12 +23,6 @@ enum Shape {
     Directory(Box<Directory>),
 }
 
-impl Default for ExtendibleHash {
-    fn default() -> Self {
-        Self(Shape::Single(Bucket::default()))
-    }
-}
-
 struct Directory {
     /// For each value of the hash's top `depth` bits, a place in `buckets`.
     pointers: Vec<u32>,
@@ -36,6 +32,11 @@ struct Directory {
 }
 
 impl ExtendibleHash {
+    /// `number` tells it from the other indexes that share its [`Tables`].
+    pub fn new(number: u16) -> Self {
+        Self(Shape::Single(Bucket::empty(Owner { index: number, hash: 0 }, 0)))
+    }
+
     #[inline]
     fn bucket(&self, hash: u32) -> &Bucket {
         match &self.0 {
@@ -43,45 +44,50 @@ impl ExtendibleHash {
             Shape::Directory(directory) => &directory.buckets[directory.place(hash)],
         }
     }
+
+    fn change<T>(&mut self, hash: u32, change: impl FnOnce(&mut Bucket) -> T) -> T {
+        let directory = match &mut self.0 {
+            Shape::Single(bucket) => return change(bucket),
+            Shape::Directory(directory) => directory,
+        };
+        let place = directory.place(hash);
+        let bucket = &mut directory.buckets[place];
+        let before = bucket.bytes();
+        let result = change(bucket);
+        directory.bucket_bytes = directory.bucket_bytes - before + bucket.bytes();
+        result
+    }
 }
 
 impl Index for ExtendibleHash {
     #[inline]
-    fn find(&self, hash: u32, accept: impl FnMut(u32) -> bool) -> Option<u32> {
-        self.bucket(hash).find(hash, accept)
+    fn find(&self, tables: &Tables, hash: u32, accept: impl FnMut(u32) -> bool) -> Option<u32> {
+        self.bucket(hash).find(tables, hash, accept)
     }
 
     #[inline]
-    fn prefetch(&self, hash: u32) {
-        self.bucket(hash).prefetch(hash);
+    fn prefetch(&self, tables: &Tables, hash: u32) {
+        self.bucket(hash).prefetch(tables, hash);
     }
 
-    fn insert(&mut self, cell: Cell) {
-        match &mut self.0 {
-            Shape::Single(bucket) => {
-                bucket.insert(cell);
-                if bucket.len() > SPLIT_CELLS {
-                    let mut directory = Directory::around(std::mem::take(bucket));
-                    directory.split(cell.hash());
-                    self.0 = Shape::Directory(Box::new(directory));
-                }
+    fn insert(&mut self, tables: &mut Tables, cell: Cell) -> io::Result<()> {
+        self.change(cell.hash(), |bucket| bucket.insert(tables, cell))?;
+        if self.bucket(cell.hash()).len() > SPLIT_CELLS {
+            if let Shape::Single(bucket) = self.0 {
+                self.0 = Shape::Directory(Box::new(Directory::around(bucket)));
             }
-            Shape::Directory(directory) => {
-                if directory.change(cell.hash(), |bucket| bucket.insert(cell)).1 > SPLIT_CELLS {
-                    directory.split(cell.hash());
-                }
+            if let Shape::Directory(directory) = &mut self.0 {
+                // With no memory for the halves, the whole serves.
+                let _ = directory.split(tables, cell.hash());
             }
         }
+        Ok(())
     }
 
-    fn remove(&mut self, cell: Cell) -> bool {
-        let directory = match &mut self.0 {
-            Shape::Single(bucket) => return bucket.remove(cell),
-            Shape::Directory(directory) => directory,
-        };
-        let (removed, left) = directory.change(cell.hash(), |bucket| bucket.remove(cell));
-        if left <= MERGE_CELLS {
-            while directory.merge(cell.hash()) {}
+    fn remove(&mut self, tables: &mut Tables, cell: Cell) -> bool {
+        let removed = self.change(cell.hash(), |bucket| bucket.remove(tables, cell));
+        if let Shape::Directory(directory) = &mut self.0 {
+            while directory.merge(tables, cell.hash()).is_some() {}
             if directory.buckets.len() == 1 {
                 self.0 = Shape::Single(directory.take(0));
             }
@@ -89,11 +95,19 @@ impl Index for ExtendibleHash {
         removed
     }
 
-    fn scan(&self, from_hash: u32, mut visit: impl FnMut(Cell) -> bool) {
+    fn repoint(&mut self, tables: &mut Tables, cell: Cell, handle: u32) {
+        self.change(cell.hash(), |bucket| bucket.repoint(tables, cell, handle));
+    }
+
+    fn follow(&mut self, hash: u32, table: TableId) {
+        self.change(hash, |bucket| bucket.table = Some(table));
+    }
+
+    fn scan(&self, tables: &Tables, from_hash: u32, mut visit: impl FnMut(Cell) -> bool) {
         let mut next = Some(from_hash);
         while let Some(hash) = next {
             let bucket = self.bucket(hash);
-            if !bucket.cells_from(hash).all(&mut visit) {
+            if !bucket.cells_from(tables, hash).all(&mut visit) {
                 return;
             }
             next = (hash | bucket.suffix_mask()).checked_add(1);
@@ -101,13 +115,13 @@ impl Index for ExtendibleHash {
     }
 
     #[inline]
-    fn heap_bytes(&self) -> usize {
+    fn bytes(&self) -> usize {
         match &self.0 {
-            Shape::Single(bucket) => bucket.heap_bytes(),
+            Shape::Single(bucket) => bucket.bytes(),
             Shape::Directory(directory) => {
                 allocated(size_of::<Directory>())
                     + allocated_for(&directory.pointers)
-                    + allocated(directory.buckets.capacity() * size_of::<(usize, Bucket)>())
+                    + allocated(directory.buckets.capacity() * size_of::<Bucket>())
                     + directory.bucket_bytes
             }
         }
@@ -118,7 +132,7 @@ impl Directory {
     fn around(bucket: Bucket) -> Self {
         let mut directory =
             Self { pointers: vec![0], depth: 0, buckets: slab::Slab::new(), bucket_bytes: 0 };
-        directory.put(0, bucket);
+        directory.put(bucket);
         directory
     }
 
@@ -132,60 +146,58 @@ impl Directory {
         self.pointers[self.pointer(hash)] as usize
     }
 
-    /// Returns what `change` does, and the bucket's new length.
-    fn change<T>(&mut self, hash: u32, change: impl FnOnce(&mut Bucket) -> T) -> (T, usize) {
-        let place = self.place(hash);
-        let bucket = &mut self.buckets[place];
-        let before = bucket.heap_bytes();
-        let result = change(bucket);
-        self.bucket_bytes = self.bucket_bytes - before + bucket.heap_bytes();
-        (result, bucket.len())
-    }
-
     fn take(&mut self, hash: u32) -> Bucket {
         let bucket = self.buckets.remove(self.place(hash));
-        self.bucket_bytes -= bucket.heap_bytes();
+        self.bucket_bytes -= bucket.bytes();
         bucket
     }
 
-    /// Stores the bucket for `hash`, and aims every pointer of its prefix at it.
-    fn put(&mut self, hash: u32, bucket: Bucket) {
-        let mask = bucket.suffix_mask();
+    /// Stores a bucket, and aims every pointer of its prefix at it.
+    fn put(&mut self, bucket: Bucket) {
+        let (hash, mask) = (bucket.owner.hash, bucket.suffix_mask());
         let pointers = self.pointer(hash & !mask)..=self.pointer(hash | mask);
-        self.bucket_bytes += bucket.heap_bytes();
+        self.bucket_bytes += bucket.bytes();
         let place = self.buckets.insert(bucket);
         self.pointers[pointers].fill(place as u32);
     }
 
-    fn split(&mut self, hash: u32) {
-        let depth = self.buckets[self.place(hash)].depth();
-        if depth == self.depth {
+    fn split(&mut self, tables: &mut Tables, hash: u32) -> io::Result<()> {
+        let whole = self.buckets[self.place(hash)];
+        if whole.depth() == self.depth {
             // Hashes that share a long prefix would double the directory without end. Their
             // bucket grows instead.
             if self.pointers.len() > self.buckets.len() * 16 {
-                return;
+                return Ok(());
             }
             self.pointers = self.pointers.iter().flat_map(|&place| [place, place]).collect();
             self.depth += 1;
         }
-        let bit = 1 << (31 - depth);
-        let cells: Vec<_> = self.take(hash).cells().collect();
+        let (bit, cells) = (1 << (31 - whole.depth()), whole.to_vec(tables));
         let (low, high) = cells.split_at(cells.partition_point(|cell| cell.hash() & bit == 0));
-        self.put(hash & !bit, Bucket::holding(low, depth + 1));
-        self.put(hash | bit, Bucket::holding(high, depth + 1));
+        let half = |hash| Bucket::empty(Owner { hash, ..whole.owner }, whole.depth() + 1);
+        let low = half(hash & !bit).holding(tables, low)?;
+        let high = half(hash | bit).holding(tables, high).inspect_err(|_| low.free(tables))?;
+        self.take(hash).free(tables);
+        self.put(low);
+        self.put(high);
+        Ok(())
     }
 
-    fn merge(&mut self, hash: u32) -> bool {
-        let bucket = &self.buckets[self.place(hash)];
-        let Some(depth) = bucket.depth().checked_sub(1) else { return false };
-        let bit = 1 << (31 - depth);
-        let buddy = &self.buckets[self.place(hash ^ bit)];
-        if buddy.depth() != bucket.depth() || bucket.len() + buddy.len() > MERGE_CELLS {
-            return false;
+    /// Merges the bucket with its buddy, if they are small enough.
+    fn merge(&mut self, tables: &mut Tables, hash: u32) -> Option<()> {
+        let depth = Some(self.buckets[self.place(hash)])
+            .filter(|bucket| bucket.len() <= MERGE_CELLS)?
+            .depth()
+            .checked_sub(1)?;
+        let halves = [hash & !(1 << (31 - depth)), hash | 1 << (31 - depth)];
+        let [low, high] = halves.map(|hash| self.buckets[self.place(hash)]);
+        if low.depth() != high.depth() || low.len() + high.len() > MERGE_CELLS {
+            return None;
         }
-        let (low, high) = (self.take(hash & !bit), self.take(hash | bit));
-        let cells: Vec<_> = low.cells().chain(high.cells()).collect();
-        self.put(hash, Bucket::holding(&cells, depth));
-        true
+        let cells = [low.to_vec(tables), high.to_vec(tables)].concat();
+        let whole = Bucket::empty(low.owner, depth).holding(tables, &cells).ok()?;
+        halves.into_iter().for_each(|hash| self.take(hash).free(tables));
+        self.put(whole);
+        Some(())
     }
 }
