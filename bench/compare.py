@@ -170,7 +170,8 @@ def reshard_redis() -> Figures:
         until(lambda: all("cluster_state:ok" in cluster(node, "info") for node in nodes))
         source, target = (cluster(node, "myid") for node in nodes)
         reshard = f"--cluster reshard {nodes[0].address} --cluster-slots 8192 --cluster-yes"
-        reshard += f" --cluster-from {source} --cluster-to {target}"
+        # The default pipeline of 10 keys would take Redis several times as long.
+        reshard += f" --cluster-from {source} --cluster-to {target} --cluster-pipeline 1000"
 
         def move() -> None:
             redis_cli(reshard.split())

@@ -32,6 +32,8 @@ async fn purge(shared: &Shared) {
     let mut rings = shared.ring.subscribe();
     loop {
         for () in shared.node.purge() {
+            // Clients come first: this process's, and those of any other on this core.
+            std::thread::yield_now();
             tokio::task::yield_now().await;
         }
         shared.report_now.notify_one();

@@ -15,7 +15,7 @@ use crate::{
     entry::{self, EXPIRES_AT, QUEUE},
     eviction::{Eviction, Newcomer},
     handover::Changes,
-    index::{AnyIndex, Cell, Index, Tables, allocated},
+    index::{AnyIndex, Cell, Index, Tables},
 };
 
 /// How keys map to hashes, and slots to shards.
@@ -49,9 +49,11 @@ pub fn short(hash: u64) -> u32 {
     (hash >> 32) as u32
 }
 
+/// One cache line, which leads straight to the hash table.
+#[repr(align(64))]
 pub struct SlotState {
-    /// Absent while the slot is empty, so that a small cohort does not pay for 16,384 indexes.
-    pub contents: Option<Box<Contents>>,
+    /// Absent while the slot is empty.
+    pub contents: Option<Contents>,
     pub access: Access,
     /// Since the rate was last updated.
     pub requests: u32,
@@ -71,13 +73,9 @@ impl Contents {
         (self.cells - self.placeholders).into()
     }
 
-    fn index_bytes(&self) -> usize {
-        allocated(size_of::<Self>()) + self.index.bytes()
-    }
-
     /// The memory that would leave with the slot.
     pub fn bytes(&self) -> usize {
-        self.weight + self.index_bytes()
+        self.weight + self.index.bytes()
     }
 }
 
@@ -259,9 +257,9 @@ impl Shard {
             let key = entry::key(cell);
             let hash = short(layout.hash(key));
             if let Some(contents) = &mut slots[layout.place_of(slot_of(key))].contents {
-                *index_bytes -= contents.index_bytes();
+                *index_bytes -= contents.index.bytes();
                 contents.index.repoint(tables, Cell::new(hash, from.0), to.0);
-                *index_bytes += contents.index_bytes();
+                *index_bytes += contents.index.bytes();
             }
         });
     }
@@ -305,15 +303,15 @@ impl Shard {
         change: impl FnOnce(&mut Contents, &mut Tables) -> T,
     ) -> T {
         let held = &mut self.slots[place].contents;
-        self.index_bytes -= held.as_ref().map_or(0, |contents| contents.index_bytes());
+        self.index_bytes -= held.as_ref().map_or(0, |contents| contents.index.bytes());
         let contents = held.get_or_insert_with(|| {
             let index = AnyIndex::new(self.index_kind, place as u16);
-            Box::new(Contents { index, cells: 0, placeholders: 0, weight: 0 })
+            Contents { index, cells: 0, placeholders: 0, weight: 0 }
         });
         let result = change(contents, &mut self.tables);
         match contents.cells {
             0 => *held = None,
-            _ => self.index_bytes += contents.index_bytes(),
+            _ => self.index_bytes += contents.index.bytes(),
         }
         result
     }

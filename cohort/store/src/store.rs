@@ -150,18 +150,16 @@ impl Store {
                 let Some(shard) = self.shards[self.layout.shard_of(slot)].0.try_lock() else {
                     continue;
                 };
-                let Some(contents) = &shard.slots[self.layout.place_of(slot)].contents else {
-                    continue;
-                };
-                match step {
-                    0 => prefetch(&**contents),
-                    1 => contents.index.prefetch(&shard.tables, short(hash)),
-                    _ => {
-                        if let Some(handle) =
-                            contents.index.find(&shard.tables, short(hash), |_| true)
-                        {
-                            prefetch(shard.entries.arena.cell(Handle(handle)));
-                        }
+                let state = &shard.slots[self.layout.place_of(slot)];
+                if step == 0 {
+                    prefetch(state);
+                } else if let Some(contents) = &state.contents {
+                    if step == 1 {
+                        contents.index.prefetch(&shard.tables, short(hash));
+                    } else if let Some(handle) =
+                        contents.index.find(&shard.tables, short(hash), |_| true)
+                    {
+                        prefetch(shard.entries.arena.cell(Handle(handle)));
                     }
                 }
             }
