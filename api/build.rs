@@ -16,6 +16,7 @@ fn main() -> Result<(), Box<dyn Error>> {
 
     tonic_prost_build::configure()
         .bytes(".")
+        .codec_path("crate::codec::Codec")
         .type_attribute(".tidecache.v1.ClusterStatus", AS_JSON)
         .type_attribute(".tidecache.v1.CohortStatus", AS_JSON)
         .field_attribute(

@@ -136,7 +136,9 @@ def under_load(target: Target, prepare: Callable[[], None], move: Callable[[], N
     load.send_signal(signal.SIGINT)
     moving = figures_of(load)
     assert moving["misses"] == 0, "keys were lost"
-    return {"seconds": seconds, "steady": steady["p99Us"], "moving": moving["p99Us"]}
+    after = target.load(operation="mixed", duration="3s")
+    latencies = {"before": steady["p99Us"], "during": moving["p99Us"], "after": after["p99Us"]}
+    return {"seconds": seconds} | latencies
 
 
 def split_tidecache() -> Figures:
@@ -181,11 +183,12 @@ def reshard_redis() -> Figures:
 
 def migration(runs: int) -> None:
     got = medians({"Tidecache": split_tidecache, "Redis": reshard_redis}, runs)
-    columns = ("Server", "Seconds", "p99 before, µs", "p99 during, µs", "Rise in p99")
+    columns = ("Server", "Seconds", "p99 before, µs", "During", "After", "During / before")
     table("Moving half of the keys under load", *columns)
     for name, figures in got.items():
-        seconds, steady, moving = figures.values()
-        row(name, f"{seconds:.2f}", f"{steady:.0f}", f"{moving:.0f}", f"{moving / steady:.2f}×")
+        seconds, *latencies = figures.values()
+        rise = figures["during"] / figures["before"]
+        row(name, f"{seconds:.1f}", *(f"{p99:.0f}" for p99 in latencies), f"{rise:.1f}×")
     print(f"\nRatio: {verdict(got['Redis']['seconds'] / got['Tidecache']['seconds'], 5)}")
 
 

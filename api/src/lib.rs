@@ -1,6 +1,7 @@
 //! What Tidecache's parts say to each other and to clients: the gRPC stubs, slots, the ring,
 //! and the commands that cross the hop from a coordinator to a cohort.
 
+mod codec;
 pub mod command;
 pub mod hop;
 pub mod limits;

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use anyhow::{Context, ensure};
 use tidecache_api::{limits::MAX_MESSAGE_BYTES, ports, v1::cache_client::CacheClient};
-use tonic::transport::Channel;
+use tonic::{Code, transport::Channel};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 
@@ -37,5 +37,10 @@ impl Endpoint {
 
 /// A failed call, without the metadata that `Status` would print.
 pub fn failed(status: tonic::Status) -> anyhow::Error {
-    anyhow::anyhow!("{} ({:?})", status.message(), status.code())
+    let is_garbled = matches!(
+        status.code(),
+        Code::Cancelled | Code::Internal | Code::Unknown | Code::Unimplemented
+    );
+    let hint = if is_garbled { "; is the endpoint a coordinator's gRPC port?" } else { "" };
+    anyhow::anyhow!("{} ({:?}){hint}", status.message(), status.code())
 }

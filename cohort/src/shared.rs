@@ -119,7 +119,7 @@ mod tests {
         });
         store.lock(slot_of(b"t")).set_access(Access::Owned);
         let shared = Shared::new(Node::new("id", 1, store), Report::default());
-        shared.set_alert(1 << 20);
+        shared.set_alert(2 << 20);
 
         let mut crossings = Vec::new();
         for n in 0..2000 {
@@ -129,7 +129,7 @@ mod tests {
             let before = shared.node.store().used_bytes();
             shared.run(Header::default(), &commands, &mut Packer::new(&mut Vec::new())).unwrap();
             if shared.report_now.notified().now_or_never().is_some() {
-                crossings.push(before <= 1 << 20 && shared.node.store().used_bytes() > 1 << 20);
+                crossings.push(before <= 2 << 20 && shared.node.store().used_bytes() > 2 << 20);
             }
         }
         assert_eq!(crossings, [true]);

@@ -128,7 +128,23 @@ impl Fleet {
         let mut client = CohortClient::new(net::grpc_channel(address));
         loop {
             if let Err(status) = self.converse(&mut client, address, alerts.clone()).await {
-                tracing::debug!(%address, reason = status.message(), "no contact with a cohort");
+                let ring = self.current_ring();
+                let was_reporting = matches!(
+                    self.view.borrow().contacts.get(&address),
+                    Some(Contact::Reporting(_))
+                );
+                match ring
+                    .members()
+                    .iter()
+                    .find(|member| member.address(member.ports.control) == address)
+                {
+                    Some(member) if was_reporting => {
+                        tracing::warn!("lost contact with {}: {}", member.name, status.message())
+                    }
+                    _ => {
+                        tracing::debug!(%address, reason = status.message(), "no contact with a cohort")
+                    }
+                }
             }
             self.note(address, Contact::Unreachable);
             tokio::time::sleep(RECONNECT_AFTER).await;

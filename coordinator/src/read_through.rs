@@ -69,7 +69,7 @@ impl Filler {
         Self(Arc::new(Inner { router, spec, origin: Origin::new(), flights: Mutex::default() }))
     }
 
-    /// Answers at least the first waiting command, and fills the misses among those it answers.
+    /// Answers some of the waiting commands, and fills the misses among them.
     pub async fn advance(&self, exchange: &mut Exchange) {
         let steps = self.0.router.route(exchange, self.header()).await;
         if !steps.is_empty() {

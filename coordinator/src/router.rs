@@ -68,9 +68,10 @@ impl Router {
         self.epoch.send_replace(ring.epoch());
     }
 
-    /// Answers at least the first waiting command. Returns the steps that wait on a read-through.
+    /// Answers the first waiting command, unless some steps come to wait on a read-through first.
+    /// It returns those, which must be filled before any later command on their keys is sent.
     pub async fn route(&self, exchange: &mut Exchange, header: Header) -> Vec<usize> {
-        let (mut fills, mut retry, mut stuck_since) = (Vec::new(), FIRST_RETRY, None);
+        let (mut fills, mut retry, started) = (Vec::new(), FIRST_RETRY, Instant::now());
         loop {
             let routes = self.routes.read().clone();
             let sent: Vec<_> = split(exchange, &routes.ring)
@@ -80,10 +81,10 @@ impl Router {
             for (receipt, part) in sent {
                 receive(exchange, &part, receipt.await.unwrap_or(Err(LinkError::Lost)), &mut fills);
             }
-            if exchange.is_ready() {
+            if exchange.is_ready() || !fills.is_empty() {
                 return fills;
             }
-            if stuck_since.get_or_insert_with(Instant::now).elapsed() >= SILENCE_TIMEOUT {
+            if started.elapsed() >= SILENCE_TIMEOUT {
                 give_up(exchange, &routes.ring);
                 return fills;
             }

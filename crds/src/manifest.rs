@@ -54,8 +54,11 @@ pub fn read(path: &Path) -> Result<CacheCluster, Error> {
 
 /// Checks YAML or JSON text. Documents of other kinds are passed over.
 pub fn parse(text: &str) -> Result<CacheCluster, Error> {
-    let mut documents: Vec<Value> =
-        serde_saphyr::from_multiple(text).map_err(|error| Error::Yaml(error.to_string()))?;
+    let mut documents: Vec<Value> = serde_saphyr::from_multiple(text).map_err(|error| {
+        Error::Yaml(
+            error.to_string().replace(", set DuplicateKeyPolicy in Options if acceptable", ""),
+        )
+    })?;
     documents.retain(|document| document["kind"] == *CacheCluster::kind(&()));
     let [mut document] =
         <[Value; 1]>::try_from(documents).map_err(|all| Error::Count(all.len()))?;

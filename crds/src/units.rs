@@ -63,8 +63,9 @@ impl FromStr for Span {
 
     fn from_str(text: &str) -> Result<Self, String> {
         let parts = pattern(SPAN_PATTERN).captures(text).filter(|_| !text.is_empty());
-        let parts = parts
-            .ok_or_else(|| format!("{text:?} is not a duration such as 500ms, 30s or 1h30m"))?;
+        let parts = parts.ok_or_else(|| {
+            format!("{text:?} is not a duration such as 500ms, 30s or 1h30m, up to 99999h")
+        })?;
         let amounts = parts.iter().skip(1).zip(SPAN_UNITS_MS).filter_map(|(part, (name, ms))| {
             part?.as_str().strip_suffix(name)?.parse::<u64>().ok().map(|count| count * ms)
         });

@@ -25,7 +25,7 @@ pub const TIMEOUT: Between<Span> = Between(Span(Duration::from_millis(1)), secon
 
 /// The key may not be in the host, where it could send the request elsewhere.
 pub const URL: Pattern = Pattern {
-    regex: r"^(https?://([^/?#{}@ ]+@)?([A-Za-z0-9._-]+|\[[0-9A-Fa-f:]+\])(:[0-9]{1,5})?[/?][^# ]*[{]key[}][^# ]*)?$",
+    regex: r"^(https?://([^/?#{}@ ]+@)?([A-Za-z0-9._-]+|\[[0-9A-Fa-f:]+\])(:([0-5]?[0-9]{1,4}|6[0-4][0-9]{3}|65[0-4][0-9]{2}|655[0-2][0-9]|6553[0-5]))?[/?][^# ]*[{]key[}][^# ]*)?$",
     message: "must be an http or https URL with {key} in its path or query",
 };
 /// Services and pods are named after the cluster, with a suffix.

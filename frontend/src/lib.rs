@@ -18,7 +18,7 @@ pub use frames::FrameReader;
 
 /// Runs commands.
 pub trait Backend: tidecache_protocols::Host + Send + Sync + 'static {
-    /// Makes the exchange's next reply ready, and as many more as is convenient. Commands on one
+    /// Answers at least one waiting command, and as many more as is convenient. Commands on one
     /// slot take effect in order.
     fn advance(&self, exchange: &mut Exchange) -> impl Future<Output = ()> + Send;
 

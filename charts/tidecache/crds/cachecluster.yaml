@@ -160,7 +160,8 @@ spec:
                     - message: must be an http or https URL with {key} in its path or query
                       rule: >-
                         self.matches(r'^(https?://([^/?#{}@
-                        ]+@)?([A-Za-z0-9._-]+|\[[0-9A-Fa-f:]+\])(:[0-9]{1,5})?[/?][^# ]*[{]key[}][^# ]*)?$')
+                        ]+@)?([A-Za-z0-9._-]+|\[[0-9A-Fa-f:]+\])(:([0-5]?[0-9]{1,4}|6[0-4][0-9]{3}|65[0-4][0-9]{2}|655[0-2][0-9]|6553[0-5]))?[/?][^#
+                        ]*[{]key[}][^# ]*)?$')
                 type: object
               scaling:
                 default:

@@ -59,6 +59,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     }
 
     let Counts { requests, hits, misses, errors, wrong_values } = counts;
+    ensure!(requests > 0, "the trace has no keys");
     if args.json {
         process::print_json(&counts)?;
     } else {

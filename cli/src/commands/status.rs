@@ -65,6 +65,10 @@ pub fn table(status: &ClusterStatus) -> String {
         "EVICTIONS",
     ];
     let rows: String = status.cohorts.iter().map(row).collect();
-    let readiness = if status.ready { "ready" } else { "not ready" };
+    let silent = status.cohorts.iter().filter(|cohort| cohort.slots > 0 && cohort.used_bytes == 0);
+    let reasons: String = silent
+        .map(|cohort| format!("; {} does not answer, so its figures are unknown", cohort.name))
+        .collect();
+    let readiness = if status.ready { "ready".to_owned() } else { format!("not ready{reasons}") };
     format!("{}{rows}epoch {}, {readiness}\n", line(header.map(String::from)), status.epoch)
 }

@@ -1,5 +1,7 @@
 //! Runs commands against the store.
 
+use std::collections::BTreeSet;
+
 use tidecache_api::{
     command::{Action, Command},
     hop::Header,
@@ -15,9 +17,16 @@ use super::{Node, actions};
 /// How many commands have their memory fetched together.
 const LOOKAHEAD: usize = 16;
 
+enum Ran {
+    Whole,
+    /// A read that is not over until the coordinator has filled its miss.
+    UpToFill,
+}
+
 impl Node {
     /// Runs a prefix of the packed `commands`, and gives `replies` one for each. It stops after a
-    /// refusal, so no command overtakes an earlier one, and once `replies` is full.
+    /// refusal and before a command that might depend on a read-through, so no command overtakes an
+    /// earlier one. It also stops once `replies` is full.
     ///
     /// `replies` is called under a shard's lock, except for a refusal.
     pub fn run(
@@ -27,6 +36,8 @@ impl Node {
         replies: &mut impl Sink,
         now: Time,
     ) -> Result<(), Malformed> {
+        // The slots of keys that the coordinator has yet to fill.
+        let mut filling = BTreeSet::new();
         while !commands.is_empty() {
             let mut group = arrayvec::ArrayVec::<(Command, Place), LOOKAHEAD>::new();
             while !commands.is_empty() && !group.is_full() {
@@ -37,9 +48,16 @@ impl Node {
                 self.store.prefetch(group.iter().map(|(_, place)| *place));
             }
             for (command, place) in &group {
-                if let Err(refusal) = self.run_one(header, command, *place, replies, now) {
-                    replies.push(&refusal);
+                if command.action != Action::Fetch && filling.contains(&place.slot()) {
                     return Ok(());
+                }
+                match self.run_one(header, command, *place, replies, now) {
+                    Ok(Ran::Whole) => {}
+                    Ok(Ran::UpToFill) => _ = filling.insert(place.slot()),
+                    Err(refusal) => {
+                        replies.push(&refusal);
+                        return Ok(());
+                    }
                 }
                 if replies.is_full() {
                     return Ok(());
@@ -57,26 +75,24 @@ impl Node {
         place: Place,
         replies: &mut impl Sink,
         now: Time,
-    ) -> Result<(), Reply<'static>> {
+    ) -> Result<Ran, Reply<'static>> {
         if let Action::Walk(walk) = command.action {
-            return self.walk(walk, replies, now);
+            return self.walk(walk, replies, now).map(|()| Ran::Whole);
         }
-        let writes = || {
-            !command.action.is_read() || (header.reserve_ms > 0 && command.action == Action::Fetch)
-        };
-        let mut slot = self.open(place.slot(), writes)?;
+        let may_reserve = header.reserve_ms > 0 && command.action == Action::Fetch;
+        let mut slot = self.open(place.slot(), || may_reserve || !command.action.is_read())?;
         if let Action::Atomic { commands, .. } = command.action {
             run_atomic(&mut slot, place.slot(), commands, replies, now);
-        } else {
-            slot.count_request();
-            actions::run(
-                &mut slot.key_at(place, command.key, now),
-                &command.action,
-                header,
-                replies,
-            );
+            return Ok(Ran::Whole);
         }
-        Ok(())
+        slot.count_request();
+        let mut key = slot.key_at(place, command.key, now);
+        actions::run(&mut key, &command.action, header, replies);
+        Ok(if may_reserve && key.item().is_some_and(|item| item.is_placeholder()) {
+            Ran::UpToFill
+        } else {
+            Ran::Whole
+        })
     }
 
     /// Locks a slot for a client's command, or says why that cannot run.

@@ -12,7 +12,10 @@ use tokio::{
 };
 use tonic::{Code, Status};
 
-use crate::harness::{Cluster, get};
+use crate::{
+    harness::{Cluster, get},
+    streams::say,
+};
 
 struct Call {
     uri: String,
@@ -143,4 +146,14 @@ async fn a_batch_fetches_its_misses_together_and_cache_only_fetches_nothing() {
         ["/v/a", "/v/b", "/v/a", ""]
     );
     assert!(calls.is_empty());
+}
+
+#[tokio::test]
+async fn later_commands_in_a_pipeline_see_what_an_earlier_read_fetched() {
+    let (cluster, mut calls) = start().await;
+    let said =
+        tokio::spawn(say(cluster.addresses.resp, "GET n|INCR n|EXPIRE n 50|TTL n|MGET n broken|"));
+    calls.recv().await.unwrap().answer(StatusCode::OK, "100");
+    calls.recv().await.unwrap().answer(StatusCode::BAD_GATEWAY, "");
+    assert_eq!(said.await.unwrap().replace(":49|", ":50|"), "$3|100|:101|:1|:50|*2|$3|101|$-1|");
 }

@@ -11,7 +11,7 @@ use tokio::{
 use crate::harness::{Cluster, put};
 
 /// Sends everything before it reads anything. `|` stands for CRLF both ways.
-async fn say(address: SocketAddr, input: &str) -> String {
+pub async fn say(address: SocketAddr, input: &str) -> String {
     let (mut socket, mut output) = (TcpStream::connect(address).await.unwrap(), String::new());
     socket.write_all(input.replace('|', "\r\n").as_bytes()).await.unwrap();
     socket.shutdown().await.unwrap();

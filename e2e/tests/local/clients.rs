@@ -2,7 +2,7 @@
 
 use std::process::{Command, Stdio};
 
-use tidecache_e2e::{Dev, Run, cohorts, repository};
+use tidecache_e2e::{Dev, Run, cohorts, repository, until};
 
 /// Each round splits three times and merges three times. The last replaces every cohort too.
 const ROUNDS: [&str; 4] = ["ExtendibleHash", "ExtendibleHash", "ExtendibleHash", "BPlusTree"];
@@ -33,6 +33,10 @@ fn under_churn(clients: impl FnOnce(&Dev) -> Vec<Command>, meanwhile: impl Fn(&D
         }
     });
     assert!(dev.status()["epoch"].as_u64().unwrap() > 24);
+    // The clients go on until the cohorts that left have stopped redirecting them.
+    let processes = || Command::new("pgrep").args(["-c", "-P", &dev.pid().to_string()]).succeed();
+    until("one cohort is left", || (processes().trim() == "1").then_some(()));
+    meanwhile(&dev);
     for child in children {
         let output = child.wait_with_output().unwrap();
         print!("{}", String::from_utf8_lossy(&output.stdout));

@@ -9,7 +9,7 @@ use std::{collections::VecDeque, sync::Arc};
 use futures::{FutureExt, StreamExt, stream::BoxStream};
 use tidecache_api::{
     hop::BATCH_BYTES,
-    limits::{MAX_BATCH_OPERATIONS, MAX_MESSAGE_BYTES, TooLarge},
+    limits::{MAX_BATCH_OPERATIONS, MAX_MESSAGE_BYTES},
     v1::{
         self,
         cache_server::{Cache, CacheServer},
@@ -78,7 +78,7 @@ impl<B: Backend> Cache for CacheService<B> {
     async fn batch(&self, request: Request<v1::BatchRequest>) -> Reply<v1::BatchResponse> {
         let (_, _extensions, batch) = request.into_parts();
         let mut exchange = Exchange::default();
-        let verbs = push_batch(&mut exchange, batch)?;
+        let verbs = push_batch(&mut exchange, batch);
         Ok(Response::new(respond(&*self.0, &mut exchange, verbs).await))
     }
 
@@ -117,7 +117,7 @@ impl<B: Backend> Pipeline<B> {
             let mut next = self.requests.next().await;
             let mut operations = 0;
             while let Some(request) = next.take() {
-                let verbs = request.and_then(|batch| push_batch(&mut self.exchange, batch));
+                let verbs = request.map(|batch| push_batch(&mut self.exchange, batch));
                 operations +=
                     verbs.as_ref().map_or(MAX_BATCH_OPERATIONS, |verbs| verbs.len().max(1));
                 self.batches.push_back(verbs);
@@ -134,15 +134,13 @@ impl<B: Backend> Pipeline<B> {
     }
 }
 
-fn push_batch(exchange: &mut Exchange, batch: v1::BatchRequest) -> Result<Vec<Verb>, Status> {
-    if batch.operations.len() > MAX_BATCH_OPERATIONS {
-        return Err(Status::invalid_argument(TooLarge::Batch(batch.operations.len()).to_string()));
-    }
-    Ok(batch
+/// The codec has refused any batch that is too long.
+fn push_batch(exchange: &mut Exchange, batch: v1::BatchRequest) -> Vec<Verb> {
+    batch
         .operations
         .into_iter()
         .map(|operation| translate::push(exchange, operation.kind))
-        .collect())
+        .collect()
 }
 
 async fn respond(

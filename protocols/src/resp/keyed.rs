@@ -134,7 +134,7 @@ fn plan_for_many_keys(
 ) -> Result<(), Error> {
     if spec.verb == Verb::MGet {
         Writer { out: plan.script.text(), resp3 }.array(args.len() - 1);
-        args.from(1).for_each(|key| plan.run(key, Action::Fetch, Shape::Value));
+        args.from(1).for_each(|key| plan.run(key, Action::Fetch, Shape::Element));
         return Ok(());
     }
     let (step, total) =

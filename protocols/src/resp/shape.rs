@@ -11,6 +11,8 @@ use crate::{Host, script::Script};
 pub enum Shape {
     /// The value, or null.
     Value,
+    /// The same in an array, where a failure is null too: clients would take an error for a value.
+    Element,
     /// `OK`, or null if a condition did not hold.
     Ok,
     /// 1 if it was done, or else 0.
@@ -55,11 +57,13 @@ impl Renderer {
         out: &mut Writer,
     ) {
         _ = match (shape, reply) {
-            (Shape::Value, Reply::Hit(item) | Reply::Found(Found { item, .. })) => {
-                out.bulk(item.value)
-            }
+            (
+                Shape::Value | Shape::Element,
+                Reply::Hit(item) | Reply::Found(Found { item, .. }),
+            ) => out.bulk(item.value),
             (Shape::Ok, Reply::Stored { .. }) => out.ok(),
-            (Shape::Value | Shape::ErrorIfFound, Reply::Miss)
+            (Shape::Element, _)
+            | (Shape::Value | Shape::ErrorIfFound, Reply::Miss)
             | (Shape::Ok, Reply::Unmet { .. }) => out.null(),
             (shape, reply) => return self.render_rarer(shape, context, reply, host, out),
         };
