@@ -16,6 +16,8 @@ from typing import Any
 
 BINARY = os.environ["TIDECACHE_BINARY"]
 SERVER_CORE, CLIENT_CORE = (str(core) for core in sorted(os.sched_getaffinity(0))[:2])
+if os.environ.get("BENCH_UNPINNED"):
+    SERVER_CORE = CLIENT_CORE = f"{SERVER_CORE},{CLIENT_CORE}"
 KEYS = 1_000_000
 
 Figures = dict[str, float]
