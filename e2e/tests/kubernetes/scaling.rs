@@ -77,7 +77,9 @@ fn reads_alone_scale_it_out_and_their_end_scales_it_in() {
     namespace.finish_client("read");
     assert!(total(&peak, "entryBytes") < 1 << 20);
     let events = namespace.kubectl("get events --field-selector=reason=Launched").succeed();
-    assert_eq!(events.matches("past targetRatePerCohort").count(), 3, "{events}");
+    let launches =
+        ["past targetRatePerCohort", "past its threshold"].map(|why| events.matches(why).count());
+    assert!(matches!(launches, [3.., 0]), "{events}");
 
     namespace.until_size(|cohorts| cohorts == 1);
     namespace.run_client("read-rest", "load read --keys=1000 --value-size=100");

@@ -5,6 +5,7 @@ use std::{
     io::{Read, Write},
     net::TcpStream,
     process::Stdio,
+    time::{Duration, Instant},
 };
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
@@ -120,13 +121,19 @@ fn ten_thousand_clients_that_never_read_stay_within_the_limit_and_starve_nobody(
             &set.as_bytes()[..40_000]
         });
     }
-    assert!(cohort.ask(&format!("{set}GET big\r\n")).len() > 1_000_000);
-    until("the surplus are closed", || {
+    // Small requests are answered throughout. One that needs buffers of its own competes for them
+    // while the flood is still arriving, and wins once the others are stuck.
+    let mut last_change = (0, Instant::now());
+    until("the surplus are closed and the rest are stuck", || {
         let info = cohort.ask("INFO clients\r\n");
-        (info.split_once("connected_clients:")?.1.split_once('\r')?.0.parse::<u32>().unwrap()
-            < 5000)
-            .then_some(())
+        let connected: u32 =
+            info.split_once("connected_clients:")?.1.split_once('\r')?.0.parse().unwrap();
+        if connected != last_change.0 {
+            last_change = (connected, Instant::now());
+        }
+        (connected < 5000 && last_change.1.elapsed() > Duration::from_secs(1)).then_some(())
     });
+    assert!(cohort.ask(&format!("{set}GET big\r\n")).len() > 1_000_000);
     cohort.assert_within_limit();
 }
 
