@@ -79,7 +79,7 @@ fn reads_alone_scale_it_out_and_their_end_scales_it_in() {
     let events = namespace.kubectl("get events --field-selector=reason=Launched").succeed();
     let launches =
         ["past targetRatePerCohort", "past its threshold"].map(|why| events.matches(why).count());
-    assert!(matches!(launches, [3.., 0]), "{events}");
+    assert!(launches[0] >= 3 && launches[1] == 0, "{events}");
 
     namespace.until_size(|cohorts| cohorts == 1);
     namespace.run_client("read-rest", "load read --keys=1000 --value-size=100");
