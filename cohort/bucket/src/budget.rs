@@ -1,0 +1,35 @@
+//! A bound on the memory of transfers.
+
+use std::{sync::Arc, time::Duration};
+
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+
+use crate::Error;
+
+/// How long a transfer waits for memory before it is refused.
+const PATIENCE: Duration = Duration::from_secs(20);
+
+/// Gives its bytes back when it is dropped.
+pub type Permit = OwnedSemaphorePermit;
+
+/// Bytes that are lent in the order in which they were asked for.
+#[derive(Clone)]
+pub struct Budget {
+    free: Arc<Semaphore>,
+    total_bytes: usize,
+}
+
+impl Budget {
+    pub fn new(total_bytes: usize) -> Self {
+        Self { free: Arc::new(Semaphore::new(total_bytes)), total_bytes }
+    }
+
+    pub async fn take(&self, bytes: usize) -> Result<Permit, Error> {
+        let permit = self.free.clone().acquire_many_owned(bytes.min(self.total_bytes) as u32);
+        tokio::time::timeout(PATIENCE, permit).await.ok().and_then(Result::ok).ok_or(Error::Busy)
+    }
+
+    pub fn try_take(&self, bytes: usize) -> Option<Permit> {
+        self.free.clone().try_acquire_many_owned(bytes.min(self.total_bytes) as u32).ok()
+    }
+}
