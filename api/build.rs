@@ -4,8 +4,10 @@ use std::{env, error::Error, fs, path::PathBuf};
 
 use prost::Message;
 
-const PUBLIC: [&str; 2] = ["tidecache/v1/cache.proto", "tidecache/v1/cluster.proto"];
-const INTERNAL: [&str; 1] = ["tidecache/internal/v1/cohort.proto"];
+const PUBLIC: [&str; 3] =
+    ["tidecache/v1/cache.proto", "tidecache/v1/cluster.proto", "tidecache/v1/objects.proto"];
+const INTERNAL: [&str; 2] =
+    ["tidecache/internal/v1/cohort.proto", "tidecache/internal/v1/edge.proto"];
 const AS_JSON: &str = r#"#[derive(serde::Serialize)] #[serde(rename_all = "camelCase")]"#;
 
 fn main() -> Result<(), Box<dyn Error>> {
@@ -14,11 +16,24 @@ fn main() -> Result<(), Box<dyn Error>> {
     let out = PathBuf::from(env::var("OUT_DIR")?);
     fs::write(out.join("public.descriptors"), public.encode_to_vec())?;
 
+    // This also writes the public package, which it imports. The next step replaces that.
+    tonic_prost_build::configure()
+        .bytes(".")
+        .extern_path(".tidecache.v1", "crate::v1")
+        .compile_fds(protox::compile(INTERNAL, ["proto"])?)?;
     tonic_prost_build::configure()
         .bytes(".")
         .codec_path("crate::codec::Codec")
         .type_attribute(".tidecache.v1.ClusterStatus", AS_JSON)
         .type_attribute(".tidecache.v1.CohortStatus", AS_JSON)
+        .type_attribute(".tidecache.v1.EdgeStatus", AS_JSON)
+        .type_attribute(".tidecache.v1.BucketStatus", AS_JSON)
+        .type_attribute(".tidecache.v1.OriginStatus", AS_JSON)
+        .type_attribute(".tidecache.v1.RepairResponse", AS_JSON)
+        .field_attribute(
+            "CohortStatus.edge",
+            r#"#[serde(skip_serializing_if = "Option::is_none")]"#,
+        )
         .field_attribute(
             "CohortStatus.pool",
             r#"#[serde(serialize_with = "crate::status::pool_name")]"#,
@@ -29,6 +44,5 @@ fn main() -> Result<(), Box<dyn Error>> {
         )
         .field_attribute("CohortStatus.pid", r#"#[serde(skip_serializing_if = "Option::is_none")]"#)
         .compile_fds(public)?;
-    tonic_prost_build::configure().bytes(".").compile_fds(protox::compile(INTERNAL, ["proto"])?)?;
     Ok(())
 }

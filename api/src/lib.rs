@@ -35,6 +35,8 @@ pub mod ports {
     pub const RESP: u16 = 6379;
     /// memcached's protocols.
     pub const MEMCACHED: u16 = 11211;
+    /// An edge cohort's S3 API.
+    pub const S3: u16 = 9000;
     /// A cohort's internal gRPC API.
     pub const CONTROL: u16 = 7402;
     /// A cohort's end of the hop.
@@ -45,7 +47,7 @@ pub mod ports {
 pub mod labels {
     /// Label: the name of the `CacheCluster`.
     pub const CLUSTER: &str = "tidecache.dev/cluster";
-    /// Label: `cohort` or `coordinator`.
+    /// Label: `cohort`, `edge` or `coordinator`.
     pub const ROLE: &str = "tidecache.dev/role";
     /// Annotation: this cohort is to hand over its ranges.
     pub const DRAIN: &str = "tidecache.dev/drain";
@@ -53,8 +55,18 @@ pub mod labels {
 
 /// The names of objects that the operator creates and coordinators use.
 pub mod names {
-    /// The ConfigMap that holds a cluster's ring, and the Lease of whoever may change it.
-    pub fn ring(cluster: &str) -> String {
-        format!("{cluster}-ring")
+    use crate::v1::Pool;
+
+    /// The ConfigMap that holds a pool's ring. The key pool's also names the Lease of whoever may
+    /// change the rings.
+    pub fn ring(cluster: &str, pool: Pool) -> String {
+        match pool {
+            Pool::Keys => format!("{cluster}-ring"),
+            Pool::Edge => format!("{cluster}-ring.edge"),
+        }
+    }
+
+    pub fn cohort(cluster: &str, pool: Pool, ordinal: usize) -> String {
+        format!("{cluster}-{}-{ordinal}", pool.role())
     }
 }

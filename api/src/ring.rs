@@ -44,6 +44,8 @@ pub struct Ports {
     pub resp: u16,
     #[serde(default)]
     pub memcached: u16,
+    #[serde(default)]
+    pub s3: u16,
 }
 
 /// Why a stored ring cannot be used.
@@ -157,6 +159,11 @@ impl Ring {
 }
 
 impl Member {
+    /// Keeps 53 of the random bits, which survive any JSON tool that the stored ring passes through.
+    pub fn incarnation_from(random: u64) -> u64 {
+        random >> 11
+    }
+
     /// The address of one of its ports.
     pub fn address(&self, port: u16) -> SocketAddr {
         SocketAddr::new(self.host, port)
@@ -179,25 +186,27 @@ impl From<&Ring> for v1::Ring {
 }
 
 impl From<Ports> for internal::Ports {
-    fn from(Ports { control, hop, grpc, resp, memcached }: Ports) -> Self {
+    fn from(Ports { control, hop, grpc, resp, memcached, s3 }: Ports) -> Self {
         Self {
             control: control.into(),
             hop: hop.into(),
             grpc: grpc.into(),
             resp: resp.into(),
             memcached: memcached.into(),
+            s3: s3.into(),
         }
     }
 }
 
 impl From<internal::Ports> for Ports {
-    fn from(internal::Ports { control, hop, grpc, resp, memcached }: internal::Ports) -> Self {
+    fn from(internal::Ports { control, hop, grpc, resp, memcached, s3 }: internal::Ports) -> Self {
         Self {
             control: control as u16,
             hop: hop as u16,
             grpc: grpc as u16,
             resp: resp as u16,
             memcached: memcached as u16,
+            s3: s3 as u16,
         }
     }
 }

@@ -1,6 +1,7 @@
 //! Slots: the top 14 bits of a key's ring position, and the unit in which ranges move.
 
 use crc::{CRC_16_XMODEM, Crc, Table};
+use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
 use crate::internal;
 
@@ -16,6 +17,11 @@ static CRC16: Crc<u16, Table<16>> = Crc::<u16, Table<16>>::new(&CRC_16_XMODEM);
 #[inline]
 pub fn slot_of(key: &[u8]) -> Slot {
     CRC16.checksum(hash_tag(key).unwrap_or(key)) % SLOT_COUNT as u16
+}
+
+/// An object's slot in the edge pool's ring.
+pub fn slot_of_object(bucket: &str, key: &str) -> Slot {
+    (xxh3_64_with_seed(key.as_bytes(), xxh3_64(bucket.as_bytes())) % SLOT_COUNT as u64) as Slot
 }
 
 #[inline]

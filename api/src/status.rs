@@ -2,9 +2,52 @@
 
 use serde::Serializer;
 
-use crate::v1::{CohortState, CohortStatus, Pool};
+use crate::v1::{ClusterStatus, CohortState, CohortStatus, Pool};
+
+impl Pool {
+    pub const ALL: [Self; 2] = [Self::Keys, Self::Edge];
+
+    /// The name that users see.
+    pub fn name(self) -> &'static str {
+        ["keys", "edge"][self as usize]
+    }
+
+    /// The role label of its pods, and the subcommand that they run.
+    pub fn role(self) -> &'static str {
+        ["cohort", "edge"][self as usize]
+    }
+}
+
+impl ClusterStatus {
+    /// The status of both pools, from each one's own.
+    pub fn of_pools(keys: &Self, edge: &Self) -> Self {
+        let cohorts = [&keys.cohorts[..], &edge.cohorts].concat();
+        Self {
+            cohorts,
+            epoch: keys.epoch,
+            ready: keys.ready,
+            edge_epoch: edge.epoch,
+            edge_ready: edge.ready,
+        }
+    }
+
+    /// One pool's cohorts, with its own `epoch` and `ready`.
+    pub fn pool(&self, pool: Pool) -> Self {
+        let (epoch, ready) = match pool {
+            Pool::Keys => (self.epoch, self.ready),
+            Pool::Edge => (self.edge_epoch, self.edge_ready),
+        };
+        let cohorts = self.cohorts.iter().filter(|cohort| cohort.pool() == pool).cloned().collect();
+        Self { epoch, ready, cohorts, ..Self::default() }
+    }
+}
 
 impl CohortStatus {
+    /// Whether the figures are its own. Even an empty cohort uses some memory.
+    pub fn is_reporting(&self) -> bool {
+        self.used_bytes > 0
+    }
+
     /// Memory that stays in use however few entries there are.
     pub fn overhead_bytes(&self) -> u64 {
         self.used_bytes.saturating_sub(self.entry_bytes)
@@ -38,7 +81,7 @@ pub(crate) fn state_name<S: Serializer>(state: &i32, out: S) -> Result<S::Ok, S:
 }
 
 pub(crate) fn pool_name<S: Serializer>(pool: &i32, out: S) -> Result<S::Ok, S::Error> {
-    out.serialize_str(Pool::try_from(*pool).map_or("unknown", |Pool::Keys| "keys"))
+    out.serialize_str(Pool::try_from(*pool).map_or("unknown", Pool::name))
 }
 
 #[cfg(test)]

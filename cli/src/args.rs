@@ -4,7 +4,9 @@ use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
 
-use crate::commands::{bench, demo, dev, entries, load, replay, serve, simulate, status};
+use crate::commands::{
+    bench, demo, dev, edge, entries, load, repair, replay, serve, simulate, status,
+};
 
 /// A cache for Kubernetes that sizes itself.
 #[derive(Parser)]
@@ -28,11 +30,13 @@ pub enum Command {
     Delete(entries::KeyArgs),
     /// Show the cohorts
     Status(status::Args),
+    /// Rebuild a bucket's missing and corrupt chunks, and remove its garbage
+    Repair(repair::Args),
     /// Read each key of a trace in order, and write it on a miss
     Replay(replay::Args),
     /// Send load at a set rate, and check every value
     Load(load::Args),
-    /// Measure a server, or the store alone
+    /// Measure a server, or one algorithm alone
     #[command(subcommand)]
     Bench(bench::Command),
     /// Run a policy on a trace, with no cluster
@@ -46,6 +50,8 @@ pub enum Command {
     Coordinator(serve::CoordinatorArgs),
     /// Run a cohort; the operator or `dev` starts these
     Cohort(serve::CohortArgs),
+    /// Run an edge cohort; the operator or `dev` starts these
+    Edge(edge::Args),
 }
 
 impl Command {
@@ -57,6 +63,8 @@ impl Command {
             Self::Put(args) => entries::put(args).await,
             Self::Delete(args) => entries::delete(args).await,
             Self::Status(args) => status::run(args).await,
+            Self::Repair(args) => repair::run(args).await,
+            Self::Edge(args) => edge::run(args).await,
             Self::Replay(args) => replay::run(args).await,
             Self::Load(args) => load::run(args).await,
             Self::Bench(command) => command.run().await,

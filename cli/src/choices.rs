@@ -1,5 +1,6 @@
 //! The spec's choices as flags, in any case.
 
+use tidecache_chunks::Policy;
 use tidecache_store::{EvictionKind, IndexKind};
 
 pub fn index(word: &str) -> Result<IndexKind, String> {
@@ -8,6 +9,10 @@ pub fn index(word: &str) -> Result<IndexKind, String> {
 
 pub fn eviction(word: &str) -> Result<EvictionKind, String> {
     choose(word, [EvictionKind::S3Fifo, EvictionKind::Lru])
+}
+
+pub fn chunk_policy(word: &str) -> Result<Policy, String> {
+    choose(word, [Policy::Aca, Policy::Acr, Policy::Lru, Policy::Lfu])
 }
 
 fn choose<T: std::fmt::Debug + Copy, const N: usize>(word: &str, all: [T; N]) -> Result<T, String> {

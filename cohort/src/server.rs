@@ -2,7 +2,10 @@
 
 use std::{net::SocketAddr, sync::Arc, time::Duration};
 
-use tidecache_api::{internal::Report, ring::Ports};
+use tidecache_api::{
+    internal::Report,
+    ring::{Member, Ports},
+};
 use tidecache_frontend::{
     grpc,
     net::{self, BindError},
@@ -82,6 +85,7 @@ impl Server {
             grpc: grpc_address.port(),
             resp: resp_address.port(),
             memcached: memcached_address.port(),
+            s3: 0,
         };
         let store = Store::new(tidecache_store::Config {
             capacity_bytes: config.capacity_bytes,
@@ -89,8 +93,7 @@ impl Server {
             eviction: config.eviction,
             seed: xxhash_rust::xxh3::xxh3_64(config.cluster_id.as_bytes()),
         });
-        // 53 bits survive any JSON tool that the stored ring passes through.
-        let incarnation = rand::random::<u64>() >> 11;
+        let incarnation = Member::incarnation_from(rand::random());
         let report = Report {
             name: config.name,
             incarnation,

@@ -1,23 +1,23 @@
 //! The admin port: readiness and status over HTTP.
 
-use std::sync::Arc;
-
 use axum::{Json, Router, extract::State, http::StatusCode, routing::get};
+use tidecache_api::v1::ClusterStatus;
+use tokio::sync::watch;
 
-use crate::fleet::Fleet;
+type Statuses = watch::Receiver<ClusterStatus>;
 
-pub fn routes(fleet: Arc<Fleet>) -> Router {
+pub fn routes(status: Statuses) -> Router {
     Router::new()
         .route("/readyz", get(ready))
         .route(
             "/api/status",
-            get(async |State(fleet): State<Arc<Fleet>>| Json(fleet.status.borrow().clone())),
+            get(async |State(status): State<Statuses>| Json(status.borrow().clone())),
         )
-        .with_state(fleet)
+        .with_state(status)
 }
 
-async fn ready(State(fleet): State<Arc<Fleet>>) -> (StatusCode, &'static str) {
-    match crate::server::can_serve(&fleet.status.borrow()) {
+async fn ready(State(status): State<Statuses>) -> (StatusCode, &'static str) {
+    match crate::server::can_serve(&status.borrow()) {
         true => (StatusCode::OK, "ready\n"),
         false => (StatusCode::SERVICE_UNAVAILABLE, "no cohort is serving yet\n"),
     }

@@ -11,7 +11,10 @@ use tonic::{Request, Response, Status};
 use crate::fleet::Fleet;
 
 pub struct ClusterService {
+    /// The key pool.
     pub fleet: Arc<Fleet>,
+    /// Of both pools.
+    pub status: tokio::sync::watch::Receiver<v1::ClusterStatus>,
     pub spec: tokio::sync::watch::Receiver<tidecache_crds::CacheClusterSpec>,
     /// Ends the watches, which would otherwise hold up a graceful stop.
     pub stopping: CancellationToken,
@@ -34,7 +37,7 @@ impl Cluster for ClusterService {
         &self,
         _: Request<v1::StatusRequest>,
     ) -> Result<Response<v1::ClusterStatus>, Status> {
-        Ok(Response::new(self.fleet.status.borrow().clone()))
+        Ok(Response::new(self.status.borrow().clone()))
     }
 
     type WatchStatusStream = Watch<v1::ClusterStatus>;
@@ -43,7 +46,7 @@ impl Cluster for ClusterService {
         &self,
         _: Request<v1::StatusRequest>,
     ) -> Result<Response<Self::WatchStatusStream>, Status> {
-        Ok(self.watch(WatchStream::new(self.fleet.status.subscribe())))
+        Ok(self.watch(WatchStream::new(self.status.clone())))
     }
 
     type WatchRingStream = Watch<v1::Ring>;

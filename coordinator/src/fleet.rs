@@ -1,4 +1,4 @@
-//! Keeps the [`View`] current: follows every cohort's reports, and spreads the newest ring.
+//! Keeps a pool's [`View`] current: follows every cohort's reports, and spreads the newest ring.
 //!
 //! Only stored rings ever reach a cohort, so any coordinator may pass one on or learn one back.
 
@@ -13,10 +13,11 @@ use futures::StreamExt;
 use tidecache_api::{
     internal::{Report, SyncRingRequest, WatchRequest, cohort_client::CohortClient},
     ring::Ring,
-    v1::ClusterStatus,
+    v1::{ClusterStatus, Pool},
 };
 use tidecache_crds::CacheClusterSpec;
 use tidecache_frontend::net;
+use tidecache_scaling::spec_of;
 use tokio::sync::watch;
 use tokio_stream::wrappers::WatchStream;
 use tokio_util::task::AbortOnDropHandle;
@@ -38,16 +39,25 @@ struct Follower {
     _task: AbortOnDropHandle<()>,
 }
 
+fn peers_in(pool: Pool, roster: &[Peer]) -> Vec<Peer> {
+    roster.iter().filter(|peer| peer.pool == pool).cloned().collect()
+}
+
 impl Fleet {
-    pub fn new(
-        ring: Ring,
-        spec: CacheClusterSpec,
-        roster: Vec<Peer>,
-        status: watch::Sender<ClusterStatus>,
-    ) -> Self {
-        let ring = Arc::new(ring);
-        let view = View { ring: ring.clone(), spec, roster, contacts: HashMap::new() };
-        Self { view: watch::Sender::new(view), ring: watch::Sender::new(ring), status }
+    pub fn new(pool: Pool, ring: Ring, spec: &CacheClusterSpec, roster: &[Peer]) -> Self {
+        let (ring, spec) = (Arc::new(ring), spec_of(pool, spec));
+        let view = View {
+            ring: ring.clone(),
+            pool,
+            spec,
+            roster: peers_in(pool, roster),
+            contacts: HashMap::new(),
+        };
+        Self {
+            view: watch::Sender::new(view),
+            ring: watch::Sender::new(ring),
+            status: watch::Sender::default(),
+        }
     }
 
     pub fn current_ring(&self) -> Arc<Ring> {
@@ -77,8 +87,8 @@ impl Fleet {
         loop {
             self.publish(&mut followers, &mut views);
             tokio::select! {
-                Ok(()) = spec.changed() => self.view.send_modify(|view| view.spec = spec.borrow_and_update().clone()),
-                Ok(()) = roster.changed() => self.view.send_modify(|view| view.roster = roster.borrow_and_update().clone()),
+                Ok(()) = spec.changed() => self.view.send_modify(|view| view.spec = spec_of(view.pool, &spec.borrow_and_update())),
+                Ok(()) = roster.changed() => self.view.send_modify(|view| view.roster = peers_in(view.pool, &roster.borrow_and_update())),
                 _ = views.changed() => {}
             }
         }

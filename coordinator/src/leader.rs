@@ -57,6 +57,9 @@ struct Leader<'a, S> {
 
 impl<S: RingStore> Leader<'_, S> {
     async fn lead(&mut self) {
+        // A pool that has never had a cohort has nothing to store.
+        let is_in_use = |view: &View| view.ring.epoch() > 0 || !view.roster.is_empty();
+        let _ = self.fleet.view.subscribe().wait_for(is_in_use).await;
         loop {
             let failure = match self.take_over().await {
                 Ok(()) => self.take_steps().await,

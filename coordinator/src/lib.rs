@@ -8,6 +8,7 @@
 //!                  └─▶ leader ─▶ placement ─▶ migration ─▶ RingStore
 //! ```
 //!
+//! Each pool has a view, a fleet, a leader and a ring of its own.
 //! Its [`Surroundings`] are Kubernetes objects, or a file and child processes in `tidecache dev`.
 
 mod admin;
@@ -17,6 +18,7 @@ mod fleet;
 pub mod kubernetes;
 mod leader;
 mod link;
+mod objects;
 mod origin;
 mod placement;
 mod read_through;

@@ -4,6 +4,7 @@ use std::{
     fs::{self, File, TryLockError},
     io::{self, Write},
     path::{Path, PathBuf},
+    sync::Arc,
 };
 
 use tidecache_api::ring::{DecodeError, Ring};
@@ -33,14 +34,14 @@ pub trait RingStore: Send + 'static {
     fn save(&mut self, ring: &Ring) -> impl Future<Output = Result<(), StoreError>> + Send;
 }
 
-/// `ring.json` in a folder that this process has to itself, so no swap can conflict.
+/// A file in a folder that this process has to itself, so no swap can conflict.
 pub struct RingFile {
     path: PathBuf,
-    _lock: File,
+    _lock: Arc<File>,
 }
 
 impl RingFile {
-    /// Creates the folder if need be, and locks it.
+    /// The key pool's ring. Creates the folder if need be, and locks it.
     pub fn open(folder: &Path) -> Result<Self, StoreError> {
         fs::create_dir_all(folder)?;
         let lock = File::create(folder.join("lock"))?;
@@ -48,7 +49,12 @@ impl RingFile {
             TryLockError::WouldBlock => StoreError::Locked,
             TryLockError::Error(error) => error.into(),
         })?;
-        Ok(Self { path: folder.join("ring.json"), _lock: lock })
+        Ok(Self { path: folder.join("ring.json"), _lock: lock.into() })
+    }
+
+    /// The edge pool's ring, in the same folder.
+    pub fn for_edge(&self) -> Self {
+        Self { path: self.path.with_file_name("edge-ring.json"), _lock: self._lock.clone() }
     }
 }
 

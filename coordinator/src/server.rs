@@ -4,7 +4,7 @@ use std::{net::SocketAddr, sync::Arc, time::Duration};
 
 use tidecache_api::{
     ring::Ring,
-    v1::{self, ClusterStatus, cluster_server::ClusterServer},
+    v1::{self, ClusterStatus, Pool, cluster_server::ClusterServer, objects_server::ObjectsServer},
 };
 use tidecache_crds::CacheClusterSpec;
 use tidecache_frontend::{
@@ -18,7 +18,7 @@ use tonic_health::{ServingStatus, server::HealthReporter};
 
 use crate::{
     Peer, RingStore, StoreError, admin, backend::WholeCluster, cluster_service::ClusterService,
-    fleet::Fleet, leader, read_through::Filler, router::Router,
+    fleet::Fleet, leader, objects::ObjectsProxy, read_through::Filler, router::Router,
 };
 
 /// What each kind of buffer may take: large gRPC requests, their responses, and stream clients'.
@@ -50,7 +50,9 @@ pub struct Surroundings<S> {
     pub spec: watch::Receiver<CacheClusterSpec>,
     pub roster: watch::Receiver<Vec<Peer>>,
     pub is_leader: watch::Receiver<bool>,
+    /// Where the key pool's ring is kept, and the edge pool's.
     pub store: S,
+    pub edge_store: S,
 }
 
 /// Why a coordinator stopped.
@@ -107,10 +109,13 @@ impl Server {
         surroundings: Surroundings<impl RingStore>,
         shutdown: impl Future<Output = ()>,
     ) -> Result<(), ServeError> {
-        let Surroundings { cluster_id, spec, roster, is_leader, mut store } = surroundings;
-        let ring = store.load().await?.unwrap_or_else(|| Ring::empty(&cluster_id));
-        let fleet =
-            Arc::new(Fleet::new(ring, spec.borrow().clone(), roster.borrow().clone(), self.status));
+        let Surroundings { cluster_id, spec, roster, is_leader, mut store, mut edge_store } =
+            surroundings;
+        let rings = [(Pool::Keys, store.load().await?), (Pool::Edge, edge_store.load().await?)];
+        let [fleet, edge] = rings.map(|(pool, ring)| {
+            let ring = ring.unwrap_or_else(|| Ring::empty(&cluster_id));
+            Arc::new(Fleet::new(pool, ring, &spec.borrow(), &roster.borrow()))
+        });
         let router = Arc::new(Router::new(fleet.current_ring()));
         let backend = Arc::new(WholeCluster {
             fleet: fleet.clone(),
@@ -130,9 +135,11 @@ impl Server {
             .add_service(reflection().build_v1alpha()?)
             .add_service(ClusterServer::new(ClusterService {
                 fleet: fleet.clone(),
+                status: self.status.subscribe(),
                 spec: spec.clone(),
                 stopping: stopping.clone(),
             }))
+            .add_service(ObjectsServer::new(ObjectsProxy::new(edge.clone())))
             .add_service(grpc::cache_service(backend.clone(), BUFFER_BYTES))
             .serve_with_incoming_shutdown(
                 grpc::incoming(self.grpc, MAX_GRPC_CONNECTIONS),
@@ -145,11 +152,14 @@ impl Server {
         };
         tokio::select! {
             result = grpc => result?,
-            result = axum::serve(self.admin, admin::routes(fleet.clone())) => result?,
+            result = axum::serve(self.admin, admin::routes(self.status.subscribe())) => result?,
             () = stream::serve(backend, self.resp, self.memcached, BUFFER_BYTES) => {}
-            () = fleet.clone().run(spec, roster) => {}
+            () = fleet.clone().run(spec.clone(), roster.clone()) => {}
+            () = edge.clone().run(spec, roster) => {}
+            () = join_statuses(&fleet, &edge, &self.status) => {}
             () = router.follow(fleet.ring.subscribe()) => {}
-            () = leader::run(&fleet, store, is_leader) => {}
+            () = leader::run(&fleet, store, is_leader.clone()) => {}
+            () = leader::run(&edge, edge_store, is_leader) => {}
             () = report_health(reporter, fleet.status.subscribe()) => {}
             () = stop => {}
         }
@@ -157,9 +167,26 @@ impl Server {
     }
 }
 
+async fn join_statuses(keys: &Fleet, edge: &Fleet, both: &watch::Sender<ClusterStatus>) {
+    let (mut keys, mut edge) = (keys.status.subscribe(), edge.status.subscribe());
+    loop {
+        both.send_replace(ClusterStatus::of_pools(
+            &keys.borrow_and_update(),
+            &edge.borrow_and_update(),
+        ));
+        tokio::select! {
+            _ = keys.changed() => {}
+            _ = edge.changed() => {}
+        }
+    }
+}
+
 /// One cohort in trouble must not take every coordinator out of its Service, so any will do.
 pub fn can_serve(status: &ClusterStatus) -> bool {
-    status.cohorts.iter().any(|cohort| cohort.slots > 0 && cohort.used_bytes > 0)
+    status
+        .cohorts
+        .iter()
+        .any(|cohort| cohort.pool() == Pool::Keys && cohort.slots > 0 && cohort.is_reporting())
 }
 
 async fn report_health(reporter: HealthReporter, mut statuses: watch::Receiver<ClusterStatus>) {

@@ -1,19 +1,20 @@
-//! What a coordinator knows of its cluster, and the status that follows from it.
+//! What a coordinator knows of one pool, and the status that follows from it.
 
 use std::{collections::HashMap, net::SocketAddr, sync::Arc};
 
 use tidecache_api::{
     internal::Report,
-    ring::{Member, Ring},
-    v1::{ClusterStatus, CohortState, CohortStatus},
+    ring::{Member, Ports, Ring},
+    v1::{ClusterStatus, CohortState, CohortStatus, Pool},
 };
-use tidecache_crds::CacheClusterSpec;
+use tidecache_crds::PoolSpec;
 use tidecache_scaling::Load;
 
 /// A cohort that has been launched, as its launcher sees it.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub struct Peer {
     pub name: String,
+    pub pool: Pool,
     /// Its control address, while its process runs.
     pub address: Option<SocketAddr>,
     pub ready: bool,
@@ -31,7 +32,8 @@ pub enum Contact {
 #[derive(Debug, Clone)]
 pub struct View {
     pub ring: Arc<Ring>,
-    pub spec: CacheClusterSpec,
+    pub pool: Pool,
+    pub spec: PoolSpec,
     pub roster: Vec<Peer>,
     /// An address that has not been tried yet is absent.
     pub contacts: HashMap<SocketAddr, Contact>,
@@ -58,10 +60,18 @@ pub enum Health {
 impl Cohort {
     fn with_addresses(&self) -> CohortStatus {
         let Some(member) = &self.member else { return self.status.clone() };
-        let ports = [member.ports.grpc, member.ports.resp, member.ports.memcached];
-        let [grpc_address, resp_address, memcached_address] =
-            ports.map(|port| member.address(port).to_string());
-        CohortStatus { grpc_address, resp_address, memcached_address, ..self.status.clone() }
+        let Ports { grpc, resp, memcached, s3, .. } = member.ports;
+        let [grpc_address, resp_address, memcached_address, s3_address] =
+            [grpc, resp, memcached, s3].map(|port| {
+                if port == 0 { String::new() } else { member.address(port).to_string() }
+            });
+        CohortStatus {
+            grpc_address,
+            resp_address,
+            memcached_address,
+            s3_address,
+            ..self.status.clone()
+        }
     }
 }
 
@@ -112,6 +122,7 @@ impl View {
             ready: !self.ring.members().is_empty()
                 && owners.all(|cohort| cohort.health == Health::Reporting),
             cohorts: present.map(Cohort::with_addresses).collect(),
+            ..ClusterStatus::default()
         }
     }
 
@@ -178,7 +189,8 @@ impl View {
             }
             .into(),
             pid: peer.and_then(|peer| peer.pid),
-            capacity_bytes: self.spec.cohorts.capacity.0,
+            pool: self.pool.into(),
+            capacity_bytes: self.spec.capacity_bytes,
             ..CohortStatus::default()
         };
         let Some(report) = report else { return known };
@@ -193,6 +205,7 @@ impl View {
             evictions: report.evictions,
             fullest_slot_bytes: report.fullest_slot_bytes,
             busiest_slot_requests_per_second: report.busiest_slot_requests_per_second,
+            edge: report.edge.clone(),
             settled: report.settled && report.epoch == self.ring.epoch(),
             ..known
         }
@@ -201,7 +214,8 @@ impl View {
 
 #[cfg(test)]
 mod tests {
-    use tidecache_api::{ring::Ports, slot::SlotRange};
+    use tidecache_api::slot::SlotRange;
+    use tidecache_crds::CacheClusterSpec;
 
     use super::*;
 
@@ -217,7 +231,8 @@ mod tests {
         let health = |listed: bool, contact: Option<Contact>| {
             let view = View {
                 ring: Arc::new(Ring::empty("id").reassigned(&[SlotRange::ALL], &member)),
-                spec: CacheClusterSpec::default(),
+                pool: Pool::Keys,
+                spec: CacheClusterSpec::default().key_pool(),
                 roster: vec![Peer {
                     name: "a".into(),
                     address: listed.then_some(address),
@@ -247,9 +262,15 @@ mod tests {
             let contact = Contact::Reporting(Report { epoch, ..Report::default() });
             let contacts = [(SocketAddr::from(([127, 0, 0, 1], 1)), contact)].into();
             let ring = Arc::new(Ring::empty("id").renewed());
-            View { ring, spec: CacheClusterSpec::default(), roster: Vec::new(), contacts }
-                .addresses()
-                .count()
+            View {
+                ring,
+                pool: Pool::Keys,
+                spec: CacheClusterSpec::default().key_pool(),
+                roster: Vec::new(),
+                contacts,
+            }
+            .addresses()
+            .count()
         };
         assert_eq!([followed(0), followed(1)], [1, 0]);
     }

@@ -1,7 +1,7 @@
 //! The CustomResourceDefinition.
 
 use k8s_openapi::apiextensions_apiserver::pkg::apis::apiextensions::v1::{
-    CustomResourceDefinition, JSON, JSONSchemaProps, ValidationRule,
+    CustomResourceDefinition, JSON, JSONSchemaProps, JSONSchemaPropsOrArray, ValidationRule,
 };
 use kube::CustomResourceExt;
 
@@ -31,6 +31,9 @@ pub fn definition() -> CustomResourceDefinition {
 fn forbid_nulls(schema: &mut JSONSchemaProps) {
     schema.nullable = None;
     schema.properties.iter_mut().flat_map(|fields| fields.values_mut()).for_each(forbid_nulls);
+    if let Some(JSONSchemaPropsOrArray::Schema(entry)) = &mut schema.items {
+        forbid_nulls(entry);
+    }
 }
 
 /// The CRD as `crds/cachecluster.yaml` and the chart hold it.

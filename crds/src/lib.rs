@@ -2,6 +2,7 @@
 //! for manifests that never reach an API server.
 
 mod definition;
+mod edge;
 pub mod manifest;
 pub mod pods;
 mod spec;
@@ -10,9 +11,10 @@ mod units;
 mod validate;
 
 pub use definition::{definition, definition_yaml};
+pub use edge::{Bucket, ChunkPolicy, Edge, EdgeCohorts, Erasure, Origin, WritePolicy};
 pub use spec::{
-    CacheCluster, CacheClusterSpec, Cohorts, Coordinators, Eviction, Index, Policy, ReadThrough,
-    Scaling,
+    CacheCluster, CacheClusterSpec, Cohorts, Coordinators, Eviction, Index, Policy, PoolSpec,
+    ReadThrough, Scaling,
 };
 pub use status::CacheClusterStatus;
 pub use units::{Size, Span};

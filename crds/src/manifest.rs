@@ -1,8 +1,8 @@
 //! Reads a `CacheCluster` from a file, refusing what `kubectl apply` would refuse.
 
-use std::{fs::File, io::Read, path::Path};
+use std::{collections::BTreeMap, fs::File, io::Read, path::Path};
 
-use k8s_openapi::apimachinery::pkg::apis::meta::v1::ObjectMeta;
+use k8s_openapi::{api::core::v1::Secret, apimachinery::pkg::apis::meta::v1::ObjectMeta};
 use kube::Resource;
 use serde::Deserialize;
 use serde_json::Value;
@@ -24,6 +24,10 @@ pub enum Error {
     Yaml(String),
     #[error("the file must have one document of kind CacheCluster, and has {0}")]
     Count(usize),
+    #[error(
+        "the Secret {0} must have a name, and text in stringData or base64 in data; quote numbers"
+    )]
+    Secret(String),
     #[error("{}", .0.iter().map(Problem::to_string).collect::<Vec<_>>().join("\n"))]
     Invalid(Vec<Problem>),
 }
@@ -43,22 +47,48 @@ struct Document {
     _status: Value,
 }
 
-/// Reads and checks a file.
-pub fn read(path: &Path) -> Result<CacheCluster, Error> {
+/// Each Secret's keys and values, by its name.
+pub type Secrets = BTreeMap<String, BTreeMap<String, Vec<u8>>>;
+
+/// Reads and checks a file, which may hold Secrets beside the cluster.
+pub fn read(path: &Path) -> Result<(CacheCluster, Secrets), Error> {
     let mut bytes = Vec::new();
     if File::open(path)?.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes)? as u64 > MAX_FILE_BYTES {
         return Err(Error::TooLarge);
     }
-    parse(&decode(&bytes)?)
+    let (secrets, others): (Vec<_>, _) =
+        documents(&decode(&bytes)?)?.into_iter().partition(|document| document["kind"] == "Secret");
+    Ok((cluster(others)?, secrets.into_iter().map(secret).collect::<Result<_, _>>()?))
 }
 
 /// Checks YAML or JSON text. Documents of other kinds are passed over.
 pub fn parse(text: &str) -> Result<CacheCluster, Error> {
-    let mut documents: Vec<Value> = serde_saphyr::from_multiple(text).map_err(|error| {
+    cluster(documents(text)?)
+}
+
+fn documents(text: &str) -> Result<Vec<Value>, Error> {
+    serde_saphyr::from_multiple(text).map_err(|error| {
         Error::Yaml(
             error.to_string().replace(", set DuplicateKeyPolicy in Options if acceptable", ""),
         )
-    })?;
+    })
+}
+
+/// An error does not repeat the parser's, which could quote a value.
+fn secret(document: Value) -> Result<(String, BTreeMap<String, Vec<u8>>), Error> {
+    let name = document["metadata"]["name"].as_str().unwrap_or_default().to_owned();
+    let parsed = Secret::deserialize(document).ok().filter(|_| !name.is_empty());
+    let Secret { data, string_data, .. } =
+        parsed.ok_or_else(|| Error::Secret(format!("{name:?}")))?;
+    let data = data.into_iter().flatten().map(|(key, value)| (key, value.0));
+    Ok((
+        name,
+        data.chain(string_data.into_iter().flatten().map(|(key, text)| (key, text.into())))
+            .collect(),
+    ))
+}
+
+fn cluster(mut documents: Vec<Value>) -> Result<CacheCluster, Error> {
     documents.retain(|document| document["kind"] == *CacheCluster::kind(&()));
     let [mut document] =
         <[Value; 1]>::try_from(documents).map_err(|all| Error::Count(all.len()))?;
@@ -67,8 +97,7 @@ pub fn parse(text: &str) -> Result<CacheCluster, Error> {
     let mut problems = Vec::new();
     let mut note =
         |path: &str, reason: String| problems.push(Problem { path: path.to_owned(), reason });
-    let mut unknown =
-        |path: serde_ignored::Path| note(&path.to_string(), "unknown field".to_owned());
+    let mut unknown = |path: serde_ignored::Path| note(&spell(&path), "unknown field".to_owned());
     let parsed =
         serde_path_to_error::deserialize(serde_ignored::Deserializer::new(document, &mut unknown));
     let Document { api_version, metadata, spec, .. } = match parsed {
@@ -99,11 +128,27 @@ pub fn parse(text: &str) -> Result<CacheCluster, Error> {
     }
 }
 
+/// A path as the API server writes it.
+fn spell(path: &serde_ignored::Path) -> String {
+    use serde_ignored::Path::*;
+    match path {
+        Root => String::new(),
+        Seq { parent, index } => format!("{}[{index}]", spell(parent)),
+        Map { parent: Root, key } => key.clone(),
+        Map { parent, key } => format!("{}.{key}", spell(parent)),
+        Some { parent } | NewtypeStruct { parent } | NewtypeVariant { parent } => spell(parent),
+    }
+}
+
 /// The API server treats a null field as a missing one.
 fn drop_nulls(value: &mut Value) {
-    if let Value::Object(fields) = value {
-        fields.retain(|_, field| !field.is_null());
-        fields.values_mut().for_each(drop_nulls);
+    match value {
+        Value::Object(fields) => {
+            fields.retain(|_, field| !field.is_null());
+            fields.values_mut().for_each(drop_nulls);
+        }
+        Value::Array(entries) => entries.iter_mut().for_each(drop_nulls),
+        _ => {}
     }
 }
 

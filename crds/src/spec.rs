@@ -9,7 +9,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    CacheClusterStatus, Size, Span,
+    CacheClusterStatus, Edge, Size, Span,
     validate::{
         self, CAPACITY, MAX_COHORTS, MAX_COORDINATORS, MAX_URL_CHARS, SCALE_IN_AFTER, TIMEOUT, TTL,
         URL,
@@ -32,6 +32,7 @@ use crate::{
         json_path = ".status.conditions[?(@.type==\"Ready\")].status"
     ),
     printcolumn(name = "Cohorts", type_ = "integer", json_path = ".status.cohorts"),
+    printcolumn(name = "Edge", type_ = "integer", json_path = ".status.edgeCohorts"),
     printcolumn(name = "Entries", type_ = "integer", json_path = ".status.entries"),
     printcolumn(name = "Fill%", type_ = "integer", json_path = ".status.fillPercent"),
     printcolumn(
@@ -53,10 +54,42 @@ pub struct CacheClusterSpec {
     pub cohorts: Cohorts,
     /// The servers that clients connect to.
     pub coordinators: Coordinators,
-    /// When cohorts are added and removed.
+    /// When cohorts are added and removed, in both pools.
     pub scaling: Scaling,
     /// An HTTP service that fills misses.
     pub read_through: ReadThrough,
+    /// Erasure-coded buckets, served over S3 and gRPC.
+    pub edge: Edge,
+}
+
+/// What scaling and placement need to know of one pool of cohorts.
+#[derive(Debug, Clone, PartialEq)]
+pub struct PoolSpec {
+    pub min: usize,
+    /// 0 if the pool is not wanted.
+    pub max: usize,
+    pub capacity_bytes: u64,
+    pub scaling: Scaling,
+}
+
+impl CacheClusterSpec {
+    pub fn key_pool(&self) -> PoolSpec {
+        self.pool(self.cohorts.min, self.cohorts.max, self.cohorts.capacity)
+    }
+
+    pub fn edge_pool(&self) -> PoolSpec {
+        let (cohorts, wanted) = (&self.edge.cohorts, i32::from(!self.edge.buckets.is_empty()));
+        self.pool(wanted * cohorts.min, wanted * cohorts.max, cohorts.capacity)
+    }
+
+    fn pool(&self, min: i32, max: i32, capacity: Size) -> PoolSpec {
+        PoolSpec {
+            min: min as usize,
+            max: max as usize,
+            capacity_bytes: capacity.0,
+            scaling: self.scaling.clone(),
+        }
+    }
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -110,8 +143,8 @@ pub enum Eviction {
 impl Cohorts {
     /// The flags of `tidecache cohort` that come from the spec. A cohort that was started with
     /// others is out of date.
-    pub fn flags(&self) -> [String; 3] {
-        [
+    pub fn flags(&self) -> Vec<String> {
+        vec![
             format!("--capacity={}", self.capacity),
             format!("--index={:?}", self.index),
             format!("--eviction={:?}", self.eviction),

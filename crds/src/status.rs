@@ -10,14 +10,18 @@ use serde::{Deserialize, Serialize};
 pub struct CacheClusterStatus {
     /// The generation of the spec that this status describes.
     pub observed_generation: i64,
-    /// Ready, Scaling, Saturated and Reconciled.
+    /// Ready, Scaling, Saturated, Reconciled and, with buckets, Degraded.
     #[schemars(extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = ["type"]))]
     pub conditions: Vec<Condition>,
     /// The gRPC address for clients in the Kubernetes cluster.
     pub endpoint: String,
-    /// The cohorts that own a range.
+    /// The S3 address for clients in the Kubernetes cluster, if there is a bucket.
+    pub s3_endpoint: String,
+    /// The key cohorts that own a range.
     pub cohorts: i32,
-    /// The entries in all cohorts.
+    /// The edge cohorts that own a range.
+    pub edge_cohorts: i32,
+    /// The entries in all key cohorts.
     pub entries: i64,
     /// The memory in use, as a share of those cohorts' capacity.
     pub fill_percent: i32,

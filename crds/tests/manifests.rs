@@ -50,7 +50,7 @@ fn a_file_saved_on_windows_reads_the_same() {
         [text.clone().into_bytes(), text.encode_utf16().flat_map(u16::to_le_bytes).collect()]
     {
         std::fs::write(&file, bytes).unwrap();
-        assert_eq!(manifest::read(file.path()).unwrap().spec.cohorts.max, 3);
+        assert_eq!(manifest::read(file.path()).unwrap().0.spec.cohorts.max, 3);
     }
 }
 

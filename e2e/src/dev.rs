@@ -14,7 +14,7 @@ use tempfile::TempDir;
 use crate::{Run, steady_size, until};
 
 /// The flags that take an address.
-const LISTENERS: [&str; 4] = ["grpc", "resp", "memcached", "admin"];
+const LISTENERS: [&str; 5] = ["grpc", "resp", "memcached", "s3", "admin"];
 
 /// A manifest for a cluster named `demo`.
 pub fn manifest(spec: &str) -> String {

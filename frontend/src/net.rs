@@ -17,6 +17,9 @@ pub const SILENCE_TIMEOUT: Duration = Duration::from_secs(10);
 /// The most calls in progress on one gRPC connection.
 const MAX_STREAMS: u32 = 1024;
 
+const BULK_WINDOW_BYTES: u32 = 16 << 20;
+const BULK_FRAME_BYTES: u32 = 1 << 20;
+
 /// Connections that may wait to be accepted; the kernel may allow fewer.
 const BACKLOG: u32 = 4096;
 
@@ -73,11 +76,41 @@ pub fn grpc_server() -> Server {
 
 /// A gRPC channel that connects on first use, reconnects, and notices a dead server.
 pub fn grpc_channel(address: SocketAddr) -> Channel {
+    endpoint(address).connect_lazy()
+}
+
+/// As [`grpc_server`], for peers that send messages of several megabytes.
+pub fn bulk_grpc_server() -> Server {
+    grpc_server()
+        .initial_stream_window_size(BULK_WINDOW_BYTES)
+        .initial_connection_window_size(BULK_WINDOW_BYTES)
+        .max_frame_size(BULK_FRAME_BYTES)
+}
+
+/// As [`grpc_channel`], for peers that send messages of several megabytes.
+pub fn bulk_grpc_channel(address: SocketAddr) -> Channel {
+    endpoint(address)
+        .initial_stream_window_size(BULK_WINDOW_BYTES)
+        .initial_connection_window_size(BULK_WINDOW_BYTES)
+        .max_frame_size(BULK_FRAME_BYTES)
+        .connect_lazy()
+}
+
+/// As [`grpc_channel`], for streams that are passed on to many clients. One whose client has
+/// stopped reading holds a window of its own, and does not hold up the others.
+pub fn shared_grpc_channel(address: SocketAddr) -> Channel {
+    let stream_bytes = 256 << 10;
+    endpoint(address)
+        .initial_stream_window_size(stream_bytes)
+        .initial_connection_window_size(MAX_STREAMS * stream_bytes)
+        .connect_lazy()
+}
+
+fn endpoint(address: SocketAddr) -> Endpoint {
     let uri =
         http::Uri::builder().scheme("http").authority(address.to_string()).path_and_query("/");
     Endpoint::from(uri.build().expect("a socket address is a valid authority"))
         .connect_timeout(CONNECT_TIMEOUT)
         .http2_keep_alive_interval(CONNECT_TIMEOUT)
         .keep_alive_timeout(SILENCE_TIMEOUT)
-        .connect_lazy()
 }

@@ -10,7 +10,7 @@ use kube::{
 };
 use serde::{Serialize, de::DeserializeOwned};
 use serde_json::json;
-use tidecache_api::labels;
+use tidecache_api::{labels, names, v1::Pool};
 use tidecache_crds::{CacheCluster, CacheClusterStatus, pods};
 use tidecache_scaling::Action;
 
@@ -74,8 +74,13 @@ impl Writer {
         self.ensure(objects.service_account(), uid, true).await?;
         self.ensure(objects.role(), uid, true).await?;
         self.ensure(objects.role_binding(), uid, true).await?;
-        // Coordinators write these two, so their changes are no drift.
-        self.ensure(objects.ring_map(), uid, false).await?;
+        if !objects.cluster.spec.edge.buckets.is_empty() {
+            self.ensure(objects.edge_service(), uid, true).await?;
+        }
+        // Coordinators write these, so their changes are no drift.
+        for pool in Pool::ALL {
+            self.ensure(objects.ring_map(pool), uid, false).await?;
+        }
         self.ensure(objects.lease(), uid, false).await?;
         self.ensure(objects.deployment(), uid, true).await
     }
@@ -116,13 +121,16 @@ impl Writer {
         &self,
         objects: Objects<'_>,
         pods: &mut Pods,
+        pool: Pool,
         action: Action,
     ) -> Result<(), Error> {
         let api = self.api::<Pod>();
         let (reason, note) = match action {
             Action::Launch(why) => {
-                let free = (0..).find(|&ordinal| pods.get(&objects.cohort_name(ordinal)).is_none());
-                let pod = objects.cohort_pod(free.unwrap_or_default());
+                let free = (0..).find(|&ordinal| {
+                    pods.get(&names::cohort(&objects.cluster.name_any(), pool, ordinal)).is_none()
+                });
+                let pod = objects.cohort_pod(pool, free.unwrap_or_default());
                 let name = pod.name_any();
                 pods.update(
                     api.create(&PostParams::default(), &pod).await.map_err(failed::<Pod>(&name))?,

@@ -12,9 +12,12 @@ use kube::{
     Client, ResourceExt,
     runtime::{WatchStreamExt, events::EventType, watcher},
 };
-use tidecache_api::{labels, v1::ClusterStatus};
+use tidecache_api::{
+    labels,
+    v1::{ClusterStatus, Pool},
+};
 use tidecache_crds::{CacheCluster, CacheClusterStatus, pods};
-use tidecache_scaling::{Action, Policy};
+use tidecache_scaling::{Action, Policy, spec_of};
 use tokio::{sync::watch, time::Instant};
 use tokio_util::task::AbortOnDropHandle;
 
@@ -38,11 +41,12 @@ struct Controller {
     writer: Writer,
     image: Image,
     pods: Pods,
-    policy: Policy,
+    /// By pool.
+    policies: [Policy; 2],
     started: Instant,
     /// The generation whose objects were last ensured, and when.
     ensured: Option<(Option<i64>, Instant)>,
-    /// Since when some coordinator has been ready.
+    /// Since when each Service has had a ready pod.
     listed_since: Option<Instant>,
     failure: Option<Failure>,
     status: CacheClusterStatus,
@@ -69,7 +73,7 @@ pub async fn run(client: Client, image: Image, mut clusters: watch::Receiver<Cac
         writer,
         image,
         pods: Pods::default(),
-        policy: Policy::default(),
+        policies: Default::default(),
         started: Instant::now(),
         ensured: None,
         listed_since: None,
@@ -128,15 +132,18 @@ impl Controller {
             self.ensured = Some((generation, Instant::now()));
         }
         let uid = cluster.uid().unwrap_or_default();
-        let ended = self
-            .pods
-            .cohorts(&uid)
-            .filter(|pod| !pods::is_live(pod) && pod.metadata.deletion_timestamp.is_none());
-        let mut actions: Vec<_> = ended.map(|pod| Action::Remove(pod.name_any())).collect();
-        let launched = self.pods.launched(&uid, &objects.cohort_template());
-        actions.extend(self.policy.decide(&cluster.spec, &launched, load, self.started.elapsed()));
-        for action in actions {
-            self.writer.act(objects, &mut self.pods, action).await?;
+        for (pool, policy) in Pool::ALL.into_iter().zip(&mut self.policies) {
+            let ended = self
+                .pods
+                .cohorts(&uid, pool)
+                .filter(|pod| !pods::is_live(pod) && pod.metadata.deletion_timestamp.is_none());
+            let mut actions: Vec<_> = ended.map(|pod| Action::Remove(pod.name_any())).collect();
+            let launched = self.pods.launched(&uid, pool, &objects.cohort_template(pool));
+            let (spec, load) = (spec_of(pool, &cluster.spec), load.map(|load| load.pool(pool)));
+            actions.extend(policy.decide(&spec, &launched, load.as_ref(), self.started.elapsed()));
+            for action in actions {
+                self.writer.act(objects, &mut self.pods, pool, action).await?;
+            }
         }
         Ok(())
     }
@@ -156,7 +163,10 @@ impl Controller {
         cluster: &CacheCluster,
         load: Option<&ClusterStatus>,
     ) -> Result<(), Error> {
-        let is_listed = self.pods.coordinators().any(pods::is_ready);
+        let uid = cluster.uid().unwrap_or_default();
+        let is_listed = self.pods.coordinators().any(pods::is_ready)
+            && (cluster.spec.edge.buckets.is_empty()
+                || self.pods.cohorts(&uid, Pool::Edge).any(pods::is_ready));
         self.listed_since = is_listed.then(|| self.listed_since.unwrap_or_else(Instant::now));
         let was_ready = holding(&self.status, "Ready").is_some();
         let is_routable =
@@ -168,10 +178,15 @@ impl Controller {
             load,
             failure: self.failure.as_ref().map(|f| f.message.as_str()),
         };
-        let endpoint = Objects { cluster, image: &self.image }.endpoint();
-        let status = observed.status(endpoint, &self.status, Time(Timestamp::now()));
+        let objects = Objects { cluster, image: &self.image };
+        let status = CacheClusterStatus {
+            endpoint: objects.endpoint(),
+            s3_endpoint: objects.s3_endpoint(),
+            ..observed.status(&self.status, Time(Timestamp::now()))
+        };
+        let sizes = |status: &CacheClusterStatus| (status.cohorts, status.edge_cohorts);
         let is_news =
-            (&status.conditions, status.cohorts) != (&self.status.conditions, self.status.cohorts);
+            status.conditions != self.status.conditions || sizes(&status) != sizes(&self.status);
         if !is_news
             && (status == self.status || self.status_written.elapsed() < WRITE_FIGURES_EVERY)
         {

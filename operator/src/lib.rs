@@ -26,7 +26,7 @@ use tidecache_crds::CacheCluster;
 use tokio::sync::watch;
 use tokio_util::task::AbortOnDropHandle;
 
-pub use self::objects::{Image, memory_limit_bytes};
+pub use self::objects::{Image, edge_memory_limit_bytes, memory_limit_bytes};
 
 struct Managed {
     cluster: watch::Sender<CacheCluster>,

@@ -6,7 +6,7 @@ use k8s_openapi::api::core::v1::Pod;
 use kube::{ResourceExt, runtime::watcher::Event};
 use tidecache_api::{
     labels, ports,
-    v1::{ClusterStatus, StatusRequest, cluster_client::ClusterClient},
+    v1::{ClusterStatus, Pool, StatusRequest, cluster_client::ClusterClient},
 };
 use tidecache_crds::pods;
 use tidecache_frontend::net;
@@ -67,13 +67,13 @@ impl Pods {
         self.with_role(Role::Coordinator).filter(|pod| pods::is_live(pod))
     }
 
-    /// The cohort pods of the cluster with this UID, live or not.
-    pub fn cohorts<'a>(&'a self, uid: &'a str) -> impl Iterator<Item = &'a Pod> {
-        self.with_role(Role::Cohort).filter(move |pod| pods::is_owned_by(&pod.metadata, uid))
+    /// One pool's pods of the cluster with this UID, live or not.
+    pub fn cohorts<'a>(&'a self, uid: &'a str, pool: Pool) -> impl Iterator<Item = &'a Pod> {
+        self.with_role(Role::Cohort(pool)).filter(move |pod| pods::is_owned_by(&pod.metadata, uid))
     }
 
     /// The live cohorts as the policy sees them. `template` is today's digest of their spec.
-    pub fn launched(&self, uid: &str, template: &str) -> Vec<Launched> {
+    pub fn launched(&self, uid: &str, pool: Pool, template: &str) -> Vec<Launched> {
         let launched = |pod: &Pod| Launched {
             name: pod.name_any(),
             ready: pods::is_ready(pod),
@@ -83,7 +83,7 @@ impl Pods {
                 .get(TEMPLATE_ANNOTATION)
                 .is_none_or(|digest| digest != template),
         };
-        self.cohorts(uid).filter(|pod| pods::is_live(pod)).map(launched).collect()
+        self.cohorts(uid, pool).filter(|pod| pods::is_live(pod)).map(launched).collect()
     }
 
     /// Pods are dialled rather than the Service, which lists none until a cohort serves.

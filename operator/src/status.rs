@@ -1,15 +1,19 @@
 //! The resource's status, from what has been observed. Pure.
 
+use std::collections::BTreeMap;
+
 use k8s_openapi::{
     api::core::v1::Pod,
     apimachinery::pkg::apis::meta::v1::{Condition, Time},
 };
 use kube::ResourceExt;
-use tidecache_api::v1::{ClusterStatus, CohortState, CohortStatus};
+use tidecache_api::v1::{ClusterStatus, CohortState, CohortStatus, Pool};
 use tidecache_crds::{CacheCluster, CacheClusterStatus};
-use tidecache_scaling::Pressure;
+use tidecache_scaling::{Pressure, spec_of};
 
 use crate::{objects::Role, observe::Pods};
+
+const MAX_NAMED_ORIGINS: usize = 8;
 
 pub struct Observed<'a> {
     pub cluster: &'a CacheCluster,
@@ -25,19 +29,16 @@ pub struct Observed<'a> {
 type Verdict = (bool, &'static str, String);
 
 impl Observed<'_> {
-    /// A condition keeps its time from `previous` until its truth changes.
-    pub fn status(
-        &self,
-        endpoint: String,
-        previous: &CacheClusterStatus,
-        now: Time,
-    ) -> CacheClusterStatus {
+    /// All but the endpoints. A condition keeps its time from `previous` until its truth changes.
+    pub fn status(&self, previous: &CacheClusterStatus, now: Time) -> CacheClusterStatus {
         let verdicts = [
             ("Ready", self.ready()),
             ("Scaling", self.scaling()),
             ("Saturated", self.saturated()),
             ("Reconciled", self.reconciled()),
         ];
+        let verdicts =
+            verdicts.into_iter().chain(self.degraded().map(|verdict| ("Degraded", verdict)));
         let conditions = verdicts.map(|(type_, (holds, reason, message))| {
             let status = if holds { "True" } else { "False" };
             let unchanged =
@@ -53,17 +54,19 @@ impl Observed<'_> {
                     .clone(),
             }
         });
-        let total =
-            |figure: fn(&CohortStatus) -> u64| self.owners().map(figure).sum::<u64>() as i64;
+        let total = |figure: fn(&CohortStatus) -> u64| {
+            self.owners(Pool::Keys).map(figure).sum::<u64>() as i64
+        };
         CacheClusterStatus {
             observed_generation: self.cluster.metadata.generation.unwrap_or(0),
-            conditions: conditions.into(),
-            endpoint,
-            cohorts: self.owners().count() as i32,
+            conditions: conditions.collect(),
+            cohorts: self.owners(Pool::Keys).count() as i32,
+            edge_cohorts: self.owners(Pool::Edge).count() as i32,
             entries: total(|cohort| cohort.entries),
             fill_percent: (100 * total(|cohort| cohort.used_bytes)
                 / total(|cohort| cohort.capacity_bytes).max(1)) as i32,
             evictions: total(|cohort| cohort.evictions),
+            ..CacheClusterStatus::default()
         }
     }
 
@@ -71,8 +74,8 @@ impl Observed<'_> {
         self.load.iter().flat_map(|load| &load.cohorts)
     }
 
-    fn owners(&self) -> impl Iterator<Item = &CohortStatus> {
-        self.cohorts().filter(|cohort| cohort.slots > 0)
+    fn owners(&self, pool: Pool) -> impl Iterator<Item = &CohortStatus> {
+        self.cohorts().filter(move |cohort| cohort.pool() == pool && cohort.slots > 0)
     }
 
     fn first_in(&self, states: &[CohortState]) -> Option<&CohortStatus> {
@@ -92,7 +95,10 @@ impl Observed<'_> {
 
     fn waiting_for_cohort(&self) -> String {
         let coming = self.first_in(&[CohortState::Starting, CohortState::Standby]);
-        self.waiting_for(Role::Cohort, coming.and_then(|cohort| self.pods.get(&cohort.name)))
+        self.waiting_for(
+            Role::Cohort(Pool::Keys),
+            coming.and_then(|cohort| self.pods.get(&cohort.name)),
+        )
     }
 
     fn ready(&self) -> Verdict {
@@ -104,9 +110,10 @@ impl Observed<'_> {
             )
         };
         let Some(load) = self.load else { return no_coordinator() };
-        if self.owners().count() < self.cluster.spec.cohorts.min as usize {
+        let spec = &self.cluster.spec;
+        if Pool::ALL.into_iter().any(|pool| self.owners(pool).count() < spec_of(pool, spec).min) {
             (false, "TooFewCohorts", self.waiting_for_cohort())
-        } else if !load.ready {
+        } else if !load.ready || (!load.edge_ready && !spec.edge.buckets.is_empty()) {
             (false, "CohortUnreachable", "a cohort that owns a range does not answer".to_owned())
         } else if !self.is_routable {
             no_coordinator()
@@ -126,18 +133,39 @@ impl Observed<'_> {
     }
 
     fn saturated(&self) -> Verdict {
-        let spec = &self.cluster.spec;
-        let is_pressed =
-            self.owners().any(|cohort| Pressure::of(cohort, &spec.scaling).max() > 1.0);
-        match is_pressed && self.owners().count() >= spec.cohorts.max as usize {
-            true => (
+        let is_saturated = |&pool: &Pool| {
+            let spec = spec_of(pool, &self.cluster.spec);
+            self.owners(pool).count() >= spec.max.max(1)
+                && self.owners(pool).any(|cohort| Pressure::of(cohort, &spec.scaling).max() > 1.0)
+        };
+        let field =
+            |pool| if pool == Pool::Keys { "spec.cohorts.max" } else { "spec.edge.cohorts.max" };
+        match Pool::ALL.into_iter().find(is_saturated).map(field) {
+            Some(field) => (
                 true,
                 "AtMax",
-                "the load calls for more cohorts than spec.cohorts.max; full cohorts evict"
-                    .to_owned(),
+                format!("the load calls for more cohorts than {field}; full cohorts evict"),
             ),
-            false => (false, "WithinMax", "spec.cohorts.max holds nothing back".to_owned()),
+            None => (false, "WithinMax", "no max holds anything back".to_owned()),
         }
+    }
+
+    /// `None` if there is no bucket.
+    fn degraded(&self) -> Option<Verdict> {
+        let buckets =
+            self.owners(Pool::Edge).flat_map(|cohort| &cohort.edge).flat_map(|edge| &edge.buckets);
+        let down =
+            buckets.flat_map(|bucket| &bucket.origins).filter(|origin| !origin.failure.is_empty());
+        let down: BTreeMap<_, _> = down.map(|origin| (&origin.name, &origin.failure)).collect();
+        let named: Vec<_> = down
+            .iter()
+            .take(MAX_NAMED_ORIGINS)
+            .map(|(name, why)| format!("{name}: {why}"))
+            .collect();
+        (!self.cluster.spec.edge.buckets.is_empty()).then(|| match down.len() {
+            0 => (false, "OriginsUp", "no origin is known to be down".to_owned()),
+            count => (true, "OriginsDown", format!("{count} down; {}", named.join("; "))),
+        })
     }
 
     fn reconciled(&self) -> Verdict {
@@ -190,6 +218,7 @@ mod tests {
             epoch: 1,
             ready: true,
             cohorts: vec![CohortStatus { name: "c".into(), ..cohort }],
+            ..ClusterStatus::default()
         };
         let observed = Observed {
             cluster: &cluster,
@@ -198,7 +227,7 @@ mod tests {
             is_routable: true,
             failure: None,
         };
-        observed.status(String::new(), previous, Time(Timestamp::from_second(second).unwrap()))
+        observed.status(previous, Time(Timestamp::from_second(second).unwrap()))
     }
 
     fn serving(bytes: u64) -> CohortStatus {

@@ -38,7 +38,8 @@ pub async fn run() -> anyhow::Result<()> {
     process::prepare_server("warn");
     let stop = process::termination()?;
     let (_spec, specs) = watch::channel(manifest::parse(MANIFEST)?.spec);
-    let cluster = Cluster::bind("demo", specs, None, Addresses::loopback())?;
+    let (addresses, no_secrets) = (Addresses::loopback(), std::path::Path::new(""));
+    let cluster = Cluster::bind("demo", specs, None, no_secrets, addresses, addresses.grpc)?;
     let (endpoint, statuses) =
         (Endpoint { endpoint: cluster.addresses().grpc.to_string() }, cluster.status());
     process::print(format!(

@@ -1,7 +1,9 @@
 //! `dev`.
 
 use std::{
+    fs::Permissions,
     net::SocketAddr,
+    os::unix::fs::PermissionsExt,
     path::{Path, PathBuf},
     time::Duration,
 };
@@ -9,16 +11,22 @@ use std::{
 use anyhow::Context;
 use tidecache_api::ports;
 use tidecache_coordinator::Addresses;
-use tidecache_crds::{CacheCluster, CacheClusterSpec, manifest};
+use tidecache_crds::{
+    CacheClusterSpec,
+    manifest::{self, Secrets},
+};
 use tokio::sync::watch;
 
-use crate::{dev::Cluster, process};
+use crate::{
+    dev::{Cluster, secrets},
+    process,
+};
 
 const CHECK_MANIFEST_EVERY: Duration = Duration::from_millis(200);
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// A CacheCluster manifest; without one, every field has its default
+    /// A CacheCluster manifest, with any Secrets; without one, every field has its default
     #[arg(short, long, value_name = "FILE")]
     file: Option<PathBuf>,
     /// Where to keep the ring; a temporary folder by default
@@ -33,6 +41,9 @@ pub struct Args {
     /// The address for memcached clients [default: 127.0.0.1:11211, or a free port if that is taken]
     #[arg(long, value_name = "ADDRESS", value_parser = parse_address)]
     memcached: Option<SocketAddr>,
+    /// The address for S3 clients [default: 127.0.0.1:9000, or a free port if that is taken]
+    #[arg(long, value_name = "ADDRESS", value_parser = parse_address)]
+    s3: Option<SocketAddr>,
     /// The address for /readyz and /api/status
     #[arg(long, value_name = "ADDRESS", default_value_t = loopback(ports::ADMIN), value_parser = parse_address)]
     admin: SocketAddr,
@@ -42,7 +53,7 @@ fn loopback(port: u16) -> SocketAddr {
     ([127, 0, 0, 1], port).into()
 }
 
-/// A developer's machine often runs a Redis or memcached of its own, which is no reason to fail.
+/// A developer's machine often runs a Redis, memcached or S3 server of its own, which is no reason to fail.
 fn usual_or_free(port: u16) -> SocketAddr {
     loopback(if std::net::TcpListener::bind(loopback(port)).is_ok() { port } else { 0 })
 }
@@ -54,10 +65,22 @@ fn parse_address(text: &str) -> Result<SocketAddr, String> {
 }
 
 pub async fn run(args: Args) -> anyhow::Result<()> {
-    let CacheCluster { metadata, spec, .. } = match &args.file {
-        Some(path) => manifest::read(path).with_context(|| path.display().to_string())?,
-        None => CacheCluster::new("dev", CacheClusterSpec::default()),
-    };
+    let secrets_folder = tempfile::Builder::new()
+        .prefix("tidecache-secrets-")
+        .permissions(Permissions::from_mode(0o700))
+        .tempdir()?;
+    let (mut read, mut spec) = (None, CacheClusterSpec::default());
+    if let Some(path) = &args.file {
+        let named = || path.display().to_string();
+        let manifest = read.insert(manifest::read(path).with_context(named)?);
+        spec = prepare(manifest.0.spec.clone(), manifest.1.clone(), secrets_folder.path())
+            .with_context(named)?;
+    }
+    let name = read
+        .as_ref()
+        .and_then(|(cluster, _)| cluster.metadata.name.clone())
+        .unwrap_or("dev".to_owned());
+    let edge = spec.edge.clone();
     process::prepare_server("info");
     let stop = process::termination()?;
     let (spec, specs) = watch::channel(spec);
@@ -67,20 +90,26 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
         memcached: args.memcached.unwrap_or_else(|| usual_or_free(ports::MEMCACHED)),
         admin: args.admin,
     };
+    let s3 = args.s3.unwrap_or_else(|| usual_or_free(ports::S3));
     let cluster = Cluster::bind(
-        &metadata.name.unwrap_or_default(),
+        &name,
         specs,
         args.state_dir.as_deref(),
+        secrets_folder.path(),
         addresses,
+        s3,
     )?;
     let Addresses { grpc, resp, memcached, admin } = cluster.addresses();
     let listeners = [
         ("gRPC", "http", grpc),
         ("RESP", "redis", resp),
         ("memcached", "tcp", memcached),
+        ("S3", if edge.tls_secret.is_empty() { "http" } else { "https" }, cluster.s3_address()),
         ("admin", "http", admin),
     ];
-    for (name, _, address) in listeners.iter().filter(|(.., address)| !address.ip().is_loopback()) {
+    let open =
+        listeners.iter().filter(|(name, ..)| *name != "S3" || edge.credentials_secret.is_empty());
+    for (name, _, address) in open.filter(|(.., address)| !address.ip().is_loopback()) {
         tracing::warn!(
             "{name} on {address} is open to other machines, and asks for no credentials"
         );
@@ -88,13 +117,19 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
 
     let mut statuses = cluster.status();
     let attend = async {
-        if statuses.wait_for(|status| status.ready).await.is_ok() {
+        if statuses
+            .wait_for(|status| status.ready && (status.edge_ready || edge.buckets.is_empty()))
+            .await
+            .is_ok()
+        {
             let lines =
                 listeners.map(|(name, scheme, address)| format!("{name:10}{scheme}://{address}\n"));
             let _ = process::print(lines.concat() + "ready\n");
         }
-        match args.file.as_deref().filter(|path| path.is_file()) {
-            Some(path) => follow_manifest(path, &spec).await,
+        match args.file.as_deref().filter(|path| path.is_file()).zip(read) {
+            Some((path, (cluster, secrets))) => {
+                follow_manifest(path, (cluster.spec, secrets), secrets_folder.path(), &spec).await
+            }
             None => std::future::pending().await,
         }
     };
@@ -107,23 +142,42 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     cluster.run(|event| tracing::info!("{event}"), until_stopped).await
 }
 
+/// The spec to run, once its Secrets are in the folder.
+fn prepare(
+    mut spec: CacheClusterSpec,
+    given: Secrets,
+    folder: &Path,
+) -> anyhow::Result<CacheClusterSpec> {
+    secrets::provide(&mut spec.edge, given, folder).map(|()| spec)
+}
+
 /// Applies each valid edit. After a wrong one, the cluster stays as it was.
-async fn follow_manifest(path: &Path, spec: &watch::Sender<CacheClusterSpec>) {
-    let (mut previous, mut handled) = (None, Ok(spec.borrow().clone()));
+async fn follow_manifest(
+    path: &Path,
+    first: (CacheClusterSpec, Secrets),
+    secrets_folder: &Path,
+    spec: &watch::Sender<CacheClusterSpec>,
+) {
+    let (mut previous, mut handled) = (None, Ok(first));
     loop {
         tokio::time::sleep(CHECK_MANIFEST_EVERY).await;
-        let read =
-            manifest::read(path).map(|cluster| cluster.spec).map_err(|error| error.to_string());
+        let read = manifest::read(path)
+            .map(|(cluster, secrets)| (cluster.spec, secrets))
+            .map_err(|error| error.to_string());
         // Reading the same twice keeps a half-saved file from being applied.
         if previous.replace(read.clone()).as_ref() != Some(&read) || read == handled {
             continue;
         }
-        match &read {
+        match read
+            .clone()
+            .map_err(anyhow::Error::msg)
+            .and_then(|(spec, given)| prepare(spec, given, secrets_folder))
+        {
             Ok(edited) => {
                 tracing::info!("applying the edit to {}", path.display());
-                spec.send_replace(edited.clone());
+                spec.send_replace(edited);
             }
-            Err(error) => tracing::error!("ignoring the edit to {}: {error}", path.display()),
+            Err(error) => tracing::error!("ignoring the edit to {}: {error:#}", path.display()),
         }
         handled = read;
     }

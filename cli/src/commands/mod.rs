@@ -3,8 +3,10 @@
 pub mod bench;
 pub mod demo;
 pub mod dev;
+pub mod edge;
 pub mod entries;
 pub mod load;
+pub mod repair;
 pub mod replay;
 pub mod serve;
 pub mod simulate;

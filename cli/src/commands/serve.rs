@@ -1,14 +1,14 @@
 //! `operator`, `coordinator` and `cohort`: what pods run.
 
-use std::{io::Read, net::SocketAddr, time::Duration};
+use std::{net::SocketAddr, time::Duration};
 
 use anyhow::{Context, ensure};
 use tidecache_crds::{CacheClusterSpec, Size};
 use tidecache_store::{EvictionKind, IndexKind};
 
-use crate::{choices, process};
+use crate::{choices, dev::lifeline, process};
 
-const ANY_LOOPBACK_PORT: &str = "127.0.0.1:0";
+pub const ANY_LOOPBACK_PORT: &str = "127.0.0.1:0";
 const RELEASE_LEASE_TIMEOUT: Duration = Duration::from_secs(2);
 
 #[derive(clap::Args)]
@@ -33,13 +33,8 @@ pub struct CoordinatorArgs {
 
 #[derive(clap::Args)]
 pub struct CohortArgs {
-    #[arg(long)]
-    name: String,
-    /// Only coordinators and cohorts with the same id are answered
-    #[arg(long)]
-    cluster_id: String,
-    #[arg(long)]
-    capacity: Size,
+    #[command(flatten)]
+    node: NodeArgs,
     #[arg(long, value_parser = choices::index)]
     index: IndexKind,
     #[arg(long, value_parser = choices::eviction)]
@@ -47,12 +42,42 @@ pub struct CohortArgs {
     #[command(flatten)]
     clients: ClientAddresses,
     #[arg(long, value_name = "ADDRESS", default_value = ANY_LOOPBACK_PORT)]
-    control: SocketAddr,
-    #[arg(long, value_name = "ADDRESS", default_value = ANY_LOOPBACK_PORT)]
     hop: SocketAddr,
+}
+
+/// What a cohort of either pool is given.
+#[derive(clap::Args)]
+pub struct NodeArgs {
+    #[arg(long)]
+    pub name: String,
+    /// Only coordinators and cohorts with the same id are answered
+    #[arg(long)]
+    pub cluster_id: String,
+    #[arg(long)]
+    capacity: Size,
+    #[arg(long, value_name = "ADDRESS", default_value = ANY_LOOPBACK_PORT)]
+    pub control: SocketAddr,
     /// Print the control address, and exit when standard input closes
     #[arg(long)]
-    supervised: bool,
+    pub supervised: bool,
+}
+
+impl NodeArgs {
+    pub fn capacity_bytes(&self) -> anyhow::Result<u64> {
+        let mut spec = CacheClusterSpec::default();
+        spec.cohorts.capacity = self.capacity;
+        ensure!(spec.problems().is_empty(), "--capacity {}", spec.problems()[0].reason);
+        Ok(self.capacity.0)
+    }
+
+    /// Tells a supervisor, if there is one, that the cohort is listening.
+    pub fn announce(&self, control: SocketAddr) -> anyhow::Result<()> {
+        if self.supervised {
+            process::print(format!("{control}\n"))?;
+            lifeline::follow();
+        }
+        Ok(())
+    }
 }
 
 /// Where clients connect.
@@ -99,26 +124,16 @@ pub async fn coordinator(
 pub async fn cohort(args: CohortArgs) -> anyhow::Result<()> {
     use tidecache_cohort::{Addresses, Config, Server};
     process::prepare_server("info");
-    let mut spec = CacheClusterSpec::default();
-    spec.cohorts.capacity = args.capacity;
-    ensure!(spec.problems().is_empty(), "--capacity {}", spec.problems()[0].reason);
     let stop = process::termination()?;
     let ClientAddresses { grpc, resp, memcached } = args.clients;
     let server = Server::bind(Config {
-        name: args.name,
-        cluster_id: args.cluster_id,
-        capacity_bytes: args.capacity.0 as usize,
+        name: args.node.name.clone(),
+        cluster_id: args.node.cluster_id.clone(),
+        capacity_bytes: args.node.capacity_bytes()? as usize,
         index: args.index,
         eviction: args.eviction,
-        addresses: Addresses { control: args.control, hop: args.hop, grpc, resp, memcached },
+        addresses: Addresses { control: args.node.control, hop: args.hop, grpc, resp, memcached },
     })?;
-    if args.supervised {
-        process::print(format!("{}\n", server.control_address()))?;
-        // The kernel closes the pipe however the parent ends, `kill -9` included.
-        std::thread::spawn(|| {
-            let _ = std::io::stdin().read_to_end(&mut Vec::new());
-            std::process::exit(0);
-        });
-    }
+    args.node.announce(server.control_address())?;
     Ok(server.run(stop).await?)
 }

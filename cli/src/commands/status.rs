@@ -2,7 +2,7 @@
 
 use indicatif::BinaryBytes;
 use tidecache_api::v1::{
-    ClusterStatus, CohortStatus, StatusRequest, cluster_client::ClusterClient,
+    ClusterStatus, CohortStatus, Pool, StatusRequest, cluster_client::ClusterClient,
 };
 
 use crate::{
@@ -65,10 +65,34 @@ pub fn table(status: &ClusterStatus) -> String {
         "EVICTIONS",
     ];
     let rows: String = status.cohorts.iter().map(row).collect();
-    let silent = status.cohorts.iter().filter(|cohort| cohort.slots > 0 && cohort.used_bytes == 0);
+    let silent = status.cohorts.iter().filter(|cohort| cohort.slots > 0 && !cohort.is_reporting());
     let reasons: String = silent
         .map(|cohort| format!("; {} does not answer, so its figures are unknown", cohort.name))
         .collect();
-    let readiness = if status.ready { "ready".to_owned() } else { format!("not ready{reasons}") };
-    format!("{}{rows}epoch {}, {readiness}\n", line(header.map(String::from)), status.epoch)
+    let has_edge = status.cohorts.iter().any(|cohort| cohort.pool() == Pool::Edge);
+    let readiness = if status.ready && (status.edge_ready || !has_edge) {
+        "ready".to_owned()
+    } else {
+        format!("not ready{reasons}")
+    };
+    format!(
+        "{}{rows}epoch {}, {readiness}\n{}",
+        line(header.map(String::from)),
+        status.epoch,
+        origin_notes(status)
+    )
+}
+
+/// A line for each origin that some edge cohort has trouble with.
+fn origin_notes(status: &ClusterStatus) -> String {
+    let buckets =
+        status.cohorts.iter().flat_map(|cohort| &cohort.edge).flat_map(|edge| &edge.buckets);
+    let notes =
+        buckets.flat_map(|bucket| &bucket.origins).filter_map(|origin| match &*origin.failure {
+            "" => {
+                origin.ignores_range.then(|| format!("the origin {} ignores Range\n", origin.name))
+            }
+            failure => Some(format!("the origin {} is down: {failure}\n", origin.name)),
+        });
+    notes.collect::<std::collections::BTreeSet<_>>().into_iter().collect()
 }

@@ -1,11 +1,21 @@
 //! Cohorts as child processes.
 
-use std::{collections::HashMap, path::PathBuf, process::Stdio, time::Duration};
+use std::{
+    collections::HashMap,
+    os::{
+        fd::{AsFd, OwnedFd},
+        unix::net::UnixStream,
+    },
+    path::PathBuf,
+    process::Stdio,
+    time::Duration,
+};
 
 use anyhow::Context;
 use rustix::process::{Pid, Signal, kill_process};
+use tidecache_api::{names, v1::Pool};
 use tidecache_coordinator::Peer;
-use tidecache_crds::Cohorts;
+use tidecache_crds::CacheClusterSpec;
 use tidecache_scaling::Launched;
 use tokio::{
     io::{AsyncBufReadExt, BufReader},
@@ -14,6 +24,8 @@ use tokio::{
 };
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
+use super::lifeline;
+
 /// A cohort that fails before it listens stays listed this long, so it is not relaunched in a spin.
 const FAILED_START_PAUSE: Duration = Duration::from_secs(1);
 
@@ -21,7 +33,10 @@ pub struct Children {
     program: PathBuf,
     cluster: String,
     cluster_id: String,
-    launches: u64,
+    /// By pool.
+    launches: [usize; 2],
+    s3: OwnedFd,
+    secrets: PathBuf,
     roster: watch::Sender<Vec<Peer>>,
     started: HashMap<String, Started>,
     stop: CancellationToken,
@@ -33,14 +48,28 @@ struct Started {
     retire: CancellationToken,
 }
 
+fn flags(pool: Pool, spec: &CacheClusterSpec) -> Vec<String> {
+    match pool {
+        Pool::Keys => spec.cohorts.flags(),
+        Pool::Edge => spec.edge.flags(),
+    }
+}
+
 impl Children {
-    pub fn new(cluster: &str, cluster_id: &str) -> anyhow::Result<Self> {
+    pub fn new(
+        cluster: &str,
+        cluster_id: &str,
+        s3: OwnedFd,
+        secrets: PathBuf,
+    ) -> anyhow::Result<Self> {
         Ok(Self {
             program: std::env::current_exe()
                 .context("cannot find this program, to start cohorts")?,
             cluster: cluster.to_owned(),
             cluster_id: cluster_id.to_owned(),
-            launches: 0,
+            launches: [0; 2],
+            s3,
+            secrets,
             roster: watch::Sender::default(),
             started: HashMap::new(),
             stop: CancellationToken::new(),
@@ -53,42 +82,42 @@ impl Children {
     }
 
     /// The cohorts as the policy sees them, under today's spec.
-    pub fn launched(&mut self, spec: &Cohorts) -> Vec<Launched> {
-        let roster = self.roster.borrow();
+    pub fn launched(&mut self, pool: Pool, spec: &CacheClusterSpec) -> Vec<Launched> {
+        let (roster, flags) = (self.roster.borrow(), flags(pool, spec));
         self.started.retain(|name, _| roster.iter().any(|peer| peer.name == *name));
         let launched = |peer: &Peer| Launched {
             name: peer.name.clone(),
             ready: peer.ready,
             draining: peer.draining,
-            outdated: self
-                .started
-                .get(&peer.name)
-                .is_none_or(|started| started.flags != spec.flags()),
+            outdated: self.started.get(&peer.name).is_none_or(|started| started.flags != flags),
         };
-        roster.iter().map(launched).collect()
+        roster.iter().filter(|peer| peer.pool == pool).map(launched).collect()
     }
 
     /// Starts a cohort, and returns its name.
-    pub fn launch(&mut self, spec: &Cohorts) -> anyhow::Result<String> {
-        let name = format!("{}-cohort-{}", self.cluster, self.launches);
-        self.launches += 1;
+    pub fn launch(&mut self, pool: Pool, spec: &CacheClusterSpec) -> anyhow::Result<String> {
+        let name = names::cohort(&self.cluster, pool, self.launches[pool as usize]);
+        self.launches[pool as usize] += 1;
+        let is_edge = pool == Pool::Edge;
+        let (lifeline, stdin) = lifeline::open(is_edge.then(|| self.s3.as_fd()))?;
         let child = Command::new(&self.program)
-            .args(["cohort", "--supervised", "--name", &name, "--cluster-id", &self.cluster_id])
-            .args(spec.flags())
-            .stdin(Stdio::piped())
+            .args([pool.role(), "--supervised", "--name", &name, "--cluster-id", &self.cluster_id])
+            .args(flags(pool, spec))
+            .args(["--secrets".as_ref(), self.secrets.as_path()].iter().filter(|_| is_edge))
+            .stdin(stdin)
             .stdout(Stdio::piped())
             // Ctrl-C is for the parent, which stops its children in order.
             .process_group(0)
             .spawn()
             .with_context(|| format!("cannot start {}", self.program.display()))?;
         self.roster.send_modify(|roster| {
-            roster.push(Peer { name: name.clone(), pid: child.id(), ..Peer::default() })
+            roster.push(Peer { name: name.clone(), pool, pid: child.id(), ..Peer::default() })
         });
         let retire = CancellationToken::new();
         self.started
-            .insert(name.clone(), Started { flags: spec.flags().into(), retire: retire.clone() });
+            .insert(name.clone(), Started { flags: flags(pool, spec), retire: retire.clone() });
         let listing = Listing { roster: self.roster.clone(), name: name.clone() };
-        self.tasks.spawn(supervise(child, listing, retire, self.stop.clone()));
+        self.tasks.spawn(supervise(child, lifeline, listing, retire, self.stop.clone()));
         Ok(name)
     }
 
@@ -130,12 +159,12 @@ impl Listing {
 
 async fn supervise(
     mut child: Child,
+    _lifeline: UnixStream,
     listing: Listing,
     retire: CancellationToken,
     stop: CancellationToken,
 ) {
-    // The child lives for as long as this end of its standard input is open.
-    let (_lifeline, stdout) = (child.stdin.take(), child.stdout.take());
+    let stdout = child.stdout.take();
     let attend = async {
         let mut line = String::new();
         if let Some(stdout) = stdout {
@@ -148,7 +177,7 @@ async fn supervise(
             Err(_) => tokio::time::sleep(FAILED_START_PAUSE).await,
         }
         if let Some(Ok(status)) = retire.run_until_cancelled(child.wait()).await {
-            tracing::warn!("{} ended ({status}), and its entries are lost", listing.name);
+            tracing::warn!("{} ended ({status}), and what it cached is lost", listing.name);
         } else if let Some(pid) = child.id().and_then(|pid| Pid::from_raw(pid as i32)) {
             let _ = kill_process(pid, Signal::TERM);
             let _ = child.wait().await;

@@ -2,16 +2,23 @@
 //! ring's ConfigMap and child processes in place of pods.
 
 mod children;
+pub mod lifeline;
+pub mod secrets;
 
-use std::{path::Path, time::Duration};
+use std::{
+    net::SocketAddr,
+    path::{Path, PathBuf},
+    time::Duration,
+};
 
 use anyhow::Context;
 use tempfile::TempDir;
-use tidecache_api::v1::ClusterStatus;
+use tidecache_api::v1::{ClusterStatus, Pool};
 use tidecache_coordinator::{Addresses, RingFile, RingStore, Server, Surroundings};
 use tidecache_crds::CacheClusterSpec;
-use tidecache_scaling::{Action, Policy};
-use tokio::{sync::watch, time::Instant};
+use tidecache_frontend::net;
+use tidecache_scaling::{Action, Policy, spec_of};
+use tokio::{net::TcpListener, sync::watch, time::Instant};
 
 use self::children::Children;
 
@@ -23,6 +30,8 @@ pub struct Cluster {
     spec: watch::Receiver<CacheClusterSpec>,
     server: Server,
     store: RingFile,
+    s3: (TcpListener, SocketAddr),
+    secrets: PathBuf,
     _scratch: Option<TempDir>,
 }
 
@@ -31,7 +40,9 @@ impl Cluster {
         name: &str,
         spec: watch::Receiver<CacheClusterSpec>,
         state_dir: Option<&Path>,
+        secrets: &Path,
         addresses: Addresses,
+        s3: SocketAddr,
     ) -> anyhow::Result<Self> {
         let scratch =
             state_dir.is_none().then(|| TempDir::with_prefix("tidecache-")).transpose()?;
@@ -44,12 +55,18 @@ impl Cluster {
             spec,
             server: Server::bind(addresses)?,
             store,
+            s3: net::bind("S3", s3)?,
+            secrets: secrets.into(),
             _scratch: scratch,
         })
     }
 
     pub fn addresses(&self) -> Addresses {
         self.server.addresses()
+    }
+
+    pub fn s3_address(&self) -> SocketAddr {
+        self.s3.1
     }
 
     pub fn status(&self) -> watch::Receiver<ClusterStatus> {
@@ -68,11 +85,18 @@ impl Cluster {
             .load()
             .await
             .context("cannot read ring.json in the state folder; delete it to start afresh")?;
-        let cluster_id = stored.map_or_else(
+        let mut edge_store = self.store.for_edge();
+        let edge = edge_store
+            .load()
+            .await
+            .context("cannot read edge-ring.json in the state folder; delete it to start afresh")?;
+        let cluster_id = stored.or(edge).map_or_else(
             || format!("{:032x}", rand::random::<u128>()),
             |ring| ring.cluster_id().to_owned(),
         );
-        let mut children = Children::new(&self.name, &cluster_id)?;
+        let s3 = self.s3.0.into_std()?;
+        let mut children =
+            Children::new(&self.name, &cluster_id, s3.try_clone()?.into(), self.secrets)?;
         let (_leads, is_leader) = watch::channel(true);
         let (status, spec) = (self.server.status(), self.spec.clone());
         let surroundings = Surroundings {
@@ -81,13 +105,32 @@ impl Cluster {
             roster: children.roster(),
             is_leader,
             store: self.store,
+            edge_store,
         };
         let result = tokio::select! {
             served = self.server.run(surroundings, shutdown) => served.map_err(anyhow::Error::from),
+            failed = answer_for_no_bucket(s3, spec.clone()) => failed,
             failed = scale(&mut children, spec, status, tell) => failed,
         };
         children.stop().await;
         result
+    }
+}
+
+/// While there is no edge cohort to accept them, S3 clients would wait for ever.
+async fn answer_for_no_bucket(
+    listener: std::net::TcpListener,
+    mut specs: watch::Receiver<CacheClusterSpec>,
+) -> anyhow::Result<()> {
+    let error = tidecache_s3::Code::NoSuchBucket.because("spec.edge.buckets has no bucket");
+    let answer = (error.code.status(), [("connection", "close")], error.document());
+    loop {
+        specs.wait_for(|spec| spec.edge.buckets.is_empty()).await?;
+        let routes = axum::Router::new().fallback(answer.clone());
+        tokio::select! {
+            served = axum::serve(TcpListener::from_std(listener.try_clone()?)?, routes) => served?,
+            _ = async { specs.wait_for(|spec| !spec.edge.buckets.is_empty()).await.is_ok() } => {}
+        }
     }
 }
 
@@ -97,16 +140,21 @@ async fn scale(
     mut statuses: watch::Receiver<ClusterStatus>,
     tell: impl Fn(String),
 ) -> anyhow::Result<()> {
-    let (mut policy, started) = (Policy::default(), Instant::now());
+    let (mut policies, started) = (Pool::ALL.map(|pool| (pool, Policy::default())), Instant::now());
     loop {
-        let spec = specs.borrow_and_update().clone();
-        let launched = children.launched(&spec.cohorts);
-        let actions =
-            policy.decide(&spec, &launched, Some(&statuses.borrow_and_update()), started.elapsed());
-        for action in actions {
+        let (spec, status) =
+            (specs.borrow_and_update().clone(), statuses.borrow_and_update().clone());
+        let mut actions = Vec::new();
+        for (pool, policy) in &mut policies {
+            let (launched, status) = (children.launched(*pool, &spec), status.pool(*pool));
+            let decided =
+                policy.decide(&spec_of(*pool, &spec), &launched, Some(&status), started.elapsed());
+            actions.extend(decided.into_iter().map(|action| (*pool, action)));
+        }
+        for (pool, action) in actions {
             match action {
                 Action::Launch(why) => {
-                    tell(format!("launched {}: {why}", children.launch(&spec.cohorts)?))
+                    tell(format!("launched {}: {why}", children.launch(pool, &spec)?))
                 }
                 Action::Drain(name, why) => {
                     children.drain(&name);

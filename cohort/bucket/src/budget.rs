@@ -29,7 +29,8 @@ impl Budget {
         tokio::time::timeout(PATIENCE, permit).await.ok().and_then(Result::ok).ok_or(Error::Busy)
     }
 
-    pub fn try_take(&self, bytes: usize) -> Option<Permit> {
-        self.free.clone().try_acquire_many_owned(bytes.min(self.total_bytes) as u32).ok()
+    /// Whether there is room for work that can wait, such as reading ahead.
+    pub fn is_half_free(&self) -> bool {
+        2 * self.free.available_permits() >= self.total_bytes
     }
 }

@@ -34,7 +34,7 @@ pub use self::{
     },
     origin::{Health, OriginConfig},
     secret::{Credentials, Secret},
-    stripes::{Census, Fetched, Mended, PieceWriter, StripeSink},
+    stripes::{Census, Counted, Fetched, Mended, PieceWriter, StripeSink},
 };
 
 /// What a bucket is opened with.

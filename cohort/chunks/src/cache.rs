@@ -42,10 +42,6 @@ impl<K, C> Entry<K, C> {
         self.chunks.iter().map(|(index, chunk)| (usize::from(*index), chunk))
     }
 
-    pub fn chunks_mut(&mut self) -> impl Iterator<Item = (usize, &mut C)> {
-        self.chunks.iter_mut().map(|(index, chunk)| (usize::from(*index), chunk))
-    }
-
     /// A bit for each chunk.
     pub fn held(&self) -> u32 {
         self.chunks().fold(0, |bits, (index, _)| bits | 1 << index)
@@ -94,10 +90,6 @@ impl<K: Hash + Eq + Copy, C> Cache<K, C> {
         }
     }
 
-    fn values_chunks(&self) -> bool {
-        matches!(self.policy, Policy::Aca | Policy::Acr)
-    }
-
     /// A score after one more read. A decayed counter is kept as its logarithm plus the clock. All
     /// counters then decay at once, read or not, and their order stays as it is.
     fn bump(&self, score: f64) -> f64 {
@@ -111,15 +103,18 @@ impl<K: Hash + Eq + Copy, C> Cache<K, C> {
 
     fn position(&self, place: u32) -> (i64, u32) {
         let entry = &self.entries[place as usize];
-        let rank =
-            if self.values_chunks() { entry.rank_with(entry.chunks.len()) } else { entry.score };
+        let rank = if self.policy.has_half_life() {
+            entry.rank_with(entry.chunks.len())
+        } else {
+            entry.score
+        };
         // Integers in the order of the numbers.
         let bits = rank.to_bits() as i64;
         (if bits < 0 { bits ^ i64::MAX } else { bits }, place)
     }
 
-    pub fn read(&mut self, key: K, hash: u64) -> Option<&mut Entry<K, C>> {
-        self.clock += if self.values_chunks() { 1.0 / self.half_life as f64 } else { 1.0 };
+    pub fn read(&mut self, key: K, hash: u64) -> Option<&Entry<K, C>> {
+        self.clock += if self.policy.has_half_life() { 1.0 / self.half_life as f64 } else { 1.0 };
         let Some(&place) = self.places.get(&key) else {
             self.history.set(hash, self.bump(self.history.get(hash)));
             return None;
@@ -127,7 +122,7 @@ impl<K: Hash + Eq + Copy, C> Cache<K, C> {
         self.order.remove(&self.position(place));
         self.entries[place as usize].score = self.bump(self.entries[place as usize].score);
         self.order.insert(self.position(place));
-        Some(&mut self.entries[place as usize])
+        Some(&self.entries[place as usize])
     }
 
     pub fn offer(
@@ -150,7 +145,7 @@ impl<K: Hash + Eq + Copy, C> Cache<K, C> {
             entry.chunks.iter().map(|c| latency(c.0)).collect();
         entry.savings_ms = latencies[1..].iter().chain(&[0.0]).map(|l| latencies[0] - l).collect();
 
-        let kept = match (entry.bytes() <= self.free_bytes, self.values_chunks()) {
+        let kept = match (entry.bytes() <= self.free_bytes, self.policy.has_half_life()) {
             (true, _) => entry.chunks.len(),
             (false, true) => self.compete(&entry, &mut changed),
             (false, false) => self.displace(&entry, &mut changed),
@@ -260,6 +255,10 @@ impl<K: Hash + Eq + Copy, C> Cache<K, C> {
             Policy::Lru => 1.0 / (1.0 + self.clock - score),
             Policy::Lfu => score.max(0.0),
         }
+    }
+
+    pub fn was_read_before(&self, key: &K) -> bool {
+        self.policy == Policy::Lru || self.popularity(key) > 1.25
     }
 
     pub fn remember(&mut self, key: &K, popularity: f64) {

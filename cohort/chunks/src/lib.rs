@@ -31,6 +31,13 @@ pub enum Policy {
     Lfu,
 }
 
+impl Policy {
+    /// Whether it values chunks by a popularity that decays.
+    pub fn has_half_life(self) -> bool {
+        matches!(self, Self::Aca | Self::Acr)
+    }
+}
+
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Config {
     pub policy: Policy,
@@ -78,8 +85,7 @@ pub struct ChunkCache<K, C> {
 
 impl<K: Hash + Eq + Copy, C> ChunkCache<K, C> {
     pub fn new(config: Config) -> Self {
-        let tunes =
-            matches!(config.policy, Policy::Aca | Policy::Acr) && config.half_life.is_none();
+        let tunes = config.policy.has_half_life() && config.half_life.is_none();
         let tuner = tunes.then(|| Tuner::new(config.policy, config.capacity_bytes));
         let half_life = tuner.as_ref().map(Tuner::half_life);
         let config = Config { half_life: config.half_life.or(half_life), ..config };
@@ -87,7 +93,7 @@ impl<K: Hash + Eq + Copy, C> ChunkCache<K, C> {
     }
 
     /// Counts a read of the chunks whose bits are set, and gives what is cached of the stripe.
-    pub fn read(&mut self, stripe: &Stripe<K>, wanted: u32) -> Option<&mut Entry<K, C>> {
+    pub fn read(&mut self, stripe: &Stripe<K>, wanted: u32) -> Option<&Entry<K, C>> {
         let hash = history::hash(&stripe.key);
         if let Some(tuner) = &mut self.tuner {
             let Stripe { chunk_bytes, latencies_ms, .. } = *stripe;
@@ -121,6 +127,11 @@ impl<K: Hash + Eq + Copy, C> ChunkCache<K, C> {
     /// A stripe's popularity, in reads that have not yet decayed.
     pub fn popularity(&self, key: &K) -> f64 {
         self.cache.popularity(key)
+    }
+
+    /// Whether a stripe has had more than one recent read. LRU keeps no count, and always says so.
+    pub fn was_read_before(&self, key: &K) -> bool {
+        self.cache.was_read_before(key)
     }
 
     /// Takes on the popularity that a stripe had in another cache, ahead of an offer.

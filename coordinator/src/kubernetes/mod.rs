@@ -1,5 +1,5 @@
 //! A coordinator's [`Surroundings`] in Kubernetes: the `CacheCluster`, its cohort pods, a Lease,
-//! and a ConfigMap that holds the ring. The operator creates the last two, as `NAME-ring`.
+//! and a ConfigMap for each ring. The operator creates the Lease and the ConfigMaps.
 
 mod ring_map;
 mod roster;
@@ -12,6 +12,7 @@ use kube::{
     runtime::{WatchStreamExt, watcher},
 };
 use kube_lease_manager::{LeaseCreateMode, LeaseManagerBuilder, LeaseManagerError};
+use tidecache_api::{names, v1::Pool};
 use tidecache_crds::{CacheCluster, CacheClusterSpec};
 use tokio::{sync::watch, task::JoinHandle};
 
@@ -40,8 +41,7 @@ pub async fn join(
     let clusters = Api::<CacheCluster>::default_namespaced(client.clone());
     let cluster = clusters.get(name).await.map_err(Box::new)?;
     let cluster_id = cluster.uid().unwrap_or_default();
-    let ring_name = tidecache_api::names::ring(name);
-    let lease = LeaseManagerBuilder::new(client.clone(), &ring_name)
+    let lease = LeaseManagerBuilder::new(client.clone(), names::ring(name, Pool::Keys))
         .with_namespace(client.default_namespace())
         .with_create_mode(LeaseCreateMode::UseExistent)
         .with_duration(LEASE_SECONDS)
@@ -51,9 +51,11 @@ pub async fn join(
     let (spec_sender, spec) = watch::channel(cluster.spec);
     tokio::spawn(follow_spec(clusters, name.to_owned(), spec_sender));
     let roster = roster::follow(Api::default_namespaced(client.clone()), name, &cluster_id).await;
-    let store = RingMap::new(Api::default_namespaced(client), ring_name, &cluster_id);
+    let [store, edge_store] = Pool::ALL.map(|pool| {
+        RingMap::new(Api::default_namespaced(client.clone()), names::ring(name, pool), &cluster_id)
+    });
     let released = tokio::spawn(async { drop(election.await) });
-    Ok((Surroundings { cluster_id, spec, roster, is_leader, store }, released))
+    Ok((Surroundings { cluster_id, spec, roster, is_leader, store, edge_store }, released))
 }
 
 async fn follow_spec(

@@ -8,7 +8,7 @@ use kube::{
     Api, ResourceExt,
     runtime::{WatchStreamExt, reflector, watcher},
 };
-use tidecache_api::{labels, ports};
+use tidecache_api::{labels, ports, v1::Pool};
 use tidecache_crds::pods;
 use tokio::sync::watch;
 
@@ -16,7 +16,8 @@ use crate::Peer;
 
 /// Returns once the pods have been listed.
 pub async fn follow(api: Api<Pod>, cluster: &str, cluster_id: &str) -> watch::Receiver<Vec<Peer>> {
-    let selector = format!("{}={cluster},{}=cohort", labels::CLUSTER, labels::ROLE);
+    let roles = Pool::ALL.map(Pool::role).join(",");
+    let selector = format!("{}={cluster},{} in ({roles})", labels::CLUSTER, labels::ROLE);
     let (store, writer) = reflector::store();
     let events = watcher(api, watcher::Config::default().labels(&selector))
         .default_backoff()
@@ -44,7 +45,9 @@ pub async fn follow(api: Api<Pod>, cluster: &str, cluster_id: &str) -> watch::Re
 }
 
 fn peer(pod: &Pod) -> Peer {
+    let is_edge = pod.labels().get(labels::ROLE).is_some_and(|role| role == Pool::Edge.role());
     Peer {
+        pool: if is_edge { Pool::Edge } else { Pool::Keys },
         name: pod.name_any(),
         address: pods::running_address(pod).map(|host| SocketAddr::new(host, ports::CONTROL)),
         ready: pods::is_ready(pod),

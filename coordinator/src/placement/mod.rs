@@ -7,7 +7,7 @@ use tidecache_api::{
     slot::SlotRange,
     v1::{CohortState, CohortStatus},
 };
-use tidecache_crds::CacheClusterSpec;
+use tidecache_crds::PoolSpec;
 use tidecache_scaling::Pressure;
 
 pub use self::cut::{Measure, Share};
@@ -64,7 +64,7 @@ fn least<'a>(
 }
 
 /// The most urgent step, if there is one to take now.
-pub fn next_step(ring: &Ring, cohorts: &[Cohort], spec: &CacheClusterSpec) -> Option<Step> {
+pub fn next_step(ring: &Ring, cohorts: &[Cohort], spec: &PoolSpec) -> Option<Step> {
     let settled = cohorts.iter().filter(|cohort| cohort.status.settled).filter_map(|cohort| {
         let pressure = Pressure::of(&cohort.status, &spec.scaling);
         Some(Candidate { member: cohort.member.as_ref()?, status: &cohort.status, pressure })
@@ -115,12 +115,7 @@ fn split(takers: &[Candidate], target: Candidate) -> Option<Step> {
     Some(source.give(target, Share::Half(measure)))
 }
 
-fn drain(
-    ring: &Ring,
-    source: Candidate,
-    takers: &[Candidate],
-    spec: &CacheClusterSpec,
-) -> Option<Step> {
+fn drain(ring: &Ring, source: Candidate, takers: &[Candidate], spec: &PoolSpec) -> Option<Step> {
     let spare = |taker: &Candidate| {
         let (bytes, rate) = Pressure::limits(taker.status, &spec.scaling);
         (
@@ -151,7 +146,7 @@ fn drain(
     }
     // Nobody has room. Below `max`, the operator is about to launch a cohort that has.
     let target = least(takers.iter().copied(), |c| c.status.slots.into())
-        .filter(|_| takers.len() >= spec.cohorts.max as usize)?;
+        .filter(|_| takers.len() >= spec.max)?;
     let bytes = source.status.room_bytes() as f64 / takers.len() as f64;
     Some(source.give(target, Share::UpTo { bytes, rate: f64::INFINITY }))
 }

@@ -1,6 +1,8 @@
 use CohortState::{Draining, Serving, Standby, Starting};
 use tidecache_api::ring::Ports;
 
+use tidecache_crds::CacheClusterSpec;
+
 use super::*;
 
 /// Cohorts of 1,000 bytes with a threshold of 600. Those with a fill own equal ranges, in order.
@@ -36,9 +38,8 @@ fn cluster(all: &[(CohortState, u64)]) -> (Ring, Vec<Cohort>) {
 }
 
 /// The source, target and share of the next step.
-fn migration((ring, cohorts): &(Ring, Vec<Cohort>), max: i32) -> Option<(u64, u64, Share)> {
-    let mut spec = CacheClusterSpec::default();
-    spec.cohorts.max = max;
+fn migration((ring, cohorts): &(Ring, Vec<Cohort>), max: usize) -> Option<(u64, u64, Share)> {
+    let spec = PoolSpec { max, ..CacheClusterSpec::default().key_pool() };
     next_step(ring, cohorts, &spec).map(|step| match step {
         Step::Migrate { source, target, share } => (source.incarnation, target.incarnation, share),
         other => panic!("{other:?}"),
@@ -99,7 +100,7 @@ fn a_dead_cohorts_ranges_go_only_to_a_cohort_that_has_confirmed_the_epoch() {
     let (ranges, heir) =
         (vec![SlotRange { first: 0, last: 999 }], cohorts[1].member.clone().unwrap());
     assert_eq!(
-        next_step(&ring, &cohorts, &CacheClusterSpec::default()),
+        next_step(&ring, &cohorts, &CacheClusterSpec::default().key_pool()),
         Some(Step::Inherit { ranges, heir })
     );
 }

@@ -112,6 +112,7 @@ impl Cluster {
                 roster: roster.subscribe(),
                 is_leader: leads.subscribe(),
                 store: Handle { stored: store.clone(), seen: None },
+                edge_store: Handle { stored: Arc::default(), seen: None },
             };
             tokio::spawn(server.run(surroundings, std::future::pending()));
         }

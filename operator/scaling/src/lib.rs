@@ -9,3 +9,13 @@ mod threshold;
 pub use policy::{Action, Launched, Policy, Reason};
 pub use pressure::Pressure;
 pub use threshold::{Load, threshold};
+use tidecache_api::v1::Pool;
+use tidecache_crds::{CacheClusterSpec, PoolSpec};
+
+/// One pool's part of the spec.
+pub fn spec_of(pool: Pool, spec: &CacheClusterSpec) -> PoolSpec {
+    match pool {
+        Pool::Keys => spec.key_pool(),
+        Pool::Edge => spec.edge_pool(),
+    }
+}

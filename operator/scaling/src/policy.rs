@@ -3,7 +3,7 @@
 use std::{collections::VecDeque, fmt, time::Duration};
 
 use tidecache_api::v1::{ClusterStatus, CohortState, CohortStatus};
-use tidecache_crds::CacheClusterSpec;
+use tidecache_crds::PoolSpec;
 
 use crate::{Load, Pressure};
 
@@ -26,7 +26,7 @@ pub struct Launched {
 pub enum Action {
     Launch(Reason),
     Drain(String, Reason),
-    /// It owns nothing.
+    /// It owns nothing, or its pool is no longer wanted.
     Remove(String),
 }
 
@@ -64,7 +64,7 @@ impl fmt::Display for Reason {
     }
 }
 
-/// The scaling policy of one cluster.
+/// The scaling policy of one pool.
 #[derive(Debug, Default)]
 pub struct Policy {
     /// When each number of cohorts was last needed. Later entries have smaller numbers.
@@ -72,15 +72,19 @@ pub struct Policy {
 }
 
 impl Policy {
-    /// What to do now. `status` is absent while no coordinator answers, and `now` is measured
+    /// What to do now. `status` is the pool's own, or absent while no coordinator answers, and `now` is measured
     /// from any fixed moment. Call it on every new status, and about once a second.
     pub fn decide(
         &mut self,
-        spec: &CacheClusterSpec,
+        spec: &PoolSpec,
         launched: &[Launched],
         status: Option<&ClusterStatus>,
         now: Duration,
     ) -> Vec<Action> {
+        if spec.max == 0 {
+            // Nobody would take their ranges, so they do not drain.
+            return launched.iter().map(|cohort| Action::Remove(cohort.name.clone())).collect();
+        }
         let reported = |cohort: &Launched| status?.cohorts.iter().find(|c| c.name == cohort.name);
         let (mut actions, mut kept, mut is_draining) = (Vec::new(), Vec::new(), false);
         for cohort in launched {
@@ -123,7 +127,7 @@ impl Policy {
             serving.iter().rev().min_by_key(|cohort| cohort.entry_bytes).filter(|_| !is_draining);
         let Some(emptiest) = emptiest.map(|cohort| cohort.name.clone()) else { return actions };
 
-        if kept.len() > spec.cohorts.max as usize {
+        if kept.len() > spec.max {
             actions.push(Action::Drain(emptiest, Reason::AboveMax));
         } else if let Some(outdated) = kept.iter().find(|cohort| cohort.outdated) {
             let reason = Reason::Outdated { cohort: outdated.name.clone() };
@@ -152,8 +156,8 @@ impl Policy {
 
 /// One launch for each cohort short of `min`, or else for each pressed cohort that no launch is
 /// already on its way to relieve.
-fn launches(spec: &CacheClusterSpec, serving: &[&CohortStatus], kept: usize) -> Vec<Reason> {
-    let (min, max) = (spec.cohorts.min as usize, spec.cohorts.max as usize);
+fn launches(spec: &PoolSpec, serving: &[&CohortStatus], kept: usize) -> Vec<Reason> {
+    let (min, max) = (spec.min, spec.max);
     if kept < min {
         return vec![Reason::BelowMin; min - kept];
     }
@@ -175,7 +179,7 @@ fn launches(spec: &CacheClusterSpec, serving: &[&CohortStatus], kept: usize) -> 
 }
 
 /// The fewest cohorts that the load fits in with a margin, and in every number above that too.
-fn needed(spec: &CacheClusterSpec, serving: &[&CohortStatus], load: &Load) -> usize {
+fn needed(spec: &PoolSpec, serving: &[&CohortStatus], load: &Load) -> usize {
     let Some(&smallest) = serving.iter().min_by_key(|cohort| cohort.room_bytes()) else { return 0 };
     let fits = |cohorts: usize| {
         let bytes =
@@ -184,7 +188,7 @@ fn needed(spec: &CacheClusterSpec, serving: &[&CohortStatus], load: &Load) -> us
         load.entry_bytes as f64 <= allowed(bytes as f64)
             && load.requests_per_second <= allowed(spec.scaling.target_rate_per_cohort as f64)
     };
-    (spec.cohorts.min as usize..serving.len())
+    (spec.min..serving.len())
         .rev()
         .take_while(|&cohorts| fits(cohorts))
         .last()
@@ -192,7 +196,7 @@ fn needed(spec: &CacheClusterSpec, serving: &[&CohortStatus], load: &Load) -> us
 }
 
 /// The threshold falls with the number of cohorts, so a drain could push the fullest past it.
-fn none_would_be_pressed(spec: &CacheClusterSpec, serving: &[&CohortStatus], load: &Load) -> bool {
+fn none_would_be_pressed(spec: &PoolSpec, serving: &[&CohortStatus], load: &Load) -> bool {
     serving.iter().all(|&cohort| {
         let threshold_bytes = load.threshold_bytes(cohort, serving.len() - 1, &spec.scaling);
         Pressure::of(&CohortStatus { threshold_bytes, ..cohort.clone() }, &spec.scaling).max()

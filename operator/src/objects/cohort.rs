@@ -1,10 +1,11 @@
-//! Cohort pods, and the Service that lists them.
+//! Cohort pods, and the Service that lists the key pool's.
 
 use k8s_openapi::api::core::v1::{Pod, Service};
 use kube::ResourceExt;
 use serde_json::{Value, json};
-use tidecache_api::{limits::MAX_VALUE_BYTES, ports};
+use tidecache_api::{limits::MAX_VALUE_BYTES, names, ports, v1::Pool};
 use tidecache_crds::Size;
+use tidecache_scaling::spec_of;
 
 use super::{CLIENT_PORTS, Objects, Role, container_ports, listen_flags, service_ports};
 
@@ -25,51 +26,67 @@ pub fn memory_limit_bytes(capacity_bytes: u64) -> u64 {
 }
 
 impl Objects<'_> {
-    pub fn cohort_name(self, ordinal: usize) -> String {
-        format!("{}-cohort-{ordinal}", self.name())
-    }
-
-    pub fn cohort_pod(self, ordinal: usize) -> Pod {
-        let mut pod: Pod = self.object(
-            self.cohort_name(ordinal),
-            Role::Cohort,
-            json!({"spec": self.cohort_spec()}),
-        );
-        pod.annotations_mut().insert(TEMPLATE_ANNOTATION.to_owned(), self.cohort_template());
+    pub fn cohort_pod(self, pool: Pool, ordinal: usize) -> Pod {
+        let name = names::cohort(&self.name(), pool, ordinal);
+        let mut pod: Pod =
+            self.object(name, Role::Cohort(pool), json!({"spec": self.cohort_spec(pool)}));
+        pod.annotations_mut().insert(TEMPLATE_ANNOTATION.to_owned(), self.cohort_template(pool));
         pod
     }
 
-    pub fn cohort_template(self) -> String {
-        format!("{:016x}", xxhash_rust::xxh3::xxh3_64(self.cohort_spec().to_string().as_bytes()))
+    pub fn cohort_template(self, pool: Pool) -> String {
+        format!(
+            "{:016x}",
+            xxhash_rust::xxh3::xxh3_64(self.cohort_spec(pool).to_string().as_bytes())
+        )
     }
 
-    fn cohort_spec(self) -> Value {
-        let cohorts = &self.cluster.spec.cohorts;
-        let ports = [CLIENT_PORTS, INTERNAL_PORTS].concat();
+    fn cohort_spec(self, pool: Pool) -> Value {
+        let (flags, ports) =
+            (self.cluster.spec.cohorts.flags(), [CLIENT_PORTS, INTERNAL_PORTS].concat());
+        match pool {
+            Pool::Keys => self.node_spec(pool, flags.into_iter(), &ports, memory_limit_bytes),
+            Pool::Edge => self.edge_spec(),
+        }
+    }
+
+    /// What the pods of both pools have in common.
+    pub(super) fn node_spec(
+        self,
+        pool: Pool,
+        flags: impl Iterator<Item = String>,
+        ports: &[(&str, u16)],
+        limit_bytes: fn(u64) -> u64,
+    ) -> Value {
+        let capacity_bytes = spec_of(pool, &self.cluster.spec).capacity_bytes;
         let identity = [
-            "cohort".to_owned(),
+            pool.role().to_owned(),
             "--name=$(POD_NAME)".to_owned(),
             format!("--cluster-id={}", self.cluster.uid().unwrap_or_default()),
         ];
         let container = json!({
-            "args": identity.into_iter().chain(cohorts.flags()).chain(listen_flags(&ports)).collect::<Vec<_>>(),
+            "args": identity.into_iter().chain(flags).chain(listen_flags(ports)).collect::<Vec<_>>(),
             "env": [{"name": "POD_NAME", "valueFrom": {"fieldRef": {"fieldPath": "metadata.name"}}}],
-            "ports": container_ports(&ports),
+            "ports": container_ports(ports),
             "readinessProbe": {"grpc": {"port": ports::CONTROL}, "periodSeconds": 1, "timeoutSeconds": 3},
             "livenessProbe": {"grpc": {"port": ports::CONTROL}, "periodSeconds": 10, "timeoutSeconds": 10},
             "resources": {
-                "requests": {"cpu": "100m", "memory": Size(cohorts.capacity.0 + IDLE_BYTES)},
-                "limits": {"memory": Size(memory_limit_bytes(cohorts.capacity.0))},
+                "requests": {"cpu": "100m", "memory": Size(capacity_bytes + IDLE_BYTES)},
+                "limits": {"memory": Size(limit_bytes(capacity_bytes))},
             },
         });
-        let mut spec = self.pod_spec(Role::Cohort, container);
+        let mut spec = self.pod_spec(Role::Cohort(pool), container);
         spec["automountServiceAccountToken"] = false.into();
         spec
     }
 
     /// Headless, for clients that go straight to the cohorts.
     pub fn cohort_service(self) -> Service {
-        let spec = json!({"clusterIP": "None", "selector": self.selector(Role::Cohort), "ports": service_ports(CLIENT_PORTS)});
-        self.object(format!("{}-cohorts", self.name()), Role::Cohort, json!({"spec": spec}))
+        let spec = json!({"clusterIP": "None", "selector": self.selector(Role::Cohort(Pool::Keys)), "ports": service_ports(CLIENT_PORTS)});
+        self.object(
+            format!("{}-cohorts", self.name()),
+            Role::Cohort(Pool::Keys),
+            json!({"spec": spec}),
+        )
     }
 }

@@ -8,7 +8,7 @@ use k8s_openapi::api::{
 };
 use kube::ResourceExt;
 use serde_json::json;
-use tidecache_api::{names, ports};
+use tidecache_api::{names, ports, v1::Pool};
 
 use super::{CLIENT_PORTS, Objects, Role, container_ports, listen_flags, service_ports};
 
@@ -66,12 +66,12 @@ impl Objects<'_> {
     }
 
     pub fn role(self) -> rbac::Role {
-        let ring = names::ring(&self.name());
+        let rings = Pool::ALL.map(|pool| names::ring(&self.name(), pool));
         let rules = json!([
             {"apiGroups": ["tidecache.dev"], "resources": ["cacheclusters"], "resourceNames": [self.name()], "verbs": ["get", "list", "watch"]},
             {"apiGroups": [""], "resources": ["pods"], "verbs": ["list", "watch"]},
-            {"apiGroups": [""], "resources": ["configmaps"], "resourceNames": [ring], "verbs": ["get", "update"]},
-            {"apiGroups": ["coordination.k8s.io"], "resources": ["leases"], "resourceNames": [ring], "verbs": ["get", "patch"]},
+            {"apiGroups": [""], "resources": ["configmaps"], "resourceNames": rings, "verbs": ["get", "update"]},
+            {"apiGroups": ["coordination.k8s.io"], "resources": ["leases"], "resourceNames": [rings[0]], "verbs": ["get", "patch"]},
         ]);
         self.object(self.coordinator_name(), Role::Coordinator, json!({"rules": rules}))
     }
@@ -86,11 +86,11 @@ impl Objects<'_> {
     }
 
     /// Empty: its data is the coordinators'.
-    pub fn ring_map(self) -> ConfigMap {
-        self.object(names::ring(&self.name()), Role::Coordinator, json!({}))
+    pub fn ring_map(self, pool: Pool) -> ConfigMap {
+        self.object(names::ring(&self.name(), pool), Role::Coordinator, json!({}))
     }
 
     pub fn lease(self) -> Lease {
-        self.object(names::ring(&self.name()), Role::Coordinator, json!({}))
+        self.object(names::ring(&self.name(), Pool::Keys), Role::Coordinator, json!({}))
     }
 }

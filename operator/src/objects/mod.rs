@@ -2,14 +2,18 @@
 
 mod cohort;
 mod coordinator;
+mod edge;
 
 use kube::{Resource, ResourceExt};
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
-use tidecache_api::{labels, ports};
+use tidecache_api::{labels, ports, v1::Pool};
 use tidecache_crds::{CacheCluster, pods};
 
-pub use self::cohort::{TEMPLATE_ANNOTATION, memory_limit_bytes};
+pub use self::{
+    cohort::{TEMPLATE_ANNOTATION, memory_limit_bytes},
+    edge::edge_memory_limit_bytes,
+};
 
 /// The user that the image runs as.
 const USER: u32 = 65532;
@@ -31,14 +35,14 @@ pub struct Objects<'a> {
 /// An object's part in the cluster, as its role label says.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Role {
-    Cohort,
+    Cohort(Pool),
     Coordinator,
 }
 
 impl Role {
     pub fn name(self) -> &'static str {
         match self {
-            Self::Cohort => "cohort",
+            Self::Cohort(pool) => pool.role(),
             Self::Coordinator => "coordinator",
         }
     }
@@ -143,15 +147,18 @@ pub mod tests {
     #[test]
     fn every_object_is_owned_so_that_deleting_the_cluster_removes_it() {
         let objects = Objects { cluster: &cluster(), image: &image() };
-        let all: [ObjectMeta; 9] = [
-            objects.cohort_pod(0).metadata,
+        let all: [ObjectMeta; 12] = [
+            objects.cohort_pod(Pool::Keys, 0).metadata,
+            objects.cohort_pod(Pool::Edge, 0).metadata,
+            objects.edge_service().metadata,
             objects.cohort_service().metadata,
             objects.deployment().metadata,
             objects.service().metadata,
             objects.service_account().metadata,
             objects.role().metadata,
             objects.role_binding().metadata,
-            objects.ring_map().metadata,
+            objects.ring_map(Pool::Keys).metadata,
+            objects.ring_map(Pool::Edge).metadata,
             objects.lease().metadata,
         ];
         assert!(all.iter().all(|object| pods::is_owned_by(object, "uid")
@@ -163,10 +170,11 @@ pub mod tests {
         let template = |change: fn(&mut CacheCluster, &mut Image)| {
             let (mut cluster, mut image) = (cluster(), image());
             change(&mut cluster, &mut image);
-            Objects { cluster: &cluster, image: &image }.cohort_template()
+            Objects { cluster: &cluster, image: &image }.cohort_template(Pool::Keys)
         };
         let before = template(|_, _| ());
         assert_eq!(template(|cluster, _| cluster.spec.cohorts.max = 3), before);
+        assert_eq!(template(|cluster, _| cluster.spec.edge.tls_secret.push('t')), before);
         assert_ne!(template(|cluster, _| cluster.spec.cohorts.index = Index::BPlusTree), before);
         assert_ne!(template(|cluster, _| cluster.spec.cohorts.capacity = Size(1 << 30)), before);
         assert_ne!(template(|_, image| image.reference.push('2')), before);

@@ -40,7 +40,7 @@ impl Writer {
             for letter in value.to_string().chars() {
                 match letter {
                     '&' | '<' | '>' | '\0'..='\x1F' => {
-                        drop(write!(xml.0, "&#{};", u32::from(letter)))
+                        _ = write!(xml.0, "&#{};", u32::from(letter))
                     }
                     _ => xml.0.push(letter),
                 }

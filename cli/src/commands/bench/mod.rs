@@ -1,5 +1,6 @@
 //! `bench`: the measurements behind `docs/performance.md`. Each prints one line of JSON.
 
+mod edge;
 mod grpc;
 mod idle;
 mod server;
@@ -13,6 +14,10 @@ pub enum Command {
     Server(server::Args),
     /// Measure the store in this process, with no network
     Store(store::Args),
+    /// Encode a 6 + 3 stripe of 1 MiB chunks, and rebuild three of them
+    Codec(edge::CodecArgs),
+    /// Time the decisions of a full chunk cache
+    Chunks(edge::ChunksArgs),
     /// Serve gRPC calls that do nothing, as a baseline; prints its address
     IdleServer,
 }
@@ -22,6 +27,8 @@ impl Command {
         match self {
             Self::Server(args) => server::run(args).await,
             Self::Store(args) => store::run(args),
+            Self::Codec(args) => edge::codec(args),
+            Self::Chunks(args) => edge::chunks(args),
             Self::IdleServer => idle::run().await,
         }
     }

@@ -108,6 +108,11 @@ impl Stripe {
         self.bytes.div_ceil(self.data)
     }
 
+    /// The memory of all its chunks.
+    pub fn coded_bytes(&self) -> usize {
+        self.chunk_bytes() * self.chunk_count()
+    }
+
     /// K + R.
     pub fn chunk_count(&self) -> usize {
         self.places.len()

@@ -80,8 +80,8 @@ impl Paths {
             _ => {}
         }
         // Up to the directory that the name starts with.
-        let emptied = path.ancestors().skip(1).take(name.matches(['/', STOP]).count() - 1);
-        let _ = emptied.map(fs::remove_dir).collect::<io::Result<()>>();
+        let mut emptied = path.ancestors().skip(1).take(name.matches(['/', STOP]).count() - 1);
+        let _ = emptied.try_for_each(fs::remove_dir);
         Ok(())
     }
 

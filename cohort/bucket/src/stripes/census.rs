@@ -7,9 +7,17 @@ use crate::{Bucket, Cursor, Error, Id, format::names};
 /// Some stripes, in the order of their pieces' ids.
 #[derive(Debug, Default)]
 pub struct Census {
-    /// Each stripe's piece and number, and whether all its chunks are there with the same size.
-    pub stripes: Vec<(Id, u32, bool)>,
+    pub stripes: Vec<Counted>,
     pub next: Option<Cursor>,
+}
+
+#[derive(Debug, Clone, Copy)]
+pub struct Counted {
+    pub piece: Id,
+    pub number: u32,
+    /// A bit for each chunk that is there, and of the same size as the first.
+    pub present: u64,
+    pub is_whole: bool,
 }
 
 impl Bucket {
@@ -25,8 +33,11 @@ impl Bucket {
                 stripes.entry((piece, number)).or_insert((0u64, count, size));
             *present |= u64::from(size == *first_size).checked_shl(index.into()).unwrap_or(0);
         }
-        let judge = |((piece, number), (present, count, _)): (_, (u64, u8, _))| {
-            (piece, number, present.count_ones() == u32::from(count))
+        let judge = |((piece, number), (present, count, _)): (_, (u64, u8, _))| Counted {
+            piece,
+            number,
+            present,
+            is_whole: present.count_ones() == u32::from(count),
         };
         let next = frontier.map(|last| Cursor(last.to_owned()));
         Ok(Census { stripes: stripes.into_iter().map(judge).collect(), next })

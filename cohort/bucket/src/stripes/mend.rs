@@ -23,6 +23,14 @@ impl Bucket {
         !stripe.places.iter().all(|place| is_listed(place.0))
     }
 
+    /// Whether a chunk whose bit is not set belongs on an origin that is up.
+    pub fn can_refill(&self, stripe: &Stripe, present: u64) -> bool {
+        let mut positions = self.origins.locate(&stripe.places).into_iter().enumerate();
+        positions.any(|(index, at)| {
+            present & 1 << index == 0 && at.is_none_or(|at| !self.origins[at].is_down())
+        })
+    }
+
     /// Reads every chunk, and writes again those that are missing or corrupt. A chunk stays with an
     /// origin that is down, and leaves one that is no longer in the list.
     pub async fn mend(&self, stripe: &Stripe) -> Result<Mended, Error> {

@@ -9,7 +9,7 @@ use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt};
 
 pub use self::{
-    census::Census,
+    census::{Census, Counted},
     mend::Mended,
     read::Fetched,
     write::{PieceWriter, StripeSink},

@@ -1,10 +1,12 @@
+use tidecache_crds::CacheClusterSpec;
+
 use super::*;
 
 const CAPACITY: u64 = 1_000_000_000;
 
 /// Cohorts of a million 1,000-byte entries at most, under the default spec.
 struct Cluster {
-    spec: CacheClusterSpec,
+    spec: PoolSpec,
     launched: Vec<Launched>,
     cohorts: Vec<CohortStatus>,
     policy: Policy,
@@ -14,7 +16,7 @@ impl Cluster {
     /// Each serving cohort has a fill and a request rate.
     fn of(loads: &[(f64, f64)]) -> Self {
         let mut cluster = Self {
-            spec: CacheClusterSpec::default(),
+            spec: CacheClusterSpec::default().key_pool(),
             launched: Vec::new(),
             cohorts: Vec::new(),
             policy: Policy::default(),
@@ -52,7 +54,12 @@ impl Cluster {
         for cohort in &mut self.cohorts {
             cohort.threshold_bytes = load.threshold_bytes(cohort, serving, &self.spec.scaling);
         }
-        let status = ClusterStatus { epoch: 1, cohorts: self.cohorts.clone(), ready: true };
+        let status = ClusterStatus {
+            epoch: 1,
+            cohorts: self.cohorts.clone(),
+            ready: true,
+            ..Default::default()
+        };
         self.policy.decide(
             &self.spec,
             &self.launched,
@@ -68,8 +75,8 @@ fn drain(name: &str, reason: Reason) -> Action {
 
 #[test]
 fn min_cohorts_are_launched_before_any_coordinator_answers() {
-    let mut spec = CacheClusterSpec::default();
-    spec.cohorts.min = 2;
+    let mut spec = CacheClusterSpec::default().key_pool();
+    spec.min = 2;
     assert_eq!(
         Policy::default().decide(&spec, &[], None, Duration::ZERO),
         vec![Action::Launch(Reason::BelowMin); 2]
@@ -111,7 +118,7 @@ fn rate_alone_launches_unless_it_is_all_in_one_slot() {
 #[test]
 fn nothing_is_launched_past_max_or_on_figures_from_before_a_migration() {
     let mut cluster = Cluster::of(&[(0.9, 0.0); 3]);
-    cluster.spec.cohorts.max = 4;
+    cluster.spec.max = 4;
     assert_eq!(cluster.decide(0).len(), 1);
     cluster.cohorts.iter_mut().for_each(|cohort| cohort.settled = false);
     assert_eq!(cluster.decide(1), []);
@@ -161,9 +168,9 @@ fn a_draining_cohort_is_removed_once_it_owns_nothing_and_the_next_follows_at_onc
 #[test]
 fn lowering_max_drains_at_once_and_min_stops_scale_in() {
     let mut cluster = Cluster::of(&[(0.0, 0.0); 2]);
-    cluster.spec.cohorts.min = 2;
+    cluster.spec.min = 2;
     assert_eq!([cluster.decide(0), cluster.decide(1000)], [[], []]);
-    (cluster.spec.cohorts.min, cluster.spec.cohorts.max) = (1, 1);
+    (cluster.spec.min, cluster.spec.max) = (1, 1);
     assert_eq!(cluster.decide(1001), [drain("c1", Reason::AboveMax)]);
 }
 
@@ -178,4 +185,12 @@ fn an_outdated_cohort_is_replaced_new_one_first_or_removed_if_it_never_started()
     cluster.add(CohortState::Starting);
     cluster.launched[1].outdated = true;
     assert_eq!(cluster.decide(0), [Action::Remove("c1".into())]);
+}
+
+#[test]
+fn a_pool_that_is_not_wanted_is_removed_without_a_drain() {
+    let launched = [Launched { name: "a".into(), ready: true, ..Launched::default() }];
+    let spec = CacheClusterSpec::default().edge_pool();
+    let decide = |launched| Policy::default().decide(&spec, launched, None, Duration::ZERO);
+    assert_eq!((decide(&launched), decide(&[])), (vec![Action::Remove("a".into())], vec![]));
 }

@@ -1,4 +1,4 @@
-//! `simulate`: the product's own policies, run on a trace.
+//! `simulate eviction`.
 
 use serde::Serialize;
 use tidecache_api::{reply::Item, slot::slot_of};
@@ -6,14 +6,8 @@ use tidecache_store::{Config, EvictionKind, IndexKind, Store, Time};
 
 use crate::{choices, process, trace::Trace};
 
-#[derive(clap::Subcommand)]
-pub enum Command {
-    /// Print the hit ratio of an eviction policy, with entries of equal size
-    Eviction(EvictionArgs),
-}
-
 #[derive(clap::Args)]
-pub struct EvictionArgs {
+pub struct Args {
     #[command(flatten)]
     trace: Trace,
     /// How many entries the cache holds
@@ -35,18 +29,15 @@ struct Outcome {
     hit_ratio: f64,
 }
 
-impl Command {
-    pub fn run(self) -> anyhow::Result<()> {
-        let Self::Eviction(EvictionArgs { trace, entries, policy, json }) = self;
-        let outcome = eviction(trace.keys()?, entries, policy)?;
-        if json {
-            return process::print_json(&outcome);
-        }
-        process::print(format!(
-            "hit ratio {:.4}: {} of {} requests\n",
-            outcome.hit_ratio, outcome.hits, outcome.requests
-        ))
+pub fn run(Args { trace, entries, policy, json }: Args) -> anyhow::Result<()> {
+    let outcome = eviction(trace.keys()?, entries, policy)?;
+    if json {
+        return process::print_json(&outcome);
     }
+    process::print(format!(
+        "hit ratio {:.4}: {} of {} requests\n",
+        outcome.hit_ratio, outcome.hits, outcome.requests
+    ))
 }
 
 /// Runs a real store of one shard, and evicts by count where a cohort would by bytes.

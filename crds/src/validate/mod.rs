@@ -10,6 +10,15 @@ use crate::{
     units::{SIZE_PATTERN, SPAN_PATTERN, pattern},
 };
 
+/// The part of a URL's pattern between the user and the path.
+macro_rules! host_and_port {
+    () => {
+        r"([A-Za-z0-9._-]+|\[[0-9A-Fa-f:]+\])(:([0-5]?[0-9]{1,4}|6[0-4][0-9]{3}|65[0-4][0-9]{2}|655[0-2][0-9]|6553[0-5]))?"
+    };
+}
+
+pub mod edge;
+
 pub const MAX_COHORTS: i32 = 1024;
 pub const MAX_COORDINATORS: i32 = 64;
 pub const MAX_URL_CHARS: usize = 2048;
@@ -25,7 +34,7 @@ pub const TIMEOUT: Between<Span> = Between(Span(Duration::from_millis(1)), secon
 
 /// The key may not be in the host, where it could send the request elsewhere.
 pub const URL: Pattern = Pattern {
-    regex: r"^(https?://([^/?#{}@ ]+@)?([A-Za-z0-9._-]+|\[[0-9A-Fa-f:]+\])(:([0-5]?[0-9]{1,4}|6[0-4][0-9]{3}|65[0-4][0-9]{2}|655[0-2][0-9]|6553[0-5]))?[/?][^# ]*[{]key[}][^# ]*)?$",
+    regex: concat!("^(https?://([^/?#{}@ ]+@)?", host_and_port!(), "[/?][^# ]*[{]key[}][^# ]*)?$"),
     message: "must be an http or https URL with {key} in its path or query",
 };
 /// Services and pods are named after the cluster, with a suffix.
@@ -93,19 +102,30 @@ pub fn min_within_max_cel() -> Value {
     json!({"rule": "self.min <= self.max", "fieldPath": ".min", "message": MIN_WITHIN_MAX})
 }
 
+/// A field's path below `spec`, and what is wrong with it, if anything.
+type Check = (String, Option<String>);
+
+fn positive(value: i64) -> Option<String> {
+    (value < 1).then(|| format!("must be at least 1, not {value}"))
+}
+
+fn at_most_chars(text: &str, most: usize) -> Option<String> {
+    (text.chars().count() > most).then(|| format!("must be at most {most} characters"))
+}
+
+fn pool_checks(path: &str, min: i32, max: i32) -> Vec<Check> {
+    vec![
+        (format!("{path}.min"), Between(1, MAX_COHORTS).check(min)),
+        (format!("{path}.max"), Between(1, MAX_COHORTS).check(max)),
+        (format!("{path}.min"), (min > max).then(|| format!("{MIN_WITHIN_MAX} ({max})"))),
+    ]
+}
+
 impl CacheClusterSpec {
-    /// What the API server would refuse.
+    /// What the API server would refuse, but for `file://` origins.
     pub fn problems(&self) -> Vec<Problem> {
-        let Self { cohorts, coordinators, scaling, read_through } = self;
-        let positive = |value: i64| (value < 1).then(|| format!("must be at least 1, not {value}"));
-        let too_long = read_through.url.chars().count() > MAX_URL_CHARS;
+        let Self { cohorts, coordinators, scaling, read_through, edge } = self;
         let checks = [
-            ("cohorts.min", Between(1, MAX_COHORTS).check(cohorts.min)),
-            ("cohorts.max", Between(1, MAX_COHORTS).check(cohorts.max)),
-            (
-                "cohorts.min",
-                (cohorts.min > cohorts.max).then(|| format!("{MIN_WITHIN_MAX} ({})", cohorts.max)),
-            ),
             ("cohorts.capacity", CAPACITY.check(cohorts.capacity)),
             ("cohorts.copies", (cohorts.copies != 1).then(|| "only 1 is supported".to_owned())),
             ("coordinators.replicas", Between(1, MAX_COORDINATORS).check(coordinators.replicas)),
@@ -113,10 +133,7 @@ impl CacheClusterSpec {
             ("scaling.scaleInAfter", SCALE_IN_AFTER.check(scaling.scale_in_after)),
             ("scaling.deltaLow", scaling.delta_low.and_then(positive)),
             ("scaling.deltaHigh", scaling.delta_high.and_then(positive)),
-            (
-                "readThrough.url",
-                too_long.then(|| format!("must be at most {MAX_URL_CHARS} characters")),
-            ),
+            ("readThrough.url", at_most_chars(&read_through.url, MAX_URL_CHARS)),
             ("readThrough.url", URL.check(&read_through.url)),
             ("readThrough.ttl", TTL.check(read_through.ttl)),
             ("readThrough.timeout", TIMEOUT.check(read_through.timeout)),
@@ -124,6 +141,8 @@ impl CacheClusterSpec {
         let problem = |(path, reason): (_, Option<_>)| {
             Some(Problem { path: format!("spec.{path}"), reason: reason? })
         };
-        checks.into_iter().filter_map(problem).collect()
+        let own = checks.map(|(path, reason)| (path.to_owned(), reason)).into();
+        let all = [pool_checks("cohorts", cohorts.min, cohorts.max), own, edge::checks(edge)];
+        all.into_iter().flatten().filter_map(problem).collect()
     }
 }

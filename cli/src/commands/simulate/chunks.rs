@@ -1,0 +1,109 @@
+//! `simulate chunks`. The defaults are the set-up of Liu et al., as seen from Victoria.
+
+use anyhow::ensure;
+use clap::value_parser;
+use rand::{SeedableRng, rngs::Xoshiro256PlusPlus, seq::SliceRandom};
+use serde::Serialize;
+use tidecache_chunks::{ChunkCache, Config, MAX_CHUNKS, Policy, Stripe};
+use xxhash_rust::xxh3::xxh3_64_with_seed;
+
+use crate::{choices, process, trace::Trace};
+
+const CHUNK_BYTES: u32 = 1 << 20;
+
+#[derive(clap::Args)]
+pub struct Args {
+    #[command(flatten)]
+    trace: Trace,
+    /// aca, acr, lru or lfu
+    #[arg(long, default_value = "aca", value_parser = choices::chunk_policy)]
+    policy: Policy,
+    /// How many chunks the cache holds
+    #[arg(long, value_name = "N", default_value_t = 1000)]
+    chunks: u32,
+    /// The data chunks of an object
+    #[arg(long, value_name = "K", default_value_t = 6, value_parser = value_parser!(u8).range(1..=MAX_CHUNKS as i64))]
+    data: u8,
+    /// Each site's latency
+    #[arg(long, value_name = "MS,…", value_delimiter = ',', default_value = "479.3,345.5,686.3,803.9,128.3,179.3", value_parser = latency)]
+    latencies: Vec<f32>,
+    /// The origins at each site
+    #[arg(long, value_name = "N", default_value_t = 3, value_parser = value_parser!(u8).range(1..=64))]
+    origins_per_site: u8,
+    /// For aca and acr, the reads after which popularity has halved [default: it tunes itself]
+    #[arg(long, value_name = "READS", value_parser = value_parser!(u64).range(1..))]
+    half_life: Option<u64>,
+    /// Decides which origins hold each object's chunks
+    #[arg(long, default_value_t = 0)]
+    seed: u64,
+    /// Print the result as JSON
+    #[arg(long)]
+    json: bool,
+}
+
+fn latency(text: &str) -> Result<f32, &'static str> {
+    text.trim()
+        .parse()
+        .ok()
+        .filter(|ms| (0.001..=60_000.0).contains(ms))
+        .ok_or("expected milliseconds, from 0.001 to 60000")
+}
+
+#[derive(Serialize)]
+#[serde(rename_all = "camelCase")]
+struct Outcome {
+    requests: u64,
+    mean_latency_ms: f64,
+    uncached_latency_ms: f64,
+    /// The share of reads that fetched nothing.
+    hit_ratio: f64,
+    /// At the end.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    half_life: Option<u64>,
+}
+
+pub fn run(args: Args) -> anyhow::Result<()> {
+    let Args { policy, half_life, .. } = args;
+    let (origins, data) =
+        (args.latencies.repeat(args.origins_per_site.into()), usize::from(args.data));
+    ensure!(
+        data <= origins.len(),
+        "--data {data} needs that many origins, and there are {}",
+        origins.len()
+    );
+    ensure!(
+        half_life.is_none() || policy.has_half_life(),
+        "--half-life applies only to aca and acr"
+    );
+    let capacity_bytes = u64::from(args.chunks) * u64::from(CHUNK_BYTES);
+    let mut cache = ChunkCache::<u64, ()>::new(Config { policy, capacity_bytes, half_life });
+
+    let (mut requests, mut hits, mut total_ms, mut uncached_ms) = (0, 0u64, 0.0, 0.0);
+    for key in args.trace.keys()? {
+        let (key, mut origins) = (xxh3_64_with_seed(&key?, args.seed), origins.clone());
+        let (latencies_ms, _) =
+            origins.partial_shuffle(&mut Xoshiro256PlusPlus::seed_from_u64(key), data);
+        let stripe = Stripe { key, chunk_bytes: CHUNK_BYTES, latencies_ms };
+        let latency_ms = cache.simulate(&stripe);
+        requests += 1;
+        hits += u64::from(latency_ms == 0.0);
+        total_ms += f64::from(latency_ms);
+        uncached_ms += f64::from(stripe.latency_ms(tidecache_chunks::first(data)));
+    }
+    ensure!(requests > 0, "the trace has no keys");
+    let [mean_latency_ms, uncached_latency_ms, hit_ratio] =
+        [total_ms, uncached_ms, hits as f64].map(|sum| sum / requests as f64);
+    if args.json {
+        let half_life = policy.has_half_life().then(|| cache.half_life());
+        return process::print_json(&Outcome {
+            requests,
+            mean_latency_ms,
+            uncached_latency_ms,
+            hit_ratio,
+            half_life,
+        });
+    }
+    process::print(format!(
+        "mean latency {mean_latency_ms:.1} ms over {requests} reads; {uncached_latency_ms:.1} ms with no cache\n"
+    ))
+}

@@ -1,0 +1,250 @@
+//! The cached chunks, with the figures that scaling needs.
+
+mod read;
+
+use std::sync::{
+    Arc,
+    atomic::{AtomicU32, AtomicU64, Ordering::Relaxed},
+};
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+use tidecache_api::slot::{SLOT_COUNT, Slot};
+use tidecache_bucket::{Id, Stripe};
+use tidecache_chunks::{Change, ChunkCache, Entry};
+use tokio::time::Instant;
+
+pub use self::read::Flights;
+use crate::{
+    BucketConfig,
+    node::{BucketId, slot_of_stripe},
+};
+
+/// What the bookkeeping takes for a stripe, and for each of its chunks.
+const STRIPE_OVERHEAD_BYTES: usize = 448;
+const CHUNK_OVERHEAD_BYTES: usize = 96;
+/// Evicted chunks stay in memory while slow clients are sent them. Past this, nothing is admitted.
+const MAX_LINGERING_BYTES: usize = 32 << 20;
+
+type StripeId = (Id, u32);
+
+/// What a cached stripe is, and when it was last read.
+pub struct About {
+    pub bucket: BucketId,
+    pub stripe: Stripe,
+    /// In seconds since the cohort started. It is below zero for some that came from another.
+    read_at: std::sync::atomic::AtomicI64,
+}
+
+impl About {
+    pub fn slot(&self) -> Slot {
+        slot_of_stripe(self.stripe.piece, self.stripe.number)
+    }
+
+    /// An allocator rounds a size up by as much as an eighth.
+    fn chunk_cost(&self) -> u32 {
+        let bytes = self.stripe.chunk_bytes();
+        let allocated = bytes.next_multiple_of((bytes.next_power_of_two() / 16).max(16));
+        (allocated + CHUNK_OVERHEAD_BYTES + STRIPE_OVERHEAD_BYTES / self.stripe.data) as u32
+    }
+
+    fn shape<'a>(&self, latencies_ms: &'a [f32]) -> tidecache_chunks::Stripe<'a, StripeId> {
+        let key = (self.stripe.piece, self.stripe.number);
+        tidecache_chunks::Stripe { key, chunk_bytes: self.chunk_cost(), latencies_ms }
+    }
+}
+
+struct Chunk {
+    bytes: Bytes,
+    about: Arc<About>,
+}
+
+/// A cached stripe, as another cohort needs to know it.
+pub struct Snapshot {
+    pub about: Arc<About>,
+    pub chunks: Vec<(usize, Bytes)>,
+    pub popularity: f64,
+}
+
+/// Counters since the cohort started, and what is cached now.
+#[derive(Default)]
+pub struct Figures {
+    pub entries: AtomicU64,
+    pub hits: AtomicU64,
+    pub misses: AtomicU64,
+    pub evictions: AtomicU64,
+    pub degraded_reads: AtomicU64,
+}
+
+#[derive(Default)]
+pub struct SlotFigures {
+    pub bytes: AtomicU64,
+    /// Since the last report.
+    pub requests: AtomicU32,
+}
+
+/// Policies cannot weigh one another's chunks, so buckets share memory only with those that have
+/// the same policy. Each bucket brings an equal part of the capacity to its pool.
+pub struct Chunks {
+    pools: Vec<Mutex<ChunkCache<StripeId, Chunk>>>,
+    /// For each bucket, its pool and whether that has a half-life.
+    buckets: Vec<(usize, bool)>,
+    lingering: Mutex<Vec<Bytes>>,
+    started: Instant,
+    pub figures: Figures,
+    pub slots: Vec<SlotFigures>,
+    /// Each slot's reads a second, as last reported.
+    pub rates: Mutex<Vec<f32>>,
+}
+
+impl Chunks {
+    pub fn new(configs: &[BucketConfig], capacity_bytes: u64) -> Self {
+        let (mut pools, mut buckets) = (Vec::<tidecache_chunks::Config>::new(), Vec::new());
+        for &BucketConfig { policy, half_life, .. } in configs {
+            let same =
+                pools.iter().position(|pool| (pool.policy, pool.half_life) == (policy, half_life));
+            let pool = same.unwrap_or_else(|| {
+                pools.push(tidecache_chunks::Config { policy, half_life, capacity_bytes: 0 });
+                pools.len() - 1
+            });
+            pools[pool].capacity_bytes += capacity_bytes / configs.len() as u64;
+            buckets.push((pool, policy.has_half_life()));
+        }
+        Self {
+            pools: pools.into_iter().map(ChunkCache::new).map(Mutex::new).collect(),
+            buckets,
+            lingering: Mutex::default(),
+            started: Instant::now(),
+            figures: Figures::default(),
+            slots: (0..SLOT_COUNT).map(|_| SlotFigures::default()).collect(),
+            rates: Mutex::new(vec![0.0; SLOT_COUNT]),
+        }
+    }
+
+    fn pool(&self, bucket: BucketId) -> &Mutex<ChunkCache<StripeId, Chunk>> {
+        &self.pools[self.buckets[bucket].0]
+    }
+
+    fn now(&self) -> i64 {
+        self.started.elapsed().as_secs() as i64
+    }
+
+    pub fn about(&self, bucket: BucketId, stripe: Stripe, idle_seconds: u32) -> About {
+        About { bucket, stripe, read_at: (self.now() - i64::from(idle_seconds)).into() }
+    }
+
+    pub fn idle_seconds(&self, about: &About) -> u32 {
+        (self.now() - about.read_at.load(Relaxed)).max(0) as u32
+    }
+
+    pub fn half_life(&self, bucket: BucketId) -> u64 {
+        if self.buckets[bucket].1 { self.pool(bucket).lock().half_life() } else { 0 }
+    }
+
+    /// Counts a read, and gives the stripe's cached data chunks by index.
+    fn read(&self, about: &About, latencies_ms: &[f32], wanted: u32) -> Vec<Option<Bytes>> {
+        let mut held = vec![None; about.stripe.data];
+        if let Some(entry) = self.pool(about.bucket).lock().read(&about.shape(latencies_ms), wanted)
+        {
+            for (index, chunk) in entry.chunks() {
+                chunk.about.read_at.store(about.read_at.load(Relaxed), Relaxed);
+                held.get_mut(index).map(|place| place.replace(chunk.bytes.clone()));
+            }
+        }
+        held
+    }
+
+    /// Whether a stripe has been read just once, and caching it would displace another.
+    fn is_long_shot(&self, about: &About) -> bool {
+        let pool = self.pool(about.bucket).lock();
+        pool.free_bytes() < about.chunk_cost().into()
+            && !pool.was_read_before(&(about.stripe.piece, about.stripe.number))
+    }
+
+    /// Each chunk must be an allocation of its own.
+    pub fn offer(
+        &self,
+        about: About,
+        latencies_ms: &[f32],
+        chunks: impl Iterator<Item = (usize, Bytes)>,
+        popularity: Option<f64>,
+    ) {
+        let mut lingering = self.lingering.lock();
+        lingering.retain(|chunk| !chunk.is_unique());
+        if lingering.iter().map(Bytes::len).sum::<usize>() > MAX_LINGERING_BYTES {
+            return;
+        }
+        let (shape, about) = (about.shape(latencies_ms), Arc::new(about));
+        let mut pool = self.pool(about.bucket).lock();
+        popularity.inspect(|&popularity| pool.remember(&shape.key, popularity));
+        let chunks = chunks.map(|(index, bytes)| (index, Chunk { bytes, about: about.clone() }));
+        pool.offer(&shape, chunks, |_, change| match change {
+            Change::Admitted(chunk) => {
+                self.figures.entries.fetch_add(1, Relaxed);
+                self.bytes_in(&chunk.about).fetch_add(chunk.about.chunk_cost().into(), Relaxed);
+            }
+            Change::Evicted(chunk) => {
+                self.figures.evictions.fetch_add(1, Relaxed);
+                self.release(&chunk);
+                lingering.extend(Some(chunk.bytes).filter(|bytes| !bytes.is_unique()));
+            }
+        });
+    }
+
+    fn bytes_in(&self, about: &About) -> &AtomicU64 {
+        &self.slots[usize::from(about.slot())].bytes
+    }
+
+    fn release(&self, chunk: &Chunk) {
+        self.figures.entries.fetch_sub(1, Relaxed);
+        self.bytes_in(&chunk.about).fetch_sub(chunk.about.chunk_cost().into(), Relaxed);
+    }
+
+    pub fn forget(&self, piece: Id, stripes: u32) {
+        (0..stripes).for_each(|number| self.remove((piece, number)));
+    }
+
+    fn remove(&self, stripe: StripeId) {
+        for entry in self.pools.iter().filter_map(|pool| pool.lock().remove(&stripe)) {
+            entry.chunks().for_each(|(_, chunk)| self.release(chunk));
+        }
+    }
+
+    /// The cached stripes that are wanted, taking each pool's lock for one at a time. A stripe that
+    /// is offered meanwhile may be left out.
+    pub fn walk(
+        &self,
+        wanted: impl Fn(&About) -> bool + Copy,
+    ) -> impl Iterator<Item = Option<Snapshot>> {
+        self.pools.iter().flat_map(move |pool| {
+            let places = pool.lock().places();
+            (0..places).map(move |place| {
+                let pool = pool.lock();
+                let entry: &Entry<_, _> = pool.at(place)?;
+                let about = entry
+                    .chunks()
+                    .next()
+                    .map(|(_, chunk)| &chunk.about)
+                    .filter(|about| wanted(about))?;
+                let chunks =
+                    entry.chunks().map(|(index, chunk)| (index, chunk.bytes.clone())).collect();
+                Some(Snapshot {
+                    about: about.clone(),
+                    chunks,
+                    popularity: pool.popularity(entry.key()),
+                })
+            })
+        })
+    }
+
+    /// Removes the stripes that are not wanted, letting other tasks run as it goes.
+    pub async fn purge(&self, is_unwanted: impl Fn(&About) -> bool + Copy) {
+        self.lingering.lock().retain(|chunk| !chunk.is_unique());
+        for found in self.walk(is_unwanted) {
+            found.inspect(|found| {
+                self.remove((found.about.stripe.piece, found.about.stripe.number))
+            });
+            tokio::task::coop::consume_budget().await;
+        }
+    }
+}

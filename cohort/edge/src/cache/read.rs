@@ -1,0 +1,163 @@
+//! Reading a stripe through the cache. Reads that miss the same chunks share one fetch.
+
+use std::{
+    ops::Range,
+    sync::{Arc, atomic::Ordering::Relaxed},
+};
+
+use bytes::Bytes;
+use foldhash::HashMap;
+use futures::{
+    FutureExt,
+    future::{BoxFuture, Shared},
+};
+use parking_lot::Mutex;
+use tidecache_bucket::Stripe;
+use tidecache_chunks::indexes;
+
+use super::{About, StripeId};
+use crate::{
+    error::{Code, Result, of_storage},
+    node::{BucketId, Node},
+    upkeep::Chore,
+};
+
+type Flight = Shared<BoxFuture<'static, Result<Vec<(usize, Bytes)>>>>;
+
+/// The fetches in progress, each with a bit for every chunk that it brings.
+#[derive(Default)]
+pub struct Flights(Mutex<HashMap<StripeId, Vec<(u32, Flight)>>>);
+
+/// A read that has been counted, and has taken what was cached.
+pub struct Read {
+    about: About,
+    range: Range<usize>,
+    chunks: Vec<Option<Bytes>>,
+    missing: u32,
+}
+
+impl Node {
+    pub fn begin_read(&self, bucket: BucketId, stripe: Stripe, range: Range<usize>) -> Read {
+        let wanted = stripe.cut(range.clone()).fold(0, |bits, (index, _)| bits | 1 << index);
+        let latencies_ms = self.store(bucket).latencies_ms(&stripe);
+        let about = self.chunks.about(bucket, stripe, 0);
+        let chunks = self.chunks.read(&about, &latencies_ms, wanted);
+        let missing = indexes(wanted)
+            .filter(|&index| chunks[index].is_none())
+            .fold(0, |bits, n| bits | 1 << n);
+        self.chunks.slots[usize::from(about.slot())].requests.fetch_add(1, Relaxed);
+        let figures = &self.chunks.figures;
+        if missing == 0 { &figures.hits } else { &figures.misses }.fetch_add(1, Relaxed);
+        Read { about, range, chunks, missing }
+    }
+
+    /// A write counts as a read, since one tends to follow.
+    pub fn cache_written(
+        &self,
+        bucket: BucketId,
+        stripe: Stripe,
+        chunks: impl Iterator<Item = (usize, Bytes)>,
+    ) {
+        let latencies_ms = self.store(bucket).latencies_ms(&stripe);
+        let copies: Vec<_> =
+            chunks.map(|(index, chunk)| (index, Bytes::copy_from_slice(&chunk))).collect();
+        self.chunks.offer(
+            self.chunks.about(bucket, stripe, 0),
+            &latencies_ms,
+            copies.into_iter(),
+            None,
+        );
+    }
+
+    async fn fetch(
+        self: &Arc<Self>,
+        about: About,
+        wanted: u32,
+        held: Vec<Option<Bytes>>,
+    ) -> Result<Vec<(usize, Bytes)>> {
+        let (store, stripe) = (self.store(about.bucket), &about.stripe);
+        let _permit = self.fetching.take(stripe.coded_bytes()).await.map_err(of_storage)?;
+        let wanted: Vec<_> = indexes(wanted).collect();
+        let held = held.into_iter().enumerate().filter_map(|(index, chunk)| Some((index, chunk?)));
+        let mut fetched = store.fetch(stripe, &wanted, held).await.map_err(of_storage)?;
+        self.chunks.figures.degraded_reads.fetch_add(fetched.is_degraded.into(), Relaxed);
+        if fetched.needs_mending {
+            self.put_off(Chore::Mend { bucket: about.bucket, stripe: stripe.clone() });
+        }
+        let chunks: Vec<_> = wanted
+            .iter()
+            .filter_map(|&index| Some((index, fetched.chunks[index].take()?)))
+            .collect();
+        if self.owns(about.slot()) {
+            let latencies_ms = store.latencies_ms(stripe);
+            self.chunks.offer(about, &latencies_ms, chunks.iter().cloned(), None);
+        }
+        Ok(chunks)
+    }
+}
+
+impl Read {
+    pub fn is_hit(&self) -> bool {
+        self.missing == 0
+    }
+
+    /// The bytes, in order.
+    pub async fn finish(mut self, node: &Arc<Node>) -> Result<Vec<Bytes>> {
+        if !self.is_hit() {
+            if let Some(part) = self.fetch_part(node).await {
+                return Ok(vec![part]);
+            }
+            for flight in self.board(node) {
+                flight
+                    .await?
+                    .into_iter()
+                    .for_each(|(index, chunk)| self.chunks[index] = Some(chunk));
+            }
+        }
+        let cut = self.about.stripe.cut(self.range);
+        let parts = cut.map(|(index, range)| Some(self.chunks[index].as_ref()?.slice(range)));
+        parts
+            .collect::<Option<_>>()
+            .ok_or_else(|| Code::InternalError.because("a fetch left out a chunk"))
+    }
+
+    /// A glance into a stripe that is not worth caching yet need not fetch a whole chunk.
+    async fn fetch_part(&self, node: &Node) -> Option<Bytes> {
+        let About { bucket, stripe, .. } = &self.about;
+        let mut cut = stripe.cut(self.range.clone());
+        let (index, range) =
+            cut.next().filter(|_| cut.next().is_none() && node.chunks.is_long_shot(&self.about))?;
+        node.store(*bucket).fetch_part(stripe, index, range).await
+    }
+
+    /// The fetches that bring what is missing, starting one for whatever none brings yet.
+    fn board(&self, node: &Arc<Node>) -> Vec<Flight> {
+        let About { bucket, stripe, .. } = &self.about;
+        let (id, mut flights) = ((stripe.piece, stripe.number), node.flights.0.lock());
+        let flights = flights.entry(id).or_default();
+        let unclaimed = flights.iter().fold(self.missing, |bits, (coming, _)| bits & !coming);
+        if unclaimed != 0 {
+            let (node, held) = (node.clone(), self.chunks.clone());
+            let about = node.chunks.about(*bucket, stripe.clone(), 0);
+            // It runs to its end whichever reader goes away.
+            let task = tokio::spawn(async move {
+                let fetched = node.fetch(about, unclaimed, held).await;
+                let mut flights = node.flights.0.lock();
+                let left = flights.entry(id).or_default();
+                left.retain(|(coming, _)| *coming != unclaimed);
+                if left.is_empty() {
+                    flights.remove(&id);
+                }
+                fetched
+            });
+            let flight = task
+                .map(|ended| ended.unwrap_or_else(|error| Err(Code::InternalError.because(error))));
+            flights.push((unclaimed, flight.boxed().shared()));
+        }
+        flights
+            .iter()
+            .filter(|(coming, _)| coming & self.missing != 0)
+            .map(|(_, flight)| flight.clone())
+            .collect()
+    }
+}

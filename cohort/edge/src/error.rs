@@ -1,0 +1,41 @@
+//! Failures are in S3's terms everywhere. This turns them to and from the others'.
+
+pub use tidecache_s3::{Code, Error};
+use tonic::Status;
+
+/// The metadata that carries S3's code beside gRPC's.
+const CODE_KEY: &str = "tidecache-code";
+
+pub type Result<T> = std::result::Result<T, Error>;
+
+pub fn of_storage(error: tidecache_bucket::Error) -> Error {
+    use tidecache_bucket::Error::*;
+    match error {
+        Busy => Code::SlowDown,
+        Origins { .. } => Code::ServiceUnavailable,
+        Config(_) | Crowded(_) => Code::InternalError,
+    }
+    .because(error)
+}
+
+pub fn to_status(Error { code, message }: Error) -> Status {
+    let mut status = match (code, code.status().as_u16()) {
+        (Code::SlowDown, _) => Status::resource_exhausted(message),
+        (_, 403) => Status::unauthenticated(message),
+        (_, 404) => Status::not_found(message),
+        (_, 412) => Status::failed_precondition(message),
+        (_, 416) => Status::out_of_range(message),
+        (_, 400..500) => Status::invalid_argument(message),
+        (_, 503) => Status::unavailable(message),
+        _ => Status::internal(message),
+    };
+    if let Ok(name) = format!("{code:?}").parse() {
+        status.metadata_mut().insert(CODE_KEY, name);
+    }
+    status
+}
+
+/// The error that another cohort gave, unless the call itself failed.
+pub fn in_status(status: &Status) -> Option<Error> {
+    Some(Code::named(status.metadata().get(CODE_KEY)?.to_str().ok()?)?.because(status.message()))
+}

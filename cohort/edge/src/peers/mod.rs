@@ -1,0 +1,254 @@
+//! Calls that go to whichever cohort is responsible, which may be this one.
+
+mod service;
+pub mod wire;
+
+use std::{net::SocketAddr, ops::Range, sync::Arc, time::Duration};
+
+use bytes::Bytes;
+use foldhash::{HashMap, HashSet};
+use futures::future::{join_all, try_join_all};
+use parking_lot::Mutex;
+use tidecache_api::{
+    internal::{self, edge_client::EdgeClient},
+    ring::Member,
+};
+use tidecache_bucket::{Check, Found, Id, Manifest, Piece, Stripe};
+use tidecache_frontend::net;
+use tokio::time::Instant;
+use tonic::{
+    Request, Status, metadata::AsciiMetadataValue, service::interceptor::InterceptedService,
+    transport::Channel,
+};
+
+pub use self::service::service;
+use crate::{
+    error::{self, Code, Result, of_storage},
+    home::{Answer, Condition, Refusal},
+    manifests::Name,
+    node::{BucketId, Node, Owner, slot_of_stripe},
+};
+
+/// A manifest or a stripe, and what surrounds it.
+const MAX_MESSAGE_BYTES: usize = 17 << 20;
+const CLUSTER_KEY: &str = "tidecache-cluster";
+/// How long a change waits for its key to have a home, and a lookup before it asks the origins.
+const CHANGE_PATIENCE: Duration = Duration::from_secs(10);
+const LOOKUP_PATIENCE: Duration = Duration::from_secs(1);
+const ASK_AGAIN_AFTER: Duration = Duration::from_millis(50);
+
+/// Puts the cluster's id on a call, or checks that it is there.
+#[derive(Clone)]
+struct Badge(Option<AsciiMetadataValue>);
+
+impl tonic::service::Interceptor for Badge {
+    fn call(&mut self, mut request: Request<()>) -> std::result::Result<Request<()>, Status> {
+        self.0.clone().map(|id| request.metadata_mut().insert(CLUSTER_KEY, id));
+        Ok(request)
+    }
+}
+
+type Client = EdgeClient<InterceptedService<Channel, Badge>>;
+
+pub struct Peers {
+    badge: Badge,
+    clients: Mutex<HashMap<SocketAddr, Client>>,
+}
+
+impl Peers {
+    pub fn new(cluster_id: &str) -> Self {
+        Self { badge: Badge(cluster_id.parse().ok()), clients: Mutex::default() }
+    }
+
+    fn client(&self, member: &Member) -> Client {
+        let address = member.address(member.ports.control);
+        let connect = || {
+            EdgeClient::with_interceptor(net::bulk_grpc_channel(address), self.badge.clone())
+                .max_decoding_message_size(MAX_MESSAGE_BYTES)
+        };
+        self.clients.lock().entry(address).or_insert_with(connect).clone()
+    }
+
+    /// Closes the connections to all others.
+    pub fn keep(&self, members: &[Member]) {
+        let is_member =
+            |address: &SocketAddr| members.iter().any(|m| m.address(m.ports.control) == *address);
+        self.clients.lock().retain(|address, _| is_member(address));
+    }
+}
+
+fn unreachable(status: &Status) -> error::Error {
+    Code::ServiceUnavailable
+        .because(format_args!("another edge cohort does not answer: {}", status.message()))
+}
+
+impl Node {
+    /// Has the key's home do something. `None` if no home could be reached in time; a call that
+    /// was cut off may still take effect, and is made again only if it `can_repeat`.
+    async fn at_home<H, T>(
+        &self,
+        name: &Name,
+        can_repeat: bool,
+        patience: Duration,
+        here: impl Fn() -> H,
+        there: impl Fn(Client) -> T,
+    ) -> Result<Option<(Found, usize)>>
+    where
+        H: Future<Output = Answer<(Found, usize)>>,
+        T: Future<Output = std::result::Result<tonic::Response<internal::KeyState>, Status>>,
+    {
+        let mut deadline = None;
+        loop {
+            match self.owner(self.slot_of(name.0, &name.1)) {
+                Owner::Here => match here().await {
+                    Ok(answer) => return Ok(Some(answer)),
+                    Err(Refusal::Failed(error)) => return Err(error),
+                    Err(Refusal::NotHome) => {}
+                },
+                Owner::Peer(home) => match there(self.peers.client(&home)).await {
+                    Ok(state) => return wire::found(state.get_ref()).map(Some),
+                    Err(status) => match error::in_status(&status) {
+                        Some(error) => return Err(error),
+                        None if can_repeat || status.code() == tonic::Code::FailedPrecondition => {}
+                        None => return Err(unreachable(&status)),
+                    },
+                },
+                Owner::Nobody => {}
+            }
+            if Instant::now() >= *deadline.get_or_insert_with(|| Instant::now() + patience) {
+                return Ok(None);
+            }
+            let _ = tokio::time::timeout(ASK_AGAIN_AFTER, self.ring.subscribe().changed()).await;
+        }
+    }
+
+    pub async fn lookup(self: &Arc<Self>, name: &Name) -> Result<Found> {
+        let here = || async { Ok((self.lookup_here(name).await?, 0)) };
+        let there = |mut home: Client| async move { home.lookup(self.key_message(name)).await };
+        match self.at_home(name, true, LOOKUP_PATIENCE, here, there).await? {
+            Some((found, _)) => Ok(found),
+            None => self.store(name.0).find(&name.1).await.map_err(of_storage),
+        }
+    }
+
+    /// Unless the condition is what fails, a commit that fails may still take effect.
+    pub async fn commit(
+        self: &Arc<Self>,
+        name: &Name,
+        manifest: Manifest,
+        condition: Condition,
+    ) -> Result<Found> {
+        let (manifest, condition) = (&manifest, &condition);
+        let here = || async {
+            Ok((self.commit_here(name, manifest.clone(), condition.clone()).await?, 0))
+        };
+        let there = |mut home: Client| async move {
+            let (key, condition) = (Some(self.key_message(name)), wire::json(condition));
+            home.commit(internal::CommitRequest {
+                key,
+                manifest: manifest.encode().into(),
+                condition,
+            })
+            .await
+        };
+        let answer = self.at_home(name, false, CHANGE_PATIENCE, here, there).await?;
+        answer.map(|(found, _)| found).ok_or_else(homeless)
+    }
+
+    pub async fn settle(self: &Arc<Self>, name: &Name, check: Check) -> Result<(Found, usize)> {
+        let there = |mut home: Client| async move {
+            let (key, check_contents) = (Some(self.key_message(name)), check == Check::Contents);
+            home.settle(internal::SettleRequest { key, check_contents }).await
+        };
+        self.at_home(name, true, CHANGE_PATIENCE, || self.settle_here(name, check), there)
+            .await?
+            .ok_or_else(homeless)
+    }
+
+    /// Some bytes of a stripe from another cohort's cache, or `None` if that cannot give them.
+    pub async fn read_there(
+        &self,
+        peer: &Member,
+        bucket: BucketId,
+        stripe: &Stripe,
+        range: &Range<usize>,
+    ) -> Option<Result<Vec<Bytes>>> {
+        let request = internal::ReadRequest {
+            bucket: self.store(bucket).name().to_owned(),
+            stripe: wire::json(stripe),
+            start: range.start as u32,
+            end: range.end as u32,
+        };
+        match self.peers.client(peer).read(request).await {
+            Ok(response) => Some(Ok(response.into_inner().parts)),
+            Err(status) => {
+                error::in_status(&status).filter(|e| e.code != Code::NoSuchBucket).map(Err)
+            }
+        }
+    }
+
+    /// Offers a stripe that has just been written to the cohort that would cache it.
+    pub async fn offer(&self, bucket: BucketId, stripe: Stripe, chunks: Vec<Bytes>) {
+        let chunks = chunks.into_iter().enumerate();
+        match self.owner(slot_of_stripe(stripe.piece, stripe.number)) {
+            Owner::Here => self.cache_written(bucket, stripe, chunks),
+            Owner::Peer(peer) => {
+                let _ = self
+                    .peers
+                    .client(&peer)
+                    .offer(self.stripe_message(bucket, &stripe, chunks))
+                    .await;
+            }
+            Owner::Nobody => {}
+        }
+    }
+
+    fn others(&self) -> Vec<Client> {
+        let ring = self.current_ring();
+        let others = ring.members().iter().filter(|member| member.incarnation != self.incarnation);
+        others.map(|member| self.peers.client(member)).collect()
+    }
+
+    /// Frees what any cohort has cached of pieces that are gone, given each one's stripes.
+    pub async fn forget(&self, pieces: &[(Id, u32)]) {
+        pieces.iter().for_each(|&(piece, stripes)| self.chunks.forget(piece, stripes));
+        let pieces = pieces.iter().map(|(piece, stripes)| (piece.to_string(), *stripes)).collect();
+        let request = &internal::ForgetRequest { pieces };
+        join_all(
+            self.others()
+                .into_iter()
+                .map(|mut peer| async move { peer.forget(request.clone()).await }),
+        )
+        .await;
+    }
+
+    pub async fn remove_pieces(&self, bucket: BucketId, pieces: &[&Piece]) -> Result<()> {
+        self.forget(&Vec::from_iter(pieces.iter().map(|piece| (piece.id, piece.stripe_count()))))
+            .await;
+        let mut outcome = Ok(());
+        for batch in pieces.chunks(8) {
+            let removals =
+                join_all(batch.iter().map(|piece| self.store(bucket).remove_piece(piece))).await;
+            outcome = removals.into_iter().fold(outcome, std::result::Result::and);
+        }
+        outcome.map_err(of_storage)
+    }
+
+    /// What is pinned on any member of the ring.
+    pub async fn in_use(&self) -> Result<HashSet<Id>> {
+        let asked = self
+            .others()
+            .into_iter()
+            .map(|mut peer| async move { peer.in_use(internal::Done {}).await });
+        let answers = try_join_all(asked).await.map_err(|status| unreachable(&status))?;
+        let theirs = answers
+            .iter()
+            .flat_map(|answer| &answer.get_ref().ids)
+            .filter_map(|id| id.parse().ok());
+        Ok(theirs.chain(self.pins.all()).collect())
+    }
+}
+
+fn homeless() -> error::Error {
+    Code::ServiceUnavailable.because("no edge cohort is serving this key")
+}

@@ -1,0 +1,100 @@
+//! Keys, manifests and stripes as messages between cohorts.
+
+use std::fmt::Display;
+
+use bytes::Bytes;
+use serde::{Serialize, de::DeserializeOwned};
+use tidecache_api::internal::{CachedStripe, CatalogKey, KeyState};
+use tidecache_bucket::{Found, Key, Manifest, Space, Stripe};
+
+use crate::{
+    error::{Code, Error, Result},
+    manifests::Name,
+    node::{BucketId, Node},
+};
+
+pub fn garbled(reason: impl Display) -> Error {
+    Code::InternalError
+        .because(format_args!("a message between edge cohorts is not valid: {reason}"))
+}
+
+pub fn json(value: &impl Serialize) -> String {
+    serde_json::to_string(value).expect("it is plain data")
+}
+
+pub fn from_json<T: DeserializeOwned>(text: &str) -> Result<T> {
+    serde_json::from_str(text).map_err(garbled)
+}
+
+pub fn stripe(text: &str) -> Result<Stripe> {
+    Some(from_json(text)?)
+        .filter(Stripe::is_valid)
+        .ok_or_else(|| garbled("no such stripe can exist"))
+}
+
+pub fn state(found: &Found, copies_written: usize) -> KeyState {
+    KeyState {
+        version: found.version.to_string(),
+        manifest: found
+            .manifest
+            .as_ref()
+            .map(|manifest| manifest.encode().into())
+            .unwrap_or_default(),
+        is_settled: found.is_settled,
+        copies_written: copies_written as u64,
+    }
+}
+
+pub fn found(state: &KeyState) -> Result<(Found, usize)> {
+    let manifest = (!state.manifest.is_empty()).then(|| Manifest::decode(&state.manifest));
+    let found = Found {
+        version: state.version.parse().map_err(garbled)?,
+        manifest: manifest.transpose().map_err(garbled)?.map(Into::into),
+        is_settled: state.is_settled,
+    };
+    Ok((found, state.copies_written as usize))
+}
+
+/// A stripe, and some of its data chunks by index.
+pub type Offered = (BucketId, Stripe, Vec<(usize, Bytes)>);
+
+impl Node {
+    pub fn key_message(&self, (bucket, key): &Name) -> CatalogKey {
+        let bucket = self.store(*bucket).name().to_owned();
+        CatalogKey { bucket, is_upload: key.space == Space::Uploads, name: key.name.clone() }
+    }
+
+    pub fn key_in(&self, message: Option<CatalogKey>) -> Result<Name> {
+        let CatalogKey { bucket, is_upload, name } = message.unwrap_or_default();
+        tidecache_s3::check_key(&name)?;
+        let space = if is_upload { Space::Uploads } else { Space::Objects };
+        Ok((self.bucket(&bucket)?, Key { space, name }))
+    }
+
+    pub fn stripe_message(
+        &self,
+        bucket: BucketId,
+        stripe: &Stripe,
+        chunks: impl Iterator<Item = (usize, Bytes)>,
+    ) -> CachedStripe {
+        CachedStripe {
+            bucket: self.store(bucket).name().to_owned(),
+            stripe: json(stripe),
+            chunks: chunks.map(|(index, chunk)| (index as u32, chunk)).collect(),
+            ..CachedStripe::default()
+        }
+    }
+
+    pub fn stripe_in(&self, message: CachedStripe) -> Result<Offered> {
+        let stripe = stripe(&message.stripe)?;
+        let chunks: Vec<_> =
+            message.chunks.into_iter().map(|(index, chunk)| (index as usize, chunk)).collect();
+        if chunks
+            .iter()
+            .any(|(index, chunk)| *index >= stripe.data || chunk.len() != stripe.chunk_bytes())
+        {
+            return Err(garbled("a chunk does not fit its stripe"));
+        }
+        Ok((self.bucket(&message.bucket)?, stripe, chunks))
+    }
+}

@@ -1,0 +1,138 @@
+//! The S3 front door: runs each request's operation.
+
+mod buckets;
+mod door;
+mod multipart;
+mod read;
+mod reply;
+mod socket;
+mod write;
+
+use std::{
+    sync::Arc,
+    time::{Duration, SystemTime},
+};
+
+use bytes::Bytes;
+use http_body_util::BodyExt;
+use hyper::body::Incoming;
+use tidecache_s3::{ChunkVerifier, Conditions, KeyPair, Operation, Payload, Request, xml};
+
+pub use self::door::Door;
+use self::reply::Reply;
+use crate::{
+    error::{Code, Result},
+    home::Condition,
+    manifests::Name,
+    node::Node,
+};
+
+/// How long a client may go without sending or taking a byte in the middle of a transfer.
+pub const STALL_TIMEOUT: Duration = Duration::from_secs(30);
+/// 10,000 parts with checksums, or 1,000 of the longest keys.
+const MAX_XML_BYTES: usize = 4 << 20;
+
+/// One request, once its sender is known.
+struct Call {
+    node: Arc<Node>,
+    request: Request,
+    verifier: Option<ChunkVerifier>,
+    body: Incoming,
+}
+
+async fn respond(node: Arc<Node>, request: http::Request<Incoming>) -> Reply {
+    run(node, request).await.unwrap_or_else(|error| reply::failure(&error))
+}
+
+async fn run(node: Arc<Node>, request: http::Request<Incoming>) -> Result<Reply> {
+    let (head, body) = request.into_parts();
+    let mut request = Request::new(head)?;
+    let keys = node.credentials.as_ref().map(|secret| secret.get()).transpose();
+    let keys = keys.map_err(|reason| Code::InternalError.because(reason))?;
+    let keys =
+        keys.as_ref().map(|keys| KeyPair { key_id: &keys.key_id, secret_key: &keys.secret_key });
+    let verifier = tidecache_s3::authenticate(&mut request, keys, SystemTime::now())?;
+    let operation = Operation::of(&request)?;
+    let call = Call { node, request, verifier, body };
+    match operation {
+        Operation::GetObject | Operation::HeadObject => call.get_object().await,
+        // Their futures are large, and would be moved about with every read's.
+        _ => Box::pin(call.run_other(operation)).await,
+    }
+}
+
+impl Call {
+    async fn run_other(self, operation: Operation) -> Result<Reply> {
+        match operation {
+            Operation::GetObject | Operation::HeadObject => self.get_object().await,
+            Operation::ListBuckets => self.list_buckets(),
+            Operation::CreateBucket => self.create_bucket(),
+            Operation::HeadBucket => self.head_bucket(),
+            Operation::GetBucketLocation => self.bucket_location(),
+            Operation::ListObjects(style) => self.list_objects(style).await,
+            Operation::PutObject => self.put_object().await,
+            Operation::CopyObject => self.copy_object().await,
+            Operation::DeleteObject => self.delete_object().await,
+            Operation::DeleteObjects => self.delete_objects().await,
+            Operation::CreateMultipartUpload => self.create_upload().await,
+            Operation::UploadPart => self.upload_part().await,
+            Operation::UploadPartCopy => self.copy_part().await,
+            Operation::ListParts => self.list_parts().await,
+            Operation::ListMultipartUploads => self.list_uploads().await,
+            Operation::CompleteMultipartUpload => self.complete_upload().await,
+            Operation::AbortMultipartUpload => self.abort_upload().await,
+        }
+    }
+
+    fn object(&self) -> Result<Name> {
+        self.node.object(&self.request.bucket, self.request.key.clone())
+    }
+
+    /// What a write's `If-Match` or `If-None-Match` asks.
+    fn condition(&self) -> Result<Condition> {
+        match Conditions::of(&self.request) {
+            Conditions { matching: None, not_matching: Some("*"), .. } => Ok(Condition::Absent),
+            Conditions { matching, not_matching: None, .. } => {
+                Ok(matching.map_or(Condition::Always, |tags| Condition::Matches(tags.to_owned())))
+            }
+            _ => Err(Code::NotImplemented.because("a write takes If-Match, or If-None-Match: *")),
+        }
+    }
+
+    fn payload(&mut self) -> Result<Payload> {
+        Payload::new(&self.request, self.verifier.take())
+    }
+
+    /// The next bytes of the body, as they were sent.
+    async fn input(&mut self) -> Result<Option<Bytes>> {
+        match tokio::time::timeout(STALL_TIMEOUT, self.body.frame()).await {
+            Ok(None) => Ok(None),
+            Ok(Some(Ok(frame))) => Ok(Some(frame.into_data().unwrap_or_default())),
+            Ok(Some(Err(_))) => Err(Code::IncompleteBody.because("the body ended early")),
+            Err(_) => {
+                Err(Code::RequestTimeout
+                    .because(format_args!("no data came for {STALL_TIMEOUT:?}")))
+            }
+        }
+    }
+
+    async fn document(&mut self, root: &str) -> Result<xml::Element> {
+        let (mut payload, mut text) = (self.payload()?, Vec::new());
+        let too_large = || Code::EntityTooLarge.because("the limit is 4 MiB of XML");
+        let most_bytes = payload.declared_bytes().unwrap_or(MAX_XML_BYTES as u64);
+        let most_bytes = Some(most_bytes as usize)
+            .filter(|&bytes| bytes <= MAX_XML_BYTES)
+            .ok_or_else(too_large)?;
+        let _permit =
+            self.node.receiving.take(most_bytes).await.map_err(crate::error::of_storage)?;
+        while let Some(mut input) = self.input().await? {
+            while !input.is_empty() {
+                text.extend_from_slice(&payload.decode(&mut input)?);
+            }
+            if text.len() > most_bytes {
+                return Err(too_large());
+            }
+        }
+        payload.finish().and_then(|_| xml::parse(&text, root))
+    }
+}

@@ -1,0 +1,238 @@
+//! The calls of a multipart upload.
+
+use std::sync::Arc;
+
+use http::StatusCode;
+use tidecache_bucket::{Checksum, Id, Manifest};
+use tidecache_s3::{Algorithm, Span, xml};
+
+use super::{
+    Call,
+    buckets::{Encoding, write_owner},
+    reply::{self, Headers, Reply},
+    write::Target,
+};
+use crate::{
+    error::{Code, Result},
+    home::Condition,
+    objects::multipart::{self, Chosen, Expected, MAX_PARTS, UPLOAD_PREFIX},
+};
+
+/// Uploads are listed by their objects' keys, which takes sorting all of them.
+const MAX_LISTED_UPLOADS: usize = 10_000;
+
+fn part_number(text: &str) -> Result<u32> {
+    let invalid =
+        || Code::InvalidArgument.because(format_args!("a part's number is from 1 to {MAX_PARTS}"));
+    text.trim().parse().ok().filter(|number| (1..=MAX_PARTS).contains(number)).ok_or_else(invalid)
+}
+
+fn algorithm_of(record: &Manifest) -> Result<Option<Algorithm>> {
+    record.checksum.as_ref().map(|checksum| Algorithm::named(&checksum.algorithm)).transpose()
+}
+
+impl Call {
+    fn upload_id(&self) -> Result<Id> {
+        self.request
+            .parameter("uploadId")
+            .and_then(|id| id.parse().ok())
+            .ok_or_else(multipart::no_such_upload)
+    }
+
+    async fn upload(&self) -> Result<Arc<Manifest>> {
+        self.node.find_upload(&self.object()?, self.upload_id()?).await
+    }
+
+    fn write_names(&self, xml: &mut xml::Writer) {
+        xml.text("Bucket", &self.request.bucket).text("Key", &self.request.key);
+    }
+
+    pub(super) async fn create_upload(self) -> Result<Reply> {
+        let checksum = Algorithm::asked_in(&self.request)?.map(|algorithm| {
+            let composite = match self.request.header("x-amz-checksum-type") {
+                None => algorithm != Algorithm::Crc64Nvme,
+                Some("COMPOSITE") => true,
+                Some("FULL_OBJECT") if algorithm.combines() => false,
+                Some(_) => {
+                    return Err(Code::InvalidRequest.because(
+                        "x-amz-checksum-type must be COMPOSITE, or FULL_OBJECT with a CRC",
+                    ));
+                }
+            };
+            Ok(Checksum { algorithm: algorithm.name().to_owned(), composite, value: String::new() })
+        });
+        let (checksum, headers) =
+            (checksum.transpose()?, tidecache_s3::metadata_of(&self.request)?);
+        let id = self.node.create_upload(&self.object()?, headers, checksum.clone()).await?;
+        let reply = reply::document(xml::document("InitiateMultipartUploadResult", |xml| {
+            self.write_names(xml);
+            xml.text("UploadId", id);
+        }));
+        Ok(checksum.iter().fold(reply, |reply, checksum| {
+            reply
+                .with("x-amz-checksum-algorithm", &checksum.algorithm)
+                .with("x-amz-checksum-type", reply::checksum_type(checksum))
+        }))
+    }
+
+    async fn part(&self) -> Result<(Target, Option<Algorithm>)> {
+        let number = part_number(self.request.parameter("partNumber").unwrap_or_default())?;
+        let record = self.upload().await?;
+        let name = multipart::part_name(self.object()?.0, self.upload_id()?, number);
+        let about = Manifest { upload: record.upload.clone(), ..Manifest::default() };
+        Ok((Target { name, about, condition: Condition::Always }, algorithm_of(&record)?))
+    }
+
+    pub(super) async fn upload_part(mut self) -> Result<Reply> {
+        // However long the part takes, the upload is not abandoned meanwhile.
+        let _pin = self.node.pins.pin(self.upload_id().ok());
+        let ((target, algorithm), mut payload) = (self.part().await?, self.payload()?);
+        algorithm.map(|algorithm| payload.require(algorithm)).transpose()?;
+        self.receive(target, payload).await
+    }
+
+    pub(super) async fn copy_part(self) -> Result<Reply> {
+        let ((target, algorithm), source) = (self.part().await?, self.copy_source().await?);
+        let size = source.1.size();
+        let range = match self.request.header("x-amz-copy-source-range").map(Span::parse) {
+            None => 0..size,
+            Some(Some(Span::Between(first, last))) if last < size => first..last + 1,
+            Some(_) => {
+                return Err(Code::InvalidArgument
+                    .because(format_args!("x-amz-copy-source-range must be bytes=FIRST-LAST, within the source's {size} bytes")));
+            }
+        };
+        self.copy(source, range, target, algorithm, "CopyPartResult").await
+    }
+
+    pub(super) async fn complete_upload(mut self) -> Result<Reply> {
+        let (object, id, condition) = (self.object()?, self.upload_id()?, self.condition()?);
+        // Here a checksum header is about the object, not about this request's body.
+        let checksum = Algorithm::given_in(&self.request)?
+            .map(|(algorithm, value)| (algorithm, value.to_owned()));
+        checksum.as_ref().map(|(algorithm, _)| self.request.headers.remove(algorithm.header()));
+        let size = self.request.header("x-amz-mp-object-size").map(str::parse).transpose();
+        let size = size
+            .map_err(|_| Code::InvalidArgument.because("x-amz-mp-object-size is not a number"))?;
+        let document = self.document("CompleteMultipartUpload").await?;
+        let chosen = document.all("Part").map(|part| {
+            let checksum = part
+                .children
+                .iter()
+                .find(|field| field.name.starts_with("Checksum") && !field.text.is_empty());
+            Ok(Chosen {
+                number: part_number(part.required("PartNumber")?)?,
+                etag: part.required("ETag")?.trim().to_owned(),
+                checksum: checksum.map(|field| field.text.trim().to_owned()),
+            })
+        });
+        let chosen = chosen.collect::<Result<Vec<_>>>()?;
+        if chosen.is_empty() {
+            return Err(Code::MalformedXML.because("an upload needs at least one <Part>"));
+        }
+        reply::eventually(async move {
+            let checksum = checksum.as_ref().map(|(algorithm, value)| (*algorithm, &**value));
+            let manifest = self
+                .node
+                .complete_upload(&object, id, &chosen, Expected { size, checksum, condition })
+                .await?;
+            Ok(xml::document("CompleteMultipartUploadResult", |xml| {
+                self.write_names(xml.text("Location", self.request.uri.path()));
+                reply::write_checksum(
+                    xml.text("ETag", reply::quoted(&manifest.etag)),
+                    manifest.checksum.as_ref(),
+                );
+                xml.optional("ChecksumType", manifest.checksum.as_ref().map(reply::checksum_type));
+            }))
+        })
+        .await
+    }
+
+    pub(super) async fn abort_upload(self) -> Result<Reply> {
+        self.upload().await?;
+        self.node
+            .end_upload(&self.object()?, self.upload_id()?)
+            .await
+            .map(|()| reply::empty(StatusCode::NO_CONTENT))
+    }
+
+    pub(super) async fn list_parts(self) -> Result<Reply> {
+        let (record, bucket, id) = (self.upload().await?, self.object()?.0, self.upload_id()?);
+        let (marker, most) =
+            (self.request.number("part-number-marker")?.unwrap_or(0), self.page_size("max-parts")?);
+        let (prefix, (_, after)) =
+            (multipart::parts_prefix(id), multipart::part_name(bucket, id, MAX_PARTS.min(marker)));
+        let (parts, next) = self.node.list_records(bucket, &prefix, &after.name, most).await?;
+        let number =
+            |key: &str| key.strip_prefix(&prefix).and_then(|digits| digits.parse::<u32>().ok());
+        Ok(reply::document(xml::document("ListPartsResult", |xml| {
+            self.write_names(xml);
+            xml.text("UploadId", id).text("PartNumberMarker", marker).text("MaxParts", most);
+            xml.text("IsTruncated", next.is_some())
+                .optional("NextPartNumberMarker", next.as_deref().and_then(number));
+            xml.optional(
+                "ChecksumAlgorithm",
+                record.checksum.as_ref().map(|checksum| &checksum.algorithm),
+            );
+            for part in &parts {
+                xml.element("Part", |xml| {
+                    xml.optional("PartNumber", number(&part.key))
+                        .time("LastModified", part.version.time());
+                    reply::write_checksum(
+                        xml.text("ETag", reply::quoted(&part.etag)).text("Size", part.size()),
+                        part.checksum.as_ref(),
+                    );
+                });
+            }
+        })))
+    }
+
+    pub(super) async fn list_uploads(self) -> Result<Reply> {
+        let (bucket, encoding) =
+            (self.node.bucket(&self.request.bucket)?, Encoding::of(&self.request)?);
+        let query = self.query("key-marker", "max-uploads")?;
+        let id_marker = self.request.parameter("upload-id-marker").and_then(|id| id.parse().ok());
+        let (records, more) =
+            self.node.list_records(bucket, UPLOAD_PREFIX, "", MAX_LISTED_UPLOADS).await?;
+        if more.is_some() {
+            return Err(Code::InternalError
+                .because(format_args!("over {MAX_LISTED_UPLOADS} uploads cannot be listed")));
+        }
+        // A common prefix has no id.
+        let uploads = records
+            .iter()
+            .filter_map(|record| record.upload.as_ref())
+            .filter(|(_, key)| key.starts_with(query.prefix));
+        let entries = uploads.map(|(id, key)| {
+            query.common_prefix(key).map_or((&**key, Some(*id)), |prefix| (prefix, None))
+        });
+        let entries: std::collections::BTreeSet<_> = entries
+            .filter(|&entry| entry > (query.after, id_marker.or(Some(Id(u128::MAX)))))
+            .collect();
+        let page: Vec<_> = entries.iter().take(query.most).collect();
+        Ok(reply::document(xml::document("ListMultipartUploadsResult", |xml| {
+            xml.text("Bucket", &self.request.bucket)
+                .text("KeyMarker", encoding.apply(query.after))
+                .text("MaxUploads", query.most);
+            encoding.write_query(xml, &query);
+            let last = page.last().filter(|_| page.len() < entries.len());
+            xml.text("IsTruncated", last.is_some())
+                .optional("NextKeyMarker", last.map(|(key, _)| encoding.apply(key)));
+            xml.optional("NextUploadIdMarker", last.and_then(|(_, id)| *id));
+            for &&(key, id) in &page {
+                match id {
+                    Some(id) => xml.element("Upload", |xml| {
+                        write_owner(
+                            xml.text("Key", encoding.apply(key))
+                                .text("UploadId", id)
+                                .time("Initiated", id.time()),
+                        );
+                    }),
+                    None => xml.element("CommonPrefixes", |xml| {
+                        _ = xml.text("Prefix", encoding.apply(key))
+                    }),
+                };
+            }
+        })))
+    }
+}

@@ -1,0 +1,139 @@
+//! Starts an edge cohort's listeners and tasks, and stops them.
+
+use std::{net::SocketAddr, sync::Arc, time::Duration};
+
+use futures::FutureExt;
+use tidecache_api::{
+    internal::Report,
+    ring::{Member, Ports},
+    v1::objects_server::ObjectsServer,
+};
+use tidecache_frontend::{
+    grpc,
+    net::{self, BindError},
+};
+use tokio::net::TcpListener;
+use tokio_util::sync::CancellationToken;
+
+use crate::{Config, control, node::Node, peers, s3, upkeep};
+
+/// A stopping cohort waits this long for its ranges to be taken, then takes new connections until
+/// its Service has dropped it, and then lets transfers and chores end. The pod's grace period
+/// allows for all three.
+const HAND_OVER_TIMEOUT: Duration = Duration::from_secs(22);
+const LINGER: Duration = Duration::from_secs(3);
+const FINISH_TIMEOUT: Duration = Duration::from_secs(60);
+const MAX_GRPC_CONNECTIONS: usize = 1024;
+
+/// Why an edge cohort cannot serve.
+#[derive(Debug, thiserror::Error)]
+pub enum ServeError {
+    #[error(transparent)]
+    Bind(#[from] BindError),
+    #[error(transparent)]
+    Bucket(#[from] tidecache_bucket::Error),
+    #[error("{0}")]
+    Secret(String),
+    #[error("a gRPC server failed")]
+    Grpc(#[from] tonic::transport::Error),
+}
+
+/// An edge cohort that is listening and not yet serving.
+pub struct Server {
+    node: Arc<Node>,
+    control_address: SocketAddr,
+    control: TcpListener,
+    grpc: TcpListener,
+    s3: s3::Door,
+}
+
+impl Server {
+    pub async fn bind(config: Config) -> Result<Self, ServeError> {
+        let (control, control_address) = net::bind("control", config.addresses.control)?;
+        let (grpc, grpc_address) = net::bind("gRPC", config.addresses.grpc)?;
+        let (s3, s3_address) = net::bind("S3", config.addresses.s3)?;
+        let [control_port, grpc_port, s3_port] =
+            [control_address, grpc_address, s3_address].map(|a| a.port());
+        let report = Report {
+            name: config.name.clone(),
+            incarnation: Member::incarnation_from(rand::random()),
+            ports: Some(
+                Ports { control: control_port, grpc: grpc_port, s3: s3_port, ..Ports::default() }
+                    .into(),
+            ),
+            capacity_bytes: config.capacity_bytes,
+            ..Report::default()
+        };
+        let node = Arc::new(Node::new(&config, report)?);
+        node.credentials
+            .as_ref()
+            .map(|secret| secret.get())
+            .transpose()
+            .map_err(ServeError::Secret)?;
+        for bucket in &node.buckets {
+            bucket.store.prepare().await;
+        }
+        let s3 = s3::Door::new(s3, config.certificate).map_err(ServeError::Secret)?;
+        Ok(Self { node, control_address, control, grpc, s3 })
+    }
+
+    /// Where coordinators reach it.
+    pub fn control_address(&self) -> SocketAddr {
+        self.control_address
+    }
+
+    /// Serves S3 on this listener too, which other cohorts may share.
+    pub fn add_s3_listener(&mut self, listener: TcpListener) {
+        self.s3.listeners.push(listener);
+    }
+
+    /// Serves until `shutdown` completes, and then for as long as it takes to leave in good order.
+    pub async fn run(self, shutdown: impl Future<Output = ()>) -> Result<(), ServeError> {
+        let Self { node, control, grpc, s3, .. } = self;
+        let (closing, (_, health)) =
+            (CancellationToken::new(), tonic_health::server::health_reporter());
+        let control = net::bulk_grpc_server()
+            .add_service(health.clone())
+            .add_service(control::service(node.clone()))
+            .add_service(peers::service(node.clone()))
+            .serve_with_incoming(grpc::incoming(control, MAX_GRPC_CONNECTIONS));
+        let grpc = net::grpc_server()
+            .add_service(health)
+            .add_service(ObjectsServer::new(crate::grpc::Service(node.clone())))
+            .serve_with_incoming_shutdown(
+                grpc::incoming(grpc, MAX_GRPC_CONNECTIONS),
+                closing.cancelled(),
+            );
+        let serve = async {
+            tokio::try_join!(grpc, s3.serve(node.clone(), closing.clone()).map(Ok))?;
+            node.chores.done().await;
+            Ok(())
+        };
+        let leave = async {
+            shutdown.await;
+            let mut rings = node.ring.subscribe();
+            let relieved = async {
+                rings
+                    .wait_for(|ring| ring.ranges_of(node.incarnation).next().is_none())
+                    .await
+                    .is_ok()
+            };
+            let _ = tokio::time::timeout(HAND_OVER_TIMEOUT, async {
+                tokio::select! {
+                    _ = relieved => {}
+                    () = node.report.closed() => {}
+                }
+            })
+            .await;
+            tokio::time::sleep(LINGER).await;
+            closing.cancel();
+            tokio::time::sleep(FINISH_TIMEOUT).await;
+        };
+        tokio::select! {
+            result = control => result.map_err(ServeError::from),
+            result = serve => result,
+            () = upkeep::run(node.clone()) => Ok(()),
+            () = leave => Ok(()),
+        }
+    }
+}

@@ -1,0 +1,86 @@
+//! The cohort's background work.
+
+mod chores;
+mod repair;
+mod report;
+mod sieve;
+
+use std::{sync::Arc, time::Duration};
+
+use futures::future::join_all;
+use tidecache_bucket::{Check, Key, Space};
+use tokio::{sync::watch, time::sleep};
+
+pub use self::{
+    chores::{Chore, Chores},
+    repair::STRAY_AGE,
+};
+use crate::node::{BucketId, Node};
+
+const MAX_EXPIRY_PERIOD: Duration = Duration::from_secs(60);
+/// A pass comes this soon after a cohort takes charge of a bucket, as its origins may have changed.
+const FIRST_REPAIR_AFTER: Duration = Duration::from_secs(60);
+
+/// Runs until it is dropped.
+pub async fn run(node: Arc<Node>) {
+    let settled_epoch = watch::Sender::new(0);
+    let origins = node.buckets.iter().map(|bucket| bucket.store.watch_origins());
+    tokio::join!(
+        report::run(&node, &settled_epoch),
+        purge(&node, &settled_epoch),
+        expire(&node),
+        join_all(origins),
+        join_all((0..node.buckets.len()).map(|bucket| repair_regularly(&node, bucket))),
+    );
+}
+
+/// Frees the stripes of slots that a new ring has given to others.
+async fn purge(node: &Node, settled_epoch: &watch::Sender<u64>) {
+    let mut rings = node.ring.subscribe();
+    while rings.changed().await.is_ok() {
+        let ring = rings.borrow_and_update().clone();
+        node.peers.keep(ring.members());
+        node.chunks.purge(|about| !node.owns(about.slot())).await;
+        settled_epoch.send_replace(ring.epoch());
+        node.report_now.notify_one();
+    }
+}
+
+/// Without this a cache would never shrink, and its pool never scale in.
+async fn expire(node: &Node) {
+    let keep = node.timing.keep_idle;
+    loop {
+        sleep((keep / 4).min(MAX_EXPIRY_PERIOD)).await;
+        node.chunks
+            .purge(|about| u64::from(node.chunks.idle_seconds(about)) > keep.as_secs())
+            .await;
+    }
+}
+
+/// The cohort that owns the slot of a bucket's name runs its passes.
+async fn repair_regularly(node: &Arc<Node>, bucket: BucketId) {
+    let slot = node.slot_of(bucket, &Key { space: Space::Objects, name: String::new() });
+    let mut rings = node.ring.subscribe();
+    loop {
+        while !node.owns(slot) {
+            let _ = rings.changed().await;
+        }
+        sleep(FIRST_REPAIR_AFTER.min(node.timing.repair_every)).await;
+        while node.owns(slot) {
+            let (name, outcome) =
+                (node.store(bucket).name(), node.repair(bucket, Check::Names).await);
+            outcome
+                .problems
+                .iter()
+                .for_each(|problem| tracing::warn!("repairing {name}: {problem}"));
+            let mended = outcome.rebuilt_chunks + outcome.copied_manifests;
+            let removed = outcome.removed_pieces + outcome.aborted_uploads;
+            if mended + removed > 0 {
+                tracing::info!(
+                    "repaired {name}: wrote {mended} chunks and manifests, and removed {removed} pieces and uploads"
+                );
+            }
+            sleep(node.timing.repair_every).await;
+        }
+    }
+}

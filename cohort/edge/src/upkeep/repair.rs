@@ -1,0 +1,271 @@
+//! A repair pass: rebuilds what is missing or corrupt, and removes what nothing refers to.
+//!
+//! A piece is stray only if it was old and unpinned when the pass began, and then no manifest on
+//! any origin named it. Uploads are read before objects, so a piece that passes from one to the
+//! other is seen at least once.
+
+use std::{
+    fmt::Display,
+    sync::Arc,
+    time::{Duration, SystemTime},
+};
+
+use foldhash::HashMap;
+use futures::StreamExt;
+use parking_lot::Mutex;
+use tidecache_api::v1::RepairResponse;
+use tidecache_bucket::{Check, Counted, Cursor, Id, Key, Listed, Manifest, Piece, Space, Stripe};
+
+use super::sieve::Sieve;
+use crate::{
+    error::{Code, Result, of_storage},
+    home::Condition,
+    manifests::Name,
+    node::{BucketId, Node},
+    objects::multipart::UPLOAD_PREFIX,
+};
+
+/// A pass leaves younger pieces alone. It must exceed the skew between cohorts' clocks.
+pub const STRAY_AGE: Duration = Duration::from_secs(600);
+const KEYS_AT_ONCE: usize = 8;
+const STRIPES_AT_ONCE: usize = 2;
+const MAX_PROBLEMS: usize = 20;
+/// With more incomplete stripes than this, every stripe is read.
+const MAX_SUSPECTS: usize = 200_000;
+/// Further uploads wait for a later pass to be aborted.
+const MAX_UPLOADS: usize = 10_000;
+
+struct Pass<'a> {
+    node: &'a Arc<Node>,
+    bucket: BucketId,
+    check: Check,
+    /// Which chunks the incomplete stripes have. `None` suspects every stripe.
+    suspects: Option<HashMap<(Id, u32), u64>>,
+    findings: Mutex<Findings>,
+}
+
+struct Findings {
+    outcome: RepairResponse,
+    kept: Sieve,
+    /// Every manifest on every origin has been taken into account.
+    is_complete: bool,
+    uploads: HashMap<Id, Upload>,
+}
+
+struct Upload {
+    key: String,
+    newest_record: Id,
+    is_open: bool,
+}
+
+impl Node {
+    pub async fn repair(self: &Arc<Self>, bucket: BucketId, check: Check) -> RepairResponse {
+        let _alone = self.buckets[bucket].repairing.lock().await;
+        let findings = Findings {
+            outcome: RepairResponse::default(),
+            kept: Sieve::new(),
+            is_complete: true,
+            uploads: HashMap::default(),
+        };
+        let mut pass =
+            Pass { node: self, bucket, check, suspects: None, findings: Mutex::new(findings) };
+        if let Err(error) = pass.run().await {
+            pass.note(error);
+        }
+        pass.findings.into_inner().outcome
+    }
+}
+
+impl Pass<'_> {
+    async fn run(&mut self) -> Result<()> {
+        let born_before = SystemTime::now() - STRAY_AGE;
+        self.node.store(self.bucket).prepare().await;
+        self.node
+            .in_use()
+            .await?
+            .into_iter()
+            .for_each(|piece| self.findings.get_mut().kept.insert(piece));
+        if self.check == Check::Names {
+            self.suspects = self.find_suspects().await?;
+        }
+        self.visit_all(Space::Uploads).await?;
+        self.visit_all(Space::Objects).await?;
+        if !self.findings.get_mut().is_complete {
+            return Err(Code::ServiceUnavailable
+                .because("garbage stays until every manifest can be read on every origin"));
+        }
+        self.end_abandoned_uploads().await?;
+        self.sweep(born_before).await
+    }
+
+    fn note(&self, problem: impl Display) {
+        let (problem, problems) = (problem.to_string(), &mut self.findings.lock().outcome.problems);
+        if problems.len() < MAX_PROBLEMS && !problems.contains(&problem) {
+            problems.push(problem);
+        }
+    }
+
+    async fn find_suspects(&self) -> Result<Option<HashMap<(Id, u32), u64>>> {
+        let (mut suspects, mut cursor) = (HashMap::default(), Some(Cursor::default()));
+        while let Some(from) = cursor {
+            let census = self.node.store(self.bucket).census(from).await.map_err(of_storage)?;
+            for stripe in census.stripes.iter().filter(|stripe| !stripe.is_whole) {
+                *suspects.entry((stripe.piece, stripe.number)).or_default() |= stripe.present;
+            }
+            if suspects.len() > MAX_SUSPECTS {
+                return Ok(None);
+            }
+            cursor = census.next;
+        }
+        Ok(Some(suspects))
+    }
+
+    async fn visit_all(&self, space: Space) -> Result<()> {
+        let mut cursor = Some(Cursor::default());
+        while let Some(from) = cursor {
+            let page =
+                self.node.store(self.bucket).list(space, "", from).await.map_err(of_storage)?;
+            page.failures.iter().for_each(|failure| self.note(failure));
+            self.findings.lock().is_complete &= page.failures.is_empty();
+            let visits = futures::stream::iter(page.entries).for_each_concurrent(
+                KEYS_AT_ONCE,
+                |listed| async move {
+                    if let Err(error) = self.visit(space, &listed).await {
+                        self.findings.lock().is_complete = false;
+                        self.note(error);
+                    }
+                },
+            );
+            visits.await;
+            cursor = page.next;
+        }
+        Ok(())
+    }
+
+    async fn visit(&self, space: Space, listed: &Listed) -> Result<()> {
+        let name = (self.bucket, Key { space, name: listed.key.clone() });
+        let manifest = if listed.is_settled && self.check == Check::Names {
+            self.node.store(self.bucket).read_listed(space, listed).await.map_err(of_storage)?
+        } else {
+            let (found, copies) = self.node.settle(&name, self.check).await?;
+            let mut findings = self.findings.lock();
+            findings.outcome.copied_manifests += copies as u64;
+            findings.is_complete &= found.is_settled;
+            found.manifest
+        };
+        let Some(manifest) = manifest else { return Ok(()) };
+        self.findings.lock().record(space, &manifest);
+        self.mend(&name, &manifest).await;
+        Ok(())
+    }
+
+    async fn mend(&self, name: &Name, manifest: &Manifest) {
+        let mut pieces = Vec::new();
+        for piece in &manifest.pieces {
+            let stripes = futures::stream::iter(0..piece.stripe_count())
+                .map(|number| self.mend_stripe(&manifest.key, piece.stripe(number)));
+            let append = |mut piece: Piece, stripe| async move {
+                piece.append(stripe);
+                piece
+            };
+            pieces.push(stripes.buffered(STRIPES_AT_ONCE).fold(piece.cleared(), append).await);
+        }
+        if pieces != manifest.pieces {
+            let revised = Manifest { pieces, ..manifest.clone() };
+            match self.node.commit(name, revised, Condition::Revises(manifest.version)).await {
+                Err(error) if error.code != Code::PreconditionFailed => self.note(error),
+                _ => {}
+            }
+        }
+    }
+
+    /// Returns it with the places that its chunks now have.
+    async fn mend_stripe(&self, key: &str, stripe: Stripe) -> Stripe {
+        let store = self.node.store(self.bucket);
+        let is_suspect = self.suspects.as_ref().is_none_or(|suspects| {
+            suspects
+                .get(&(stripe.piece, stripe.number))
+                .is_some_and(|&present| store.can_refill(&stripe, present))
+        });
+        if !is_suspect && !store.has_strayed(&stripe) {
+            return stripe;
+        }
+        let mended = async {
+            let _permit = self.node.fetching.take(stripe.coded_bytes()).await?;
+            store.mend(&stripe).await
+        };
+        match mended.await {
+            Ok(mended) => {
+                mended.failures.iter().for_each(|failure| self.note(failure));
+                self.findings.lock().outcome.rebuilt_chunks += mended.rebuilt_chunks as u64;
+                mended.stripe
+            }
+            Err(error) => {
+                self.note(format_args!("{key:?}: {error}"));
+                stripe
+            }
+        }
+    }
+
+    async fn end_abandoned_uploads(&mut self) -> Result<()> {
+        let in_use = self.node.in_use().await?;
+        for (id, Upload { key, newest_record, is_open }) in
+            std::mem::take(&mut self.findings.get_mut().uploads)
+        {
+            let object = (self.bucket, Key { space: Space::Objects, name: key });
+            if is_open
+                && newest_record.age() > self.node.timing.abandon_after
+                && !in_use.contains(&id)
+            {
+                self.node.end_upload(&object, id).await?;
+                self.findings.get_mut().outcome.aborted_uploads += 1;
+            } else if !is_open
+                && self
+                    .node
+                    .find_upload(&object, id)
+                    .await
+                    .is_err_and(|e| e.code == Code::NoSuchUpload)
+            {
+                self.node.put_off(super::Chore::Parts { object, upload: id });
+            }
+        }
+        Ok(())
+    }
+
+    async fn sweep(&mut self, born_before: SystemTime) -> Result<()> {
+        let (store, findings) = (self.node.store(self.bucket), self.findings.get_mut());
+        let mut cursor = Some(Cursor::default());
+        while let Some(from) = cursor {
+            let census = store.census(from).await.map_err(of_storage)?;
+            for stripes in census.stripes.chunk_by(|a, b| a.piece == b.piece) {
+                let Counted { piece, number, .. } = stripes[stripes.len() - 1];
+                if piece.time() < born_before && !findings.kept.may_hold(piece) {
+                    self.node.forget(&[(piece, number.saturating_add(1))]).await;
+                    store.remove_stray_piece(piece).await.map_err(of_storage)?;
+                    findings.outcome.removed_pieces += 1;
+                }
+            }
+            cursor = census.next;
+        }
+        Ok(())
+    }
+}
+
+impl Findings {
+    fn record(&mut self, space: Space, manifest: &Manifest) {
+        manifest.pieces.iter().for_each(|piece| self.kept.insert(piece.id));
+        match (space, &manifest.upload) {
+            (Space::Objects, _) => self.outcome.objects += 1,
+            (Space::Uploads, Some((id, key)))
+                if self.uploads.len() < MAX_UPLOADS || self.uploads.contains_key(id) =>
+            {
+                let new =
+                    || Upload { key: key.clone(), newest_record: manifest.version, is_open: false };
+                let upload = self.uploads.entry(*id).or_insert_with(new);
+                upload.newest_record = upload.newest_record.max(manifest.version);
+                upload.is_open |= manifest.key.starts_with(UPLOAD_PREFIX);
+            }
+            (Space::Uploads, _) => {}
+        }
+    }
+}

@@ -1,0 +1,81 @@
+//! The report that coordinators follow.
+
+use std::{
+    sync::atomic::{AtomicU64, Ordering::Relaxed},
+    time::Duration,
+};
+
+use tidecache_api::{
+    internal::Report,
+    v1::{BucketStatus, EdgeStatus, OriginStatus},
+};
+use tokio::{sync::watch, time::Instant};
+
+use crate::node::Node;
+
+const REPORT_EVERY: Duration = Duration::from_millis(500);
+/// The time constant of the request rates.
+const RATE_WINDOW: Duration = Duration::from_secs(2);
+/// A rate below this is 0, so that an idle cohort's report stops changing.
+const MIN_RATE: f32 = 0.001;
+
+/// Runs until it is dropped.
+pub async fn run(node: &Node, settled_epoch: &watch::Sender<u64>) {
+    let mut last = Instant::now();
+    loop {
+        let elapsed = std::mem::replace(&mut last, Instant::now()).elapsed();
+        let (rate, busiest_rate) = update_rates(node, elapsed);
+        let (epoch, figures) = (node.ring.borrow().epoch(), &node.chunks.figures);
+        let settled = *settled_epoch.borrow() == epoch;
+        let read = |figure: &AtomicU64| figure.load(Relaxed);
+        let slot_bytes = || node.chunks.slots.iter().map(|slot| read(&slot.bytes));
+        let entry_bytes = slot_bytes().sum();
+        let report = Report {
+            epoch,
+            settled,
+            entries: read(&figures.entries),
+            used_bytes: entry_bytes + node.manifests.lock().capacity_bytes() as u64,
+            entry_bytes,
+            requests_per_second: rate.into(),
+            hits: read(&figures.hits),
+            misses: read(&figures.misses),
+            evictions: read(&figures.evictions),
+            fullest_slot_bytes: slot_bytes().max().unwrap_or(0),
+            busiest_slot_requests_per_second: busiest_rate.into(),
+            edge: Some(EdgeStatus {
+                buckets: buckets(node),
+                degraded_reads: read(&figures.degraded_reads),
+            }),
+            ..node.report.borrow().clone()
+        };
+        node.report.send_if_modified(|last| std::mem::replace(last, report) != *last);
+        let _ = tokio::time::timeout(REPORT_EVERY, node.report_now.notified()).await;
+    }
+}
+
+/// Returns the sum of the slots' rates, and the highest.
+fn update_rates(node: &Node, elapsed: Duration) -> (f32, f32) {
+    let seconds = elapsed.as_secs_f32().max(1e-3);
+    let gain = 1.0 - (-seconds / RATE_WINDOW.as_secs_f32()).exp();
+    let mut rates = node.chunks.rates.lock();
+    for (rate, slot) in rates.iter_mut().zip(&node.chunks.slots) {
+        *rate += gain * (slot.requests.swap(0, Relaxed) as f32 / seconds - *rate);
+        *rate = if *rate < MIN_RATE { 0.0 } else { *rate };
+    }
+    (rates.iter().sum(), rates.iter().copied().fold(0.0, f32::max))
+}
+
+fn buckets(node: &Node) -> Vec<BucketStatus> {
+    let status = |bucket| {
+        let origins = node.store(bucket).health().map(|(name, health)| OriginStatus {
+            name: name.to_owned(),
+            latency_ms: health.latency_ms.round() as u32,
+            ignores_range: health.ignores_range,
+            failure: health.failure.unwrap_or_default(),
+        });
+        let (name, half_life) =
+            (node.store(bucket).name().to_owned(), node.chunks.half_life(bucket));
+        BucketStatus { name, half_life, origins: origins.collect() }
+    };
+    (0..node.buckets.len()).map(status).collect()
+}

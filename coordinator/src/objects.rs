@@ -1,0 +1,106 @@
+//! The `Objects` gRPC service, passed on to the edge cohort that is the key's home.
+
+use std::{collections::HashMap, net::SocketAddr, sync::Arc};
+
+use futures::StreamExt;
+use parking_lot::Mutex;
+use tidecache_api::{
+    slot::slot_of_object,
+    v1::{self, objects_client::ObjectsClient, objects_server::Objects},
+};
+use tidecache_frontend::net;
+use tonic::{Request, Response, Status, Streaming, transport::Channel};
+
+use crate::{
+    fleet::Fleet,
+    view::{Contact, View},
+};
+
+pub struct ObjectsProxy {
+    edge: Arc<Fleet>,
+    channels: Mutex<HashMap<SocketAddr, Channel>>,
+}
+
+impl ObjectsProxy {
+    pub fn new(edge: Arc<Fleet>) -> Self {
+        Self { edge, channels: Mutex::default() }
+    }
+
+    /// Any edge cohort can serve any key, so another stands in for a home that does not answer.
+    fn client(&self, name: Option<&v1::ObjectName>) -> Result<ObjectsClient<Channel>, Status> {
+        let View { ring, contacts, spec, .. } = &*self.edge.view.borrow();
+        if spec.max == 0 {
+            return Err(Status::not_found("spec.edge.buckets has no bucket"));
+        }
+        let home = name.and_then(|name| ring.owner_of(slot_of_object(&name.bucket, &name.key)));
+        let mut members =
+            home.map(|place| &ring.members()[place]).into_iter().chain(ring.members());
+        let member = members.find(|m| {
+            matches!(contacts.get(&m.address(m.ports.control)), Some(Contact::Reporting(_)))
+        });
+        let member = member.ok_or_else(|| Status::unavailable("no edge cohort is serving"))?;
+
+        let (address, mut channels) = (member.address(member.ports.grpc), self.channels.lock());
+        if !channels.contains_key(&address) {
+            channels.retain(|known, _| {
+                ring.members().iter().any(|m| m.address(m.ports.grpc) == *known)
+            });
+        }
+        Ok(ObjectsClient::new(
+            channels.entry(address).or_insert_with(|| net::shared_grpc_channel(address)).clone(),
+        ))
+    }
+}
+
+type Reply<T> = Result<Response<T>, Status>;
+
+#[tonic::async_trait]
+impl Objects for ObjectsProxy {
+    type GetStream = Streaming<v1::GetObjectResponse>;
+
+    async fn get(&self, request: Request<v1::GetObjectRequest>) -> Reply<Self::GetStream> {
+        self.client(request.get_ref().name.as_ref())?.get(request).await
+    }
+
+    async fn head(&self, request: Request<v1::ObjectName>) -> Reply<v1::ObjectInfo> {
+        self.client(Some(request.get_ref()))?.head(request).await
+    }
+
+    async fn put(
+        &self,
+        request: Request<Streaming<v1::PutObjectRequest>>,
+    ) -> Reply<v1::ObjectInfo> {
+        let (metadata, extensions, mut rest) = request.into_parts();
+        let first = rest.message().await?.unwrap_or_default();
+        let mut client =
+            self.client(first.header.as_ref().and_then(|header| header.name.as_ref()))?;
+        // A stream that fails just ends, and without its last message nothing is stored.
+        let (failed, mut failure) = tokio::sync::mpsc::channel(1);
+        let rest = rest.scan(failed, |failed, message| {
+            std::future::ready(message.map_err(|status| failed.try_send(status)).ok())
+        });
+        let stored = client
+            .put(Request::from_parts(
+                metadata,
+                extensions,
+                futures::stream::iter([first]).chain(rest),
+            ))
+            .await;
+        stored.map_err(|status| failure.try_recv().unwrap_or(status))
+    }
+
+    async fn delete(&self, request: Request<v1::ObjectName>) -> Reply<v1::DeleteObjectResponse> {
+        self.client(Some(request.get_ref()))?.delete(request).await
+    }
+
+    async fn list(
+        &self,
+        request: Request<v1::ListObjectsRequest>,
+    ) -> Reply<v1::ListObjectsResponse> {
+        self.client(None)?.list(request).await
+    }
+
+    async fn repair(&self, request: Request<v1::RepairRequest>) -> Reply<v1::RepairResponse> {
+        self.client(None)?.repair(request).await
+    }
+}

@@ -1,0 +1,63 @@
+//! What is particular to edge cohorts' pods, and their Service.
+
+use k8s_openapi::api::core::v1::Service;
+use kube::ResourceExt;
+use serde_json::{Value, json};
+use tidecache_api::{ports, v1::Pool};
+
+use super::{Objects, Role, service_ports};
+
+const CLIENT_PORTS: &[(&str, u16)] = &[("s3", ports::S3), ("grpc", ports::GRPC)];
+const SECRETS_FOLDER: &str = "/secrets";
+/// The program, its connections, and the stripes on their way in and out.
+const PROCESS_BYTES: u64 = 640 << 20;
+/// For handing over its ranges, and then finishing the transfers in progress.
+const STOP_SECONDS: u32 = 90;
+
+/// The memory limit of an edge cohort's pod, with an allowance for heap fragmentation.
+pub fn edge_memory_limit_bytes(capacity_bytes: u64) -> u64 {
+    (capacity_bytes + capacity_bytes / 4 + PROCESS_BYTES).next_multiple_of(1 << 20)
+}
+
+impl Objects<'_> {
+    /// The kubelet mounts the Secrets, so neither the operator nor the cohort may read any other.
+    pub(super) fn edge_spec(self) -> Value {
+        let edge = &self.cluster.spec.edge;
+        let flags = edge.flags().into_iter().chain([format!("--secrets={SECRETS_FOLDER}")]);
+        let ports = [CLIENT_PORTS, &[("control", ports::CONTROL)]].concat();
+        let mut spec = self.node_spec(Pool::Edge, flags, &ports, edge_memory_limit_bytes);
+        let secrets = edge.secrets().into_iter().enumerate().map(|(n, secret)| {
+            let name = format!("secret-{n}");
+            (
+                json!({"name": name, "secret": {"secretName": secret}}),
+                json!({"name": name, "mountPath": format!("{SECRETS_FOLDER}/{secret}"), "readOnly": true}),
+            )
+        });
+        let (volumes, mounts): (Vec<_>, Vec<_>) = secrets.unzip();
+        spec["volumes"] = volumes.into();
+        spec["containers"][0]["volumeMounts"] = mounts.into();
+        spec["terminationGracePeriodSeconds"] = STOP_SECONDS.into();
+        spec
+    }
+
+    fn edge_service_name(self) -> String {
+        format!("{}-s3", self.name())
+    }
+
+    pub fn edge_service(self) -> Service {
+        let role = Role::Cohort(Pool::Edge);
+        let spec = json!({"selector": self.selector(role), "ports": service_ports(CLIENT_PORTS)});
+        self.object(self.edge_service_name(), role, json!({"spec": spec}))
+    }
+
+    /// Where S3 clients in the Kubernetes cluster connect. Empty if there is no bucket.
+    pub fn s3_endpoint(self) -> String {
+        let (edge, namespace) =
+            (&self.cluster.spec.edge, self.cluster.namespace().unwrap_or_default());
+        if edge.buckets.is_empty() {
+            return String::new();
+        }
+        let scheme = if edge.tls_secret.is_empty() { "http" } else { "https" };
+        format!("{scheme}://{}.{namespace}.svc:{}", self.edge_service_name(), ports::S3)
+    }
+}
