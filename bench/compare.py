@@ -2,59 +2,33 @@
 
 import argparse
 import signal
-import statistics
 import subprocess
 import time
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import partial
 
+import edge
 from servers import (
-    BINARY,
     CLIENT_CORE,
     KEYS,
     Figures,
     Servers,
     Target,
     Tidecache,
+    built_in,
     figures_of,
     free_port,
     pinned,
     until,
 )
+from tables import medians, row, table, verdict
 
 RATE = "requestsPerCpuSecond"
-Measures = dict[str, Callable[[], Figures]]
-
-
-def medians(measures: Measures, runs: int) -> dict[str, Figures]:
-    """Takes each measure in turn, `runs` times over."""
-    rounds = [{name: measure() for name, measure in measures.items()} for _ in range(runs)]
-    return {
-        name: {
-            figure: statistics.median(taken[name][figure] for taken in rounds)
-            for figure in rounds[0][name]
-        }
-        for name in measures
-    }
-
-
-def row(*cells: object) -> None:
-    print("|", " | ".join(map(str, cells)), "|", flush=True)
-
-
-def table(title: str, *columns: str) -> None:
-    print(f"\n### {title}\n")
-    row(*columns)
-    print("|---" * len(columns) + "|")
 
 
 def speed(figures: Figures) -> str:
     return f"{figures[RATE] / 1000:,.0f}k ({figures['p50Us']:.0f} / {figures['p99Us']:.0f})"
-
-
-def verdict(ratio: float, target: float) -> str:
-    return f"{ratio:.2f}×" + ("" if ratio >= target else f", **under {target}×**")
 
 
 def requests(value_size: int, runs: int) -> None:
@@ -192,17 +166,12 @@ def migration(runs: int) -> None:
     print(f"\nRatio: {verdict(got['Redis']['seconds'] / got['Tidecache']['seconds'], 5)}")
 
 
-def store(*flags: str) -> Figures:
-    command = [BINARY, "bench", "store", *flags]
-    return figures_of(subprocess.Popen(command, stdout=subprocess.PIPE, text=True))
-
-
 def millions(rate: float) -> str:
     return f"{rate / 1e6:.2f}M"
 
 
 def threads(runs: int) -> None:
-    got = medians({n: partial(store, f"--threads={n}") for n in ("1", "2")}, runs)
+    got = medians({n: partial(built_in, "store", f"--threads={n}") for n in ("1", "2")}, runs)
     table("The store alone", "Operation", "One thread", "Two threads", "Ratio")
     for operation in ("reads", "overwrites"):
         one, two = (figures[f"{operation}PerSecond"] for figures in got.values())
@@ -216,7 +185,9 @@ def indexes(runs: int) -> None:
     for entries, more in ((100_000, ()), (KEYS, ()), (KEYS, ("--one-slot",)), (10 * KEYS, ())):
         flags = (f"--entries={entries}", "--duration=500ms", *more)
         names = ("ExtendibleHash", "BPlusTree", "CountingBloom")
-        got = medians({name: partial(store, f"--index={name}", *flags) for name in names}, runs)
+        got = medians(
+            {name: partial(built_in, "store", f"--index={name}", *flags) for name in names}, runs
+        )
         for name, figures in got.items():
             row(
                 f"{entries:,}" + (", one slot" if more else ""),
@@ -234,6 +205,9 @@ PARTS: dict[str, Callable[[int], None]] = {
     "migration": migration,
     "threads": threads,
     "indexes": indexes,
+    "codec": edge.codec,
+    "decisions": edge.decisions,
+    "objects": edge.objects,
 }
 
 if __name__ == "__main__":

@@ -19,6 +19,7 @@ SERVER_CORE, CLIENT_CORE = (str(core) for core in sorted(os.sched_getaffinity(0)
 if os.environ.get("BENCH_UNPINNED"):
     SERVER_CORE = CLIENT_CORE = f"{SERVER_CORE},{CLIENT_CORE}"
 KEYS = 1_000_000
+DIRECT = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 
 Figures = dict[str, float]
 
@@ -51,6 +52,12 @@ def figures_of(process: subprocess.Popen[str]) -> Figures:
         raise RuntimeError(f"{process.args!r} failed")
     figures: Figures = json.loads(output)
     return figures
+
+
+def built_in(*words: str) -> Figures:
+    """The figures of `tidecache bench WORDS`."""
+    command = [BINARY, "bench", *words]
+    return figures_of(subprocess.Popen(command, stdout=subprocess.PIPE, text=True))
 
 
 def pinned(core: str, command: list[str]) -> list[str]:
@@ -93,19 +100,19 @@ class Servers(ExitStack):
     def folder(self) -> Path:
         return Path(self.enter_context(tempfile.TemporaryDirectory()))
 
-    def peer(self, protocol: str, line: str) -> Target:
+    def peer(self, protocol: str, line: Callable[[int], str]) -> Target:
         port = free_port()
-        process = self.start(line.format(port=port).split(" "))
+        process = self.start(line(port).split(" "))
         until(lambda: is_listening(port))
         return Target(f"127.0.0.1:{port}", protocol, (process.pid,))
 
     def redis(self, more: str = "") -> Target:
-        flags = "--bind 127.0.0.1 --port {port} --save  --appendonly no --logfile log"
-        return self.peer("resp", f"redis-server {flags} {more}".strip())
+        flags = f"--bind 127.0.0.1 --save  --appendonly no --logfile log {more}".strip()
+        return self.peer("resp", lambda port: f"redis-server --port {port} {flags}")
 
     def memcached(self) -> Target:
-        flags = "-u nobody -l 127.0.0.1 -p {port} -U 0 -t 1 -m 6144"
-        return self.peer("memcached", f"memcached {flags}")
+        flags = "-u nobody -l 127.0.0.1 -U 0 -t 1 -m 6144"
+        return self.peer("memcached", lambda port: f"memcached -p {port} {flags}")
 
     def idle_grpc(self) -> Target:
         process = self.start([BINARY, "bench", "idle-server"])
@@ -116,11 +123,11 @@ class Servers(ExitStack):
 class Tidecache:
     """A `tidecache dev` cluster of a fixed size."""
 
-    def __init__(self, servers: Servers, capacity: str) -> None:
-        folder = servers.folder()
+    def __init__(self, servers: Servers, capacity: str, edge: object = None) -> None:
+        folder, self.edge = servers.folder(), edge or {}
         self.capacity, self.manifest, self.log = capacity, folder / "cluster.yaml", folder / "log"
         self.resize(1)
-        listeners = [f"--{name}=0" for name in ("grpc", "resp", "memcached", "admin")]
+        listeners = [f"--{name}=0" for name in ("grpc", "resp", "memcached", "s3", "admin")]
         command = [BINARY, "dev", "-f", str(self.manifest), f"--state-dir={folder}", *listeners]
         self.process = servers.start(command, self.log)
         assert self.process.stdout
@@ -128,17 +135,17 @@ class Tidecache:
         self.addresses = {name.lower(): url.split("://")[1] for name, url in lines}
 
     def resize(self, cohorts: int) -> None:
+        keys = {"min": cohorts, "max": cohorts, "capacity": self.capacity}
         cluster = {
             "apiVersion": "tidecache.dev/v1alpha1",
             "kind": "CacheCluster",
             "metadata": {"name": "bench"},
-            "spec": {"cohorts": {"min": cohorts, "max": cohorts, "capacity": self.capacity}},
+            "spec": {"cohorts": keys, "edge": self.edge},
         }
         self.manifest.write_text(json.dumps(cluster))
 
     def cohorts(self) -> list[dict[str, Any]]:
-        direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
-        with direct.open(f"http://{self.addresses['admin']}/api/status") as response:
+        with DIRECT.open(f"http://{self.addresses['admin']}/api/status") as response:
             return list(json.load(response)["cohorts"])
 
     def pids(self) -> tuple[int, ...]:

@@ -20,6 +20,9 @@ spec:
     - jsonPath: .status.cohorts
       name: Cohorts
       type: integer
+    - jsonPath: .status.edgeCohorts
+      name: Edge
+      type: integer
     - jsonPath: .status.entries
       name: Entries
       type: integer
@@ -120,6 +123,226 @@ spec:
                     minimum: 1.0
                     type: integer
                 type: object
+              edge:
+                default:
+                  abandonAfter: 24h
+                  buckets: []
+                  cohorts:
+                    capacity: 1Gi
+                    max: 4
+                    min: 1
+                  credentialsSecret: ""
+                  keepIdle: 6h
+                  repairEvery: 6h
+                  tlsSecret: ""
+                description: Erasure-coded buckets, served over S3 and gRPC.
+                properties:
+                  abandonAfter:
+                    default: 24h
+                    description: How long a multipart upload may go without a new part before a pass aborts it.
+                    maxLength: 40
+                    type: string
+                    x-kubernetes-validations:
+                    - message: must be from 1s to 8760h, written like 500ms, 30s or 1h30m
+                      rule: >-
+                        self != '' &&
+                        self.matches('^([0-9]{1,5}h)?([0-9]{1,7}m)?([0-9]{1,9}s)?([0-9]{1,9}ms)?$') && duration(self) >= duration('1s') && duration(self) <=
+                        duration('8760h')
+                  buckets:
+                    default: []
+                    description: What clients see as S3 buckets.
+                    items:
+                      properties:
+                        erasure:
+                          description: >-
+                            How objects are striped and cached. Without it, each of its fields has its
+                            default.
+                          properties:
+                            data:
+                              default: 6
+                              description: "K: the chunks that a stripe is cut into."
+                              format: int32
+                              maximum: 32.0
+                              minimum: 1.0
+                              type: integer
+                            halfLife:
+                              description: >-
+                                For Aca and Acr, the reads after which popularity has halved. By default it
+                                tunes itself.
+                              format: int64
+                              minimum: 1.0
+                              type: integer
+                            parity:
+                              default: 3
+                              description: "R: the origins that can be lost."
+                              format: int32
+                              maximum: 16.0
+                              minimum: 1.0
+                              type: integer
+                            policy:
+                              default: Aca
+                              description: Which chunks are cached.
+                              enum:
+                              - Aca
+                              - Acr
+                              - Lru
+                              - Lfu
+                              type: string
+                          type: object
+                          x-kubernetes-validations:
+                          - fieldPath: .halfLife
+                            message: applies only to the policies Aca and Acr
+                            rule: "!has(self.halfLife) || self.policy in ['Aca', 'Acr']"
+                        name:
+                          description: The name that clients use. It is also part of every name on the origins.
+                          maxLength: 253
+                          type: string
+                          x-kubernetes-validations:
+                          - message: must be 3 to 63 lower-case letters, digits, hyphens and dots
+                            rule: self.matches(r'^[a-z0-9][-.a-z0-9]{1,61}[a-z0-9]$')
+                        origins:
+                          description: "Where chunks are stored: at least data + parity. Writes go on while that many are up."
+                          items:
+                            properties:
+                              credentialsSecret:
+                                default: ""
+                                description: |-
+                                  A Secret with AWS_ACCESS_KEY_ID, AWS_SECRET_ACCESS_KEY and perhaps AWS_SESSION_TOKEN. Empty
+                                  sends requests unsigned.
+                                maxLength: 253
+                                pattern: ^([a-z0-9]([-.a-z0-9]*[a-z0-9])?)?$
+                                type: string
+                              endpoint:
+                                default: ""
+                                description: The store's http or https address. Empty is AWS.
+                                maxLength: 253
+                                pattern: >-
+                                  ^(https?://([A-Za-z0-9._-]+|\[[0-9A-Fa-f:]+\])(:([0-5]?[0-9]{1,4}|6[0-4][0-9]{3}|65[0-4][0-9]{2}|655[0-2][0-9]|6553[0-5]))?(/[-\w][-.\w]*)*/?)?$
+                                type: string
+                              region:
+                                default: us-east-1
+                                description: The region that requests are signed for.
+                                maxLength: 253
+                                pattern: ^[-\w]+$
+                                type: string
+                              url:
+                                description: s3://BUCKET or s3://BUCKET/PREFIX. Under tidecache dev, file://FOLDER too.
+                                maxLength: 253
+                                type: string
+                                x-kubernetes-validations:
+                                - message: >-
+                                    must be s3://BUCKET, with a prefix of up to four words of 31 letters;
+                                    file://FOLDER works only in tidecache dev
+                                  rule: self.matches(r'^s3://\w[-.\w]{0,62}(/\w[-.\w]{0,30}){0,4}/?$')
+                            required:
+                            - url
+                            type: object
+                          maxItems: 64
+                          type: array
+                          x-kubernetes-list-map-keys:
+                          - url
+                          - endpoint
+                          x-kubernetes-list-type: map
+                        writePolicy:
+                          default: WriteThrough
+                          description: >-
+                            WriteThrough offers what is written to the cache; WriteAround caches only what
+                            is read.
+                          enum:
+                          - WriteThrough
+                          - WriteAround
+                          type: string
+                      required:
+                      - name
+                      - origins
+                      type: object
+                      x-kubernetes-validations:
+                      - fieldPath: .origins
+                        message: must have at least erasure.data + erasure.parity entries
+                        rule: "size(self.origins) >= (has(self.erasure) ? self.erasure.data + self.erasure.parity : 9)"
+                    maxItems: 16
+                    type: array
+                    x-kubernetes-list-map-keys:
+                    - name
+                    x-kubernetes-list-type: map
+                  cohorts:
+                    default:
+                      capacity: 1Gi
+                      max: 4
+                      min: 1
+                    description: >-
+                      The nodes that serve and cache the buckets. There are none while there is no
+                      bucket.
+                    properties:
+                      capacity:
+                        default: 1Gi
+                        description: The memory of one cohort's chunks and manifests.
+                        maxLength: 40
+                        x-kubernetes-int-or-string: true
+                        x-kubernetes-validations:
+                        - message: must be from 4Mi to 64Gi, written like 256Mi or 2Gi
+                          rule: >-
+                            string(self).matches('^([0-9]{1,12}(?:[.][0-9]{1,3})?)(Ki|Mi|Gi|Ti|k|M|G|T)?$')
+                            && !quantity(string(self)).isLessThan(quantity('4Mi')) &&
+                            !quantity(string(self)).isGreaterThan(quantity('64Gi'))
+                      max:
+                        default: 4
+                        description: The most edge cohorts. Once they are full, they evict.
+                        format: int32
+                        maximum: 1024.0
+                        minimum: 1.0
+                        type: integer
+                      min:
+                        default: 1
+                        description: The fewest edge cohorts.
+                        format: int32
+                        maximum: 1024.0
+                        minimum: 1.0
+                        type: integer
+                    type: object
+                    x-kubernetes-validations:
+                    - fieldPath: .min
+                      message: must not be more than max
+                      rule: self.min <= self.max
+                  credentialsSecret:
+                    default: ""
+                    description: |-
+                      A Secret with the AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY that clients must use. Empty
+                      lets every client in.
+                    maxLength: 253
+                    pattern: ^([a-z0-9]([-.a-z0-9]*[a-z0-9])?)?$
+                    type: string
+                  keepIdle:
+                    default: 6h
+                    description: >-
+                      How long chunks that nobody reads stay cached. The pool can scale in only once
+                      they go.
+                    maxLength: 40
+                    type: string
+                    x-kubernetes-validations:
+                    - message: must be from 1s to 8760h, written like 500ms, 30s or 1h30m
+                      rule: >-
+                        self != '' &&
+                        self.matches('^([0-9]{1,5}h)?([0-9]{1,7}m)?([0-9]{1,9}s)?([0-9]{1,9}ms)?$') && duration(self) >= duration('1s') && duration(self) <=
+                        duration('8760h')
+                  repairEvery:
+                    default: 6h
+                    description: The time between passes that rebuild missing chunks and remove garbage.
+                    maxLength: 40
+                    type: string
+                    x-kubernetes-validations:
+                    - message: must be from 1s to 8760h, written like 500ms, 30s or 1h30m
+                      rule: >-
+                        self != '' &&
+                        self.matches('^([0-9]{1,5}h)?([0-9]{1,7}m)?([0-9]{1,9}s)?([0-9]{1,9}ms)?$') && duration(self) >= duration('1s') && duration(self) <=
+                        duration('8760h')
+                  tlsSecret:
+                    default: ""
+                    description: A Secret with tls.crt and tls.key, with which the S3 port speaks only HTTPS.
+                    maxLength: 253
+                    pattern: ^([a-z0-9]([-.a-z0-9]*[a-z0-9])?)?$
+                    type: string
+                type: object
               readThrough:
                 default:
                   timeout: 5s
@@ -168,7 +391,7 @@ spec:
                   policy: Threshold
                   scaleInAfter: 5m
                   targetRatePerCohort: 50000
-                description: When cohorts are added and removed.
+                description: When cohorts are added and removed, in both pools.
                 properties:
                   deltaHigh:
                     description: >-
@@ -215,12 +438,12 @@ spec:
             properties:
               cohorts:
                 default: 0
-                description: The cohorts that own a range.
+                description: The key cohorts that own a range.
                 format: int32
                 type: integer
               conditions:
                 default: []
-                description: Ready, Scaling, Saturated and Reconciled.
+                description: Ready, Scaling, Saturated, Reconciled and, with buckets, Degraded.
                 items:
                   description: >-
                     Condition contains details for one aspect of the current state of this API
@@ -270,13 +493,18 @@ spec:
                 x-kubernetes-list-map-keys:
                 - type
                 x-kubernetes-list-type: map
+              edgeCohorts:
+                default: 0
+                description: The edge cohorts that own a range.
+                format: int32
+                type: integer
               endpoint:
                 default: ""
                 description: The gRPC address for clients in the Kubernetes cluster.
                 type: string
               entries:
                 default: 0
-                description: The entries in all cohorts.
+                description: The entries in all key cohorts.
                 format: int64
                 type: integer
               evictions:
@@ -294,6 +522,10 @@ spec:
                 description: The generation of the spec that this status describes.
                 format: int64
                 type: integer
+              s3Endpoint:
+                default: ""
+                description: The S3 address for clients in the Kubernetes cluster, if there is a bucket.
+                type: string
             type: object
         title: CacheCluster
         type: object

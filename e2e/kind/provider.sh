@@ -11,7 +11,12 @@ apiVersion: kind.x-k8s.io/v1alpha4
 nodes: [{role: control-plane}, {role: worker}, {role: worker}, {role: worker}]
 EOF
   kind load image-archive --name "$kind_name" "$2"
+  E2E_HOST_ADDRESS=$(docker inspect -f '{{.NetworkSettings.Networks.kind.Gateway}}' "$kind_name-worker")
+  export E2E_HOST_ADDRESS
 }
+
+# Runs a command where it and the nodes can reach each other. On Linux, that is anywhere.
+beside_nodes() { "$@"; }
 
 cluster_down() {
   [[ -z ${kind_name:-} ]] || kind delete cluster --name "$kind_name"

@@ -26,8 +26,11 @@ cluster_up() {
     printf '#!/bin/sh\nexec nsenter --net --target %s %q "$@"\n' "$unshare_pid" "$tools/$tool" >"$work/bin/$tool"
     chmod +x "$work/bin/$tool"
   done
-  export KUBECONFIG=$work/kubeconfig PATH="$work/bin:$PATH"
+  export KUBECONFIG=$work/kubeconfig PATH="$work/bin:$PATH" E2E_HOST_ADDRESS=10.200.0.1
 }
+
+# Runs a command where it and the nodes can reach each other.
+beside_nodes() { nsenter --net --target "$unshare_pid" "$@"; }
 
 cluster_down() {
   [[ -n ${unshare_pid:-} ]] || return 0

@@ -1,7 +1,12 @@
 //! The cluster that `KUBECONFIG` names, through `kubectl` and `helm`. Its nodes must have the
 //! image `tidecache:e2e`.
 
-use std::{process::Command, sync::Once};
+use std::{
+    net::{IpAddr, SocketAddr, TcpListener, TcpStream},
+    process::Command,
+    sync::Once,
+    time::Duration,
+};
 
 use serde_json::Value;
 
@@ -12,6 +17,13 @@ pub fn kubectl(args: &str) -> Command {
     let mut command = Command::new("kubectl");
     command.args(args.split_whitespace());
     command
+}
+
+/// This process's address on the nodes' network.
+pub fn host_address() -> IpAddr {
+    let address = std::env::var("E2E_HOST_ADDRESS").expect("e2e/run sets it").parse().unwrap();
+    TcpListener::bind((address, 0)).expect("the tests run on the nodes' network");
+    address
 }
 
 fn install_chart() {
@@ -58,6 +70,22 @@ impl Namespace {
     pub fn wait_for(&self, condition: &str) {
         self.kubectl(&format!("wait --for=condition={condition} cachecluster/demo --timeout=120s"))
             .succeed();
+    }
+
+    /// Where this process reaches a port of the pods that a Service selects.
+    pub fn expose(&self, service: &str, port: u16) -> SocketAddr {
+        host_address();
+        let expose = format!(
+            "expose service {service} --name={service}-{port} --type=NodePort --port={port} \
+             --labels=exposed=yes -o jsonpath={{.spec.ports[0].nodePort}}"
+        );
+        let node = "get nodes -o jsonpath={.items[0].status.addresses[0].address}";
+        let [node, port] = [node, &expose].map(|args| self.kubectl(args).succeed());
+        let address = SocketAddr::new(node.parse().unwrap(), port.parse().unwrap());
+        until("the port opens", || {
+            TcpStream::connect_timeout(&address, Duration::from_secs(1)).ok()
+        });
+        address
     }
 
     /// The coordinators' `/api/status`, or null if none answers.

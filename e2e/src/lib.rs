@@ -1,7 +1,10 @@
 //! What the tests use to drive real processes: `tidecache dev`, `kubectl`, and any other command.
 
 mod dev;
+pub mod http;
 mod kubernetes;
+mod origins;
+mod proxy;
 
 use std::{
     io::Write,
@@ -12,15 +15,21 @@ use std::{
 
 pub use self::{
     dev::{Dev, manifest},
-    kubernetes::{Namespace, kubectl},
+    kubernetes::{Namespace, host_address, kubectl},
+    origins::{Origins, s3_client, secret},
 };
 
 /// Far longer than anything should take, so that only a fault reaches it.
-const PATIENCE: Duration = Duration::from_secs(180);
+const PATIENCE: Duration = Duration::from_secs(40);
 
 /// A path from the root of the repository.
 pub fn repository(path: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("..").join(path)
+}
+
+/// Whether `E2E_FULL` asks for the sizes and times that would make every run too long.
+pub fn is_full_run() -> bool {
+    std::env::var_os("E2E_FULL").is_some()
 }
 
 /// Polls until `probe` gives a value.
@@ -77,6 +86,18 @@ impl Run for Command {
 /// The `cohorts` of a status in JSON.
 pub fn cohorts(status: &serde_json::Value) -> &[serde_json::Value] {
     status["cohorts"].as_array().map_or(&[], Vec::as_slice)
+}
+
+/// The cohorts of the edge pool.
+pub fn edge_cohorts(status: &serde_json::Value) -> Vec<&serde_json::Value> {
+    cohorts(status).iter().filter(|cohort| cohort["pool"] == "edge").collect()
+}
+
+/// A figure of `/proc/PID/status`, in bytes, for a cohort in the status of `tidecache dev`.
+pub fn memory_of(cohort: &serde_json::Value, field: &str) -> u64 {
+    let status = std::fs::read_to_string(format!("/proc/{}/status", cohort["pid"])).unwrap();
+    let (_, rest) = status.split_once(field).unwrap();
+    rest.split_whitespace().nth(1).unwrap().parse::<u64>().unwrap() << 10
 }
 
 /// The sum of one figure over the cohorts.

@@ -128,6 +128,11 @@ impl Node {
         }
     }
 
+    /// Whether it owns any slot.
+    pub fn is_member(&self) -> bool {
+        self.ring.borrow().ranges_of(self.incarnation).next().is_some()
+    }
+
     pub fn owns(&self, slot: Slot) -> bool {
         matches!(self.owner(slot), Owner::Here)
     }

@@ -85,7 +85,7 @@ impl Code {
     }
 }
 
-/// What does the arithmetic on this machine: `avx2`, `neon`, `portable` or `zfec-rs`.
+/// What does the arithmetic on this machine: `gfni`, `avx2`, `neon`, `portable` or `zfec-rs`.
 pub fn back_end_name() -> &'static str {
     back_end::name()
 }

@@ -3,6 +3,7 @@
 mod clients;
 mod differential;
 mod memory;
+mod objects;
 mod python;
 mod traces;
 

@@ -1,7 +1,6 @@
 //! A cohort's peak resident memory, against the limit that the operator would give its pod.
 
 use std::{
-    fs,
     io::{Read, Write},
     net::TcpStream,
     process::Stdio,
@@ -9,7 +8,7 @@ use std::{
 };
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-use tidecache_e2e::{Dev, Run, cohorts, total, until};
+use tidecache_e2e::{Dev, Run, cohorts, memory_of, total, until};
 use tidecache_operator::memory_limit_bytes;
 
 const MIB: u64 = 1 << 20;
@@ -46,21 +45,8 @@ impl Cohort {
         self.dev.command(&args).arg(format!("--value-size={value_bytes}")).succeed();
     }
 
-    /// A figure of `/proc/PID/status`.
     fn memory(&self, field: &str) -> u64 {
-        let status =
-            fs::read_to_string(format!("/proc/{}/status", self.dev.status()["cohorts"][0]["pid"]))
-                .unwrap();
-        status
-            .split_once(field)
-            .unwrap()
-            .1
-            .split_whitespace()
-            .nth(1)
-            .unwrap()
-            .parse::<u64>()
-            .unwrap()
-            << 10
+        memory_of(&self.dev.status()["cohorts"][0], field)
     }
 
     fn assert_within_limit(&self) {

@@ -13,6 +13,7 @@ fn with_stubs(dev: &Dev, script: &str) -> String {
             "-Iapi/proto",
             "tidecache/v1/cache.proto",
             "tidecache/v1/cluster.proto",
+            "tidecache/v1/objects.proto",
         ])
         .args(["python_out", "grpc_python_out"].map(|kind| format!("--{kind}={}", stubs.display())))
         .succeed();
@@ -45,4 +46,11 @@ fn the_readmes_service_computes_once_and_then_hits() {
 #[ignore = "needs Python's grpcio: run e2e/run"]
 fn a_generated_client_can_use_the_whole_api() {
     assert_eq!(with_stubs(&crate::dev("{}"), "e2e/python/grpc_api.py"), "ok\n");
+}
+
+#[test]
+#[ignore = "needs Python's grpcio: run e2e/run"]
+fn a_generated_client_can_stream_objects_through_a_coordinator() {
+    let dev = crate::objects::on_folders(serde_json::json!({}), "");
+    assert_eq!(with_stubs(&dev, "e2e/python/grpc_objects.py"), "ok\n");
 }

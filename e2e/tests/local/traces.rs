@@ -1,5 +1,10 @@
 use std::{path::PathBuf, process::Command};
 
+use rand::{
+    SeedableRng,
+    distr::{Distribution, weighted::WeightedIndex},
+    rngs::Xoshiro256PlusPlus,
+};
 use serde_json::{Value, json};
 use tidecache_e2e::{Run, cohorts, repository, total};
 
@@ -57,5 +62,38 @@ fn eviction_matches_libcachesim_on_each_trace() {
         let ours = [ratio("--policy=lru"), ratio("--policy=s3fifo")];
         println!("{name}: {ours:.4?}");
         assert!((ours[0] - lru).abs() < 0.0001 && ours[1] >= s3fifo - 0.003);
+    }
+}
+
+/// A trace of keys drawn from Zipf 0.9.
+pub fn zipf(objects: u32, reads: usize) -> String {
+    let ranks = WeightedIndex::new((1..=objects).map(|rank| f64::from(rank).powf(-0.9))).unwrap();
+    let keys = ranks.sample_iter(Xoshiro256PlusPlus::seed_from_u64(1));
+    keys.take(reads).map(|key| format!("{key}\n")).collect()
+}
+
+pub fn simulated_latency_ms(keys: &str, flags: &[&str]) -> f64 {
+    let mut command = Command::new(crate::binary());
+    let json = command.args(["simulate", "chunks", "-", "--json"]).args(flags).attempt(keys);
+    json.unwrap().parse::<Value>().unwrap()["meanLatencyMs"].as_f64().unwrap()
+}
+
+#[test]
+#[ignore = "needs a release build and the traces: run e2e/run"]
+fn aca_beats_lru_on_zipf_and_keeps_up_with_the_better_of_lru_and_lfu_on_each_trace() {
+    let latencies = |name: &str, keys: &str, flags: &[&str]| {
+        let latencies = ["aca", "acr", "lru", "lfu"]
+            .map(|policy| simulated_latency_ms(keys, &[flags, &["--policy", policy]].concat()));
+        println!("{name}: ACA, ACR, LRU and LFU give {latencies:.1?} ms");
+        latencies
+    };
+    let [aca, _, lru, _] = latencies("Zipf", &zipf(10_000, 100_000), &[]);
+    assert!(aca <= 0.82 * lru);
+    let traces: [(_, &[_]); 3] =
+        [("web12.txt", &[]), ("orm-busy.txt", &[]), ("cloudphysics.csv", &["--key-column=lbn"])];
+    for (name, flags) in traces {
+        let Some(keys) = trace(name) else { continue };
+        let [aca, _, lru, lfu] = latencies(name, &keys, flags);
+        assert!(aca <= 1.02 * lru.min(lfu));
     }
 }

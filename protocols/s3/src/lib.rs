@@ -13,6 +13,7 @@ mod operation;
 mod payload;
 mod request;
 mod signature;
+mod signature_v2;
 pub mod xml;
 
 pub use self::{

@@ -91,9 +91,12 @@ impl Request {
         named.ok_or_else(|| Code::InvalidArgument.because("x-amz-copy-source must be BUCKET/KEY"))
     }
 
-    /// A presigned URL may carry `x-amz-*` headers as parameters.
+    /// A presigned URL may carry headers as parameters.
     pub(crate) fn hoist_parameters(&mut self) -> Result<(), Error> {
-        for (name, value) in self.query.extract_if(.., |(name, _)| name.starts_with("x-amz-")) {
+        let is_header = |name: &str| {
+            name.starts_with("x-amz-") || matches!(name, "content-md5" | "content-type")
+        };
+        for (name, value) in self.query.extract_if(.., |(name, _)| is_header(name)) {
             let header = HeaderName::from_str(&name)
                 .ok()
                 .zip(HeaderValue::from_bytes(value.as_bytes()).ok());

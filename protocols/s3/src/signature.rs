@@ -14,14 +14,26 @@ use crate::{
 };
 
 const ALGORITHM: &str = "AWS4-HMAC-SHA256";
-const MAX_SKEW_SECONDS: i64 = 15 * 60;
-const MAX_EXPIRY_SECONDS: i64 = 7 * 24 * 3600;
+pub const MAX_SKEW_SECONDS: i64 = 15 * 60;
+pub const MAX_EXPIRY_SECONDS: i64 = 7 * 24 * 3600;
 
 /// The credentials that a request must be signed with.
 #[derive(Clone, Copy)]
 pub struct KeyPair<'a> {
     pub key_id: &'a str,
     pub secret_key: &'a str,
+}
+
+impl KeyPair<'_> {
+    pub(crate) fn check_id(self, key_id: &str) -> Result<(), Error> {
+        let unknown =
+            || Code::InvalidAccessKeyId.because("the access key id is not this cluster's");
+        (key_id == self.key_id).then_some(()).ok_or_else(unknown)
+    }
+}
+
+pub fn wrong_signature(_: aws_lc_rs::error::Unspecified) -> Error {
+    Code::SignatureDoesNotMatch.because("the signature is wrong; check the secret key")
 }
 
 /// What a request says of its signature.
@@ -43,6 +55,10 @@ pub fn authenticate(
 ) -> Result<Option<ChunkVerifier>, Error> {
     let now = now.duration_since(UNIX_EPOCH).unwrap_or_default().as_secs() as i64;
     check_expiry(request, now)?;
+    if let Some(keys) = keys.filter(|_| request.parameter("Signature").is_some()) {
+        request.hoist_parameters()?;
+        return crate::signature_v2::verify(request, keys, now).map(|()| None);
+    }
     let verifier = keys.map(|keys| verify(request, &Claim::of(request, now)?, keys)).transpose()?;
     request.hoist_parameters().map(|()| verifier)
 }
@@ -95,9 +111,9 @@ impl<'a> Claim<'a> {
                 Code::AuthorizationQueryParametersError
                     .because("a presigned URL needs X-Amz-Credential, X-Amz-SignedHeaders and X-Amz-Signature")
             })
-        } else if header.or(request.parameter("Signature")).is_some() {
+        } else if header.is_some() {
             Err(Code::InvalidRequest.because(format_args!(
-                "only {ALGORITHM} signatures are accepted; in boto3 and the AWS CLI, set signature_version to s3v4"
+                "the Authorization header must have an {ALGORITHM} signature"
             )))
         } else {
             Err(Code::AccessDenied.because("the request is not signed"))
@@ -161,9 +177,7 @@ fn split_credential(credential: &str) -> Option<(&str, &str)> {
 }
 
 fn verify(request: &Request, claim: &Claim, keys: KeyPair) -> Result<ChunkVerifier, Error> {
-    if claim.key_id != keys.key_id {
-        return Err(Code::InvalidAccessKeyId.because("the access key id is not this cluster's"));
-    }
+    keys.check_id(claim.key_id)?;
     if claim.scope.get(..8) != claim.time.get(..8) {
         return Err(Code::AuthorizationHeaderMalformed
             .because("the credential's date is not the request's"));
@@ -207,9 +221,7 @@ impl ChunkVerifier {
     fn check(&mut self, kind: &str, subject: &str, signature: &str) -> Result<(), Error> {
         let text = format!("{ALGORITHM}{kind}\n{}\n{subject}", self.context);
         hmac::verify(&self.key, text.as_bytes(), &hex::decode(signature).unwrap_or_default())
-            .map_err(|_| {
-                Code::SignatureDoesNotMatch.because("the signature is wrong; check the secret key")
-            })?;
+            .map_err(wrong_signature)?;
         self.previous = signature.to_owned();
         Ok(())
     }

@@ -127,8 +127,7 @@ impl Upload {
         let Self { name, writer, mut chunks, _lookup } = self;
         let (node, piece) = (chunks.node.clone(), writer.finish().await.map_err(of_storage)?);
         // A repair pass sees only the pins of the ring's members, and may have swept an old piece.
-        let is_member = node.current_ring().ranges_of(node.incarnation).next().is_some();
-        if !is_member && piece.id.age() > STRAY_AGE / 2 {
+        if !node.is_member() && piece.id.age() > STRAY_AGE / 2 {
             return Err(Code::ServiceUnavailable
                 .because("this edge cohort is leaving; send the data again"));
         }

@@ -52,28 +52,33 @@ type Client = EdgeClient<InterceptedService<Channel, Badge>>;
 
 pub struct Peers {
     badge: Badge,
-    clients: Mutex<HashMap<SocketAddr, Client>>,
+    channels: Mutex<HashMap<SocketAddr, Channel>>,
 }
 
 impl Peers {
     pub fn new(cluster_id: &str) -> Self {
-        Self { badge: Badge(cluster_id.parse().ok()), clients: Mutex::default() }
+        Self { badge: Badge(cluster_id.parse().ok()), channels: Mutex::default() }
+    }
+
+    pub fn channel(&self, member: &Member) -> Channel {
+        let address = member.address(member.ports.control);
+        self.channels
+            .lock()
+            .entry(address)
+            .or_insert_with(|| net::bulk_grpc_channel(address))
+            .clone()
     }
 
     fn client(&self, member: &Member) -> Client {
-        let address = member.address(member.ports.control);
-        let connect = || {
-            EdgeClient::with_interceptor(net::bulk_grpc_channel(address), self.badge.clone())
-                .max_decoding_message_size(MAX_MESSAGE_BYTES)
-        };
-        self.clients.lock().entry(address).or_insert_with(connect).clone()
+        EdgeClient::with_interceptor(self.channel(member), self.badge.clone())
+            .max_decoding_message_size(MAX_MESSAGE_BYTES)
     }
 
     /// Closes the connections to all others.
     pub fn keep(&self, members: &[Member]) {
         let is_member =
             |address: &SocketAddr| members.iter().any(|m| m.address(m.ports.control) == *address);
-        self.clients.lock().retain(|address, _| is_member(address));
+        self.channels.lock().retain(|address, _| is_member(address));
     }
 }
 

@@ -8,8 +8,15 @@ mod sieve;
 use std::{sync::Arc, time::Duration};
 
 use futures::future::join_all;
+use tidecache_api::{
+    internal::{SyncRingRequest, cohort_client::CohortClient},
+    ring::Ring,
+};
 use tidecache_bucket::{Check, Key, Space};
-use tokio::{sync::watch, time::sleep};
+use tokio::{
+    sync::watch,
+    time::{sleep, timeout},
+};
 
 pub use self::{
     chores::{Chore, Chores},
@@ -21,6 +28,9 @@ const MAX_EXPIRY_PERIOD: Duration = Duration::from_secs(60);
 /// A pass comes this soon after a cohort takes charge of a bucket, as its origins may have changed.
 const FIRST_REPAIR_AFTER: Duration = Duration::from_secs(60);
 
+const ASK_FOR_RING_EVERY: Duration = Duration::from_millis(100);
+const RING_TIMEOUT: Duration = Duration::from_secs(1);
+
 /// Runs until it is dropped.
 pub async fn run(node: Arc<Node>) {
     let settled_epoch = watch::Sender::new(0);
@@ -29,6 +39,7 @@ pub async fn run(node: Arc<Node>) {
         report::run(&node, &settled_epoch),
         purge(&node, &settled_epoch),
         expire(&node),
+        follow_members(&node),
         join_all(origins),
         join_all((0..node.buckets.len()).map(|bucket| repair_regularly(&node, bucket))),
     );
@@ -43,6 +54,24 @@ async fn purge(node: &Node, settled_epoch: &watch::Sender<u64>) {
         node.chunks.purge(|about| !node.owns(about.slot())).await;
         settled_epoch.send_replace(ring.epoch());
         node.report_now.notify_one();
+    }
+}
+
+/// Coordinators send no ring to a cohort that has left, but its last requests still need homes.
+async fn follow_members(node: &Node) {
+    loop {
+        sleep(ASK_FOR_RING_EVERY).await;
+        if node.report.receiver_count() > 0 || node.is_member() {
+            continue;
+        }
+        let ring = node.current_ring();
+        let asked = ring.members().iter().map(async |member| {
+            let mut peer = CohortClient::new(node.peers.channel(member));
+            let request = SyncRingRequest { incarnation: member.incarnation, ring: ring.encode() };
+            let answer = timeout(RING_TIMEOUT, peer.sync_ring(request)).await.ok()?.ok()?;
+            Ring::decode(&answer.get_ref().ring).ok().map(|theirs| node.install(theirs))
+        });
+        join_all(asked).await;
     }
 }
 

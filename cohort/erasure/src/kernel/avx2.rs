@@ -4,26 +4,24 @@
 
 use std::arch::x86_64::*;
 
-use super::Term;
+use super::{STEP_BYTES, Term, whole_steps};
 
-/// Two vectors a step, so that each table is loaded half as often.
-const STEP_BYTES: usize = 64;
-
-pub fn name() -> Option<&'static str> {
-    is_x86_feature_detected!("avx2").then_some("avx2")
+pub fn is_there() -> bool {
+    is_x86_feature_detected!("avx2")
 }
 
-/// Fills a prefix of the sums, and returns its length.
 pub(super) fn sum<const N: usize>(terms: &[Term<N>], sums: &mut [&mut [u8]; N]) -> usize {
-    let lengths = terms.iter().map(|(source, _)| source.len()).chain(sums.iter().map(|s| s.len()));
-    let length = lengths.min().filter(|_| name().is_some()).unwrap_or(0) / STEP_BYTES * STEP_BYTES;
-    if length > 0 {
-        // SAFETY: the processor has AVX2, and no slice is shorter than `length`.
-        unsafe { sum_steps(terms, sums, length) };
+    if !is_there() {
+        return 0;
     }
+    let length = whole_steps(terms, sums);
+    // SAFETY: the processor has AVX2, and no slice is shorter than `length`.
+    unsafe { sum_steps(terms, sums, length) };
     length
 }
 
+/// Two vectors a step, so that each table is loaded half as often.
+///
 /// # Safety
 /// `length` is a multiple of [`STEP_BYTES`], and no source or sum is shorter.
 #[target_feature(enable = "avx2")]

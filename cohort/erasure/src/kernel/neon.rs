@@ -4,26 +4,24 @@
 
 use std::arch::{aarch64::*, is_aarch64_feature_detected};
 
-use super::Term;
+use super::{STEP_BYTES, Term, whole_steps};
 
-/// Four vectors a step, so that each table is loaded a quarter as often.
-const STEP_BYTES: usize = 64;
-
-pub fn name() -> Option<&'static str> {
-    is_aarch64_feature_detected!("neon").then_some("neon")
+pub fn is_there() -> bool {
+    is_aarch64_feature_detected!("neon")
 }
 
-/// Fills a prefix of the sums, and returns its length.
 pub(super) fn sum<const N: usize>(terms: &[Term<N>], sums: &mut [&mut [u8]; N]) -> usize {
-    let lengths = terms.iter().map(|(source, _)| source.len()).chain(sums.iter().map(|s| s.len()));
-    let length = lengths.min().filter(|_| name().is_some()).unwrap_or(0) / STEP_BYTES * STEP_BYTES;
-    if length > 0 {
-        // SAFETY: the processor has NEON, and no slice is shorter than `length`.
-        unsafe { sum_steps(terms, sums, length) };
+    if !is_there() {
+        return 0;
     }
+    let length = whole_steps(terms, sums);
+    // SAFETY: the processor has NEON, and no slice is shorter than `length`.
+    unsafe { sum_steps(terms, sums, length) };
     length
 }
 
+/// Four vectors a step, so that each table is loaded a quarter as often.
+///
 /// # Safety
 /// `length` is a multiple of [`STEP_BYTES`], and no source or sum is shorter.
 #[target_feature(enable = "neon")]

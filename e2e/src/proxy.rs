@@ -1,0 +1,75 @@
+//! A TCP proxy that makes a near server seem far, or gone.
+
+use std::{
+    io::{self, Read, Write},
+    net::{IpAddr, Shutdown, SocketAddr, TcpListener, TcpStream},
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::SeqCst},
+    },
+    thread,
+    time::Duration,
+};
+
+/// Holds back the first byte of each reply. It stops listening when it is dropped.
+pub struct Proxy {
+    pub address: SocketAddr,
+    state: Arc<State>,
+}
+
+#[derive(Default)]
+struct State {
+    is_down: AtomicBool,
+    has_ended: AtomicBool,
+}
+
+impl Proxy {
+    pub fn start(host: IpAddr, server: SocketAddr, delay: Duration) -> Self {
+        let (listener, state) = (TcpListener::bind((host, 0)).unwrap(), Arc::<State>::default());
+        let proxy = Self { address: listener.local_addr().unwrap(), state: state.clone() };
+        thread::spawn(move || {
+            for client in
+                listener.incoming().flatten().take_while(|_| !state.has_ended.load(SeqCst))
+            {
+                let state = state.clone();
+                thread::spawn(move || relay(&client, server, delay, &state));
+            }
+        });
+        proxy
+    }
+
+    /// While it is down, it closes each connection that is used.
+    pub fn set_down(&self, is_down: bool) {
+        self.state.is_down.store(is_down, SeqCst);
+    }
+}
+
+impl Drop for Proxy {
+    fn drop(&mut self) {
+        self.state.has_ended.store(true, SeqCst);
+        let _ = TcpStream::connect(self.address);
+    }
+}
+
+fn relay(client: &TcpStream, server: SocketAddr, delay: Duration, state: &State) -> io::Result<()> {
+    let (server, is_reply_due) = (&TcpStream::connect(server)?, AtomicBool::new(false));
+    let pump = |mut from: &TcpStream, mut to: &TcpStream, before_write: &dyn Fn()| {
+        let (mut buffer, _) = (vec![0; 256 << 10], to.set_nodelay(true));
+        while let Ok(count @ 1..) = from.read(&mut buffer) {
+            before_write();
+            if state.is_down.load(SeqCst) || to.write_all(&buffer[..count]).is_err() {
+                break;
+            }
+        }
+        let _ = (from.shutdown(Shutdown::Both), to.shutdown(Shutdown::Both));
+    };
+    thread::scope(|scope| {
+        scope.spawn(|| pump(client, server, &|| is_reply_due.store(true, SeqCst)));
+        pump(server, client, &|| {
+            if is_reply_due.swap(false, SeqCst) {
+                thread::sleep(delay);
+            }
+        });
+    });
+    Ok(())
+}
