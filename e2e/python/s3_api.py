@@ -1,4 +1,4 @@
-"""Every S3 call that Tidecache has, through boto3 over TLS, where it sends checksums as trailers."""
+"""Every S3 call that Tidecache has, through boto3 over TLS, where checksums are trailers."""
 
 import base64
 import hashlib
@@ -142,7 +142,7 @@ def access():
         assert fetch(sign("put_object", named | {"ContentType": "a/b"}), "PUT", b"hello") == b""
         url = sign("get_object", named | {"ResponseContentDisposition": 'inline; filename="a b"'})
         assert fetch(url) == b"hello"
-        assert b"<Key>shared" in fetch(sign("list_objects", MEDIA))
+        assert b"<Key>shared" in fetch(sign("list_objects", dict(MEDIA)))
         changed = [url.replace("shared", "other"), url.replace("inline", "x"), url.split("?")[0]]
         assert [fetch(url, "DELETE"), *map(fetch, changed)] == [403] * 4
         assert fetch(sign("get_object", named, ExpiresIn=-5)) in (400, 403)
