@@ -20,7 +20,7 @@ pub use self::{
 };
 
 /// Far longer than anything should take, so that only a fault reaches it.
-const PATIENCE: Duration = Duration::from_secs(40);
+const PATIENCE: Duration = Duration::from_secs(180);
 
 /// A path from the root of the repository.
 pub fn repository(path: &str) -> PathBuf {

@@ -5,7 +5,7 @@ use std::{collections::HashMap, fmt::Debug};
 use k8s_openapi::{NamespaceResourceScope, api::core::v1::Pod};
 use kube::{
     Api, Client, Resource, ResourceExt,
-    api::{DeleteParams, Patch, PatchParams, PostParams, Preconditions},
+    api::{DeleteParams, ObjectMeta, Patch, PatchParams, PostParams, Preconditions},
     runtime::events::{Event, EventType, Recorder},
 };
 use serde::{Serialize, de::DeserializeOwned};
@@ -43,6 +43,25 @@ fn failed<K: Resource<DynamicType = ()>>(name: &str) -> impl Fn(kube::Error) -> 
     }
 }
 
+/// A kind of object that a cluster can own.
+trait Owned:
+    Resource<DynamicType = (), Scope = NamespaceResourceScope>
+    + Clone
+    + Debug
+    + Serialize
+    + DeserializeOwned
+{
+}
+
+impl<K> Owned for K where
+    K: Resource<DynamicType = (), Scope = NamespaceResourceScope>
+        + Clone
+        + Debug
+        + Serialize
+        + DeserializeOwned
+{
+}
+
 /// Writes on behalf of one cluster.
 pub struct Writer {
     client: Client,
@@ -74,9 +93,8 @@ impl Writer {
         self.ensure(objects.service_account(), uid, true).await?;
         self.ensure(objects.role(), uid, true).await?;
         self.ensure(objects.role_binding(), uid, true).await?;
-        if !objects.cluster.spec.edge.buckets.is_empty() {
-            self.ensure(objects.edge_service(), uid, true).await?;
-        }
+        let has_buckets = !objects.cluster.spec.edge.buckets.is_empty();
+        self.ensure_if(has_buckets, objects.edge_service(), uid).await?;
         // Coordinators write these, so their changes are no drift.
         for pool in Pool::ALL {
             self.ensure(objects.ring_map(pool), uid, false).await?;
@@ -85,15 +103,34 @@ impl Writer {
         self.ensure(objects.deployment(), uid, true).await
     }
 
+    /// Removes the object while it is not wanted, unless it is somebody else's.
+    async fn ensure_if<K: Owned>(
+        &mut self,
+        is_wanted: bool,
+        object: K,
+        owner: &str,
+    ) -> Result<(), Error> {
+        if is_wanted {
+            return self.ensure(object, owner, true).await;
+        }
+        let (api, name) = (self.api::<K>(), object.name_any());
+        let found = api.get_metadata_opt(&name).await.map_err(failed::<K>(&name))?;
+        let is_due = |found: &ObjectMeta| {
+            pods::is_owned_by(found, owner) && found.deletion_timestamp.is_none()
+        };
+        if found.is_some_and(|found| is_due(&found.metadata)) {
+            api.delete(&name, &DeleteParams::default()).await.map_err(failed::<K>(&name))?;
+        }
+        Ok(())
+    }
+
     /// Writes only if the object is missing or, with `repair`, if it or what is wanted has changed.
-    async fn ensure<K>(&mut self, wanted: K, owner: &str, repair: bool) -> Result<(), Error>
-    where
-        K: Resource<DynamicType = (), Scope = NamespaceResourceScope>
-            + Clone
-            + Debug
-            + Serialize
-            + DeserializeOwned,
-    {
+    async fn ensure<K: Owned>(
+        &mut self,
+        wanted: K,
+        owner: &str,
+        repair: bool,
+    ) -> Result<(), Error> {
         let (api, kind, name) = (self.api::<K>(), K::kind(&()).into_owned(), wanted.name_any());
         let (id, content) = ((kind.clone(), name.clone()), json!(wanted).to_string());
         match api.get_metadata_opt(&name).await.map_err(failed::<K>(&name))? {

@@ -23,7 +23,10 @@ rules:
     resources: [pods]
     verbs: [list, watch, create, patch, delete]
   - apiGroups: [""]
-    resources: [services, serviceaccounts]
+    resources: [services]
+    verbs: [get, create, patch, delete]
+  - apiGroups: [""]
+    resources: [serviceaccounts]
     verbs: [get, create, patch]
   # The operator can grant coordinators only what it has itself, so it has update too.
   - apiGroups: [""]
