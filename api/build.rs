@@ -42,6 +42,10 @@ fn main() -> Result<(), Box<dyn Error>> {
             "CohortStatus.state",
             r#"#[serde(serialize_with = "crate::status::state_name")]"#,
         )
+        .field_attribute(
+            "CohortStatus.migration",
+            r#"#[serde(serialize_with = "crate::status::migration_name")]"#,
+        )
         .field_attribute("CohortStatus.pid", r#"#[serde(skip_serializing_if = "Option::is_none")]"#)
         .compile_fds(public)?;
     Ok(())

@@ -56,6 +56,7 @@ spec:
                   index: ExtendibleHash
                   max: 8
                   min: 1
+                  resources: {}
                 description: The cache nodes.
                 properties:
                   capacity:
@@ -71,9 +72,11 @@ spec:
                         !quantity(string(self)).isGreaterThan(quantity('64Gi'))
                   copies:
                     default: 1
-                    description: How many cohorts hold each range. Only 1 is supported.
+                    description: |-
+                      How many cohorts hold each range. With 2, a write is acknowledged by both, and there are
+                      at least two cohorts.
                     format: int32
-                    maximum: 1.0
+                    maximum: 2.0
                     minimum: 1.0
                     type: integer
                   eviction:
@@ -105,14 +108,25 @@ spec:
                     maximum: 1024.0
                     minimum: 1.0
                     type: integer
+                  resources:
+                    default: {}
+                    description: >-
+                      A container's requests and limits. Each replaces the one that follows from the
+                      capacity.
+                    type: object
+                    x-kubernetes-preserve-unknown-fields: true
                 type: object
                 x-kubernetes-validations:
                 - fieldPath: .min
                   message: must not be more than max
                   rule: self.min <= self.max
+                - fieldPath: .copies
+                  message: must not be more than max
+                  rule: self.copies <= self.max
               coordinators:
                 default:
                   replicas: 2
+                  resources: {}
                 description: The servers that clients connect to.
                 properties:
                   replicas:
@@ -122,6 +136,11 @@ spec:
                     maximum: 64.0
                     minimum: 1.0
                     type: integer
+                  resources:
+                    default: {}
+                    description: A container's requests and limits.
+                    type: object
+                    x-kubernetes-preserve-unknown-fields: true
                 type: object
               edge:
                 default:
@@ -131,10 +150,9 @@ spec:
                     capacity: 1Gi
                     max: 4
                     min: 1
-                  credentialsSecret: ""
+                    resources: {}
                   keepIdle: 6h
                   repairEvery: 6h
-                  tlsSecret: ""
                 description: Erasure-coded buckets, served over S3 and gRPC.
                 properties:
                   abandonAfter:
@@ -270,6 +288,7 @@ spec:
                       capacity: 1Gi
                       max: 4
                       min: 1
+                      resources: {}
                     description: >-
                       The nodes that serve and cache the buckets. There are none while there is no
                       bucket.
@@ -299,19 +318,18 @@ spec:
                         maximum: 1024.0
                         minimum: 1.0
                         type: integer
+                      resources:
+                        default: {}
+                        description: >-
+                          A container's requests and limits. Each replaces the one that follows from the
+                          capacity.
+                        type: object
+                        x-kubernetes-preserve-unknown-fields: true
                     type: object
                     x-kubernetes-validations:
                     - fieldPath: .min
                       message: must not be more than max
                       rule: self.min <= self.max
-                  credentialsSecret:
-                    default: ""
-                    description: |-
-                      A Secret with the AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY that clients must use. Empty
-                      lets every client in.
-                    maxLength: 253
-                    pattern: ^([a-z0-9]([-.a-z0-9]*[a-z0-9])?)?$
-                    type: string
                   keepIdle:
                     default: 6h
                     description: >-
@@ -336,12 +354,89 @@ spec:
                         self != '' &&
                         self.matches('^([0-9]{1,5}h)?([0-9]{1,7}m)?([0-9]{1,9}s)?([0-9]{1,9}ms)?$') && duration(self) >= duration('1s') && duration(self) <=
                         duration('8760h')
-                  tlsSecret:
-                    default: ""
-                    description: A Secret with tls.crt and tls.key, with which the S3 port speaks only HTTPS.
-                    maxLength: 253
-                    pattern: ^([a-z0-9]([-.a-z0-9]*[a-z0-9])?)?$
+                type: object
+              image:
+                default: ""
+                description: What coordinators and cohorts run. By default, the operator's own image.
+                type: string
+              observability:
+                default:
+                  logFormat: Json
+                  otlpEndpoint: ""
+                description: Logs and traces.
+                properties:
+                  logFormat:
+                    default: Json
+                    description: How the pods log.
+                    enum:
+                    - Json
+                    - Text
                     type: string
+                  otlpEndpoint:
+                    default: ""
+                    description: >-
+                      An OTLP collector's gRPC address, such as http://collector:4317. Empty sends no
+                      traces.
+                    maxLength: 253
+                    pattern: >-
+                      ^(https?://([A-Za-z0-9._-]+|\[[0-9A-Fa-f:]+\])(:([0-5]?[0-9]{1,4}|6[0-4][0-9]{3}|65[0-4][0-9]{2}|655[0-2][0-9]|6553[0-5]))?(/[-\w][-.\w]*)*/?)?$
+                    type: string
+                type: object
+              paused:
+                default: false
+                description: >-
+                  The operator then creates, changes and removes nothing. Serving and failover go
+                  on.
+                type: boolean
+              pods:
+                default:
+                  affinity: {}
+                  annotations: {}
+                  imagePullSecrets: []
+                  labels: {}
+                  nodeSelector: {}
+                  priorityClassName: ""
+                  tolerations: []
+                description: Where all of the cluster's pods may run, and how they are marked.
+                properties:
+                  affinity:
+                    default: {}
+                    type: object
+                    x-kubernetes-preserve-unknown-fields: true
+                  annotations:
+                    additionalProperties:
+                      type: string
+                    default: {}
+                    type: object
+                  imagePullSecrets:
+                    default: []
+                    items:
+                      type: object
+                      x-kubernetes-preserve-unknown-fields: true
+                    maxItems: 64
+                    type: array
+                  labels:
+                    additionalProperties:
+                      type: string
+                    default: {}
+                    description: Added to those of the operator, which come first.
+                    type: object
+                  nodeSelector:
+                    additionalProperties:
+                      type: string
+                    default: {}
+                    description: These five are as in a pod's spec.
+                    type: object
+                  priorityClassName:
+                    default: ""
+                    type: string
+                  tolerations:
+                    default: []
+                    items:
+                      type: object
+                      x-kubernetes-preserve-unknown-fields: true
+                    maxItems: 64
+                    type: array
                 type: object
               readThrough:
                 default:
@@ -412,6 +507,7 @@ spec:
                     description: The rule that launches cohorts.
                     enum:
                     - Threshold
+                    - Forecast
                     type: string
                   scaleInAfter:
                     default: 5m
@@ -431,6 +527,78 @@ spec:
                     minimum: 1.0
                     type: integer
                 type: object
+              security:
+                default:
+                  allowAnonymous: false
+                  credentialsSecret: ""
+                  mutualTls: true
+                  networkPolicy:
+                    clients: []
+                    enabled: false
+                    monitors: []
+                  tlsSecret: ""
+                description: Credentials, TLS and the network.
+                properties:
+                  allowAnonymous:
+                    default: false
+                    description: Serve clients that have no credentials.
+                    type: boolean
+                  credentialsSecret:
+                    default: ""
+                    description: |-
+                      A Secret with the password that clients must give, and perhaps username and
+                      previousPassword. By default the operator makes one, named NAME-credentials.
+                    maxLength: 253
+                    pattern: ^([a-z0-9]([-.a-z0-9]*[a-z0-9])?)?$
+                    type: string
+                  mutualTls:
+                    default: true
+                    description: Whether the cluster's own parts use mutual TLS. It cannot be changed later.
+                    type: boolean
+                    x-kubernetes-validations:
+                    - message: "cannot be changed: parts with and without it cannot talk"
+                      rule: self == oldSelf
+                  networkPolicy:
+                    default:
+                      clients: []
+                      enabled: false
+                      monitors: []
+                    description: Have the network refuse what is not listed.
+                    properties:
+                      clients:
+                        default: []
+                        description: |-
+                          Who may reach the client ports, as in a NetworkPolicy's `from`. By default, the pods of
+                          this namespace.
+                        items:
+                          type: object
+                          x-kubernetes-preserve-unknown-fields: true
+                        maxItems: 64
+                        type: array
+                      enabled:
+                        default: false
+                        description: Whether the operator creates one.
+                        type: boolean
+                      monitors:
+                        default: []
+                        description: Who else may reach the admin port, such as Prometheus.
+                        items:
+                          type: object
+                          x-kubernetes-preserve-unknown-fields: true
+                        maxItems: 64
+                        type: array
+                    type: object
+                  tlsSecret:
+                    default: ""
+                    description: A Secret with tls.crt and tls.key, with which every client port speaks only TLS.
+                    maxLength: 253
+                    pattern: ^([a-z0-9]([-.a-z0-9]*[a-z0-9])?)?$
+                    type: string
+                type: object
+                x-kubernetes-validations:
+                - fieldPath: .allowAnonymous
+                  message: cannot be true while there is a credentialsSecret
+                  rule: "!self.allowAnonymous || self.credentialsSecret == ''"
             type: object
           status:
             description: The state of the cache. Entries, fill and evictions can lag by ten seconds.
@@ -443,7 +611,9 @@ spec:
                 type: integer
               conditions:
                 default: []
-                description: Ready, Scaling, Saturated, Reconciled and, with buckets, Degraded.
+                description: |-
+                  Ready, Scaling, Saturated, Stalled, HotKey and Reconciled; with two copies, Redundant; with
+                  buckets, Degraded.
                 items:
                   description: >-
                     Condition contains details for one aspect of the current state of this API
@@ -493,6 +663,10 @@ spec:
                 x-kubernetes-list-map-keys:
                 - type
                 x-kubernetes-list-type: map
+              credentialsSecret:
+                default: ""
+                description: The Secret with the credentials that clients need, if they need any.
+                type: string
               edgeCohorts:
                 default: 0
                 description: The edge cohorts that own a range.
@@ -526,6 +700,10 @@ spec:
                 default: ""
                 description: The S3 address for clients in the Kubernetes cluster, if there is a bucket.
                 type: string
+              selector:
+                default: ""
+                description: The labels of the key cohorts, for the scale subresource.
+                type: string
             type: object
         title: CacheCluster
         type: object
@@ -537,4 +715,8 @@ spec:
     served: true
     storage: true
     subresources:
+      scale:
+        labelSelectorPath: .status.selector
+        specReplicasPath: .spec.cohorts.min
+        statusReplicasPath: .status.cohorts
       status: {}

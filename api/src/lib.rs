@@ -1,9 +1,11 @@
 //! What Tidecache's parts say to each other and to clients: the gRPC stubs, slots, the ring,
 //! and the commands that cross the hop from a coordinator to a cohort.
 
+pub mod access;
 mod codec;
 pub mod command;
 pub mod hop;
+pub mod lease;
 pub mod limits;
 pub mod number;
 pub mod record;
@@ -29,7 +31,7 @@ pub mod internal {
 pub mod ports {
     /// The public gRPC API.
     pub const GRPC: u16 = 7400;
-    /// Readiness and status over HTTP.
+    /// Readiness, status and metrics over HTTP.
     pub const ADMIN: u16 = 7401;
     /// RESP.
     pub const RESP: u16 = 6379;
@@ -37,7 +39,7 @@ pub mod ports {
     pub const MEMCACHED: u16 = 11211;
     /// An edge cohort's S3 API.
     pub const S3: u16 = 9000;
-    /// A cohort's internal gRPC API.
+    /// The internal gRPC API of a cohort or a coordinator.
     pub const CONTROL: u16 = 7402;
     /// A cohort's end of the hop.
     pub const HOP: u16 = 7403;
@@ -49,6 +51,9 @@ pub mod labels {
     pub const CLUSTER: &str = "tidecache.dev/cluster";
     /// Label: `cohort`, `edge` or `coordinator`.
     pub const ROLE: &str = "tidecache.dev/role";
+    pub const COORDINATOR: &str = "coordinator";
+    /// Label: the zone of the pod's node, which Kubernetes 1.35 and later copy to the pod.
+    pub const ZONE: &str = "topology.kubernetes.io/zone";
     /// Annotation: this cohort is to hand over its ranges.
     pub const DRAIN: &str = "tidecache.dev/drain";
 }

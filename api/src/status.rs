@@ -2,7 +2,7 @@
 
 use serde::Serializer;
 
-use crate::v1::{ClusterStatus, CohortState, CohortStatus, Pool};
+use crate::v1::{ClusterStatus, CohortState, CohortStatus, Migration, Pool};
 
 impl Pool {
     pub const ALL: [Self; 2] = [Self::Keys, Self::Edge];
@@ -28,6 +28,7 @@ impl ClusterStatus {
             ready: keys.ready,
             edge_epoch: edge.epoch,
             edge_ready: edge.ready,
+            unprotected_slots: keys.unprotected_slots,
         }
     }
 
@@ -46,6 +47,16 @@ impl CohortStatus {
     /// Whether the figures are its own. Even an empty cohort uses some memory.
     pub fn is_reporting(&self) -> bool {
         self.used_bytes > 0
+    }
+
+    /// Whether the ring gives it any slot, to own or as a replica.
+    pub fn is_member(&self) -> bool {
+        self.slots + self.replica_slots > 0
+    }
+
+    /// The part of `entry_bytes` in the slots that it owns.
+    pub fn owned_bytes(&self) -> u64 {
+        self.entry_bytes.saturating_sub(self.replica_bytes)
     }
 
     /// Memory that stays in use however few entries there are.
@@ -78,6 +89,10 @@ impl CohortState {
 
 pub(crate) fn state_name<S: Serializer>(state: &i32, out: S) -> Result<S::Ok, S::Error> {
     out.serialize_str(CohortState::try_from(*state).map_or("Unknown", CohortState::name))
+}
+
+pub(crate) fn migration_name<S: Serializer>(part: &i32, out: S) -> Result<S::Ok, S::Error> {
+    out.serialize_str(&format!("{:?}", Migration::try_from(*part).unwrap_or_default()))
 }
 
 pub(crate) fn pool_name<S: Serializer>(pool: &i32, out: S) -> Result<S::Ok, S::Error> {

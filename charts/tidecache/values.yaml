@@ -10,3 +10,20 @@ resources:
   requests:
     cpu: 50m
     memory: 64Mi
+
+# One leads, and the others wait for its Lease.
+replicas: 1
+# The operator's own: json or text.
+logFormat: json
+# As in a pod's spec, for the operator's own.
+nodeSelector: {}
+tolerations: []
+imagePullSecrets: []
+
+monitoring:
+  # A PodMonitor and a PrometheusRule, which need the Prometheus operator.
+  prometheus: false
+  # A ConfigMap with the dashboard, labelled for Grafana's sidecar.
+  grafana: false
+  # Added to all three, for whatever selects them.
+  labels: {}

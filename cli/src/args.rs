@@ -39,7 +39,7 @@ pub enum Command {
     /// Measure a server, or one algorithm alone
     #[command(subcommand)]
     Bench(bench::Command),
-    /// Run a policy on a trace, with no cluster
+    /// Run the product's own logic, with no cluster
     #[command(subcommand)]
     Simulate(simulate::Command),
     /// Print the CustomResourceDefinition

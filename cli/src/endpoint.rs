@@ -1,46 +1,60 @@
 //! Connecting to a cluster.
 
-use std::time::Duration;
+use std::{net::SocketAddr, path::PathBuf};
 
-use anyhow::{Context, ensure};
-use tidecache_api::{limits::MAX_MESSAGE_BYTES, ports, v1::cache_client::CacheClient};
-use tonic::{Code, transport::Channel};
-
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
+use anyhow::Context;
+use tidecache_api::{
+    access::{Access, Connection, Dialer},
+    limits::MAX_MESSAGE_BYTES,
+    ports,
+    v1::cache_client::CacheClient,
+};
+use tonic::Code;
 
 #[derive(clap::Args)]
 pub struct Endpoint {
-    /// A coordinator's gRPC address
+    /// A coordinator's gRPC address, with http:// or https://
     #[arg(long, value_name = "URL", env = "TIDECACHE_ENDPOINT", default_value_t = format!("http://127.0.0.1:{}", ports::GRPC))]
-    pub endpoint: String,
+    endpoint: String,
+    /// The cluster's password; in the environment, other users cannot see it
+    #[arg(long, env = "TIDECACHE_PASSWORD", hide_env_values = true)]
+    password: Option<String>,
+    /// For https, the authority to trust in place of the system's
+    #[arg(long, value_name = "PEM_FILE", env = "TIDECACHE_CA")]
+    ca: Option<PathBuf>,
 }
 
 impl Endpoint {
-    pub async fn channel(&self) -> anyhow::Result<Channel> {
-        let url = if self.endpoint.contains("://") {
-            self.endpoint.clone()
-        } else {
-            format!("http://{}", self.endpoint)
-        };
-        ensure!(url.starts_with("http://"), "--endpoint must be http://HOST:PORT, not {url}");
-        let endpoint = Channel::from_shared(url.clone())
-            .with_context(|| format!("--endpoint {url} is not a URL"))?;
-        let endpoint =
-            endpoint.connect_timeout(CONNECT_TIMEOUT).http2_keep_alive_interval(CONNECT_TIMEOUT);
-        endpoint.connect().await.with_context(|| format!("cannot connect to {url}"))
+    /// With no password and no TLS.
+    pub fn at(address: SocketAddr) -> Self {
+        Self { endpoint: address.to_string(), password: None, ca: None }
     }
 
-    pub async fn cache(&self) -> anyhow::Result<CacheClient<Channel>> {
+    pub async fn channel(&self) -> anyhow::Result<Connection> {
+        let read = |path: &PathBuf| {
+            std::fs::read(path).with_context(|| format!("cannot read {}", path.display()))
+        };
+        let access = Access {
+            password: self.password.clone(),
+            authority: self.ca.as_ref().map(read).transpose()?,
+        };
+        let dialer = Dialer::new(&self.endpoint, &access)?;
+        dialer.connect().await.with_context(|| format!("cannot connect to {}", self.endpoint))
+    }
+
+    pub async fn cache(&self) -> anyhow::Result<CacheClient<Connection>> {
         Ok(CacheClient::new(self.channel().await?).max_decoding_message_size(MAX_MESSAGE_BYTES))
     }
 }
 
 /// A failed call, without the metadata that `Status` would print.
 pub fn failed(status: tonic::Status) -> anyhow::Error {
-    let is_garbled = matches!(
-        status.code(),
-        Code::Cancelled | Code::Internal | Code::Unknown | Code::Unimplemented
-    );
-    let hint = if is_garbled { "; is the endpoint a coordinator's gRPC port?" } else { "" };
+    let hint = match status.code() {
+        Code::Cancelled | Code::Internal | Code::Unknown | Code::Unimplemented => {
+            "; is the endpoint a coordinator's gRPC port, with the right scheme?"
+        }
+        Code::Unauthenticated => "; set TIDECACHE_PASSWORD",
+        _ => "",
+    };
     anyhow::anyhow!("{} ({:?}){hint}", status.message(), status.code())
 }

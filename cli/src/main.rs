@@ -6,6 +6,7 @@ mod commands;
 mod dev;
 mod endpoint;
 mod process;
+mod telemetry;
 mod trace;
 mod values;
 

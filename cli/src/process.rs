@@ -1,7 +1,7 @@
 //! What concerns the whole process: its runtime, logs, output, signals and exit code.
 
 use std::{
-    io::{self, IsTerminal, Write},
+    io::{self, Write},
     process::ExitCode,
 };
 
@@ -10,7 +10,8 @@ use tokio::{
     runtime::Builder,
     signal::unix::{SignalKind, signal},
 };
-use tracing_subscriber::EnvFilter;
+
+use crate::telemetry;
 
 /// The exit code of any failure. 1 is a miss.
 const FAILED: u8 = 2;
@@ -36,23 +37,26 @@ pub fn run(command: impl Future<Output = anyhow::Result<ExitCode>>) -> ExitCode 
             ExitCode::SUCCESS
         }
         Err(error) => {
-            let _ =
-                writeln!(io::stderr(), "error: {}", tidecache_coordinator::explain(error.as_ref()));
+            let message = tidecache_coordinator::explain(error.as_ref());
+            let _ = match telemetry::is_json() {
+                true => writeln!(
+                    io::stderr(),
+                    "{}",
+                    serde_json::json!({"level": "ERROR", "message": message})
+                ),
+                false => writeln!(io::stderr(), "error: {message}"),
+            };
             ExitCode::from(FAILED)
         }
     }
 }
 
-/// Readies the process to serve: logs at `level` unless `RUST_LOG` says otherwise, and as many
-/// connections as the system allows.
+/// Readies the process to serve: logs at `level`, traces, and as many connections
+/// as the system allows.
 pub fn prepare_server(level: &str) {
-    let filter = EnvFilter::try_from_default_env().unwrap_or_else(|_| EnvFilter::new(level));
-    let logs = tracing_subscriber::fmt()
-        .with_env_filter(filter)
-        .with_target(false)
-        .log_internal_errors(false);
-    logs.with_ansi(io::stderr().is_terminal()).with_writer(io::stderr).init();
+    telemetry::start_logs(level);
     let _ = rustls::crypto::aws_lc_rs::default_provider().install_default();
+    telemetry::start_traces();
     let files = getrlimit(Resource::Nofile);
     let _ =
         setrlimit(Resource::Nofile, rustix::process::Rlimit { current: files.maximum, ..files });

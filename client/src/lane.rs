@@ -2,13 +2,16 @@
 
 use std::{collections::VecDeque, time::Duration};
 
-use tidecache_api::v1::{self, cache_client::CacheClient, operation, outcome};
+use tidecache_api::{
+    access::Connection,
+    v1::{self, cache_client::CacheClient, operation, outcome},
+};
 use tokio::{
     sync::{mpsc, oneshot},
     time::Instant,
 };
 use tokio_stream::wrappers::UnboundedReceiverStream;
-use tonic::{Code, Status, transport::Channel};
+use tonic::{Code, Status};
 
 use crate::Error;
 
@@ -50,7 +53,7 @@ pub struct Lane(mpsc::Sender<Queued>);
 
 impl Lane {
     /// A lane that connects when it is first used, and again after a failure.
-    pub fn open(cohort: CacheClient<Channel>) -> Self {
+    pub fn open(cohort: CacheClient<Connection>) -> Self {
         let (sender, queue) = mpsc::channel(QUEUED_OPERATIONS);
         tokio::spawn(run(cohort, queue));
         Self(sender)
@@ -71,7 +74,7 @@ impl Lane {
     }
 }
 
-async fn run(mut cohort: CacheClient<Channel>, mut queue: mpsc::Receiver<Queued>) {
+async fn run(mut cohort: CacheClient<Connection>, mut queue: mpsc::Receiver<Queued>) {
     let mut unreachable: Option<(Instant, Error)> = None;
     while let Some(first) = queue.recv().await {
         if unreachable.as_ref().is_none_or(|(since, _)| since.elapsed() > REOPEN_AFTER) {

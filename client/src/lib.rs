@@ -25,7 +25,9 @@ use std::{
 };
 
 use bytes::Bytes;
+pub use tidecache_api::access::Access;
 use tidecache_api::{
+    access::{DialError, Dialer},
     limits,
     v1::{self, operation::Kind, outcome},
 };
@@ -57,6 +59,17 @@ impl From<tonic::Status> for Error {
     }
 }
 
+impl From<DialError> for Error {
+    fn from(error: DialError) -> Self {
+        let DialError::Transport(error) = error else {
+            return Self::new(Code::InvalidArgument, error);
+        };
+        let causes =
+            std::iter::successors(Some(&error as &dyn std::error::Error), |cause| cause.source());
+        Self::new(Code::Unavailable, format!("cannot connect: {}", causes.last().unwrap_or(&error)))
+    }
+}
+
 /// A value, and what is kept with it.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Entry {
@@ -84,7 +97,12 @@ pub struct Client(Arc<Router>);
 impl Client {
     /// Connects to a coordinator, such as `http://demo:7400`, and reads the ring.
     pub async fn connect(endpoint: &str) -> Result<Self, Error> {
-        Router::connect(endpoint).await.map(|router| Self(Arc::new(router)))
+        Self::connect_with(endpoint, &Access::default()).await
+    }
+
+    /// The same, with a password, or with an authority to trust for `https`.
+    pub async fn connect_with(endpoint: &str, access: &Access) -> Result<Self, Error> {
+        Router::connect(Dialer::new(endpoint, access)?).await.map(|router| Self(Arc::new(router)))
     }
 
     /// Reads an entry. If the cluster reads through, so does this.

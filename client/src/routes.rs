@@ -3,21 +3,17 @@
 use std::{collections::HashMap, sync::Arc, time::Duration};
 
 use tidecache_api::{
+    access::{Connection, Dialer, resending},
     limits::MAX_MESSAGE_BYTES,
     slot::slot_of,
     v1::{self, cache_client::CacheClient, cluster_client::ClusterClient, operation, outcome},
 };
 use tokio::sync::watch;
 use tokio_util::task::AbortOnDropHandle;
-use tonic::{
-    Code, Streaming,
-    transport::{Channel, Endpoint},
-};
+use tonic::Streaming;
 
 use crate::{Error, lane::Lane};
 
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
-const SILENCE_TIMEOUT: Duration = Duration::from_secs(10);
 const REWATCH_AFTER: Duration = Duration::from_millis(250);
 
 #[derive(Default)]
@@ -35,12 +31,12 @@ impl Routes {
     }
 
     /// The routes for a new ring, which keep the lanes that are still of use.
-    fn updated(&self, ring: v1::Ring) -> Result<Self, Error> {
+    fn updated(&self, ring: v1::Ring, dialer: &Dialer) -> Result<Self, Error> {
         let mut next = Self { reads_through: ring.reads_through, ..Self::default() };
         for v1::RingRange { last_slot, grpc_address, .. } in ring.ranges {
             let lane = match next.lanes.get(&grpc_address).or(self.lanes.get(&grpc_address)) {
                 Some(lane) => lane.clone(),
-                None => Lane::open(cache(channel(&grpc_address)?)),
+                None => Lane::open(cache(dialer.cohort(&grpc_address)?)),
             };
             next.ranges.push((last_slot, lane.clone()));
             next.lanes.insert(grpc_address, lane);
@@ -50,19 +46,20 @@ impl Routes {
 }
 
 pub struct Router {
-    coordinator: CacheClient<Channel>,
+    coordinator: CacheClient<Connection>,
     routes: watch::Receiver<Arc<Routes>>,
     _follow: AbortOnDropHandle<()>,
 }
 
 impl Router {
-    pub async fn connect(endpoint: &str) -> Result<Self, Error> {
-        let channel = channel(endpoint)?;
+    pub async fn connect(dialer: Dialer) -> Result<Self, Error> {
+        let channel = dialer.connect().await?;
         let mut cluster = ClusterClient::new(channel.clone());
         let mut rings = cluster.watch_ring(v1::WatchRingRequest {}).await?.into_inner();
-        let first = Routes::default().updated(rings.message().await?.unwrap_or_default())?;
+        let first =
+            Routes::default().updated(rings.message().await?.unwrap_or_default(), &dialer)?;
         let (sender, routes) = watch::channel(Arc::new(first));
-        let follow = tokio::spawn(follow(cluster, rings, sender));
+        let follow = tokio::spawn(follow(cluster, rings, dialer, sender));
         Ok(Self { coordinator: cache(channel), routes, _follow: AbortOnDropHandle::new(follow) })
     }
 
@@ -77,15 +74,17 @@ impl Router {
     ) -> Result<outcome::Kind, Error> {
         let request =
             v1::BatchRequest { operations: vec![v1::Operation { kind: Some(operation) }] };
-        let mut response = self.coordinator.clone().batch(request).await?.into_inner();
+        let call = || async { self.coordinator.clone().batch(request.clone()).await };
+        let mut response = resending(call).await?.into_inner();
         response.outcomes.pop().and_then(|outcome| outcome.kind).ok_or_else(Error::mismatch)
     }
 }
 
 /// While no coordinator answers, the last ring stays in use.
 async fn follow(
-    mut cluster: ClusterClient<Channel>,
+    mut cluster: ClusterClient<Connection>,
     first: Streaming<v1::Ring>,
+    dialer: Dialer,
     routes: watch::Sender<Arc<Routes>>,
 ) {
     let mut rings = Some(first);
@@ -93,7 +92,7 @@ async fn follow(
         while let Some(stream) = &mut rings
             && let Ok(Some(ring)) = stream.message().await
         {
-            let next = routes.borrow().updated(ring);
+            let next = routes.borrow().updated(ring, &dialer);
             next.map(|next| routes.send_replace(Arc::new(next))).ok();
         }
         tokio::time::sleep(REWATCH_AFTER).await;
@@ -102,18 +101,6 @@ async fn follow(
     }
 }
 
-fn channel(address: &str) -> Result<Channel, Error> {
-    let url =
-        if address.contains("://") { address.to_owned() } else { format!("http://{address}") };
-    let endpoint = Endpoint::from_shared(url)
-        .map_err(|_| Error::new(Code::InvalidArgument, format!("{address:?} is not a URL")))?;
-    Ok(endpoint
-        .connect_timeout(CONNECT_TIMEOUT)
-        .http2_keep_alive_interval(CONNECT_TIMEOUT)
-        .keep_alive_timeout(SILENCE_TIMEOUT)
-        .connect_lazy())
-}
-
-fn cache(channel: Channel) -> CacheClient<Channel> {
+fn cache(channel: Connection) -> CacheClient<Connection> {
     CacheClient::new(channel).max_decoding_message_size(MAX_MESSAGE_BYTES)
 }

@@ -9,10 +9,10 @@ use tidecache_api::{
     ring::Ring,
 };
 use tidecache_frontend::{Backend, Exchange, net::SILENCE_TIMEOUT, stream};
-use tidecache_protocols::{Facts, Host};
+use tidecache_protocols::{Facts, Host, SignIn};
 use tokio::time::Instant;
 
-use crate::shared::Shared;
+use crate::{node::Ticket, shared::Shared};
 
 impl Host for Shared {
     fn cohort(&self) -> Option<u64> {
@@ -29,6 +29,10 @@ impl Host for Shared {
 
     fn max_value_bytes(&self) -> usize {
         self.max_value_bytes
+    }
+
+    fn sign_in(&self) -> Option<&dyn SignIn> {
+        self.clients.sign_in()
     }
 
     fn facts(&self) -> Facts {
@@ -51,7 +55,7 @@ impl Backend for Shared {
     #[inline]
     fn run_now(&self, commands: &[u8], replies: &mut impl Sink) {
         // A malformed command gets no reply here, and `advance` reports it.
-        let _ = self.run(Header::default(), commands, replies);
+        let _ = self.run(Header::default(), commands, replies, None);
     }
 
     async fn advance(&self, exchange: &mut Exchange) {
@@ -69,7 +73,14 @@ impl Backend for Shared {
             let not_held = |_, reply: &[u8]| {
                 !(Reply::is_refusal(reply) && record::decode(reply) == Ok(Reply::Held))
             };
-            let ran = self.run(Header::default(), &commands, &mut Packer::new(&mut replies));
+            let (mut ticket, sink) = (Ticket::default(), &mut Packer::new(&mut replies));
+            let ran = self.run(Header::default(), &commands, sink, Some(&mut ticket));
+            if !ticket.is_empty() && !self.confirm(&ticket).await {
+                let reason = "the replica does not answer; a write may or may not have happened";
+                return steps.iter().for_each(|&step| {
+                    exchange.answer(step, &Reply::Failed(Fault::Unavailable, reason))
+                });
+            }
             let failure = match ran.and_then(|()| exchange.accept(&steps, replies.into(), not_held))
             {
                 _ if exchange.is_ready() => return,
@@ -77,7 +88,7 @@ impl Backend for Shared {
                 Ok(_)
                     if held_since.get_or_insert_with(Instant::now).elapsed() > SILENCE_TIMEOUT =>
                 {
-                    "the key's range is held for a migration that has not ended"
+                    "the key's range is held: a migration has not ended, its replica does not answer, or no coordinator renews this cohort's lease"
                 }
                 Ok(_) => {
                     tokio::time::sleep(Duration::from_millis(1)).await;

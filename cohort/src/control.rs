@@ -1,6 +1,6 @@
 //! The internal gRPC service, through which coordinators steer the cohort.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
 use futures::{StreamExt, stream::BoxStream};
 use tidecache_api::{
@@ -9,20 +9,22 @@ use tidecache_api::{
         cohort_client::CohortClient,
         cohort_server::{Cohort, CohortServer},
     },
+    lease,
     limits::MAX_MESSAGE_BYTES,
     ring::Ring,
 };
-use tidecache_frontend::net;
 use tokio_stream::wrappers::WatchStream;
 use tonic::{Request, Response, Status, Streaming};
 
 use crate::{
-    node::{Export, Refusal},
+    node::{Export, Progress, Refusal},
     shared::{Shared, now},
 };
 
 /// A batch ends with the entry that fills it, and with any others of exactly that hash.
 const MAX_IMPORT_BYTES: usize = 2 * MAX_MESSAGE_BYTES;
+/// How long ranges stay held for a replica to catch up.
+const REPLICA_TIMEOUT: Duration = Duration::from_secs(1);
 
 pub fn service(shared: Arc<Shared>) -> CohortServer<Control> {
     CohortServer::new(Control(shared)).max_decoding_message_size(MAX_IMPORT_BYTES)
@@ -77,10 +79,14 @@ impl Cohort for Control {
         request: Request<internal::Addressee>,
     ) -> Reply<internal::SlotLoadsResponse> {
         self.0.node.check(request.get_ref())?;
-        let loads = self.0.node.store().slot_loads();
-        let (bytes, requests_per_second) =
-            loads.iter().map(|load| (load.bytes, load.requests_per_second)).unzip();
-        Ok(Response::new(internal::SlotLoadsResponse { bytes, requests_per_second }))
+        Ok(Response::new(self.0.node.slot_loads()))
+    }
+
+    async fn renew(
+        &self,
+        request: Request<internal::RenewRequest>,
+    ) -> Reply<internal::RenewResponse> {
+        Ok(Response::new(self.0.node.renew(request.get_ref(), lease::uptime())?))
     }
 
     async fn export(
@@ -92,13 +98,25 @@ impl Cohort for Control {
             .target_address
             .parse()
             .map_err(|_| Status::invalid_argument("the target's address is not host:port"))?;
-        let mut target = CohortClient::new(net::grpc_channel(address));
+        let mut target = CohortClient::new(self.0.network.channel(address));
         let mut export = Export::begin(self.0.node.clone(), &request)?;
-        while let Some(batch) = export.next_batch(now())? {
-            target.import(batch).await.map_err(|status| {
-                Status::aborted(format!("the target failed: {}", status.message()))
-            })?;
+        self.0.report_now.notify_one();
+        let mut confirmations = self.0.confirmed.subscribe();
+        loop {
+            match export.advance(now())? {
+                Progress::Batch(batch) => drop(target.import(batch).await.map_err(|status| {
+                    Status::aborted(format!("the target failed: {}", status.message()))
+                })?),
+                Progress::Waiting => {
+                    let confirmed = tokio::time::timeout(REPLICA_TIMEOUT, confirmations.changed());
+                    let _ = confirmed
+                        .await
+                        .map_err(|_| Status::aborted("a replica does not answer"))?;
+                }
+                Progress::Done => break,
+            }
         }
+        self.0.report_now.notify_one();
         Ok(Response::new(internal::ExportResponse { records: export.records() }))
     }
 
@@ -107,6 +125,17 @@ impl Cohort for Control {
         request: Request<internal::ImportRequest>,
     ) -> Reply<internal::ImportResponse> {
         self.0.node.import(request.get_ref(), now())?;
+        if request.get_ref().sequence == 0 {
+            self.0.report_now.notify_one();
+        }
+        Ok(Response::new(internal::ImportResponse {}))
+    }
+
+    async fn replicate(
+        &self,
+        request: Request<internal::ReplicateRequest>,
+    ) -> Reply<internal::ImportResponse> {
+        self.0.node.replicate(request.get_ref(), now())?;
         Ok(Response::new(internal::ImportResponse {}))
     }
 }

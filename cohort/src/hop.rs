@@ -15,7 +15,7 @@ use tokio::{
     time::timeout,
 };
 
-use crate::shared::Shared;
+use crate::{node::Ticket, shared::Shared};
 
 const MAX_HELLO_BYTES: usize = 1024;
 
@@ -33,24 +33,32 @@ pub async fn serve(shared: Arc<Shared>, listener: TcpListener) {
     }
 }
 
-async fn converse(shared: &Shared, mut socket: TcpStream) -> io::Result<()> {
-    let (reader, mut writer) = socket.split();
+async fn converse(shared: &Shared, socket: TcpStream) -> io::Result<()> {
+    let socket = shared.network.acceptor().accept(socket).await.map_err(io::Error::other)?;
+    let (reader, mut writer) = tokio::io::split(socket);
     let (mut frames, mut out) = (FrameReader::new(reader), Vec::new());
     let hello = timeout(net::SILENCE_TIMEOUT, frames.next(MAX_HELLO_BYTES)).await??;
     let refusal = check(shared, &hello).err();
     record::push::<Welcome>(&mut out, &refusal.as_deref().map_or(Ok(()), Err));
     writer.write_all(&out).await?;
+    writer.flush().await?;
 
     while refusal.is_none() {
         out.clear();
         out.shrink_to(2 * BATCH_BYTES);
         let mut next = Some(frames.next(MAX_MESSAGE_BYTES).await?);
+        let mut ticket = Ticket::default();
         while let Some(frame) = next {
-            record::push_with(&mut out, |out| answer(shared, &frame, out))
+            record::push_with(&mut out, |out| answer(shared, &frame, out, &mut ticket))
                 .map_err(|malformed| io::Error::new(io::ErrorKind::InvalidData, malformed))?;
             next = if out.len() < BATCH_BYTES { frames.buffered() } else { None };
         }
+        if !ticket.is_empty() && !shared.confirm(&ticket).await {
+            // The coordinator sends the reads again, and says that the writes are in doubt.
+            return Ok(());
+        }
         writer.write_all(&out).await?;
+        writer.flush().await?;
     }
     Ok(())
 }
@@ -70,7 +78,12 @@ fn check(shared: &Shared, hello: &[u8]) -> Result<(), String> {
         .map_err(|refusal| refusal.to_string())
 }
 
-fn answer(shared: &Shared, mut frame: &[u8], out: &mut Vec<u8>) -> Result<(), Malformed> {
+fn answer(
+    shared: &Shared,
+    mut frame: &[u8],
+    out: &mut Vec<u8>,
+    ticket: &mut Ticket,
+) -> Result<(), Malformed> {
     let header = record::next(&mut frame)?;
-    shared.run(header, frame, &mut Packer::new(out))
+    shared.run(header, frame, &mut Packer::new(out), Some(ticket))
 }

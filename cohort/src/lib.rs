@@ -3,7 +3,7 @@
 //! ```text
 //! coordinators ── hop ────────────▶ ┐
 //! clients ─ gRPC, RESP, memcached ▶ ├─ Node ─▶ Store
-//! coordinators, cohorts ─ control ▶ ┘   ▲
+//! coordinators, cohorts ─ control ▶ ┘   ▲  └─ changes ─▶ replicas
 //!                                    upkeep: expiry, purges, reports
 //! ```
 //!
@@ -14,6 +14,7 @@ mod backend;
 mod control;
 mod hop;
 pub mod node;
+mod replicas;
 mod server;
 mod shared;
 mod upkeep;

@@ -7,8 +7,8 @@ use tidecache_api::{
     ring::{Member, Ports},
 };
 use tidecache_frontend::{
-    grpc,
-    net::{self, BindError},
+    Clients, grpc,
+    net::{self, BindError, Network},
     stream,
 };
 use tidecache_store::{EvictionKind, IndexKind, Store};
@@ -16,9 +16,9 @@ use tokio::net::TcpListener;
 
 use crate::{control, hop, node::Node, shared::Shared, upkeep};
 
-/// How long a stopping cohort waits for its ranges to be taken. With [`LINGER`], it fits in a
-/// pod's default grace period.
-const HAND_OVER_TIMEOUT: Duration = Duration::from_secs(22);
+/// How long a stopping cohort waits for its ranges to be taken. With [`LINGER`], it fits in the
+/// pod's grace period.
+const HAND_OVER_TIMEOUT: Duration = Duration::from_secs(290);
 /// How long it then goes on telling clients that their keys have moved.
 const LINGER: Duration = Duration::from_secs(5);
 
@@ -28,7 +28,7 @@ const BUFFER_BYTES: usize = 32 << 20;
 const MAX_GRPC_CONNECTIONS: usize = 1024;
 
 /// What a cohort is started with.
-#[derive(Debug, Clone)]
+#[derive(Clone)]
 pub struct Config {
     pub name: String,
     pub cluster_id: String,
@@ -36,6 +36,8 @@ pub struct Config {
     pub index: IndexKind,
     pub eviction: EvictionKind,
     pub addresses: Addresses,
+    pub network: Network,
+    pub clients: Clients,
 }
 
 /// Where a cohort listens. Port 0 takes any free port.
@@ -101,8 +103,12 @@ impl Server {
             capacity_bytes: config.capacity_bytes as u64,
             ..Report::default()
         };
-        let shared =
-            Arc::new(Shared::new(Node::new(&config.cluster_id, incarnation, store), report));
+        let shared = Arc::new(Shared::new(
+            Node::new(&config.cluster_id, incarnation, store),
+            report,
+            config.network,
+            config.clients,
+        ));
         Ok(Self { shared, control_address, control, hop, grpc, resp, memcached })
     }
 
@@ -115,14 +121,23 @@ impl Server {
     pub async fn run(self, shutdown: impl Future<Output = ()>) -> Result<(), ServeError> {
         let Self { shared, control, hop, grpc, resp, memcached, .. } = self;
         let (_, health) = tonic_health::server::health_reporter();
-        let control = net::grpc_server()
-            .add_service(health.clone())
+        let (clients, inside) = (&shared.clients, shared.network.acceptor());
+        let control = net::bulk_grpc_server()
             .add_service(control::service(shared.clone()))
-            .serve_with_incoming(grpc::incoming(control, MAX_GRPC_CONNECTIONS));
+            .serve_with_incoming(grpc::incoming(control, inside, MAX_GRPC_CONNECTIONS));
+        let cache = grpc::cache_service(shared.clone(), BUFFER_BYTES + shared.max_value_bytes);
         let grpc = net::grpc_server()
             .add_service(health)
-            .add_service(grpc::cache_service(shared.clone(), BUFFER_BYTES + shared.max_value_bytes))
-            .serve_with_incoming(grpc::incoming(grpc, MAX_GRPC_CONNECTIONS));
+            .add_service(clients.guard(cache))
+            .serve_with_incoming(grpc::incoming(grpc, clients.acceptor(), MAX_GRPC_CONNECTIONS));
+        let buffer_bytes = BUFFER_BYTES + 2 * shared.max_value_bytes;
+        let streams = stream::serve(
+            shared.clone(),
+            [resp, memcached],
+            clients.acceptor(),
+            buffer_bytes,
+            Arc::default(),
+        );
         let leave = async {
             shutdown.await;
             let _ = tokio::time::timeout(HAND_OVER_TIMEOUT, shared.until_relieved()).await;
@@ -132,7 +147,7 @@ impl Server {
             result = control => result?,
             result = grpc => result?,
             () = hop::serve(shared.clone(), hop) => {}
-            () = stream::serve(shared.clone(), resp, memcached, BUFFER_BYTES + 2 * shared.max_value_bytes) => {}
+            () = streams => {}
             () = upkeep::run(shared.clone()) => {}
             () = leave => {}
         }

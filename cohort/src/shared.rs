@@ -5,17 +5,21 @@ use std::{
         Arc,
         atomic::{AtomicUsize, Ordering::Relaxed},
     },
-    time::{SystemTime, UNIX_EPOCH},
+    time::{Duration, SystemTime, UNIX_EPOCH},
 };
 
 use tidecache_api::{
-    hop::Header, internal::Report, limits::MAX_VALUE_BYTES, record::Malformed, reply::Sink,
+    hop::Header, internal::Report, lease, limits::MAX_VALUE_BYTES, record::Malformed, reply::Sink,
     ring::Ring,
 };
+use tidecache_frontend::{Clients, net::Network};
 use tidecache_store::Time;
 use tokio::sync::{Notify, watch};
 
-use crate::node::Node;
+use crate::node::{Node, Now, Ticket, Verdict};
+
+/// Longer than it takes to drop a dead replica, and shorter than a coordinator waits for a reply.
+const CONFIRM_TIMEOUT: Duration = Duration::from_millis(4800);
 
 pub fn now() -> Time {
     Time(SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_micros() as u64)
@@ -23,6 +27,11 @@ pub fn now() -> Time {
 
 pub struct Shared {
     pub node: Arc<Node>,
+    pub network: Network,
+    pub clients: Clients,
+    /// There are new changes for replicas; some have been confirmed or lost.
+    pub changed: watch::Sender<()>,
+    pub confirmed: watch::Sender<()>,
     /// The installed ring.
     pub ring: watch::Sender<Arc<Ring>>,
     /// The longest value that a client may send straight here.
@@ -37,8 +46,12 @@ pub struct Shared {
 }
 
 impl Shared {
-    pub fn new(node: Node, report: Report) -> Self {
+    pub fn new(node: Node, report: Report, network: Network, clients: Clients) -> Self {
         Self {
+            network,
+            clients,
+            changed: watch::Sender::default(),
+            confirmed: watch::Sender::default(),
             ring: watch::Sender::new(node.ring()),
             node: Arc::new(node),
             max_value_bytes: MAX_VALUE_BYTES.min(report.capacity_bytes as usize),
@@ -56,14 +69,30 @@ impl Shared {
         header: Header,
         commands: &[u8],
         replies: &mut impl Sink,
+        ticket: Option<&mut Ticket>,
     ) -> Result<(), Malformed> {
-        let result = self.node.run(header, commands, replies, now());
+        let result = self.node.run(
+            header,
+            commands,
+            replies,
+            ticket,
+            Now { unix: now(), uptime: lease::uptime() },
+        );
         let (store, level) = (self.node.store(), self.armed_bytes.load(Relaxed));
         if store.claimed_bytes() > level && store.used_bytes() > level {
             self.armed_bytes.store(usize::MAX, Relaxed);
             self.report_now.notify_one();
         }
         result
+    }
+
+    /// Sends the ticket's changes on their way, and says whether their replicas have them.
+    pub async fn confirm(&self, ticket: &Ticket) -> bool {
+        let mut confirmations = self.confirmed.subscribe();
+        self.changed.send_replace(());
+        let decided = confirmations.wait_for(|()| self.node.verdict(ticket) != Verdict::Waiting);
+        let _ = tokio::time::timeout(CONFIRM_TIMEOUT, decided).await;
+        self.node.verdict(ticket) == Verdict::Confirmed
     }
 
     pub fn set_alert(&self, bytes: usize) {
@@ -77,13 +106,12 @@ impl Shared {
         self.armed_bytes.store(if reported_bytes > level { usize::MAX } else { level }, Relaxed);
     }
 
-    /// Completes once it owns nothing, or no coordinator is left that could take its ranges.
+    /// Completes once it holds nothing, or no coordinator is left that could take its ranges.
     pub async fn until_relieved(&self) {
         let mut rings = self.ring.subscribe();
-        let owns_nothing =
-            |ring: &Arc<Ring>| ring.ranges_of(self.node.incarnation()).next().is_none();
+        let has_left = |ring: &Arc<Ring>| !ring.has_member(self.node.incarnation());
         tokio::select! {
-            _ = async { rings.wait_for(owns_nothing).await.is_ok() } => {}
+            _ = async { rings.wait_for(has_left).await.is_ok() } => {}
             () = self.report.closed() => {}
         }
     }
@@ -91,6 +119,7 @@ impl Shared {
     pub fn install(&self, ring: Ring) {
         if self.node.install(ring) {
             self.ring.send_modify(|ring| *ring = self.node.ring());
+            self.confirmed.send_replace(());
             self.report_now.notify_one();
         }
     }
@@ -101,6 +130,7 @@ mod tests {
     use futures::FutureExt;
     use tidecache_api::{
         command::{Action, Command, Put},
+        internal::RenewRequest,
         record,
         reply::Packer,
         slot::slot_of,
@@ -118,7 +148,13 @@ mod tests {
             seed: 1,
         });
         store.lock(slot_of(b"t")).set_access(Access::Owned);
-        let shared = Shared::new(Node::new("id", 1, store), Report::default());
+        let shared = Shared::new(
+            Node::new("id", 1, store),
+            Report::default(),
+            Network::default(),
+            Clients::default(),
+        );
+        let mut request = RenewRequest { cluster_id: "id".into(), grant: None };
         shared.set_alert(2 << 20);
 
         let mut crossings = Vec::new();
@@ -126,8 +162,13 @@ mod tests {
             let (key, mut commands) = (format!("{{t}}{n}"), Vec::new());
             let action = Action::Put(Put { value: &[0; 1000], ..Put::default() });
             record::push(&mut commands, &Command { key: key.as_bytes(), action });
+            for _ in 0..2 {
+                request.grant = shared.node.renew(&request, lease::uptime()).ok();
+            }
             let before = shared.node.store().used_bytes();
-            shared.run(Header::default(), &commands, &mut Packer::new(&mut Vec::new())).unwrap();
+            shared
+                .run(Header::default(), &commands, &mut Packer::new(&mut Vec::new()), None)
+                .unwrap();
             if shared.report_now.notified().now_or_never().is_some() {
                 crossings.push(before <= 2 << 20 && shared.node.store().used_bytes() > 2 << 20);
             }

@@ -2,7 +2,6 @@
 
 use std::{sync::Arc, time::Duration};
 
-use tidecache_api::internal::Report;
 use tokio::{
     task::spawn_blocking,
     time::{Instant, sleep},
@@ -15,7 +14,7 @@ const REPORT_EVERY: Duration = Duration::from_millis(500);
 
 /// Runs until it is dropped.
 pub async fn run(shared: Arc<Shared>) {
-    tokio::join!(maintain(&shared), purge(&shared), report(&shared));
+    tokio::join!(maintain(&shared), purge(&shared), report(&shared), crate::replicas::run(&shared));
 }
 
 async fn maintain(shared: &Shared) {
@@ -43,27 +42,10 @@ async fn purge(shared: &Shared) {
 
 async fn report(shared: &Shared) {
     loop {
-        // The epoch is read first: figures taken after it was settled include no leftovers.
-        let (epoch, settled) = shared.node.epoch();
-        let stats = shared.node.store().stats();
-        shared.report.send_if_modified(|last| {
-            let report = Report {
-                epoch,
-                settled,
-                entries: stats.entries,
-                used_bytes: stats.used_bytes,
-                entry_bytes: stats.entry_bytes,
-                requests_per_second: stats.requests_per_second,
-                hits: stats.hits,
-                misses: stats.misses,
-                evictions: stats.evictions,
-                fullest_slot_bytes: stats.peak.bytes,
-                busiest_slot_requests_per_second: stats.peak.requests_per_second.into(),
-                ..last.clone()
-            };
-            std::mem::replace(last, report) != *last
-        });
-        shared.rearm_alert(stats.used_bytes as usize);
+        let report = shared.node.report(&shared.report.borrow().clone());
+        let used_bytes = report.used_bytes as usize;
+        shared.report.send_if_modified(|last| std::mem::replace(last, report) != *last);
+        shared.rearm_alert(used_bytes);
         let _ = tokio::time::timeout(REPORT_EVERY, shared.report_now.notified()).await;
     }
 }

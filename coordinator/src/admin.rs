@@ -1,24 +1,55 @@
-//! The admin port: readiness and status over HTTP.
+//! The admin port: readiness, status and metrics over HTTP. It asks for no credentials, so it
+//! changes nothing, and shows no key if clients need them.
 
 use axum::{Json, Router, extract::State, http::StatusCode, routing::get};
 use tidecache_api::v1::ClusterStatus;
+use tidecache_crds::CacheClusterSpec;
+use tidecache_frontend::Clients;
 use tokio::sync::watch;
 
-type Statuses = watch::Receiver<ClusterStatus>;
+use crate::metrics::Metrics;
 
-pub fn routes(status: Statuses) -> Router {
-    Router::new()
-        .route("/readyz", get(ready))
-        .route(
-            "/api/status",
-            get(async |State(status): State<Statuses>| Json(status.borrow().clone())),
-        )
-        .with_state(status)
+#[derive(Clone)]
+pub struct Admin {
+    pub status: watch::Receiver<ClusterStatus>,
+    pub spec: watch::Receiver<CacheClusterSpec>,
+    pub clients: Clients,
+    pub metrics: Metrics,
 }
 
-async fn ready(State(status): State<Statuses>) -> (StatusCode, &'static str) {
-    match crate::server::can_serve(&status.borrow()) {
+pub fn routes(admin: Admin) -> Router {
+    Router::new()
+        .route("/readyz", get(ready))
+        .route("/api/status", get(status))
+        .route("/metrics", get(metrics))
+        .with_state(admin)
+}
+
+async fn ready(State(admin): State<Admin>) -> (StatusCode, &'static str) {
+    match crate::server::can_serve(&admin.status.borrow()) {
         true => (StatusCode::OK, "ready\n"),
         false => (StatusCode::SERVICE_UNAVAILABLE, "no cohort is serving yet\n"),
     }
+}
+
+async fn status(State(admin): State<Admin>) -> Json<ClusterStatus> {
+    let mut status = admin.status.borrow().clone();
+    if admin.clients.sign_in().is_some() {
+        let hot = status.cohorts.iter_mut().filter(|cohort| !cohort.hot_key.is_empty());
+        hot.for_each(|cohort| cohort.hot_key = "(hidden)".to_owned());
+    }
+    Json(status)
+}
+
+/// The older text format, which every scraper and `promtool` read. It differs from OpenMetrics
+/// in that a counter is described under its full name.
+async fn metrics(State(admin): State<Admin>) -> ([(&'static str, &'static str); 1], String) {
+    let (status, spec) = (admin.status.borrow().clone(), admin.spec.borrow().clone());
+    let open = admin.metrics.render(&status, &spec, &admin.clients);
+    let counters =
+        open.lines().filter_map(|line| line.strip_prefix("# TYPE ")?.strip_suffix(" counter"));
+    let text = counters.fold(open.replace("# EOF\n", ""), |text, name| {
+        text.replace(&format!(" {name} "), &format!(" {name}_total "))
+    });
+    ([("content-type", "text/plain; version=0.0.4")], text)
 }

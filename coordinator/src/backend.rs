@@ -3,14 +3,15 @@
 use std::sync::Arc;
 
 use tidecache_api::{limits::MAX_VALUE_BYTES, ring::Ring, v1::CohortStatus};
-use tidecache_frontend::{Backend, Exchange, stream};
-use tidecache_protocols::{Facts, Host};
+use tidecache_frontend::{Backend, Clients, Exchange, stream};
+use tidecache_protocols::{Facts, Host, SignIn};
 
 use crate::{fleet::Fleet, read_through::Filler};
 
 pub struct WholeCluster {
     pub fleet: Arc<Fleet>,
     pub filler: Filler,
+    pub clients: Clients,
 }
 
 impl Backend for WholeCluster {
@@ -36,10 +37,14 @@ impl Host for WholeCluster {
         MAX_VALUE_BYTES
     }
 
+    fn sign_in(&self) -> Option<&dyn SignIn> {
+        self.clients.sign_in()
+    }
+
     fn facts(&self) -> Facts {
         let status = self.fleet.status.borrow();
         let total = |figure: fn(&CohortStatus) -> u64| {
-            status.cohorts.iter().filter(|cohort| cohort.slots > 0).map(figure).sum()
+            status.cohorts.iter().filter(|cohort| cohort.is_member()).map(figure).sum()
         };
         Facts {
             entries: total(|cohort| cohort.entries),

@@ -10,6 +10,7 @@ use tonic::{Request, Response, Status};
 
 use crate::fleet::Fleet;
 
+#[derive(Clone)]
 pub struct ClusterService {
     /// The key pool.
     pub fleet: Arc<Fleet>,

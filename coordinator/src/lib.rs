@@ -3,30 +3,35 @@
 //! ```text
 //! clients ─▶ frontend ─▶ Router ─▶ one Link a cohort
 //!                          ▲ ring
-//! roster, spec ─▶ View ◀───┴── fleet: follows each cohort's reports, spreads the ring
-//!                  ├─▶ status ─▶ operator, users
-//!                  └─▶ leader ─▶ placement ─▶ migration ─▶ RingStore
+//! roster, spec ─▶ Fleet ◀──┴── cohorts' reports; drives the Steward, which has no I/O:
+//!                  │             View ─▶ leases
+//!                  │               └───▶ placement ─▶ leader ─▶ migrations, RingStore
+//!                  └─▶ status ─▶ operator, users, metrics
 //! ```
 //!
-//! Each pool has a view, a fleet, a leader and a ring of its own.
-//! Its [`Surroundings`] are Kubernetes objects, or a file and child processes in `tidecache dev`.
+//! Each pool has a fleet, a steward and a ring of its own.
+//! The coordinator's [`Surroundings`] are Kubernetes objects, or a file and child processes in `tidecache dev`.
 
 mod admin;
 mod backend;
 mod cluster_service;
+mod election;
 mod fleet;
 pub mod kubernetes;
-mod leader;
 mod link;
+mod metrics;
 mod objects;
 mod origin;
-mod placement;
+pub mod placement;
 mod read_through;
 mod ring_store;
 mod router;
 mod server;
-mod view;
+mod spread;
+pub mod steward;
+pub mod view;
 
+pub use election::Election;
 pub use ring_store::{RingFile, RingStore, StoreError};
 pub use server::{Addresses, ServeError, Server, Surroundings};
 pub use view::Peer;

@@ -14,14 +14,10 @@ use tidecache_api::{
 };
 use tidecache_frontend::{
     FrameReader,
-    net::{CONNECT_TIMEOUT, SILENCE_TIMEOUT},
+    net::{CONNECT_TIMEOUT, Network, SILENCE_TIMEOUT, Socket},
 };
 use tokio::{
-    io::AsyncWriteExt,
-    net::{
-        TcpStream,
-        tcp::{OwnedReadHalf, OwnedWriteHalf},
-    },
+    io::{AsyncWriteExt, ReadHalf, WriteHalf},
     sync::{Notify, oneshot},
     time::timeout,
 };
@@ -46,7 +42,7 @@ pub type Receipt = oneshot::Receiver<Result<Bytes, LinkError>>;
 
 pub struct Link {
     outbox: Arc<Outbox>,
-    _task: AbortOnDropHandle<()>,
+    task: AbortOnDropHandle<()>,
 }
 
 #[derive(Default)]
@@ -59,26 +55,36 @@ struct Outbox {
 struct Queue {
     frames: Vec<u8>,
     waiters: Vec<Waiter>,
+    is_closed: bool,
 }
 
 impl Link {
     /// A link that connects when it is first used, and again after any failure.
-    pub fn new(cluster_id: &str, member: &Member) -> Self {
+    pub fn new(network: Network, cluster_id: &str, member: &Member) -> Self {
         let mut hello = Vec::new();
         record::push(
             &mut hello,
             &Hello { version: hop::VERSION, cluster_id, incarnation: member.incarnation },
         );
         let outbox = Arc::<Outbox>::default();
-        let task = tokio::spawn(run(outbox.clone(), member.address(member.ports.hop), hello));
-        Self { outbox, _task: AbortOnDropHandle::new(task) }
+        let task =
+            tokio::spawn(run(outbox.clone(), network, member.address(member.ports.hop), hello));
+        Self { outbox, task: AbortOnDropHandle::new(task) }
+    }
+
+    /// Ends every wait on it. A cohort that has been expelled may never answer.
+    pub fn close(&self) {
+        self.task.abort();
+        let mut queue = self.outbox.queue.lock();
+        queue.is_closed = true;
+        queue.waiters.drain(..).for_each(|waiter| _ = waiter.send(Err(LinkError::Unsent)));
     }
 
     /// Queues a frame, whose body `write` appends.
     pub fn send(&self, write: impl FnOnce(&mut Vec<u8>)) -> Receipt {
         let (waiter, receipt) = oneshot::channel();
         let mut queue = self.outbox.queue.lock();
-        if queue.frames.len() > MAX_QUEUED_BYTES {
+        if queue.is_closed || queue.frames.len() > MAX_QUEUED_BYTES {
             let _ = waiter.send(Err(LinkError::Unsent));
             return receipt;
         }
@@ -99,10 +105,10 @@ impl Outbox {
     }
 }
 
-async fn run(outbox: Arc<Outbox>, address: SocketAddr, hello: Vec<u8>) {
+async fn run(outbox: Arc<Outbox>, network: Network, address: SocketAddr, hello: Vec<u8>) {
     loop {
         outbox.wait().await;
-        match timeout(CONNECT_TIMEOUT, connect(address, &hello))
+        match timeout(CONNECT_TIMEOUT, connect(network.clone(), address, &hello))
             .await
             .unwrap_or_else(|late| Err(late.into()))
         {
@@ -117,7 +123,9 @@ async fn run(outbox: Arc<Outbox>, address: SocketAddr, hello: Vec<u8>) {
             }
             Err(error) => {
                 tracing::debug!(%address, %error, "cannot open a hop");
-                for waiter in std::mem::take(&mut *outbox.queue.lock()).waiters {
+                let mut queue = outbox.queue.lock();
+                queue.frames = Vec::new();
+                for waiter in queue.waiters.drain(..) {
                     let _ = waiter.send(Err(LinkError::Unsent));
                 }
             }
@@ -126,14 +134,14 @@ async fn run(outbox: Arc<Outbox>, address: SocketAddr, hello: Vec<u8>) {
 }
 
 async fn connect(
+    network: Network,
     address: SocketAddr,
     hello: &[u8],
-) -> io::Result<(FrameReader<OwnedReadHalf>, OwnedWriteHalf)> {
-    let socket = TcpStream::connect(address).await?;
-    socket.set_nodelay(true)?;
-    let (reader, mut writer) = socket.into_split();
+) -> io::Result<(FrameReader<ReadHalf<Socket>>, WriteHalf<Socket>)> {
+    let (reader, mut writer) = tokio::io::split(network.connect(address).await?);
     let mut reader = FrameReader::new(reader);
     writer.write_all(hello).await?;
+    writer.flush().await?;
     let welcome = reader.next(BATCH_BYTES).await?;
     record::decode::<Welcome>(&welcome).map_err(io::Error::other)?.map_err(io::Error::other)?;
     Ok((reader, writer))
@@ -145,21 +153,25 @@ struct InFlight(Mutex<(VecDeque<Waiter>, u64)>);
 
 type Forever = io::Result<std::convert::Infallible>;
 
-async fn write(outbox: &Outbox, mut socket: OwnedWriteHalf, in_flight: &InFlight) -> Forever {
-    let mut batch = Queue::default();
+async fn write(outbox: &Outbox, mut socket: WriteHalf<Socket>, in_flight: &InFlight) -> Forever {
+    let mut batch = Vec::new();
     loop {
         outbox.wait().await;
         // Let every client that is ready to run add its request first.
         tokio::task::yield_now().await;
-        std::mem::swap(&mut *outbox.queue.lock(), &mut batch);
-        in_flight.0.lock().0.extend(batch.waiters.drain(..));
-        socket.write_all(&batch.frames).await?;
-        batch.frames.clear();
-        batch.frames.shrink_to(2 * BATCH_BYTES);
+        {
+            let Queue { frames, waiters, .. } = &mut *outbox.queue.lock();
+            std::mem::swap(frames, &mut batch);
+            in_flight.0.lock().0.extend(waiters.drain(..));
+        }
+        socket.write_all(&batch).await?;
+        socket.flush().await?;
+        batch.clear();
+        batch.shrink_to(2 * BATCH_BYTES);
     }
 }
 
-async fn read(mut frames: FrameReader<OwnedReadHalf>, in_flight: &InFlight) -> Forever {
+async fn read(mut frames: FrameReader<ReadHalf<Socket>>, in_flight: &InFlight) -> Forever {
     loop {
         let frame = frames.next(MAX_MESSAGE_BYTES).await?;
         let (waiters, answered) = &mut *in_flight.0.lock();

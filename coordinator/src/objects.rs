@@ -8,13 +8,9 @@ use tidecache_api::{
     slot::slot_of_object,
     v1::{self, objects_client::ObjectsClient, objects_server::Objects},
 };
-use tidecache_frontend::net;
 use tonic::{Request, Response, Status, Streaming, transport::Channel};
 
-use crate::{
-    fleet::Fleet,
-    view::{Contact, View},
-};
+use crate::fleet::Fleet;
 
 pub struct ObjectsProxy {
     edge: Arc<Fleet>,
@@ -28,27 +24,23 @@ impl ObjectsProxy {
 
     /// Any edge cohort can serve any key, so another stands in for a home that does not answer.
     fn client(&self, name: Option<&v1::ObjectName>) -> Result<ObjectsClient<Channel>, Status> {
-        let View { ring, contacts, spec, .. } = &*self.edge.view.borrow();
-        if spec.max == 0 {
+        let (ring, status) = (self.edge.current_ring(), self.edge.status.borrow());
+        if status.cohorts.is_empty() {
             return Err(Status::not_found("spec.edge.buckets has no bucket"));
         }
-        let home = name.and_then(|name| ring.owner_of(slot_of_object(&name.bucket, &name.key)));
-        let mut members =
-            home.map(|place| &ring.members()[place]).into_iter().chain(ring.members());
-        let member = members.find(|m| {
-            matches!(contacts.get(&m.address(m.ports.control)), Some(Contact::Reporting(_)))
-        });
-        let member = member.ok_or_else(|| Status::unavailable("no edge cohort is serving"))?;
+        let home = name.and_then(|name| ring.owner(slot_of_object(&name.bucket, &name.key)));
+        let answers =
+            |name: &String| status.cohorts.iter().any(|c| c.name == *name && c.is_reporting());
+        let member = home.into_iter().chain(ring.members()).find(|member| answers(&member.name));
+        let address =
+            member.ok_or_else(|| Status::unavailable("no edge cohort is serving"))?.control();
 
-        let (address, mut channels) = (member.address(member.ports.grpc), self.channels.lock());
+        let mut channels = self.channels.lock();
         if !channels.contains_key(&address) {
-            channels.retain(|known, _| {
-                ring.members().iter().any(|m| m.address(m.ports.grpc) == *known)
-            });
+            channels.retain(|known, _| ring.members().iter().any(|m| m.control() == *known));
         }
-        Ok(ObjectsClient::new(
-            channels.entry(address).or_insert_with(|| net::shared_grpc_channel(address)).clone(),
-        ))
+        let dial = || self.edge.network.shared_channel(address);
+        Ok(ObjectsClient::new(channels.entry(address).or_insert_with(dial).clone()))
     }
 }
 

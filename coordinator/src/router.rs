@@ -9,10 +9,16 @@ use tidecache_api::{
     reply::{Fault, Reply},
     ring::Ring,
 };
-use tidecache_frontend::{Exchange, net::SILENCE_TIMEOUT};
+use tidecache_frontend::{
+    Exchange,
+    net::{Network, SILENCE_TIMEOUT},
+};
 use tokio::{sync::watch, time::Instant};
 
-use crate::link::{Link, LinkError, Receipt};
+use crate::{
+    link::{Link, LinkError, Receipt},
+    metrics::Metrics,
+};
 
 const FIRST_RETRY: Duration = Duration::from_millis(1);
 const LONGEST_RETRY: Duration = Duration::from_millis(100);
@@ -24,6 +30,8 @@ struct Routes {
 }
 
 pub struct Router {
+    network: Network,
+    metrics: Metrics,
     routes: RwLock<Arc<Routes>>,
     /// The epoch of `routes`.
     epoch: watch::Sender<u64>,
@@ -37,9 +45,14 @@ struct Part {
 }
 
 impl Router {
-    pub fn new(ring: Arc<Ring>) -> Self {
+    pub fn new(ring: Arc<Ring>, network: Network, metrics: Metrics) -> Self {
         let empty = Routes { ring: Arc::new(Ring::empty(ring.cluster_id())), links: Vec::new() };
-        let router = Self { routes: RwLock::new(Arc::new(empty)), epoch: watch::Sender::new(0) };
+        let router = Self {
+            network,
+            metrics,
+            routes: RwLock::new(Arc::new(empty)),
+            epoch: watch::Sender::new(0),
+        };
         router.install(ring);
         router
     }
@@ -55,16 +68,21 @@ impl Router {
         }
     }
 
-    /// A former member's link closes once the rounds that use it are over.
+    /// A former member's link closes once the rounds that use it are over, or at once if it was fenced.
     fn install(&self, ring: Arc<Ring>) {
         let old = self.routes.read().clone();
         let links = ring.members().iter().map(|member| {
             match old.ring.members().iter().position(|m| m == member) {
                 Some(known) => old.links[known].clone(),
-                None => Arc::new(Link::new(ring.cluster_id(), member)),
+                None => Arc::new(Link::new(self.network.clone(), ring.cluster_id(), member)),
             }
         });
         *self.routes.write() = Arc::new(Routes { links: links.collect(), ring: ring.clone() });
+        for (member, link) in old.ring.members().iter().zip(&old.links) {
+            if old.ring.is_fenced(member.incarnation) && !ring.has_member(member.incarnation) {
+                link.close();
+            }
+        }
         self.epoch.send_replace(ring.epoch());
     }
 
@@ -79,13 +97,15 @@ impl Router {
                 .map(|part| (send(exchange, &part, header, &routes.links[part.owner]), part))
                 .collect();
             for (receipt, part) in sent {
-                receive(exchange, &part, receipt.await.unwrap_or(Err(LinkError::Lost)), &mut fills);
+                let replies = receipt.await.unwrap_or(Err(LinkError::Lost));
+                receive(exchange, &part, replies, &mut fills, &self.metrics);
             }
             if exchange.is_ready() || !fills.is_empty() {
+                self.metrics.note_round(started.elapsed());
                 return fills;
             }
             if started.elapsed() >= SILENCE_TIMEOUT {
-                give_up(exchange, &routes.ring);
+                self.metrics.failed_commands.inc_by(give_up(exchange, &routes.ring));
                 return fills;
             }
             let (epoch, mut epochs) = (routes.ring.epoch(), self.epoch.subscribe());
@@ -135,6 +155,7 @@ fn receive(
     part: &Part,
     result: Result<bytes::Bytes, LinkError>,
     fills: &mut Vec<usize>,
+    metrics: &Metrics,
 ) {
     let keep = |step, reply: &[u8]| {
         fills.extend(Reply::needs_fill(reply).then_some(step));
@@ -152,13 +173,14 @@ fn receive(
         for &step in &part.steps {
             if !exchange.step(step).is_read && exchange.reply(step).is_none() {
                 exchange.answer(step, &lost);
+                metrics.failed_commands.inc();
             }
         }
     }
 }
 
-/// Fails every waiting command that shares an owner with the first.
-fn give_up(exchange: &mut Exchange, ring: &Ring) {
+/// Fails every waiting command that shares an owner with the first, and counts them.
+fn give_up(exchange: &mut Exchange, ring: &Ring) -> u64 {
     let owner = exchange.waiting().next().and_then(|first| ring.owner_of(first.slot));
     let reason = match owner {
         Some(owner) => format!(
@@ -170,6 +192,7 @@ fn give_up(exchange: &mut Exchange, ring: &Ring) {
     let steps: Vec<_> =
         exchange.waiting().filter(|w| ring.owner_of(w.slot) == owner).map(|w| w.step).collect();
     steps
-        .into_iter()
-        .for_each(|step| exchange.answer(step, &Reply::Failed(Fault::Unavailable, &reason)));
+        .iter()
+        .for_each(|&step| exchange.answer(step, &Reply::Failed(Fault::Unavailable, &reason)));
+    steps.len() as u64
 }

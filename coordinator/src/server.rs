@@ -1,6 +1,13 @@
 //! Starts a coordinator's listeners and tasks, and stops them.
 
-use std::{net::SocketAddr, sync::Arc, time::Duration};
+use std::{
+    net::SocketAddr,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
+    time::Duration,
+};
 
 use tidecache_api::{
     ring::Ring,
@@ -8,22 +15,32 @@ use tidecache_api::{
 };
 use tidecache_crds::CacheClusterSpec;
 use tidecache_frontend::{
-    grpc,
-    net::{self, BindError},
+    Clients, grpc,
+    net::{self, BindError, Network},
     stream,
 };
 use tokio::{net::TcpListener, sync::watch};
 use tokio_util::sync::CancellationToken;
+use tonic::service::Routes;
 use tonic_health::{ServingStatus, server::HealthReporter};
 
 use crate::{
-    Peer, RingStore, StoreError, admin, backend::WholeCluster, cluster_service::ClusterService,
-    fleet::Fleet, leader, objects::ObjectsProxy, read_through::Filler, router::Router,
+    Election, Peer, RingStore, StoreError,
+    admin::{self, Admin},
+    backend::WholeCluster,
+    cluster_service::ClusterService,
+    fleet::{Fleet, Sources},
+    metrics::Metrics,
+    objects::ObjectsProxy,
+    read_through::Filler,
+    router::Router,
+    spread,
 };
 
 /// What each kind of buffer may take: large gRPC requests, their responses, and stream clients'.
 const BUFFER_BYTES: usize = 256 << 20;
 const MAX_GRPC_CONNECTIONS: usize = 16_384;
+const MAX_CONTROL_CONNECTIONS: usize = 64;
 /// How long calls in progress may take to finish when the coordinator stops.
 const STOP_TIMEOUT: Duration = Duration::from_secs(3);
 
@@ -34,13 +51,15 @@ pub struct Addresses {
     pub resp: SocketAddr,
     pub memcached: SocketAddr,
     pub admin: SocketAddr,
+    /// For the operator.
+    pub control: SocketAddr,
 }
 
 impl Addresses {
     /// Free ports on the loopback interface.
     pub fn loopback() -> Self {
         let any = SocketAddr::from(([127, 0, 0, 1], 0));
-        Self { grpc: any, resp: any, memcached: any, admin: any }
+        Self { grpc: any, resp: any, memcached: any, admin: any, control: any }
     }
 }
 
@@ -49,7 +68,9 @@ pub struct Surroundings<S> {
     pub cluster_id: String,
     pub spec: watch::Receiver<CacheClusterSpec>,
     pub roster: watch::Receiver<Vec<Peer>>,
-    pub is_leader: watch::Receiver<bool>,
+    /// How many coordinators are ready.
+    pub coordinators: watch::Receiver<usize>,
+    pub election: Election,
     /// Where the key pool's ring is kept, and the edge pool's.
     pub store: S,
     pub edge_store: S,
@@ -75,22 +96,41 @@ pub struct Server {
     resp: TcpListener,
     memcached: TcpListener,
     admin: TcpListener,
+    control: TcpListener,
+    network: Network,
+    clients: Clients,
     status: watch::Sender<ClusterStatus>,
 }
 
 impl Server {
-    pub fn bind(addresses: Addresses) -> Result<Self, BindError> {
+    pub fn bind(
+        addresses: Addresses,
+        network: Network,
+        clients: Clients,
+    ) -> Result<Self, BindError> {
         let (grpc, grpc_address) = net::bind("gRPC", addresses.grpc)?;
         let (resp, resp_address) = net::bind("RESP", addresses.resp)?;
         let (memcached, memcached_address) = net::bind("memcached", addresses.memcached)?;
         let (admin, admin_address) = net::bind("the admin port", addresses.admin)?;
+        let (control, control_address) = net::bind("control", addresses.control)?;
         let addresses = Addresses {
+            control: control_address,
             grpc: grpc_address,
             resp: resp_address,
             memcached: memcached_address,
             admin: admin_address,
         };
-        Ok(Self { addresses, grpc, resp, memcached, admin, status: watch::Sender::default() })
+        Ok(Self {
+            addresses,
+            grpc,
+            resp,
+            memcached,
+            admin,
+            control,
+            network,
+            clients,
+            status: watch::Sender::default(),
+        })
     }
 
     /// Where it listens, with the real ports.
@@ -109,19 +149,32 @@ impl Server {
         surroundings: Surroundings<impl RingStore>,
         shutdown: impl Future<Output = ()>,
     ) -> Result<(), ServeError> {
-        let Surroundings { cluster_id, spec, roster, is_leader, mut store, mut edge_store } =
-            surroundings;
+        let Surroundings {
+            cluster_id,
+            spec,
+            roster,
+            coordinators,
+            election,
+            mut store,
+            mut edge_store,
+        } = surroundings;
+        let (network, clients) = (&self.network, &self.clients);
         let rings = [(Pool::Keys, store.load().await?), (Pool::Edge, edge_store.load().await?)];
         let [fleet, edge] = rings.map(|(pool, ring)| {
-            let ring = ring.unwrap_or_else(|| Ring::empty(&cluster_id));
-            Arc::new(Fleet::new(pool, ring, &spec.borrow(), &roster.borrow()))
+            Arc::new(Fleet::new(
+                pool,
+                ring.unwrap_or_else(|| Ring::empty(&cluster_id)),
+                network.clone(),
+            ))
         });
-        let router = Arc::new(Router::new(fleet.current_ring()));
-        let backend = Arc::new(WholeCluster {
-            fleet: fleet.clone(),
-            filler: Filler::new(router.clone(), spec.clone()),
-        });
+        let (sources, metrics) =
+            (Sources { spec: spec.clone(), roster, election }, Metrics::default());
+        let router = Arc::new(Router::new(fleet.current_ring(), network.clone(), metrics.clone()));
+        let filler = Filler::new(router.clone(), spec.clone());
+        let backend =
+            Arc::new(WholeCluster { fleet: fleet.clone(), filler, clients: clients.clone() });
 
+        let is_stopping = Arc::<AtomicBool>::default();
         let stopping = CancellationToken::new();
         let (reporter, health) = tonic_health::server::health_reporter();
         let reflection = || {
@@ -129,37 +182,61 @@ impl Server {
                 .register_encoded_file_descriptor_set(v1::DESCRIPTORS)
                 .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
         };
-        let grpc = net::grpc_server()
-            .add_service(health)
+        let status = self.status.subscribe();
+        let admin = Admin {
+            status: status.clone(),
+            spec: spec.clone(),
+            clients: clients.clone(),
+            metrics: metrics.clone(),
+        };
+        let cluster = ClusterServer::new(ClusterService {
+            fleet: fleet.clone(),
+            status,
+            spec,
+            stopping: stopping.clone(),
+        });
+        let control = net::grpc_server().serve_with_incoming(
+            cluster.clone(),
+            grpc::incoming(self.control, network.acceptor(), MAX_CONTROL_CONNECTIONS),
+        );
+        let routes = Routes::new(health)
             .add_service(reflection().build_v1()?)
             .add_service(reflection().build_v1alpha()?)
-            .add_service(ClusterServer::new(ClusterService {
-                fleet: fleet.clone(),
-                status: self.status.subscribe(),
-                spec: spec.clone(),
-                stopping: stopping.clone(),
-            }))
-            .add_service(ObjectsServer::new(ObjectsProxy::new(edge.clone())))
-            .add_service(grpc::cache_service(backend.clone(), BUFFER_BYTES))
-            .serve_with_incoming_shutdown(
-                grpc::incoming(self.grpc, MAX_GRPC_CONNECTIONS),
-                stopping.cancelled(),
-            );
+            .add_service(clients.guard(cluster))
+            .add_service(clients.guard(ObjectsServer::new(ObjectsProxy::new(edge.clone()))))
+            .add_service(clients.guard(grpc::cache_service(backend.clone(), BUFFER_BYTES)));
+        let incoming = grpc::incoming(self.grpc, clients.acceptor(), MAX_GRPC_CONNECTIONS);
+        let grpc = spread::serve(routes, incoming, coordinators, &stopping);
+        let streams = stream::serve(
+            backend,
+            [self.resp, self.memcached],
+            clients.acceptor(),
+            BUFFER_BYTES,
+            is_stopping.clone(),
+        );
+        let grpc = async {
+            grpc.await?;
+            // Busy RESP and memcached clients are let go after their next reply.
+            while stream::process_facts().connections > 0 {
+                tokio::time::sleep(Duration::from_millis(20)).await;
+            }
+            Ok::<_, ServeError>(())
+        };
         let stop = async {
             shutdown.await;
+            is_stopping.store(true, Relaxed);
             stopping.cancel();
             tokio::time::sleep(STOP_TIMEOUT).await;
         };
         tokio::select! {
             result = grpc => result?,
-            result = axum::serve(self.admin, admin::routes(self.status.subscribe())) => result?,
-            () = stream::serve(backend, self.resp, self.memcached, BUFFER_BYTES) => {}
-            () = fleet.clone().run(spec.clone(), roster.clone()) => {}
-            () = edge.clone().run(spec, roster) => {}
+            result = control => result?,
+            result = axum::serve(self.admin, admin::routes(admin)) => result?,
+            () = streams => {}
+            () = fleet.run(sources.clone(), store, &metrics) => {}
+            () = edge.run(sources, edge_store, &metrics) => {}
             () = join_statuses(&fleet, &edge, &self.status) => {}
             () = router.follow(fleet.ring.subscribe()) => {}
-            () = leader::run(&fleet, store, is_leader.clone()) => {}
-            () = leader::run(&edge, edge_store, is_leader) => {}
             () = report_health(reporter, fleet.status.subscribe()) => {}
             () = stop => {}
         }

@@ -1,14 +1,23 @@
-//! What a coordinator knows of one pool, and the status that follows from it.
+//! What a coordinator knows of one pool, and the status that follows from it. Pure.
 
-use std::{collections::HashMap, net::SocketAddr, sync::Arc};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    net::SocketAddr,
+    sync::Arc,
+    time::Duration,
+};
 
 use tidecache_api::{
     internal::Report,
     ring::{Member, Ports, Ring},
-    v1::{ClusterStatus, CohortState, CohortStatus, Pool},
+    slot::SLOT_COUNT,
+    v1::{ClusterStatus, CohortState, CohortStatus, Migration, Pool},
 };
 use tidecache_crds::PoolSpec;
 use tidecache_scaling::Load;
+
+/// A cohort that has said nothing for this long counts as silent.
+pub const QUIET_TIME: Duration = Duration::from_millis(1500);
 
 /// A cohort that has been launched, as its launcher sees it.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
@@ -20,13 +29,25 @@ pub struct Peer {
     pub ready: bool,
     pub draining: bool,
     pub pid: Option<u32>,
+    pub site: Site,
 }
 
-/// The last word from a control address.
-#[derive(Debug, Clone, PartialEq)]
-pub enum Contact {
-    Reporting(Report),
-    Unreachable,
+/// Where a cohort runs. What is not known is empty.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub struct Site {
+    pub zone: String,
+    pub node: String,
+}
+
+/// What has come from a control address.
+#[derive(Debug, Clone, Default)]
+pub struct Contact {
+    pub report: Option<Report>,
+    /// Or when it was first followed.
+    pub heard_at: Duration,
+    pub has_failed: bool,
+    /// Its epoch and ours when it was last sent our ring, and the time.
+    pub synced: Option<((u64, u64), Duration)>,
 }
 
 #[derive(Debug, Clone)]
@@ -35,25 +56,37 @@ pub struct View {
     pub pool: Pool,
     pub spec: PoolSpec,
     pub roster: Vec<Peer>,
-    /// An address that has not been tried yet is absent.
-    pub contacts: HashMap<SocketAddr, Contact>,
+    /// The members that have been seen in the roster, or were in the ring when that was first
+    /// read. If any other is missing from it, the roster may only be behind.
+    pub once_listed: BTreeSet<u64>,
+    pub contacts: BTreeMap<SocketAddr, Contact>,
+    pub now: Duration,
+    /// When the ring last changed.
+    pub changed_at: Duration,
 }
 
 /// One cohort, from all that is known of it.
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, Default)]
 pub struct Cohort {
     pub status: CohortStatus,
     /// Its process, if that is in the ring or ready to be.
     pub member: Option<Member>,
     pub health: Health,
+    pub silent_for: Duration,
+    /// It has reported this ring's epoch.
+    pub has_ring: bool,
+    /// Its launcher is not stopping it.
+    pub is_listed: bool,
+    pub site: Site,
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub enum Health {
     Reporting,
-    /// It may only be cut off, so its ranges stay with it.
+    /// It may only be cut off.
+    #[default]
     Silent,
-    /// Its process has ended.
+    /// It is silent, and its launcher has given it up or another process has its address.
     Gone,
 }
 
@@ -76,32 +109,53 @@ impl Cohort {
 }
 
 impl View {
+    pub fn new(pool: Pool, ring: Ring, spec: PoolSpec) -> Self {
+        let (roster, contacts, now) = (Vec::new(), BTreeMap::new(), Duration::ZERO);
+        let once_listed = ring.members().iter().map(|member| member.incarnation).collect();
+        Self { ring: ring.into(), pool, spec, roster, once_listed, contacts, now, changed_at: now }
+    }
+
+    /// Call it whenever the ring or the roster has changed.
+    pub fn note_listed(&mut self) {
+        let listed: BTreeSet<_> =
+            self.roster.iter().map(|peer| (&peer.name, peer.address)).collect();
+        let members = self.ring.members().iter().filter(|member| {
+            self.once_listed.contains(&member.incarnation)
+                || listed.contains(&(&member.name, Some(member.control())))
+        });
+        self.once_listed = members.map(|member| member.incarnation).collect();
+    }
+
     /// The control addresses worth following. One that has left is followed until it has the ring
     /// that says so, or it would keep its clients waiting on ranges that it still holds.
     pub fn addresses(&self) -> impl Iterator<Item = SocketAddr> + '_ {
-        let members = self.ring.members().iter().map(|member| member.address(member.ports.control));
-        let behind = self.contacts.iter().filter(|(_, contact)| matches!(contact, Contact::Reporting(report) if report.epoch < self.ring.epoch()));
-        members
-            .chain(self.roster.iter().filter_map(|peer| peer.address))
-            .chain(behind.map(|(&address, _)| address))
+        let is_behind =
+            |address| self.report_at(address).is_some_and(|r| r.epoch < self.ring.epoch());
+        let behind = self.contacts.keys().copied().filter(move |&address| is_behind(address));
+        let members = self.ring.members().iter().map(Member::control);
+        members.chain(self.roster.iter().filter_map(|peer| peer.address)).chain(behind)
     }
 
     /// The ring's members, and the launched cohorts that are not among them, by name.
     pub fn cohorts(&self) -> Vec<Cohort> {
-        let mut cohorts: Vec<_> =
-            self.ring.members().iter().map(|member| self.of_member(member)).collect();
-        for (range, owner) in self.ring.ranges() {
-            cohorts[owner].status.slots += range.slots().len() as u32;
+        let peers: BTreeMap<_, _> = self.roster.iter().map(|peer| (&peer.name, peer)).collect();
+        let mut slots = BTreeMap::<_, [u32; 2]>::new();
+        for (range, owner, replica) in self.ring.holdings() {
+            for (part, holder) in std::iter::once(owner).chain(replica).enumerate() {
+                slots.entry(holder.incarnation).or_default()[part] += range.slots().len() as u32;
+            }
         }
-        let is_member = |peer: &Peer| {
-            cohorts.iter().any(|c| c.status.name == peer.name && c.health != Health::Gone)
+        let of_member = |member: &Member| {
+            let mut cohort = self.of_member(member, peers.get(&member.name).copied());
+            [cohort.status.slots, cohort.status.replica_slots] =
+                slots.get(&member.incarnation).copied().unwrap_or_default();
+            cohort
         };
-        let others: Vec<_> = self
-            .roster
-            .iter()
-            .filter(|peer| !is_member(peer))
-            .map(|peer| self.of_newcomer(peer))
-            .collect();
+        let mut cohorts: Vec<_> = self.ring.members().iter().map(of_member).collect();
+        let present = cohorts.iter().filter(|cohort| cohort.health != Health::Gone);
+        let present: BTreeSet<_> = present.map(|cohort| &cohort.status.name).collect();
+        let others = self.roster.iter().filter(|peer| !present.contains(&peer.name));
+        let others: Vec<_> = others.map(|peer| self.of_newcomer(peer)).collect();
         cohorts.extend(others);
         cohorts.sort_by_cached_key(|cohort| (cohort.status.name.len(), cohort.status.name.clone()));
 
@@ -115,100 +169,113 @@ impl View {
     }
 
     pub fn status(&self, cohorts: &[Cohort]) -> ClusterStatus {
-        let mut owners = cohorts.iter().filter(|cohort| cohort.status.slots > 0);
+        let mut members = cohorts.iter().filter(|cohort| cohort.status.is_member());
         let present = cohorts.iter().filter(|cohort| cohort.health != Health::Gone);
+        let replicated: u32 = present.clone().map(|cohort| cohort.status.replica_slots).sum();
         ClusterStatus {
             epoch: self.ring.epoch(),
             ready: !self.ring.members().is_empty()
-                && owners.all(|cohort| cohort.health == Health::Reporting),
+                && members
+                    .all(|cohort| cohort.health == Health::Reporting && !cohort.status.fenced),
+            unprotected_slots: if self.spec.copies > 1 {
+                SLOT_COUNT as u32 - replicated
+            } else {
+                0
+            },
             cohorts: present.map(Cohort::with_addresses).collect(),
             ..ClusterStatus::default()
         }
     }
 
-    fn of_member(&self, member: &Member) -> Cohort {
-        let address = member.address(member.ports.control);
-        let peer = self.roster.iter().find(|peer| peer.name == member.name);
-        let (health, report) = match self.contacts.get(&address) {
-            Some(Contact::Reporting(report)) if report.incarnation == member.incarnation => {
+    fn report_at(&self, address: SocketAddr) -> Option<&Report> {
+        let contact = self.contacts.get(&address)?;
+        contact.report.as_ref().filter(|_| self.now < contact.heard_at + QUIET_TIME)
+    }
+
+    fn of_member(&self, member: &Member, peer: Option<&Peer>) -> Cohort {
+        let (address, contact) = (member.control(), self.contacts.get(&member.control()));
+        let silent_for =
+            contact.map_or(Duration::ZERO, |contact| self.now.saturating_sub(contact.heard_at));
+        let is_unreachable =
+            silent_for >= QUIET_TIME || contact.is_some_and(|contact| contact.has_failed);
+        let is_given_up = peer.is_none_or(|peer| peer.address != Some(address))
+            && self.once_listed.contains(&member.incarnation);
+        let (health, report) = match self.report_at(address) {
+            Some(report) if report.incarnation == member.incarnation => {
                 (Health::Reporting, Some(report))
             }
-            Some(Contact::Reporting(_)) => (Health::Gone, None),
+            Some(_) => (Health::Gone, None),
             // Either sign alone can mislead: a network can fail, and a roster can lag.
-            Some(Contact::Unreachable) if peer.is_none_or(|peer| peer.address != Some(address)) => {
-                (Health::Gone, None)
-            }
-            Some(Contact::Unreachable) | None => (Health::Silent, None),
+            None if is_unreachable && is_given_up => (Health::Gone, None),
+            None => (Health::Silent, None),
         };
-        let status = self.status_of(&member.name, peer, CohortState::Serving, report);
-        Cohort { status, member: Some(member.clone()), health }
+        let mut cohort = self.cohort(&member.name, peer, CohortState::Serving, report);
+        cohort.status.fenced = self.ring.is_fenced(member.incarnation);
+        Cohort { member: Some(member.clone()), health, silent_for, ..cohort }
     }
 
     fn of_newcomer(&self, peer: &Peer) -> Cohort {
-        let address = peer.address.filter(|_| peer.ready);
-        let Some((address, Contact::Reporting(report))) =
-            address.and_then(|a| self.contacts.get_key_value(&a))
-        else {
-            return self.starting(peer);
+        let heard = peer
+            .address
+            .filter(|_| peer.ready)
+            .and_then(|address| Some((address, self.report_at(address)?)));
+        let is_new =
+            |report: &Report| report.name == peer.name && !self.ring.has_member(report.incarnation);
+        let Some((address, report)) = heard.filter(|(_, report)| is_new(report)) else {
+            return self.cohort(&peer.name, Some(peer), CohortState::Starting, None);
         };
-        if report.name != peer.name {
-            return self.starting(peer);
-        }
-        let ports = report.ports.unwrap_or_default().into();
+        let (name, ports) = (peer.name.clone(), report.ports.unwrap_or_default().into());
         Cohort {
-            status: self.status_of(&peer.name, Some(peer), CohortState::Standby, Some(report)),
             member: Some(Member {
-                name: peer.name.clone(),
+                name,
                 incarnation: report.incarnation,
                 host: address.ip(),
                 ports,
             }),
             health: Health::Reporting,
+            ..self.cohort(&peer.name, Some(peer), CohortState::Standby, Some(report))
         }
     }
 
-    fn starting(&self, peer: &Peer) -> Cohort {
-        let status = self.status_of(&peer.name, Some(peer), CohortState::Starting, None);
-        Cohort { status, member: None, health: Health::Silent }
-    }
-
-    fn status_of(
+    fn cohort(
         &self,
         name: &str,
         peer: Option<&Peer>,
         state: CohortState,
         report: Option<&Report>,
-    ) -> CohortStatus {
+    ) -> Cohort {
+        let has_ring = report.is_some_and(|report| report.epoch == self.ring.epoch());
+        // A member that is no longer listed is being stopped.
+        let is_draining = peer.is_none_or(|peer| peer.draining);
         let known = CohortStatus {
             name: name.to_owned(),
-            // A member that is no longer listed is being stopped.
-            state: if peer.is_none_or(|peer| peer.draining) {
-                CohortState::Draining
-            } else {
-                state
-            }
-            .into(),
+            state: if is_draining { CohortState::Draining } else { state }.into(),
             pid: peer.and_then(|peer| peer.pid),
             pool: self.pool.into(),
             capacity_bytes: self.spec.capacity_bytes,
             ..CohortStatus::default()
         };
-        let Some(report) = report else { return known };
-        CohortStatus {
+        let status = report.map_or(known.clone(), |report| CohortStatus {
             entries: report.entries,
+            replica_entries: report.replica_entries,
             used_bytes: report.used_bytes,
             capacity_bytes: report.capacity_bytes,
             entry_bytes: report.entry_bytes,
+            replica_bytes: report.replica_bytes,
             requests_per_second: report.requests_per_second,
             hits: report.hits,
             misses: report.misses,
             evictions: report.evictions,
             fullest_slot_bytes: report.fullest_slot_bytes,
             busiest_slot_requests_per_second: report.busiest_slot_requests_per_second,
+            hot_key: report.hot_key.clone(),
             edge: report.edge.clone(),
-            settled: report.settled && report.epoch == self.ring.epoch(),
+            migration: if has_ring { report.migration } else { Migration::None.into() },
+            settled: report.settled && has_ring,
             ..known
-        }
+        });
+        let site = peer.map(|peer| peer.site.clone()).unwrap_or_default();
+        Cohort { status, has_ring, is_listed: peer.is_some(), site, ..Cohort::default() }
     }
 }
 
@@ -219,59 +286,47 @@ mod tests {
 
     use super::*;
 
-    #[test]
-    fn a_member_is_gone_only_on_proof_that_its_process_ended() {
-        let member = Member {
-            name: "a".into(),
-            incarnation: 1,
-            host: [127, 0, 0, 1].into(),
-            ports: Ports::default(),
-        };
-        let address = member.address(0);
-        let health = |listed: bool, contact: Option<Contact>| {
-            let view = View {
-                ring: Arc::new(Ring::empty("id").reassigned(&[SlotRange::ALL], &member)),
-                pool: Pool::Keys,
-                spec: CacheClusterSpec::default().key_pool(),
-                roster: vec![Peer {
-                    name: "a".into(),
-                    address: listed.then_some(address),
-                    ..Peer::default()
-                }],
-                contacts: contact.map(|contact| (address, contact)).into_iter().collect(),
-            };
-            view.cohorts()[0].health
-        };
-        let from =
-            |incarnation| Some(Contact::Reporting(Report { incarnation, ..Report::default() }));
+    fn view(ring: Ring, contact: Contact) -> View {
+        let contacts = [(SocketAddr::from(([127, 0, 0, 1], 0)), contact)].into();
+        View { contacts, ..View::new(Pool::Keys, ring, CacheClusterSpec::default().key_pool()) }
+    }
 
-        assert_eq!([health(true, from(1)), health(false, from(1))], [Health::Reporting; 2]);
-        assert_eq!(
-            [health(true, Some(Contact::Unreachable)), health(false, None)],
-            [Health::Silent; 2]
-        );
-        assert_eq!(
-            [health(true, from(2)), health(false, Some(Contact::Unreachable))],
-            [Health::Gone; 2]
-        );
+    fn reporting(incarnation: u64, epoch: u64) -> Contact {
+        Contact {
+            report: Some(Report { incarnation, epoch, ..Report::default() }),
+            ..Contact::default()
+        }
+    }
+
+    #[test]
+    fn a_member_is_gone_only_if_another_has_its_address_or_it_is_both_unreachable_and_unlisted() {
+        let host = [127, 0, 0, 1].into();
+        let member = Member { name: "a".into(), incarnation: 1, host, ports: Ports::default() };
+        let health = |is_listed: bool, contact, now| {
+            let address = is_listed.then_some(member.control());
+            let roster = vec![Peer { name: "a".into(), address, ..Peer::default() }];
+            let ring = Ring::empty("id").reassigned(&[SlotRange::ALL], &member);
+            View { roster, now, ..view(ring, contact) }.cohorts()[0].health
+        };
+        let (failed, at_once) =
+            (Contact { has_failed: true, ..Contact::default() }, Duration::ZERO);
+        let cases = [
+            (false, reporting(1, 0), at_once, Health::Reporting),
+            (true, reporting(1, 0), QUIET_TIME, Health::Silent),
+            (true, failed.clone(), at_once, Health::Silent),
+            (false, Contact::default(), at_once, Health::Silent),
+            (true, reporting(2, 0), at_once, Health::Gone),
+            (false, failed, at_once, Health::Gone),
+        ];
+        for (is_listed, contact, now, expected) in cases {
+            assert_eq!(health(is_listed, contact, now), expected);
+        }
     }
 
     #[test]
     fn a_cohort_that_has_left_is_followed_until_it_knows() {
-        let followed = |epoch| {
-            let contact = Contact::Reporting(Report { epoch, ..Report::default() });
-            let contacts = [(SocketAddr::from(([127, 0, 0, 1], 1)), contact)].into();
-            let ring = Arc::new(Ring::empty("id").renewed());
-            View {
-                ring,
-                pool: Pool::Keys,
-                spec: CacheClusterSpec::default().key_pool(),
-                roster: Vec::new(),
-                contacts,
-            }
-            .addresses()
-            .count()
-        };
+        let followed =
+            |epoch| view(Ring::empty("id").renewed(), reporting(1, epoch)).addresses().count();
         assert_eq!([followed(0), followed(1)], [1, 0]);
     }
 }

@@ -6,7 +6,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    Size, Span,
+    Opaque, Size, Span,
     validate::{self, CAPACITY, MAX_COHORTS, edge as rules},
 };
 
@@ -19,13 +19,6 @@ pub struct Edge {
     #[schemars(length(max = rules::MAX_BUCKETS))]
     #[schemars(extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = ["name"]))]
     pub buckets: Vec<Bucket>,
-    /// A Secret with the AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY that clients must use. Empty
-    /// lets every client in.
-    #[schemars(length(max = rules::MAX_TEXT_CHARS), regex(pattern = rules::SECRET.regex))]
-    pub credentials_secret: String,
-    /// A Secret with tls.crt and tls.key, with which the S3 port speaks only HTTPS.
-    #[schemars(length(max = rules::MAX_TEXT_CHARS), regex(pattern = rules::SECRET.regex))]
-    pub tls_secret: String,
     /// How long chunks that nobody reads stay cached. The pool can scale in only once they go.
     #[schemars(extend("x-kubernetes-validations" = [rules::PERIOD.cel()]))]
     pub keep_idle: Span,
@@ -43,8 +36,6 @@ impl Default for Edge {
         Self {
             cohorts: EdgeCohorts::default(),
             buckets: Vec::new(),
-            credentials_secret: String::new(),
-            tls_secret: String::new(),
             keep_idle: hours(6),
             repair_every: hours(6),
             abandon_after: hours(24),
@@ -59,8 +50,6 @@ impl Edge {
         let json = |bucket| serde_json::to_string(bucket).expect("a bucket is plain data");
         let flags = [
             format!("--capacity={}", self.cohorts.capacity),
-            format!("--credentials-secret={}", self.credentials_secret),
-            format!("--tls-secret={}", self.tls_secret),
             format!("--keep-idle={}", self.keep_idle),
             format!("--repair-every={}", self.repair_every),
             format!("--abandon-after={}", self.abandon_after),
@@ -71,12 +60,10 @@ impl Edge {
             .collect()
     }
 
-    /// The Secrets that its cohorts read.
+    /// The Secrets of its origins.
     pub fn secrets(&self) -> BTreeSet<&str> {
         let origins = self.buckets.iter().flat_map(|bucket| &bucket.origins);
-        let all = origins
-            .map(|origin| &origin.credentials_secret)
-            .chain([&self.credentials_secret, &self.tls_secret]);
+        let all = origins.map(|origin| &origin.credentials_secret);
         all.map(String::as_str).filter(|name| !name.is_empty()).collect()
     }
 }
@@ -94,11 +81,13 @@ pub struct EdgeCohorts {
     /// The memory of one cohort's chunks and manifests.
     #[schemars(extend("x-kubernetes-validations" = [CAPACITY.cel()]))]
     pub capacity: Size,
+    /// A container's requests and limits. Each replaces the one that follows from the capacity.
+    pub resources: Opaque,
 }
 
 impl Default for EdgeCohorts {
     fn default() -> Self {
-        Self { min: 1, max: 4, capacity: Size(1 << 30) }
+        Self { min: 1, max: 4, capacity: Size(1 << 30), resources: Opaque::default() }
     }
 }
 

@@ -4,7 +4,9 @@
 mod definition;
 mod edge;
 pub mod manifest;
+mod pod_settings;
 pub mod pods;
+mod security;
 mod spec;
 mod status;
 mod units;
@@ -12,6 +14,8 @@ mod validate;
 
 pub use definition::{definition, definition_yaml};
 pub use edge::{Bucket, ChunkPolicy, Edge, EdgeCohorts, Erasure, Origin, WritePolicy};
+pub use pod_settings::{LogFormat, Observability, Opaque, PodSettings};
+pub use security::{NetworkPolicy, Security};
 pub use spec::{
     CacheCluster, CacheClusterSpec, Cohorts, Coordinators, Eviction, Index, Policy, PoolSpec,
     ReadThrough, Scaling,

@@ -9,7 +9,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    CacheClusterStatus, Edge, Size, Span,
+    CacheClusterStatus, Edge, Observability, Opaque, PodSettings, Security, Size, Span,
     validate::{
         self, CAPACITY, MAX_COHORTS, MAX_COORDINATORS, MAX_URL_CHARS, SCALE_IN_AFTER, TIMEOUT, TTL,
         URL,
@@ -26,6 +26,11 @@ use crate::{
     shortname = "tide",
     namespaced,
     status = "CacheClusterStatus",
+    scale(
+        spec_replicas_path = ".spec.cohorts.min",
+        status_replicas_path = ".status.cohorts",
+        label_selector_path = ".status.selector"
+    ),
     printcolumn(
         name = "Ready",
         type_ = "string",
@@ -60,6 +65,16 @@ pub struct CacheClusterSpec {
     pub read_through: ReadThrough,
     /// Erasure-coded buckets, served over S3 and gRPC.
     pub edge: Edge,
+    /// Credentials, TLS and the network.
+    pub security: Security,
+    /// Logs and traces.
+    pub observability: Observability,
+    /// Where all of the cluster's pods may run, and how they are marked.
+    pub pods: PodSettings,
+    /// What coordinators and cohorts run. By default, the operator's own image.
+    pub image: String,
+    /// The operator then creates, changes and removes nothing. Serving and failover go on.
+    pub paused: bool,
 }
 
 /// What scaling and placement need to know of one pool of cohorts.
@@ -68,13 +83,15 @@ pub struct PoolSpec {
     pub min: usize,
     /// 0 if the pool is not wanted.
     pub max: usize,
+    pub copies: usize,
     pub capacity_bytes: u64,
     pub scaling: Scaling,
 }
 
 impl CacheClusterSpec {
     pub fn key_pool(&self) -> PoolSpec {
-        self.pool(self.cohorts.min, self.cohorts.max, self.cohorts.capacity)
+        let Cohorts { min, max, capacity, copies, .. } = self.cohorts;
+        PoolSpec { copies: copies as usize, ..self.pool(min.max(copies), max, capacity) }
     }
 
     pub fn edge_pool(&self) -> PoolSpec {
@@ -86,6 +103,7 @@ impl CacheClusterSpec {
         PoolSpec {
             min: min as usize,
             max: max as usize,
+            copies: 1,
             capacity_bytes: capacity.0,
             scaling: self.scaling.clone(),
         }
@@ -94,7 +112,7 @@ impl CacheClusterSpec {
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(default, rename_all = "camelCase")]
-#[schemars(extend("x-kubernetes-validations" = [validate::min_within_max_cel()]))]
+#[schemars(extend("x-kubernetes-validations" = [validate::min_within_max_cel(), validate::copies_within_max_cel()]))]
 pub struct Cohorts {
     /// The fewest cohorts.
     #[schemars(range(min = 1, max = MAX_COHORTS))]
@@ -105,13 +123,16 @@ pub struct Cohorts {
     /// The memory of one cohort's store, with its index and allocator slack.
     #[schemars(extend("x-kubernetes-validations" = [CAPACITY.cel()]))]
     pub capacity: Size,
-    /// How many cohorts hold each range. Only 1 is supported.
-    #[schemars(range(min = 1, max = 1))]
+    /// How many cohorts hold each range. With 2, a write is acknowledged by both, and there are
+    /// at least two cohorts.
+    #[schemars(range(min = 1, max = 2))]
     pub copies: i32,
     /// How a cohort finds an entry.
     pub index: Index,
     /// What a full cohort evicts.
     pub eviction: Eviction,
+    /// A container's requests and limits. Each replaces the one that follows from the capacity.
+    pub resources: Opaque,
 }
 
 impl Default for Cohorts {
@@ -123,6 +144,7 @@ impl Default for Cohorts {
             copies: 1,
             index: Index::ExtendibleHash,
             eviction: Eviction::S3Fifo,
+            resources: Opaque::default(),
         }
     }
 }
@@ -158,11 +180,13 @@ pub struct Coordinators {
     /// How many coordinators. All of them route; one at a time changes the ring.
     #[schemars(range(min = 1, max = MAX_COORDINATORS))]
     pub replicas: i32,
+    /// A container's requests and limits.
+    pub resources: Opaque,
 }
 
 impl Default for Coordinators {
     fn default() -> Self {
-        Self { replicas: 2 }
+        Self { replicas: 2, resources: Opaque::default() }
     }
 }
 
@@ -203,6 +227,7 @@ impl Default for Scaling {
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub enum Policy {
     Threshold,
+    Forecast,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]

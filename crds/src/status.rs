@@ -10,13 +10,18 @@ use serde::{Deserialize, Serialize};
 pub struct CacheClusterStatus {
     /// The generation of the spec that this status describes.
     pub observed_generation: i64,
-    /// Ready, Scaling, Saturated, Reconciled and, with buckets, Degraded.
+    /// Ready, Scaling, Saturated, Stalled, HotKey and Reconciled; with two copies, Redundant; with
+    /// buckets, Degraded.
     #[schemars(extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = ["type"]))]
     pub conditions: Vec<Condition>,
     /// The gRPC address for clients in the Kubernetes cluster.
     pub endpoint: String,
     /// The S3 address for clients in the Kubernetes cluster, if there is a bucket.
     pub s3_endpoint: String,
+    /// The Secret with the credentials that clients need, if they need any.
+    pub credentials_secret: String,
+    /// The labels of the key cohorts, for the scale subresource.
+    pub selector: String,
     /// The key cohorts that own a range.
     pub cohorts: i32,
     /// The edge cohorts that own a range.

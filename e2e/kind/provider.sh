@@ -1,7 +1,7 @@
 # shellcheck shell=bash
 # Sourced by e2e/run: Kubernetes in Docker. Needs kind, kubectl and helm on the PATH.
 
-# cluster_up WORK IMAGE_ARCHIVE: starts three nodes.
+# cluster_up WORK IMAGE_ARCHIVE...: starts three nodes.
 cluster_up() {
   export KUBECONFIG=$1/kubeconfig
   kind_name=tidecache-e2e-$$
@@ -10,7 +10,10 @@ kind: Cluster
 apiVersion: kind.x-k8s.io/v1alpha4
 nodes: [{role: control-plane}, {role: worker}, {role: worker}, {role: worker}]
 EOF
-  kind load image-archive --name "$kind_name" "$2"
+  local archive
+  for archive in "${@:2}"; do
+    kind load image-archive --name "$kind_name" "$archive"
+  done
   E2E_HOST_ADDRESS=$(docker inspect -f '{{.NetworkSettings.Networks.kind.Gateway}}' "$kind_name-worker")
   export E2E_HOST_ADDRESS
 }

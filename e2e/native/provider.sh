@@ -4,13 +4,13 @@
 # shellcheck source=e2e/native/isolate.sh
 source e2e/native/isolate.sh
 
-# cluster_up WORK IMAGE_ARCHIVE: starts three nodes, and puts kubectl and helm on the PATH.
+# cluster_up WORK IMAGE_ARCHIVE...: starts three nodes, and puts kubectl and helm on the PATH.
 cluster_up() {
-  local work=$1 archive=$2 tools tool
+  local work=$1 tools tool
   need_packages containerd runc containernetworking-plugins iptables conntrack iproute2 openssl
   tools=$(e2e/tools/build)
   mkdir -p "$work/images" "$work/bin" "$work/logs"
-  cp "$archive" "$work/images/"
+  cp "${@:2}" "$work/images/"
   scripts/image pause:e2e "$work/images/pause.tar" "$tools/pause"
 
   cgroup_name=tidecache-e2e-$$

@@ -4,7 +4,7 @@ use std::{
     collections::HashMap,
     fs,
     io::{BufRead, BufReader},
-    path::{Path, PathBuf},
+    path::Path,
     process::{Child, Command, Stdio},
 };
 
@@ -25,7 +25,7 @@ pub fn manifest(spec: &str) -> String {
 
 /// Killed when it is dropped.
 pub struct Dev {
-    binary: PathBuf,
+    command: Command,
     pub folder: TempDir,
     process: Child,
     addresses: HashMap<String, String>,
@@ -34,10 +34,21 @@ pub struct Dev {
 impl Dev {
     /// Starts a cluster on free ports, and waits until it is ready.
     pub fn start(binary: impl AsRef<Path>, spec: &str) -> Self {
+        Self::start_in(&[], binary, spec)
+    }
+
+    /// The same, with more variables in its environment.
+    pub fn start_in(environment: &[(&str, String)], binary: impl AsRef<Path>, spec: &str) -> Self {
         let folder = tempfile::tempdir().unwrap();
         fs::write(folder.path().join("cluster.yaml"), manifest(spec)).unwrap();
-        let (process, addresses) = spawn(binary.as_ref(), folder.path());
-        Self { binary: binary.as_ref().into(), folder, process, addresses }
+        let mut command = Command::new(binary.as_ref());
+        command
+            .current_dir(&folder)
+            .envs(environment.iter().cloned())
+            .args(["dev", "-f", "cluster.yaml", "--state-dir", "state"])
+            .args(LISTENERS.map(|name| format!("--{name}=127.0.0.1:0")));
+        let (process, addresses) = spawn(&mut command, folder.path());
+        Self { command, folder, process, addresses }
     }
 
     /// Kills it as `kill -9` would.
@@ -48,7 +59,7 @@ impl Dev {
 
     /// Starts it again on the same state folder.
     pub fn restart(&mut self) {
-        (self.process, self.addresses) = spawn(&self.binary, self.folder.path());
+        (self.process, self.addresses) = spawn(&mut self.command, self.folder.path());
     }
 
     pub fn pid(&self) -> u32 {
@@ -70,7 +81,7 @@ impl Dev {
 
     /// `tidecache ARGS`, aimed at this cluster.
     pub fn command(&self, args: &[&str]) -> Command {
-        let mut command = Command::new(&self.binary);
+        let mut command = Command::new(self.command.get_program());
         command.args(args).env("TIDECACHE_ENDPOINT", self.address("grpc"));
         command
     }
@@ -88,11 +99,8 @@ impl Dev {
     }
 }
 
-fn spawn(binary: &Path, folder: &Path) -> (Child, HashMap<String, String>) {
-    let mut process = Command::new(binary)
-        .current_dir(folder)
-        .args(["dev", "-f", "cluster.yaml", "--state-dir", "state"])
-        .args(LISTENERS.map(|name| format!("--{name}=127.0.0.1:0")))
+fn spawn(command: &mut Command, folder: &Path) -> (Child, HashMap<String, String>) {
+    let mut process = command
         .stdout(Stdio::piped())
         .stderr(fs::File::create(folder.join("log")).unwrap())
         .spawn()

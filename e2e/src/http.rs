@@ -14,7 +14,7 @@ pub struct Reply {
 }
 
 /// Sends `request`, which is a method and a path, and perhaps lines of headers. Unless those give
-/// a length, it is the body's.
+/// a length, it is the body's; if they do, the end of the body is the end of the stream.
 pub fn send(address: &str, request: &str, body: &[u8]) -> TcpStream {
     let (line, headers) = request.split_once('\n').unwrap_or((request, ""));
     let mut head = format!("{line} HTTP/1.1\r\nhost: {address}\r\nconnection: close\r\n");
@@ -26,7 +26,10 @@ pub fn send(address: &str, request: &str, body: &[u8]) -> TcpStream {
     stream.set_read_timeout(Some(crate::PATIENCE)).unwrap();
     stream.write_all((head + "\r\n").as_bytes()).unwrap();
     // A refusal may come before the body has been taken.
-    let _ = stream.write_all(body).and_then(|()| stream.shutdown(Shutdown::Write));
+    let _ = stream.write_all(body);
+    if headers.contains("content-length") {
+        let _ = stream.shutdown(Shutdown::Write);
+    }
     stream
 }
 

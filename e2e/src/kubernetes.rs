@@ -10,7 +10,7 @@ use std::{
 
 use serde_json::Value;
 
-use crate::{Run, manifest, repository, steady_size, until};
+use crate::{Checker, Run, manifest, repository, steady_size, until};
 
 /// `kubectl` with these arguments, split at spaces.
 pub fn kubectl(args: &str) -> Command {
@@ -38,7 +38,7 @@ fn install_chart() {
             "--namespace=tidecache",
             "--create-namespace",
             "--wait",
-            "--set=image.tag=e2e,image.pullPolicy=Never",
+            "--set=image.tag=e2e,image.pullPolicy=Never,replicas=2,monitoring.grafana=true",
         ])
         .succeed();
     kubectl("wait --for=condition=Established crd/cacheclusters.tidecache.dev").succeed();
@@ -72,12 +72,35 @@ impl Namespace {
             .succeed();
     }
 
+    /// A part of some objects, by its JSONPath.
+    pub fn get(&self, objects: &str, path: &str) -> String {
+        self.kubectl(&format!("get {objects} -o jsonpath={{{path}}}")).succeed()
+    }
+
+    pub fn condition(&self, type_: &str, field: &str) -> String {
+        self.get(
+            "cachecluster demo",
+            &format!(r#".status.conditions[?(@.type=="{type_}")].{field}"#),
+        )
+    }
+
+    /// The one that the operator has made.
+    pub fn password(&self) -> String {
+        self.kubectl("get secret demo-credentials -o go-template={{.data.password|base64decode}}")
+            .succeed()
+    }
+
+    /// Starts checked load through the coordinators.
+    pub fn checker(&self) -> Checker {
+        Checker::start(self.expose("demo", 6379), Some(self.password()))
+    }
+
     /// Where this process reaches a port of the pods that a Service selects.
     pub fn expose(&self, service: &str, port: u16) -> SocketAddr {
         host_address();
         let expose = format!(
             "expose service {service} --name={service}-{port} --type=NodePort --port={port} \
-             --labels=exposed=yes -o jsonpath={{.spec.ports[0].nodePort}}"
+             --cluster-ip= --labels=exposed=yes -o jsonpath={{.spec.ports[0].nodePort}}"
         );
         let node = "get nodes -o jsonpath={.items[0].status.addresses[0].address}";
         let [node, port] = [node, &expose].map(|args| self.kubectl(args).succeed());
@@ -114,6 +137,7 @@ impl Namespace {
                 "containers": [{
                     "name": "client", "image": "tidecache:e2e", "imagePullPolicy": "Never",
                     "args": args.split_whitespace().chain(["--endpoint=http://demo:7400"]).collect::<Vec<_>>(),
+                    "env": [{"name": "TIDECACHE_PASSWORD", "valueFrom": {"secretKeyRef": {"name": "demo-credentials", "key": "password"}}}],
                     "securityContext": {"allowPrivilegeEscalation": false, "capabilities": {"drop": ["ALL"]}},
                 }],
             },

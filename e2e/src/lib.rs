@@ -1,9 +1,11 @@
 //! What the tests use to drive real processes: `tidecache dev`, `kubectl`, and any other command.
 
+mod checker;
 mod dev;
 pub mod http;
 mod kubernetes;
 mod origins;
+mod process;
 mod proxy;
 
 use std::{
@@ -14,9 +16,11 @@ use std::{
 };
 
 pub use self::{
+    checker::{Checker, Resp, Tally},
     dev::{Dev, manifest},
     kubernetes::{Namespace, host_address, kubectl},
     origins::{Origins, s3_client, secret},
+    process::{Paused, Process},
 };
 
 /// Far longer than anything should take, so that only a fault reaches it.
@@ -105,10 +109,11 @@ pub fn total(status: &serde_json::Value, figure: &str) -> u64 {
     cohorts(status).iter().filter_map(|cohort| cohort[figure].as_u64()).sum()
 }
 
-/// How many cohorts there are, if all are serving and no range is on the move.
+/// How many cohorts there are, if all are serving and every range has its copies.
 pub fn steady_size(status: &serde_json::Value) -> Option<usize> {
     let is_steady = cohorts(status)
         .iter()
         .all(|cohort| cohort["state"] == "Serving" && cohort["settled"] == true);
-    (is_steady && status["ready"] == true).then_some(cohorts(status).len())
+    (is_steady && status["ready"] == true && status["unprotectedSlots"] == 0)
+        .then_some(cohorts(status).len())
 }

@@ -80,10 +80,10 @@ impl Origins {
 
     /// This spec, followed by the Secrets `store` and `clients` as further documents.
     pub fn with_secrets(spec: &Value) -> String {
-        let secrets = [("store", STORE_KEYS), ("clients", CLIENT_KEYS)].map(|(name, [id, key])| {
-            secret(name, json!({"AWS_ACCESS_KEY_ID": id, "AWS_SECRET_ACCESS_KEY": key}))
-        });
-        format!("{spec}{}", secrets.concat())
+        let store =
+            json!({"AWS_ACCESS_KEY_ID": STORE_KEYS[0], "AWS_SECRET_ACCESS_KEY": STORE_KEYS[1]});
+        let clients = json!({"username": CLIENT_KEYS[0], "password": CLIENT_KEYS[1]});
+        [spec.to_string(), secret("store", store), secret("clients", clients)].concat()
     }
 }
 

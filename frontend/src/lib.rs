@@ -7,12 +7,15 @@
 //! A server translates all the requests that have arrived into one [`Exchange`], and renders the
 //! replies as the [`Backend`] produces them.
 
+mod clients;
 mod exchange;
 mod frames;
 pub mod grpc;
 pub mod net;
 pub mod stream;
+pub mod traces;
 
+pub use clients::{Clients, Credentials};
 pub use exchange::{Answer, Exchange, Waiting};
 pub use frames::FrameReader;
 

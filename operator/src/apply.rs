@@ -2,7 +2,11 @@
 
 use std::{collections::HashMap, fmt::Debug};
 
-use k8s_openapi::{NamespaceResourceScope, api::core::v1::Pod};
+use k8s_openapi::{
+    NamespaceResourceScope,
+    api::core::v1::{Pod, Secret},
+    jiff::Timestamp,
+};
 use kube::{
     Api, Client, Resource, ResourceExt,
     api::{DeleteParams, ObjectMeta, Patch, PatchParams, PostParams, Preconditions},
@@ -12,9 +16,14 @@ use serde::{Serialize, de::DeserializeOwned};
 use serde_json::json;
 use tidecache_api::{labels, names, v1::Pool};
 use tidecache_crds::{CacheCluster, CacheClusterStatus, pods};
+use tidecache_frontend::net::Network;
 use tidecache_scaling::Action;
 
-use crate::{objects::Objects, observe::Pods};
+use crate::{
+    objects::{Objects, Role},
+    observe::Pods,
+    secrets,
+};
 
 const MANAGER: &str = "tidecache-operator";
 
@@ -26,6 +35,8 @@ pub enum Error {
         "{kind} {name} exists and is not this CacheCluster's; remove it, or rename the CacheCluster"
     )]
     Taken { kind: String, name: String },
+    #[error("{0}")]
+    Invalid(String),
 }
 
 fn reason_of(error: &kube::Error) -> String {
@@ -41,6 +52,11 @@ fn failed<K: Resource<DynamicType = ()>>(name: &str) -> impl Fn(kube::Error) -> 
         name: name.to_owned(),
         error: Box::new(error),
     }
+}
+
+/// Where there is a generation, a change of status or of labels is no drift.
+fn version_of(object: &ObjectMeta) -> Option<String> {
+    object.generation.map(|generation| generation.to_string()).or(object.resource_version.clone())
 }
 
 /// A kind of object that a cluster can own.
@@ -67,7 +83,7 @@ pub struct Writer {
     client: Client,
     namespace: String,
     recorder: Recorder,
-    /// For each owned object, what was last applied and the resource version that gave.
+    /// For each owned object, what was last applied and the version that gave.
     applied: HashMap<(String, String), (String, Option<String>)>,
 }
 
@@ -85,9 +101,29 @@ impl Writer {
         Api::namespaced(self.client.clone(), &self.namespace)
     }
 
-    /// Creates or repairs everything but the cohort pods, each before what depends on it.
-    pub async fn ensure_objects(&mut self, objects: Objects<'_>) -> Result<(), Error> {
-        let uid = &objects.cluster.uid().unwrap_or_default();
+    /// Creates or repairs everything but the cohort pods, each before what depends on it. `sizes`
+    /// has the cohorts that serve in each pool.
+    pub async fn ensure_objects(
+        &mut self,
+        objects: Objects<'_>,
+        sizes: [usize; 2],
+    ) -> Result<(), Error> {
+        let (uid, security) =
+            (&objects.cluster.uid().unwrap_or_default(), &objects.cluster.spec.security);
+        if security.credentials_secret.is_empty() && !security.allow_anonymous {
+            self.ensure(
+                objects.secret(objects.credentials_name(), secrets::new_credentials()),
+                uid,
+                false,
+            )
+            .await?;
+        }
+        self.ensure_if(security.network_policy.enabled, objects.network_policy(), uid).await?;
+        self.ensure(objects.budget(Role::Coordinator, 0), uid, true).await?;
+        for (pool, size) in Pool::ALL.into_iter().zip(sizes) {
+            let is_wanted = tidecache_scaling::spec_of(pool, &objects.cluster.spec).max > 0;
+            self.ensure_if(is_wanted, objects.budget(Role::Cohort(pool), size), uid).await?;
+        }
         self.ensure(objects.service(), uid, true).await?;
         self.ensure(objects.cohort_service(), uid, true).await?;
         self.ensure(objects.service_account(), uid, true).await?;
@@ -101,6 +137,36 @@ impl Writer {
         }
         self.ensure(objects.lease(), uid, false).await?;
         self.ensure(objects.deployment(), uid, true).await
+    }
+
+    /// Makes or renews the certificates of mutual TLS, unless it is paused. Returns how to reach
+    /// the coordinators.
+    pub async fn ensure_network(&self, objects: Objects<'_>) -> Result<Network, Error> {
+        let (api, name, spec) =
+            (self.api::<Secret>(), objects.internal_secret_name(), &objects.cluster.spec);
+        if !spec.security.mutual_tls {
+            return Ok(Network::default());
+        }
+        let mut found = api.get_opt(&name).await.map_err(failed::<Secret>(&name))?;
+        if found.as_ref().is_some_and(|found| {
+            !pods::is_owned_by(&found.metadata, &objects.cluster.uid().unwrap_or_default())
+        }) {
+            return Err(Error::Taken { kind: "Secret".to_owned(), name });
+        }
+        let now = Timestamp::now();
+        if !spec.paused && found.as_ref().is_none_or(|found| secrets::is_due(found, now)) {
+            let made = secrets::new_certificates(found.as_ref(), now);
+            let (keys, due) =
+                made.map_err(|error| Error::Invalid(format!("cannot make certificates: {error}")))?;
+            let mut secret = objects.secret(name.clone(), keys);
+            secret
+                .annotations_mut()
+                .insert(secrets::RENEW_AT_ANNOTATION.to_owned(), due.to_string());
+            let (params, patch) = (PatchParams::apply(MANAGER).force(), Patch::Apply(secret));
+            found = Some(api.patch(&name, &params, &patch).await.map_err(failed::<Secret>(&name))?);
+        }
+        let network = found.as_ref().map_or(Ok(Network::default()), secrets::network);
+        network.map_err(|reason| Error::Invalid(format!("the Secret {name} {reason}; delete it")))
     }
 
     /// Removes the object while it is not wanted, unless it is somebody else's.
@@ -140,14 +206,14 @@ impl Writer {
             Some(found)
                 if !repair
                     || self.applied.get(&id)
-                        == Some(&(content.clone(), found.resource_version())) => {}
+                        == Some(&(content.clone(), version_of(&found.metadata))) => {}
             _ => {
                 let params = PatchParams::apply(MANAGER).force();
                 let written = api
                     .patch(&name, &params, &Patch::Apply(&wanted))
                     .await
                     .map_err(failed::<K>(&name))?;
-                self.applied.insert(id, (content, written.resource_version()));
+                self.applied.insert(id, (content, version_of(written.meta())));
             }
         }
         Ok(())

@@ -17,13 +17,14 @@ use tidecache_api::{
     v1::{ClusterStatus, Pool},
 };
 use tidecache_crds::{CacheCluster, CacheClusterStatus, pods};
+use tidecache_frontend::net::Network;
 use tidecache_scaling::{Action, Policy, spec_of};
 use tokio::{sync::watch, time::Instant};
 use tokio_util::task::AbortOnDropHandle;
 
 use crate::{
     apply::{Error, Writer},
-    objects::{Image, Objects},
+    objects::{Installation, Objects},
     observe::{self, Pods},
     status::Observed,
 };
@@ -39,13 +40,14 @@ const MAX_BACKOFF: Duration = Duration::from_secs(15);
 
 struct Controller {
     writer: Writer,
-    image: Image,
+    operator: Installation,
+    network: watch::Sender<Network>,
     pods: Pods,
     /// By pool.
     policies: [Policy; 2],
     started: Instant,
-    /// The generation whose objects were last ensured, and when.
-    ensured: Option<(Option<i64>, Instant)>,
+    /// For which generation and sizes the objects were last ensured, and when.
+    ensured: Option<(Option<i64>, [usize; 2], Instant)>,
     /// Since when each Service has had a ready pod.
     listed_since: Option<Instant>,
     failure: Option<Failure>,
@@ -55,12 +57,17 @@ struct Controller {
 
 struct Failure {
     message: String,
+    generation: Option<i64>,
     at: Instant,
     backoff: Duration,
 }
 
 /// Runs until it is dropped.
-pub async fn run(client: Client, image: Image, mut clusters: watch::Receiver<CacheCluster>) {
+pub async fn run(
+    client: Client,
+    operator: Installation,
+    mut clusters: watch::Receiver<CacheCluster>,
+) {
     let first = clusters.borrow().clone();
     let writer = Writer::new(client, first.namespace().unwrap_or_default());
     let selector =
@@ -68,10 +75,16 @@ pub async fn run(client: Client, image: Image, mut clusters: watch::Receiver<Cac
     let mut pod_events = pin!(watcher(writer.api::<Pod>(), selector).default_backoff());
     let (coordinators, addresses) = watch::channel(Vec::new());
     let (report, mut loads) = watch::channel(None);
-    let _follow = AbortOnDropHandle::new(tokio::spawn(observe::follow_load(addresses, report)));
+    let network = watch::Sender::default();
+    let _follow = AbortOnDropHandle::new(tokio::spawn(observe::follow_load(
+        addresses,
+        network.subscribe(),
+        report,
+    )));
     let mut controller = Controller {
         writer,
-        image,
+        operator,
+        network,
         pods: Pods::default(),
         policies: Default::default(),
         started: Instant::now(),
@@ -103,7 +116,11 @@ pub async fn run(client: Client, image: Image, mut clusters: watch::Receiver<Cac
 
 impl Controller {
     async fn reconcile(&mut self, cluster: &CacheCluster, load: Option<&ClusterStatus>) {
-        if self.failure.as_ref().is_none_or(|failure| failure.at.elapsed() >= failure.backoff) {
+        let is_due = |failure: &Failure| {
+            failure.at.elapsed() >= failure.backoff
+                || failure.generation != cluster.metadata.generation
+        };
+        if self.failure.as_ref().is_none_or(is_due) {
             let result = self.converge(cluster, load).await;
             self.note(cluster, result).await;
         }
@@ -122,14 +139,24 @@ impl Controller {
         cluster: &CacheCluster,
         load: Option<&ClusterStatus>,
     ) -> Result<(), Error> {
-        let objects = Objects { cluster, image: &self.image };
+        let objects = Objects { cluster, operator: &self.operator };
         let generation = cluster.metadata.generation;
-        if self
-            .ensured
-            .is_none_or(|(ensured, at)| ensured != generation || at.elapsed() > CHECK_OBJECTS_EVERY)
-        {
-            self.writer.ensure_objects(objects).await?;
-            self.ensured = Some((generation, Instant::now()));
+        let sizes = [self.status.cohorts, self.status.edge_cohorts].map(|size| size as usize);
+        let is_due = self.ensured.is_none_or(|(last_generation, last_sizes, at)| {
+            (last_generation, last_sizes) != (generation, sizes)
+                || at.elapsed() > CHECK_OBJECTS_EVERY
+        });
+        if is_due {
+            self.network.send_replace(self.writer.ensure_network(objects).await?);
+            objects.check().map_err(Error::Invalid)?;
+            if !cluster.spec.paused {
+                self.writer.ensure_objects(objects, sizes).await?;
+            }
+            self.ensured = Some((generation, sizes, Instant::now()));
+        }
+        if cluster.spec.paused {
+            self.policies = Default::default();
+            return Ok(());
         }
         let uid = cluster.uid().unwrap_or_default();
         for (pool, policy) in Pool::ALL.into_iter().zip(&mut self.policies) {
@@ -155,7 +182,12 @@ impl Controller {
             self.writer.record(cluster, EventType::Warning, "ApplyFailed", message.clone()).await;
         }
         let backoff = last.map_or(TICK, |last| (last.backoff * 2).min(MAX_BACKOFF));
-        self.failure = Some(Failure { message, at: Instant::now(), backoff });
+        self.failure = Some(Failure {
+            message,
+            generation: cluster.metadata.generation,
+            at: Instant::now(),
+            backoff,
+        });
     }
 
     async fn write_status(
@@ -178,11 +210,28 @@ impl Controller {
             load,
             failure: self.failure.as_ref().map(|f| f.message.as_str()),
         };
-        let objects = Objects { cluster, image: &self.image };
+        let objects = Objects { cluster, operator: &self.operator };
         let status = CacheClusterStatus {
             endpoint: objects.endpoint(),
             s3_endpoint: objects.s3_endpoint(),
+            credentials_secret: objects.credentials_name(),
+            selector: format!(
+                "{}={},{}={}",
+                labels::CLUSTER,
+                cluster.name_any(),
+                labels::ROLE,
+                Pool::Keys.role()
+            ),
             ..observed.status(&self.status, Time(Timestamp::now()))
+        };
+        // With no report, the sizes are unknown, and the disruption budgets must not open up.
+        let status = match load {
+            None => CacheClusterStatus {
+                cohorts: self.status.cohorts,
+                edge_cohorts: self.status.edge_cohorts,
+                ..status
+            },
+            Some(_) => status,
         };
         let sizes = |status: &CacheClusterStatus| (status.cohorts, status.edge_cohorts);
         let is_news =

@@ -12,9 +12,10 @@ mod apply;
 mod controller;
 mod objects;
 mod observe;
+mod secrets;
 mod status;
 
-use std::{collections::HashMap, pin::pin};
+use std::{collections::HashMap, pin::pin, time::Duration};
 
 use futures::StreamExt;
 use kube::{
@@ -22,11 +23,16 @@ use kube::{
     core::DeserializeGuard,
     runtime::{WatchStreamExt, watcher},
 };
+use kube_lease_manager::{LeaseManagerBuilder, LeaseManagerError};
 use tidecache_crds::CacheCluster;
 use tokio::sync::watch;
 use tokio_util::task::AbortOnDropHandle;
 
-pub use self::objects::{Image, edge_memory_limit_bytes, memory_limit_bytes};
+pub use self::objects::{Installation, edge_memory_limit_bytes, memory_limit_bytes};
+
+const LEASE_SECONDS: u64 = 15;
+const RENEW_SECONDS_BEFORE_EXPIRY: u64 = 8;
+const RELEASE_TIMEOUT: Duration = Duration::from_secs(2);
 
 struct Managed {
     cluster: watch::Sender<CacheCluster>,
@@ -35,8 +41,38 @@ struct Managed {
     _task: AbortOnDropHandle<()>,
 }
 
-/// Manages every `CacheCluster` until it is dropped.
-pub async fn run(client: Client, image: Image) {
+/// Manages every `CacheCluster` while it holds this Lease in its own namespace, until `shutdown`.
+pub async fn run(
+    client: Client,
+    operator: Installation,
+    lease: &str,
+    identity: String,
+    shutdown: impl Future<Output = ()>,
+) -> Result<(), Box<LeaseManagerError>> {
+    let lease = LeaseManagerBuilder::new(client.clone(), lease)
+        .with_namespace(&operator.namespace)
+        .with_identity(identity)
+        .with_duration(LEASE_SECONDS)
+        .with_grace(RENEW_SECONDS_BEFORE_EXPIRY);
+    let (mut is_leader, election) = lease.build().await?.watch().await;
+    let lead = async move {
+        while is_leader.wait_for(|&leads| leads).await.is_ok() {
+            tracing::info!("leading");
+            tokio::select! {
+                () = manage(client.clone(), operator.clone()) => {}
+                _ = async { is_leader.wait_for(|&leads| !leads).await.is_ok() } => tracing::warn!("no longer leading"),
+            }
+        }
+    };
+    tokio::select! {
+        () = lead => {}
+        () = shutdown => {}
+    }
+    let _ = tokio::time::timeout(RELEASE_TIMEOUT, election).await;
+    Ok(())
+}
+
+async fn manage(client: Client, operator: Installation) {
     let api = Api::<DeserializeGuard<CacheCluster>>::all(client.clone());
     let mut events = pin!(watcher(api, watcher::Config::default()).default_backoff());
     let mut managed: HashMap<Option<String>, Managed> = HashMap::new();
@@ -61,7 +97,7 @@ pub async fn run(client: Client, image: Image) {
                 let known = managed.entry(cluster.metadata.uid.clone()).or_insert_with(|| {
                     let (cluster, changes) = watch::channel(cluster.clone());
                     let task =
-                        tokio::spawn(controller::run(client.clone(), image.clone(), changes));
+                        tokio::spawn(controller::run(client.clone(), operator.clone(), changes));
                     Managed { cluster, listed: true, _task: AbortOnDropHandle::new(task) }
                 });
                 known.listed = true;

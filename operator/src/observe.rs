@@ -9,7 +9,7 @@ use tidecache_api::{
     v1::{ClusterStatus, Pool, StatusRequest, cluster_client::ClusterClient},
 };
 use tidecache_crds::pods;
-use tidecache_frontend::net;
+use tidecache_frontend::net::Network;
 use tidecache_scaling::Launched;
 use tokio::sync::watch;
 
@@ -56,9 +56,12 @@ impl Pods {
         self.known.as_ref()?.get(name)
     }
 
+    pub fn all(&self) -> impl Iterator<Item = &Pod> {
+        self.known.iter().flat_map(BTreeMap::values)
+    }
+
     fn with_role(&self, role: Role) -> impl Iterator<Item = &Pod> {
-        let all = self.known.iter().flat_map(BTreeMap::values);
-        all.filter(move |pod| {
+        self.all().filter(move |pod| {
             pod.labels().get(labels::ROLE).is_some_and(|label| label == role.name())
         })
     }
@@ -90,7 +93,7 @@ impl Pods {
     pub fn coordinator_addresses(&self) -> Vec<SocketAddr> {
         self.coordinators()
             .filter_map(pods::running_address)
-            .map(|host| SocketAddr::new(host, ports::GRPC))
+            .map(|host| SocketAddr::new(host, ports::CONTROL))
             .collect()
     }
 }
@@ -99,17 +102,17 @@ impl Pods {
 /// answers. Runs until it is dropped.
 pub async fn follow_load(
     mut addresses: watch::Receiver<Vec<SocketAddr>>,
+    network: watch::Receiver<Network>,
     report: watch::Sender<Option<ClusterStatus>>,
 ) {
     let mut failures = 0;
     for attempt in 0usize.. {
         let known = addresses.borrow().clone();
         if let Some(&address) = known.get(attempt % known.len().max(1)) {
+            let channel = network.borrow().channel(address);
             let follow = async {
-                let mut stream = ClusterClient::new(net::grpc_channel(address))
-                    .watch_status(StatusRequest {})
-                    .await
-                    .ok()?;
+                let mut stream =
+                    ClusterClient::new(channel).watch_status(StatusRequest {}).await.ok()?;
                 loop {
                     report.send_replace(Some(stream.get_mut().message().await.ok()??));
                     failures = 0;

@@ -5,15 +5,17 @@ use std::collections::BTreeMap;
 use k8s_openapi::{
     api::core::v1::Pod,
     apimachinery::pkg::apis::meta::v1::{Condition, Time},
+    jiff::Timestamp,
 };
 use kube::ResourceExt;
 use tidecache_api::v1::{ClusterStatus, CohortState, CohortStatus, Pool};
-use tidecache_crds::{CacheCluster, CacheClusterStatus};
+use tidecache_crds::{CacheCluster, CacheClusterStatus, pods};
 use tidecache_scaling::{Pressure, spec_of};
 
 use crate::{objects::Role, observe::Pods};
 
 const MAX_NAMED_ORIGINS: usize = 8;
+const SLOW_START_SECONDS: i64 = 60;
 
 pub struct Observed<'a> {
     pub cluster: &'a CacheCluster,
@@ -35,10 +37,13 @@ impl Observed<'_> {
             ("Ready", self.ready()),
             ("Scaling", self.scaling()),
             ("Saturated", self.saturated()),
+            ("Stalled", self.stalled()),
+            ("HotKey", self.hot_key()),
             ("Reconciled", self.reconciled()),
         ];
-        let verdicts =
-            verdicts.into_iter().chain(self.degraded().map(|verdict| ("Degraded", verdict)));
+        let optional = [("Redundant", self.redundant()), ("Degraded", self.degraded())];
+        let optional = optional.into_iter().filter_map(|(type_, verdict)| Some((type_, verdict?)));
+        let verdicts = verdicts.into_iter().chain(optional);
         let conditions = verdicts.map(|(type_, (holds, reason, message))| {
             let status = if holds { "True" } else { "False" };
             let unchanged =
@@ -75,7 +80,7 @@ impl Observed<'_> {
     }
 
     fn owners(&self, pool: Pool) -> impl Iterator<Item = &CohortStatus> {
-        self.cohorts().filter(move |cohort| cohort.pool() == pool && cohort.slots > 0)
+        self.cohorts().filter(move |cohort| cohort.pool() == pool && cohort.is_member())
     }
 
     fn first_in(&self, states: &[CohortState]) -> Option<&CohortStatus> {
@@ -87,7 +92,7 @@ impl Observed<'_> {
             Some(pod) => format!(
                 "waiting for {}{}",
                 pod.name_any(),
-                obstacle(pod).map(|why| format!(": {why}")).unwrap_or_default()
+                obstacle(pod).map(|(_, why)| format!(": {why}")).unwrap_or_default()
             ),
             None => format!("waiting for a {} pod", role.name()),
         }
@@ -114,7 +119,9 @@ impl Observed<'_> {
         if Pool::ALL.into_iter().any(|pool| self.owners(pool).count() < spec_of(pool, spec).min) {
             (false, "TooFewCohorts", self.waiting_for_cohort())
         } else if !load.ready || (!load.edge_ready && !spec.edge.buckets.is_empty()) {
-            (false, "CohortUnreachable", "a cohort that owns a range does not answer".to_owned())
+            let silent = self.cohorts().find(|cohort| cohort.is_member() && !cohort.is_reporting());
+            let name = silent.map_or("a cohort", |cohort| &cohort.name);
+            (false, "CohortUnreachable", format!("{name} holds a range, and does not answer"))
         } else if !self.is_routable {
             no_coordinator()
         } else {
@@ -123,7 +130,9 @@ impl Observed<'_> {
     }
 
     fn scaling(&self) -> Verdict {
-        if self.first_in(&[CohortState::Starting, CohortState::Standby]).is_some() {
+        if self.cluster.spec.paused {
+            (false, "Paused", "spec.paused is true".to_owned())
+        } else if self.first_in(&[CohortState::Starting, CohortState::Standby]).is_some() {
             (true, "Launching", self.waiting_for_cohort())
         } else if let Some(cohort) = self.first_in(&[CohortState::Draining]) {
             (true, "Draining", format!("{} is handing over its ranges", cohort.name))
@@ -148,6 +157,46 @@ impl Observed<'_> {
             ),
             None => (false, "WithinMax", "no max holds anything back".to_owned()),
         }
+    }
+
+    fn stalled(&self) -> Verdict {
+        let stuck = self
+            .pods
+            .all()
+            .filter(|pod| pods::is_live(pod))
+            .find_map(|pod| Some((pod, obstacle(pod)?)));
+        match stuck {
+            Some((pod, (reason, why))) => {
+                (true, reason, format!("{} cannot run: {why}", pod.name_any()))
+            }
+            None => (false, "PodsCanRun", "nothing keeps a pod from running".to_owned()),
+        }
+    }
+
+    /// It names no key, which could be a secret.
+    fn hot_key(&self) -> Verdict {
+        let limit = self.cluster.spec.scaling.target_rate_per_cohort as f64 / 2.0;
+        let is_hot = |cohort: &&CohortStatus| cohort.busiest_slot_requests_per_second > limit;
+        match self.owners(Pool::Keys).find(is_hot).map(|cohort| &cohort.name) {
+            Some(name) => (
+                true,
+                "OneSlotDominates",
+                format!(
+                    "one slot of {name} takes over half of targetRatePerCohort, and cannot be split; `tidecache status` names the key"
+                ),
+            ),
+            None => (false, "LoadIsSpread", "no slot takes half of targetRatePerCohort".to_owned()),
+        }
+    }
+
+    /// `None` with one copy.
+    fn redundant(&self) -> Option<Verdict> {
+        (self.cluster.spec.cohorts.copies > 1).then(|| match self.load {
+            Some(load) if load.ready && load.unprotected_slots == 0 => {
+                (true, "Replicated", "every range has two copies".to_owned())
+            }
+            _ => (false, "ReplicasMissing", "some ranges have one copy that answers".to_owned()),
+        })
     }
 
     /// `None` if there is no bucket.
@@ -177,7 +226,7 @@ impl Observed<'_> {
 }
 
 /// What Kubernetes says keeps the pod from running.
-fn obstacle(pod: &Pod) -> Option<String> {
+fn obstacle(pod: &Pod) -> Option<(&'static str, String)> {
     let status = pod.status.as_ref()?;
     let unscheduled = status
         .conditions
@@ -189,12 +238,24 @@ fn obstacle(pod: &Pod) -> Option<String> {
         .iter()
         .flatten()
         .filter_map(|c| c.state.as_ref()?.waiting.as_ref());
-    unscheduled.and_then(|c| c.message.clone()).or_else(|| waiting.next()?.reason.clone())
+    let unscheduled = unscheduled.and_then(|c| Some(("Unschedulable", c.message.clone()?)));
+    unscheduled.or_else(|| match waiting.next()?.reason.as_deref()? {
+        "ContainerCreating" | "PodInitializing" => {
+            // Kubernetes tells of a Secret that cannot be mounted only in an event.
+            let age = Timestamp::now().duration_since(pod.metadata.creation_timestamp.as_ref()?.0);
+            let why = "it is still being created; are the Secrets that the spec names there?";
+            (age.as_secs() > SLOW_START_SECONDS).then(|| ("SlowStart", why.to_owned()))
+        }
+        // It goes back and forth between several of these.
+        reason if reason.contains("Image") => {
+            Some(("BadImage", "its image cannot be pulled".to_owned()))
+        }
+        reason => Some(("ContainerFails", reason.to_owned())),
+    })
 }
 
 #[cfg(test)]
 mod tests {
-    use k8s_openapi::jiff::Timestamp;
     use kube::runtime::watcher::Event;
     use serde_json::json;
 
@@ -250,7 +311,10 @@ mod tests {
     #[test]
     fn a_pod_that_cannot_start_is_named_with_the_cause() {
         let status = status(CohortStatus::default(), &CacheClusterStatus::default(), 0);
-        assert_eq!(reasons(&status), ["TooFewCohorts", "Launching", "WithinMax", "Applied"]);
+        assert_eq!(
+            reasons(&status),
+            ["TooFewCohorts", "Launching", "WithinMax", "Unschedulable", "LoadIsSpread", "Applied"]
+        );
         assert_eq!(status.conditions[0].message, "waiting for c: no node fits");
     }
 
@@ -261,7 +325,7 @@ mod tests {
         let later = status(serving(90), &first, 60);
         assert_eq!(
             (reasons(&later), later.fill_percent),
-            (vec!["Serving", "Steady", "AtMax", "Applied"], 90)
+            (vec!["Serving", "Steady", "AtMax", "Unschedulable", "LoadIsSpread", "Applied"], 90)
         );
     }
 }

@@ -16,6 +16,8 @@ use tidecache_api::{command::Command, reply::Reply, ring::Ring};
 /// One call of [`Session::parse`] stops after this many commands, or this much input or output.
 const MAX_PARSED_COMMANDS: usize = 1024;
 const MAX_PARSED_BYTES: usize = 128 << 10;
+/// The longest value or line that is read from a client that has yet to sign in.
+const MAX_STRANGER_BYTES: usize = 4096;
 
 /// One connection's protocol state.
 ///
@@ -78,6 +80,14 @@ pub trait Host {
     fn max_value_bytes(&self) -> usize;
 
     fn facts(&self) -> Facts;
+
+    /// What checks credentials, if clients need any.
+    fn sign_in(&self) -> Option<&dyn SignIn>;
+}
+
+/// Checks a client's credentials.
+pub trait SignIn {
+    fn admits(&self, user: Option<&[u8]>, password: &[u8]) -> bool;
 }
 
 /// What `INFO` and `stats` report: a cohort's own figures, or the whole cluster's.

@@ -19,3 +19,11 @@ labels:
   app.kubernetes.io/version: {{ .Chart.AppVersion | quote }}
   app.kubernetes.io/managed-by: {{ .Release.Service }}
 {{- end }}
+
+{{- define "tidecache.monitoring" -}}
+namespace: {{ .Release.Namespace }}
+{{ include "tidecache.metadata" . }}
+  {{- range $name, $value := .Values.monitoring.labels }}
+  {{ $name | quote }}: {{ $value | quote }}
+  {{- end }}
+{{- end }}

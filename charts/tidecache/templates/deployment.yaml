@@ -4,9 +4,7 @@ metadata:
   {{- include "tidecache.metadata" . | nindent 2 }}
   namespace: {{ .Release.Namespace }}
 spec:
-  # Two operators would each launch a cohort for the same need.
-  replicas: 1
-  strategy: {type: Recreate}
+  replicas: {{ .Values.replicas }}
   selector:
     matchLabels:
       {{- include "tidecache.selector" . | nindent 6 }}
@@ -21,6 +19,9 @@ spec:
         runAsUser: 65532
         runAsGroup: 65532
         seccompProfile: {type: RuntimeDefault}
+      nodeSelector: {{ toJson .Values.nodeSelector }}
+      tolerations: {{ toJson .Values.tolerations }}
+      imagePullSecrets: {{ toJson .Values.imagePullSecrets }}
       containers:
         - name: operator
           image: {{ include "tidecache.image" . | quote }}
@@ -29,6 +30,10 @@ spec:
             - operator
             - {{ printf "--image=%s" (include "tidecache.image" .) | quote }}
             - {{ printf "--image-pull-policy=%s" .Values.image.pullPolicy | quote }}
+            - {{ printf "--lease=%s" (include "tidecache.name" .) | quote }}
+          env:
+            - {name: POD_NAME, valueFrom: {fieldRef: {fieldPath: metadata.name}}}
+            - {name: TIDECACHE_LOG_FORMAT, value: {{ .Values.logFormat | quote }}}
           resources:
             {{- toYaml .Values.resources | nindent 12 }}
           securityContext:

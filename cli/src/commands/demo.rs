@@ -40,8 +40,7 @@ pub async fn run() -> anyhow::Result<()> {
     let (_spec, specs) = watch::channel(manifest::parse(MANIFEST)?.spec);
     let (addresses, no_secrets) = (Addresses::loopback(), std::path::Path::new(""));
     let cluster = Cluster::bind("demo", specs, None, no_secrets, addresses, addresses.grpc)?;
-    let (endpoint, statuses) =
-        (Endpoint { endpoint: cluster.addresses().grpc.to_string() }, cluster.status());
+    let (endpoint, statuses) = (Endpoint::at(cluster.addresses().grpc), cluster.status());
     process::print(format!(
         "Running this manifest, with cohorts as child processes:\n\n{MANIFEST}\n"
     ))?;

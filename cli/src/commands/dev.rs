@@ -44,7 +44,7 @@ pub struct Args {
     /// The address for S3 clients [default: 127.0.0.1:9000, or a free port if that is taken]
     #[arg(long, value_name = "ADDRESS", value_parser = parse_address)]
     s3: Option<SocketAddr>,
-    /// The address for /readyz and /api/status
+    /// The address for /readyz, /api/status and /metrics
     #[arg(long, value_name = "ADDRESS", default_value_t = loopback(ports::ADMIN), value_parser = parse_address)]
     admin: SocketAddr,
 }
@@ -80,7 +80,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
         .as_ref()
         .and_then(|(cluster, _)| cluster.metadata.name.clone())
         .unwrap_or("dev".to_owned());
-    let edge = spec.edge.clone();
+    let (edge, security) = (spec.edge.clone(), spec.security.clone());
     process::prepare_server("info");
     let stop = process::termination()?;
     let (spec, specs) = watch::channel(spec);
@@ -89,6 +89,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
         resp: args.resp.unwrap_or_else(|| usual_or_free(ports::RESP)),
         memcached: args.memcached.unwrap_or_else(|| usual_or_free(ports::MEMCACHED)),
         admin: args.admin,
+        ..Addresses::loopback()
     };
     let s3 = args.s3.unwrap_or_else(|| usual_or_free(ports::S3));
     let cluster = Cluster::bind(
@@ -99,16 +100,18 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
         addresses,
         s3,
     )?;
-    let Addresses { grpc, resp, memcached, admin } = cluster.addresses();
+    let Addresses { grpc, resp, memcached, admin, .. } = cluster.addresses();
+    let scheme = |plain, secure| if security.tls_secret.is_empty() { plain } else { secure };
     let listeners = [
-        ("gRPC", "http", grpc),
-        ("RESP", "redis", resp),
-        ("memcached", "tcp", memcached),
-        ("S3", if edge.tls_secret.is_empty() { "http" } else { "https" }, cluster.s3_address()),
+        ("gRPC", scheme("http", "https"), grpc),
+        ("RESP", scheme("redis", "rediss"), resp),
+        ("memcached", scheme("tcp", "tls"), memcached),
+        ("S3", scheme("http", "https"), cluster.s3_address()),
         ("admin", "http", admin),
     ];
-    let open =
-        listeners.iter().filter(|(name, ..)| *name != "S3" || edge.credentials_secret.is_empty());
+    let open = listeners
+        .iter()
+        .filter(|(name, ..)| *name == "admin" || security.credentials_secret.is_empty());
     for (name, _, address) in open.filter(|(.., address)| !address.ip().is_loopback()) {
         tracing::warn!(
             "{name} on {address} is open to other machines, and asks for no credentials"
@@ -148,7 +151,7 @@ fn prepare(
     given: Secrets,
     folder: &Path,
 ) -> anyhow::Result<CacheClusterSpec> {
-    secrets::provide(&mut spec.edge, given, folder).map(|()| spec)
+    secrets::provide(&mut spec, given, folder).map(|()| spec)
 }
 
 /// Applies each valid edit. After a wrong one, the cluster stays as it was.
@@ -168,11 +171,11 @@ async fn follow_manifest(
         if previous.replace(read.clone()).as_ref() != Some(&read) || read == handled {
             continue;
         }
-        match read
-            .clone()
-            .map_err(anyhow::Error::msg)
-            .and_then(|(spec, given)| prepare(spec, given, secrets_folder))
-        {
+        match read.clone().map_err(anyhow::Error::msg).and_then(|(edited, given)| {
+            let is_same = edited.security == spec.borrow().security;
+            anyhow::ensure!(is_same, "spec.security takes effect only when dev starts");
+            prepare(edited, given, secrets_folder)
+        }) {
             Ok(edited) => {
                 tracing::info!("applying the edit to {}", path.display());
                 spec.send_replace(edited);

@@ -21,10 +21,6 @@ pub struct Args {
     /// Has a folder for each Secret, with a file for each key
     #[arg(long, value_name = "DIR")]
     secrets: PathBuf,
-    #[arg(long, value_name = "NAME", default_value = "")]
-    credentials_secret: String,
-    #[arg(long, value_name = "NAME", default_value = "")]
-    tls_secret: String,
     #[arg(long)]
     keep_idle: Span,
     #[arg(long)]
@@ -72,13 +68,14 @@ impl Args {
 pub async fn run(args: Args) -> anyhow::Result<()> {
     process::prepare_server("info,object_store=off");
     let stop = process::termination()?;
+    let (network, clients) = args.node.security.open()?;
     let mut server = Server::bind(Config {
         name: args.node.name.clone(),
         cluster_id: args.node.cluster_id.clone(),
         capacity_bytes: args.node.capacity_bytes()?,
         buckets: args.buckets.iter().map(|bucket| args.bucket(bucket)).collect(),
-        credentials: args.secret(&args.credentials_secret),
-        certificate: args.secret(&args.tls_secret),
+        network,
+        clients,
         timing: Timing {
             keep_idle: args.keep_idle.0,
             repair_every: args.repair_every.0,

@@ -9,13 +9,13 @@ use serde::Serialize;
 use tidecache_api::v1::{self, cache_client::CacheClient, operation::Kind, outcome};
 use tidecache_crds::Span;
 use tokio::time::Instant;
-use tonic::transport::Channel;
 
 use crate::{
     endpoint::Endpoint,
     process,
     values::{parse_size, value_for},
 };
+use tidecache_api::access::{Connection, resending};
 
 const BATCHES_PER_SECOND: f64 = 50.0;
 const MAX_BATCH_KEYS: usize = 1024;
@@ -100,7 +100,7 @@ fn key(number: u64) -> Bytes {
 }
 
 impl Load {
-    pub async fn send(self, mut cache: CacheClient<Channel>) -> Counts {
+    pub async fn send(self, mut cache: CacheClient<Connection>) -> Counts {
         let (started, mut counts) = (Instant::now(), Counts::default());
         let (mut sent, mut due) = (0, started);
         while sent < self.keys || started.elapsed() < self.duration.0 {
@@ -135,16 +135,23 @@ impl Load {
         std::iter::once(first).chain(earlier)
     }
 
-    async fn check(self, cache: &mut CacheClient<Channel>, kinds: Vec<Kind>, counts: &mut Counts) {
+    async fn check(
+        self,
+        cache: &mut CacheClient<Connection>,
+        kinds: Vec<Kind>,
+        counts: &mut Counts,
+    ) {
         let operations =
             kinds.iter().map(|kind| v1::Operation { kind: Some(kind.clone()) }).collect();
-        let mut outcomes = match cache.batch(v1::BatchRequest { operations }).await {
-            Ok(response) => response.into_inner().outcomes.into_iter(),
-            Err(status) => {
-                note_error(counts, status.message());
-                Vec::new().into_iter()
-            }
-        };
+        let (cache, batch) = (&*cache, v1::BatchRequest { operations });
+        let mut outcomes =
+            match resending(|| async { cache.clone().batch(batch.clone()).await }).await {
+                Ok(response) => response.into_inner().outcomes.into_iter(),
+                Err(status) => {
+                    note_error(counts, status.message());
+                    Vec::new().into_iter()
+                }
+            };
         for kind in kinds {
             counts.requests += 1;
             match (kind, outcomes.next().and_then(|outcome| outcome.kind)) {

@@ -1,7 +1,6 @@
 //! `repair`.
 
 use anyhow::ensure;
-use base64::{Engine, prelude::BASE64_STANDARD as BASE64};
 use tidecache_api::v1::{RepairRequest, RepairResponse, objects_client::ObjectsClient};
 
 use crate::{
@@ -10,18 +9,12 @@ use crate::{
 };
 
 #[derive(clap::Args)]
-#[command(
-    after_help = "If the spec has edge.credentialsSecret, give its key pair in AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, with --sign-in."
-)]
 pub struct Args {
     /// One of spec.edge.buckets
     bucket: String,
     /// Trust the origins' listings instead of reading every chunk; this misses corruption
     #[arg(long)]
     quick: bool,
-    /// Send the key pair in the environment
-    #[arg(long)]
-    sign_in: bool,
     #[command(flatten)]
     endpoint: Endpoint,
     /// Print the result as JSON
@@ -29,18 +22,9 @@ pub struct Args {
     json: bool,
 }
 
-pub async fn run(Args { bucket, quick, sign_in, endpoint, json }: Args) -> anyhow::Result<()> {
-    let mut request = tonic::Request::new(RepairRequest { bucket, quick });
-    if sign_in {
-        let read =
-            |name| std::env::var(name).map_err(|_| anyhow::anyhow!("--sign-in needs {name}"));
-        let pair = format!("{}:{}", read("AWS_ACCESS_KEY_ID")?, read("AWS_SECRET_ACCESS_KEY")?);
-        request
-            .metadata_mut()
-            .insert("authorization", format!("Basic {}", BASE64.encode(pair)).parse()?);
-    }
+pub async fn run(Args { bucket, quick, endpoint, json }: Args) -> anyhow::Result<()> {
     let outcome = ObjectsClient::new(endpoint.channel().await?)
-        .repair(request)
+        .repair(RepairRequest { bucket, quick })
         .await
         .map_err(failed)?
         .into_inner();

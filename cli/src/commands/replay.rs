@@ -4,7 +4,7 @@ use anyhow::ensure;
 use bytes::Bytes;
 use serde::Serialize;
 use tidecache_api::v1::{GetRequest, PutRequest, cache_client::CacheClient};
-use tonic::{Status, transport::Channel};
+use tonic::Status;
 
 use crate::{
     endpoint::{Endpoint, failed},
@@ -12,6 +12,7 @@ use crate::{
     trace::Trace,
     values::{parse_size, value_for},
 };
+use tidecache_api::access::Connection;
 
 /// After this many failures in a row, the cluster is taken to be down.
 const MAX_FAILURES_IN_A_ROW: u32 = 10;
@@ -79,7 +80,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
 }
 
 async fn request(
-    cache: &mut CacheClient<Channel>,
+    cache: &mut CacheClient<Connection>,
     key: Bytes,
     value_size: usize,
     counts: &mut Counts,

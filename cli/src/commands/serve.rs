@@ -1,9 +1,10 @@
 //! `operator`, `coordinator` and `cohort`: what pods run.
 
-use std::{net::SocketAddr, time::Duration};
+use std::{net::SocketAddr, path::PathBuf, time::Duration};
 
 use anyhow::{Context, ensure};
 use tidecache_crds::{CacheClusterSpec, Size};
+use tidecache_frontend::{Clients, net::Network};
 use tidecache_store::{EvictionKind, IndexKind};
 
 use crate::{choices, dev::lifeline, process};
@@ -18,6 +19,9 @@ pub struct OperatorArgs {
     image: String,
     #[arg(long, default_value = "IfNotPresent", value_parser = ["Always", "IfNotPresent", "Never"])]
     image_pull_policy: String,
+    /// The Lease, in its own namespace, whose holder leads
+    #[arg(long, value_name = "NAME", default_value = "tidecache-operator")]
+    lease: String,
 }
 
 #[derive(clap::Args)]
@@ -29,6 +33,10 @@ pub struct CoordinatorArgs {
     clients: ClientAddresses,
     #[arg(long, value_name = "ADDRESS", default_value = ANY_LOOPBACK_PORT)]
     admin: SocketAddr,
+    #[arg(long, value_name = "ADDRESS", default_value = ANY_LOOPBACK_PORT)]
+    control: SocketAddr,
+    #[command(flatten)]
+    security: SecurityArgs,
 }
 
 #[derive(clap::Args)]
@@ -60,6 +68,32 @@ pub struct NodeArgs {
     /// Print the control address, and exit when standard input closes
     #[arg(long)]
     pub supervised: bool,
+    #[command(flatten)]
+    pub security: SecurityArgs,
+}
+
+/// Mounted Secrets, which are read again when they change.
+#[derive(clap::Args)]
+pub struct SecurityArgs {
+    /// Has the password that clients must give, and perhaps username and previousPassword
+    #[arg(long, value_name = "DIR")]
+    credentials: Option<PathBuf>,
+    /// Has tls.crt and tls.key for the client ports
+    #[arg(long, value_name = "DIR")]
+    tls: Option<PathBuf>,
+    /// Has ca.crt, tls.crt and tls.key for mutual TLS between the cluster's parts
+    #[arg(long, value_name = "DIR")]
+    internal_tls: Option<PathBuf>,
+}
+
+impl SecurityArgs {
+    pub fn open(&self) -> anyhow::Result<(Network, Clients)> {
+        let network = self.internal_tls.clone().map(Network::in_folder).transpose();
+        let clients = Clients::new(self.credentials.clone(), self.tls.clone());
+        network
+            .and_then(|network| Ok((network.unwrap_or_default(), clients?)))
+            .map_err(anyhow::Error::msg)
+    }
 }
 
 impl NodeArgs {
@@ -91,30 +125,37 @@ struct ClientAddresses {
     memcached: SocketAddr,
 }
 
+/// Who holds a Lease.
+fn identity() -> String {
+    std::env::var("POD_NAME").unwrap_or_else(|_| format!("{:016x}", rand::random::<u64>()))
+}
+
 async fn kubernetes() -> anyhow::Result<kube::Client> {
     kube::Client::try_default().await.context("cannot find a Kubernetes cluster")
 }
 
 pub async fn operator(
-    OperatorArgs { image, image_pull_policy }: OperatorArgs,
+    OperatorArgs { image, image_pull_policy, lease }: OperatorArgs,
 ) -> anyhow::Result<()> {
     process::prepare_server("info");
     let (stop, client) = (process::termination()?, kubernetes().await?);
-    tokio::select! {
-        () = tidecache_operator::run(client, tidecache_operator::Image { reference: image, pull_policy: image_pull_policy }) => {}
-        () = stop => {}
-    }
-    Ok(())
+    let namespace = client.default_namespace().to_owned();
+    let installation =
+        tidecache_operator::Installation { namespace, image, pull_policy: image_pull_policy };
+    tidecache_operator::run(client, installation, &lease, identity(), stop)
+        .await
+        .context("cannot use the operator's Lease")
 }
 
 pub async fn coordinator(
-    CoordinatorArgs { cluster, clients, admin }: CoordinatorArgs,
+    CoordinatorArgs { cluster, clients, admin, control, security }: CoordinatorArgs,
 ) -> anyhow::Result<()> {
     use tidecache_coordinator::{Addresses, Server, kubernetes::join};
     process::prepare_server("info");
-    let (surroundings, lease_released) = join(kubernetes().await?, &cluster).await?;
+    let (surroundings, lease_released) = join(kubernetes().await?, &cluster, identity()).await?;
     let ClientAddresses { grpc, resp, memcached } = clients;
-    Server::bind(Addresses { grpc, resp, memcached, admin })?
+    let (network, clients) = security.open()?;
+    Server::bind(Addresses { grpc, resp, memcached, admin, control }, network, clients)?
         .run(surroundings, process::termination()?)
         .await?;
     let _ = tokio::time::timeout(RELEASE_LEASE_TIMEOUT, lease_released).await;
@@ -126,7 +167,10 @@ pub async fn cohort(args: CohortArgs) -> anyhow::Result<()> {
     process::prepare_server("info");
     let stop = process::termination()?;
     let ClientAddresses { grpc, resp, memcached } = args.clients;
+    let (network, clients) = args.node.security.open()?;
     let server = Server::bind(Config {
+        network,
+        clients,
         name: args.node.name.clone(),
         cluster_id: args.node.cluster_id.clone(),
         capacity_bytes: args.node.capacity_bytes()? as usize,

@@ -65,7 +65,8 @@ pub fn table(status: &ClusterStatus) -> String {
         "EVICTIONS",
     ];
     let rows: String = status.cohorts.iter().map(row).collect();
-    let silent = status.cohorts.iter().filter(|cohort| cohort.slots > 0 && !cohort.is_reporting());
+    let silent =
+        status.cohorts.iter().filter(|cohort| cohort.is_member() && !cohort.is_reporting());
     let reasons: String = silent
         .map(|cohort| format!("; {} does not answer, so its figures are unknown", cohort.name))
         .collect();
@@ -76,11 +77,24 @@ pub fn table(status: &ClusterStatus) -> String {
         format!("not ready{reasons}")
     };
     format!(
-        "{}{rows}epoch {}, {readiness}\n{}",
+        "{}{rows}epoch {}, {readiness}\n{}{}",
         line(header.map(String::from)),
         status.epoch,
+        key_notes(status),
         origin_notes(status)
     )
+}
+
+/// A line for each hot key, and one if ranges lack a replica.
+fn key_notes(status: &ClusterStatus) -> String {
+    let hot = status.cohorts.iter().filter(|cohort| !cohort.hot_key.is_empty()).map(|cohort| {
+        let CohortStatus { name, hot_key, busiest_slot_requests_per_second: rate, .. } = cohort;
+        format!(
+            "\"{hot_key}\" is a hot key: its slot on {name} takes {rate:.0} requests a second\n"
+        )
+    });
+    let unprotected = Some(status.unprotected_slots).filter(|&slots| slots > 0);
+    hot.chain(unprotected.map(|slots| format!("{slots} slots have no replica yet\n"))).collect()
 }
 
 /// A line for each origin that some edge cohort has trouble with.

@@ -28,6 +28,8 @@ use super::lifeline;
 
 /// A cohort that fails before it listens stays listed this long, so it is not relaunched in a spin.
 const FAILED_START_PAUSE: Duration = Duration::from_secs(1);
+/// How long a cohort that has been removed may take to end.
+const GRACE: Duration = Duration::from_secs(90);
 
 pub struct Children {
     program: PathBuf,
@@ -100,10 +102,15 @@ impl Children {
         self.launches[pool as usize] += 1;
         let is_edge = pool == Pool::Edge;
         let (lifeline, stdin) = lifeline::open(is_edge.then(|| self.s3.as_fd()))?;
+        let [credentials, tls] = super::secrets::for_clients(&spec.security, &self.secrets);
         let child = Command::new(&self.program)
             .args([pool.role(), "--supervised", "--name", &name, "--cluster-id", &self.cluster_id])
             .args(flags(pool, spec))
             .args(["--secrets".as_ref(), self.secrets.as_path()].iter().filter(|_| is_edge))
+            .args(
+                credentials.iter().flat_map(|folder| ["--credentials".as_ref(), folder.as_path()]),
+            )
+            .args(tls.iter().flat_map(|folder| ["--tls".as_ref(), folder.as_path()]))
             .stdin(stdin)
             .stdout(Stdio::piped())
             // Ctrl-C is for the parent, which stops its children in order.
@@ -177,10 +184,12 @@ async fn supervise(
             Err(_) => tokio::time::sleep(FAILED_START_PAUSE).await,
         }
         if let Some(Ok(status)) = retire.run_until_cancelled(child.wait()).await {
-            tracing::warn!("{} ended ({status}), and what it cached is lost", listing.name);
+            tracing::warn!("{} ended ({status})", listing.name);
         } else if let Some(pid) = child.id().and_then(|pid| Pid::from_raw(pid as i32)) {
             let _ = kill_process(pid, Signal::TERM);
-            let _ = child.wait().await;
+            if tokio::time::timeout(GRACE, child.wait()).await.is_err() {
+                let _ = child.kill().await;
+            }
         }
     };
     if stop.run_until_cancelled(attend).await.is_none() {

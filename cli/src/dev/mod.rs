@@ -14,9 +14,12 @@ use std::{
 use anyhow::Context;
 use tempfile::TempDir;
 use tidecache_api::v1::{ClusterStatus, Pool};
-use tidecache_coordinator::{Addresses, RingFile, RingStore, Server, Surroundings};
+use tidecache_coordinator::{Addresses, Election, RingFile, RingStore, Server, Surroundings};
 use tidecache_crds::CacheClusterSpec;
-use tidecache_frontend::net;
+use tidecache_frontend::{
+    Clients,
+    net::{self, Network},
+};
 use tidecache_scaling::{Action, Policy, spec_of};
 use tokio::{net::TcpListener, sync::watch, time::Instant};
 
@@ -50,10 +53,12 @@ impl Cluster {
             state_dir.or(scratch.as_ref().map(TempDir::path)).context("no state folder")?;
         let store = RingFile::open(folder)
             .with_context(|| format!("cannot use the state folder {}", folder.display()))?;
+        let [credentials, tls] = secrets::for_clients(&spec.borrow().security, secrets);
+        let clients = Clients::new(credentials, tls).map_err(anyhow::Error::msg)?;
         Ok(Self {
             name: name.to_owned(),
             spec,
-            server: Server::bind(addresses)?,
+            server: Server::bind(addresses, Network::default(), clients)?,
             store,
             s3: net::bind("S3", s3)?,
             secrets: secrets.into(),
@@ -103,7 +108,8 @@ impl Cluster {
             cluster_id,
             spec: self.spec,
             roster: children.roster(),
-            is_leader,
+            coordinators: watch::channel(1).1,
+            election: Election::decided_by(is_leader),
             store: self.store,
             edge_store,
         };
@@ -145,7 +151,7 @@ async fn scale(
         let (spec, status) =
             (specs.borrow_and_update().clone(), statuses.borrow_and_update().clone());
         let mut actions = Vec::new();
-        for (pool, policy) in &mut policies {
+        for (pool, policy) in policies.iter_mut().filter(|_| !spec.paused) {
             let (launched, status) = (children.launched(*pool, &spec), status.pool(*pool));
             let decided =
                 policy.decide(&spec_of(*pool, &spec), &launched, Some(&status), started.elapsed());

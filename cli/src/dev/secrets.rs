@@ -1,9 +1,12 @@
 //! Secrets as folders of files, which is how a kubelet gives them to a pod.
 
-use std::{fs, path::Path};
+use std::{
+    fs,
+    path::{Path, PathBuf},
+};
 
 use anyhow::{Context, bail};
-use tidecache_crds::{Edge, manifest::Secrets};
+use tidecache_crds::{CacheClusterSpec, Security, manifest::Secrets};
 
 /// Stands for the credentials in the environment. No Secret can have this name.
 const ENVIRONMENT: &str = "_environment";
@@ -14,9 +17,14 @@ fn environment() -> Option<Vec<(String, Vec<u8>)>> {
     Some(pair.into_iter().chain(read("AWS_SESSION_TOKEN")).collect())
 }
 
-/// Writes the Secrets that the edge pool needs into `folder`. An S3 origin whose Secret is not
+/// Writes the Secrets that the spec names into `folder`. An S3 origin whose Secret is not
 /// among those given is changed to use the credentials in the environment, if there are any.
-pub fn provide(edge: &mut Edge, mut given: Secrets, folder: &Path) -> anyhow::Result<()> {
+pub fn provide(
+    spec: &mut CacheClusterSpec,
+    mut given: Secrets,
+    folder: &Path,
+) -> anyhow::Result<()> {
+    let CacheClusterSpec { edge, security, .. } = spec;
     if let Some(keys) = environment() {
         let origins = edge.buckets.iter_mut().flat_map(|bucket| &mut bucket.origins);
         for origin in origins
@@ -26,7 +34,8 @@ pub fn provide(edge: &mut Edge, mut given: Secrets, folder: &Path) -> anyhow::Re
         }
         given.insert(ENVIRONMENT.to_owned(), keys.into_iter().collect());
     }
-    for name in edge.secrets() {
+    let for_clients = [&security.credentials_secret, &security.tls_secret].map(String::as_str);
+    for name in edge.secrets().into_iter().chain(for_clients).filter(|name| !name.is_empty()) {
         let Some(keys) = given.get(name) else {
             bail!("there is no Secret {name}; add it to the file as another YAML document");
         };
@@ -34,6 +43,12 @@ pub fn provide(edge: &mut Edge, mut given: Secrets, folder: &Path) -> anyhow::Re
             .with_context(|| format!("cannot keep the Secret {name}"))?;
     }
     Ok(())
+}
+
+/// The folders of the Secrets with clients' credentials and with the ports' certificate.
+pub fn for_clients(security: &Security, folder: &Path) -> [Option<PathBuf>; 2] {
+    [&security.credentials_secret, &security.tls_secret]
+        .map(|name| (!name.is_empty()).then(|| folder.join(name)))
 }
 
 fn write<'a>(

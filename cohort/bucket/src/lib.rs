@@ -14,7 +14,6 @@ mod catalog;
 mod error;
 mod format;
 mod origin;
-mod secret;
 mod stripes;
 
 use std::sync::Arc;
@@ -33,7 +32,6 @@ pub use self::{
         piece::{Piece, Stripe},
     },
     origin::{Health, OriginConfig},
-    secret::{Credentials, Secret},
     stripes::{Census, Counted, Fetched, Mended, PieceWriter, StripeSink},
 };
 

@@ -1,19 +1,18 @@
 //! What an edge cohort is started with.
 
-use std::{net::SocketAddr, path::PathBuf, time::Duration};
+use std::{net::SocketAddr, time::Duration};
 
 use tidecache_chunks::Policy;
+use tidecache_frontend::{Clients, net::Network};
 
-#[derive(Debug, Clone)]
+#[derive(Clone)]
 pub struct Config {
     pub name: String,
     pub cluster_id: String,
     pub capacity_bytes: u64,
     pub buckets: Vec<BucketConfig>,
-    /// The folder of the Secret with the key pair that clients must use. Without one, none is asked for.
-    pub credentials: Option<PathBuf>,
-    /// The folder of the Secret with the S3 port's `tls.crt` and `tls.key`.
-    pub certificate: Option<PathBuf>,
+    pub network: Network,
+    pub clients: Clients,
     pub timing: Timing,
     pub addresses: Addresses,
 }

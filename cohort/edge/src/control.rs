@@ -8,6 +8,7 @@ use tidecache_api::{
         self,
         cohort_server::{Cohort, CohortServer},
     },
+    lease,
     ring::Ring,
 };
 use tokio_stream::wrappers::WatchStream;
@@ -55,6 +56,25 @@ impl Cohort for Control {
         self.0.check_identity(ring.cluster_id(), request.get_ref().incarnation)?;
         self.0.install(ring);
         Ok(Response::new(internal::SyncRingResponse { ring: self.0.current_ring().encode() }))
+    }
+
+    async fn renew(
+        &self,
+        request: Request<internal::RenewRequest>,
+    ) -> Reply<internal::RenewResponse> {
+        let (node, request) = (&self.0, request.get_ref());
+        node.check_identity(&request.cluster_id, node.incarnation)?;
+        let (uptime, epoch) = (lease::uptime(), node.ring.borrow().epoch());
+        Ok(Response::new(node.lease.renew(request, node.incarnation, uptime, epoch)))
+    }
+
+    async fn replicate(
+        &self,
+        _: Request<internal::ReplicateRequest>,
+    ) -> Reply<internal::ImportResponse> {
+        Err(Status::failed_precondition(
+            "an edge cohort is no replica: its copies are on the origins",
+        ))
     }
 
     async fn slot_loads(

@@ -5,8 +5,6 @@ use std::{
     time::{SystemTime, UNIX_EPOCH},
 };
 
-use aws_lc_rs::constant_time;
-use base64::{Engine, prelude::BASE64_STANDARD as BASE64};
 use futures::{StreamExt, TryStreamExt, stream::BoxStream};
 use tidecache_api::v1::{self, objects_server::Objects};
 use tidecache_bucket::{Check, Found, Manifest, Space, Summary};
@@ -44,23 +42,10 @@ fn info(manifest: &Manifest) -> v1::ObjectInfo {
 }
 
 impl Service {
-    /// Checks the caller's credentials, and runs the call.
     async fn answer<Q, A, F>(&self, request: Request<Q>, run: impl FnOnce(Q) -> F) -> Reply<A>
     where
         F: Future<Output = Result<A>>,
     {
-        if let Some(secret) = &self.0.credentials {
-            let keys = secret.get().map_err(Status::internal)?;
-            let wanted =
-                format!("Basic {}", BASE64.encode(format!("{}:{}", keys.key_id, keys.secret_key)));
-            let given =
-                request.metadata().get("authorization").map_or(&[][..], |value| value.as_bytes());
-            constant_time::verify_slices_are_equal(given, wanted.as_bytes()).map_err(|_| {
-                Status::unauthenticated(
-                    "the call needs the key pair in spec.edge.credentialsSecret",
-                )
-            })?;
-        }
         run(request.into_inner()).await.map(Response::new).map_err(to_status)
     }
 

@@ -10,7 +10,6 @@ use tidecache_api::{
     ring::Ring,
     slot::SlotRange,
 };
-use tidecache_frontend::net;
 use tonic::{Status, transport::Channel};
 
 use crate::{
@@ -117,7 +116,7 @@ impl Node {
         }
         let target = Some(Addressee { incarnation: request.target_incarnation, ..source.clone() });
         let mut sender = Sender {
-            client: CohortClient::new(net::bulk_grpc_channel(address)),
+            client: CohortClient::new(self.peers.network.bulk_channel(address)),
             next: internal::ImportRequest { target, ranges: request.ranges, ..Default::default() },
             batch: Handover::default(),
             bytes: 0,

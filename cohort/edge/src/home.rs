@@ -101,7 +101,10 @@ impl Node {
     /// The epoch, and what is cached of the key.
     fn cached(&self, name: &Name) -> Answer<(u64, Option<Found>)> {
         let (slot, mut manifests) = (self.slot_of(name.0, &name.1), self.manifests.lock());
-        if !self.owns(slot) || manifests.is_held(slot) {
+        if !self.owns(slot)
+            || manifests.is_held(slot)
+            || !self.lease.covers(tidecache_api::lease::uptime())
+        {
             return Err(Refusal::NotHome);
         }
         Ok((self.ring.borrow().epoch(), manifests.get(name)))
@@ -166,11 +169,17 @@ impl Node {
             let new = stored.map(|is_everywhere| {
                 Found::new(manifest.into(), is_everywhere && old.manifest.is_none())
             });
+            // Another cohort may have become its home meanwhile, and cached the old state.
+            let new = new.map_err(Refusal::from).and_then(|new| {
+                let cut_off = Code::ServiceUnavailable
+                    .because("this edge cohort was cut off during the write");
+                node.cached(&name).map(|_| new).map_err(|_| Refusal::Failed(cut_off))
+            });
             node.remember(&name, new.as_ref().ok());
             if !new.as_ref().is_ok_and(|new| new.is_settled) {
                 node.put_off(Chore::Replaced { name: name.clone(), old: old.manifest });
             }
-            Ok(new?)
+            new
         })
         .await
     }

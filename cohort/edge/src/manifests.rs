@@ -1,7 +1,10 @@
 //! The states of the keys that this cohort is home to, and what a migration does to them. Pure.
 
 use lru::LruCache;
-use tidecache_api::slot::{Slot, SlotRange};
+use tidecache_api::{
+    slot::{Slot, SlotRange},
+    v1::Migration,
+};
 use tidecache_bucket::{Found, Key};
 
 use crate::node::BucketId;
@@ -61,6 +64,15 @@ impl Manifests {
 
     pub fn capacity_bytes(&self) -> usize {
         self.capacity_bytes
+    }
+
+    pub fn migration(&self) -> Migration {
+        match &self.role {
+            Role::Bystander => Migration::None,
+            Role::Source { held } if held.is_empty() => Migration::Sending,
+            Role::Source { .. } => Migration::Holding,
+            Role::Target { .. } => Migration::Receiving,
+        }
     }
 
     pub fn is_held(&self, slot: Slot) -> bool {

@@ -5,10 +5,12 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use tidecache_api::{
     internal::Report,
+    lease::Lease,
     ring::{Member, Ring},
     slot::{SLOT_COUNT, Slot, slot_of_object},
 };
-use tidecache_bucket::{Bucket, Budget, Credentials, Id, Key, Secret};
+use tidecache_bucket::{Bucket, Budget, Id, Key};
+use tidecache_frontend::Clients;
 use tokio::sync::{Notify, RwLock, watch};
 
 use crate::{
@@ -44,7 +46,9 @@ pub struct Node {
     pub incarnation: u64,
     pub timing: Timing,
     pub buckets: Vec<Served>,
-    pub credentials: Option<Secret<Credentials>>,
+    pub clients: Clients,
+    /// Without it, it is no key's home.
+    pub lease: Lease,
     /// The installed ring. It changes only while `manifests` is locked.
     pub ring: watch::Sender<Arc<Ring>>,
     pub manifests: Mutex<Manifests>,
@@ -86,7 +90,8 @@ impl Node {
             incarnation: report.incarnation,
             timing: config.timing,
             buckets: config.buckets.iter().map(open).collect::<std::result::Result<_, _>>()?,
-            credentials: config.credentials.clone().map(Credentials::in_folder),
+            clients: config.clients.clone(),
+            lease: Lease::default(),
             ring: watch::Sender::new(Arc::new(Ring::empty(&config.cluster_id))),
             manifests: Mutex::new(Manifests::new(manifest_bytes as usize)),
             key_locks: KeyLocks::default(),
@@ -94,7 +99,7 @@ impl Node {
             chunks: Chunks::new(&config.buckets, config.capacity_bytes - manifest_bytes),
             flights: Flights::default(),
             pins: Pins::default(),
-            peers: Peers::new(&config.cluster_id),
+            peers: Peers::new(&config.cluster_id, config.network.clone()),
             chores: Chores::default(),
             receiving: Budget::new(RECEIVE_BYTES),
             fetching: Budget::new(FETCH_BYTES),
@@ -130,7 +135,7 @@ impl Node {
 
     /// Whether it owns any slot.
     pub fn is_member(&self) -> bool {
-        self.ring.borrow().ranges_of(self.incarnation).next().is_some()
+        self.ring.borrow().has_member(self.incarnation)
     }
 
     pub fn owns(&self, slot: Slot) -> bool {

@@ -32,8 +32,6 @@ pub enum ServeError {
     Bind(#[from] BindError),
     #[error(transparent)]
     Bucket(#[from] tidecache_bucket::Error),
-    #[error("{0}")]
-    Secret(String),
     #[error("a gRPC server failed")]
     Grpc(#[from] tonic::transport::Error),
 }
@@ -65,15 +63,10 @@ impl Server {
             ..Report::default()
         };
         let node = Arc::new(Node::new(&config, report)?);
-        node.credentials
-            .as_ref()
-            .map(|secret| secret.get())
-            .transpose()
-            .map_err(ServeError::Secret)?;
         for bucket in &node.buckets {
             bucket.store.prepare().await;
         }
-        let s3 = s3::Door::new(s3, config.certificate).map_err(ServeError::Secret)?;
+        let s3 = s3::Door { listeners: vec![s3] };
         Ok(Self { node, control_address, control, grpc, s3 })
     }
 
@@ -92,16 +85,21 @@ impl Server {
         let Self { node, control, grpc, s3, .. } = self;
         let (closing, (_, health)) =
             (CancellationToken::new(), tonic_health::server::health_reporter());
+        let objects = || ObjectsServer::new(crate::grpc::Service(node.clone()));
         let control = net::bulk_grpc_server()
-            .add_service(health.clone())
+            .add_service(objects())
             .add_service(control::service(node.clone()))
             .add_service(peers::service(node.clone()))
-            .serve_with_incoming(grpc::incoming(control, MAX_GRPC_CONNECTIONS));
+            .serve_with_incoming(grpc::incoming(
+                control,
+                node.peers.network.acceptor(),
+                MAX_GRPC_CONNECTIONS,
+            ));
         let grpc = net::grpc_server()
             .add_service(health)
-            .add_service(ObjectsServer::new(crate::grpc::Service(node.clone())))
+            .add_service(node.clients.guard(objects()))
             .serve_with_incoming_shutdown(
-                grpc::incoming(grpc, MAX_GRPC_CONNECTIONS),
+                grpc::incoming(grpc, node.clients.acceptor(), MAX_GRPC_CONNECTIONS),
                 closing.cancelled(),
             );
         let serve = async {
@@ -112,12 +110,8 @@ impl Server {
         let leave = async {
             shutdown.await;
             let mut rings = node.ring.subscribe();
-            let relieved = async {
-                rings
-                    .wait_for(|ring| ring.ranges_of(node.incarnation).next().is_none())
-                    .await
-                    .is_ok()
-            };
+            let relieved =
+                async { rings.wait_for(|ring| !ring.has_member(node.incarnation)).await.is_ok() };
             let _ = tokio::time::timeout(HAND_OVER_TIMEOUT, async {
                 tokio::select! {
                     _ = relieved => {}

@@ -10,9 +10,9 @@ use tidecache_api::{
     reply::{Fault, Packer, Reply, Sink},
     slot::{Slot, slot_of},
 };
-use tidecache_store::{Access, Place, SlotGuard, Time};
+use tidecache_store::{Access, Place, SlotGuard};
 
-use super::{Node, actions};
+use super::{Node, Now, Ticket, Transfer, actions, outbox::Change};
 
 /// How many commands have their memory fetched together.
 const LOOKAHEAD: usize = 16;
@@ -23,19 +23,30 @@ enum Ran {
     UpToFill,
 }
 
+/// What the commands of one call share.
+pub(super) struct Context<'a> {
+    pub now: Now,
+    is_leased: bool,
+    /// Without one, a slot that has a replica is refused as held.
+    ticket: Option<&'a mut Ticket>,
+}
+
 impl Node {
     /// Runs a prefix of the packed `commands`, and gives `replies` one for each. It stops after a
     /// refusal and before a command that might depend on a read-through, so no command overtakes an
     /// earlier one. It also stops once `replies` is full.
     ///
-    /// `replies` is called under a shard's lock, except for a refusal.
+    /// `replies` is called under a shard's lock, except for a refusal. None of them may reach a
+    /// client before `ticket` is confirmed. A caller that cannot wait for that gives no ticket.
     pub fn run(
         &self,
         header: Header,
         mut commands: &[u8],
         replies: &mut impl Sink,
-        now: Time,
+        ticket: Option<&mut Ticket>,
+        now: Now,
     ) -> Result<(), Malformed> {
+        let context = &mut Context { now, is_leased: self.lease.covers(now.uptime), ticket };
         // The slots of keys that the coordinator has yet to fill.
         let mut filling = BTreeSet::new();
         while !commands.is_empty() {
@@ -51,7 +62,7 @@ impl Node {
                 if command.action != Action::Fetch && filling.contains(&place.slot()) {
                     return Ok(());
                 }
-                match self.run_one(header, command, *place, replies, now) {
+                match self.run_one(header, command, *place, replies, context) {
                     Ok(Ran::Whole) => {}
                     Ok(Ran::UpToFill) => _ = filling.insert(place.slot()),
                     Err(refusal) => {
@@ -74,20 +85,25 @@ impl Node {
         command: &Command,
         place: Place,
         replies: &mut impl Sink,
-        now: Time,
+        context: &mut Context,
     ) -> Result<Ran, Reply<'static>> {
         if let Action::Walk(walk) = command.action {
-            return self.walk(walk, replies, now).map(|()| Ran::Whole);
+            return self.walk(walk, replies, context).map(|()| Ran::Whole);
         }
         let may_reserve = header.reserve_ms > 0 && command.action == Action::Fetch;
-        let mut slot = self.open(place.slot(), || may_reserve || !command.action.is_read())?;
+        let mut slot =
+            self.open(place.slot(), || may_reserve || !command.action.is_read(), context)?;
         if let Action::Atomic { commands, .. } = command.action {
-            run_atomic(&mut slot, place.slot(), commands, replies, now);
+            self.run_atomic(&mut slot, place.slot(), commands, replies, context);
             return Ok(Ran::Whole);
         }
         slot.count_request();
-        let mut key = slot.key_at(place, command.key, now);
+        self.hot_key.note(place.slot(), command.key);
+        let mut key = slot.key_at(place, command.key, context.now.unix);
         actions::run(&mut key, &command.action, header, replies);
+        if self.outbox.is_on() && !command.action.is_read() {
+            self.log(place.slot(), &Change::Key(Transfer::of(command.key, &key)), context);
+        }
         Ok(if may_reserve && key.item().is_some_and(|item| item.is_placeholder()) {
             Ran::UpToFill
         } else {
@@ -100,45 +116,63 @@ impl Node {
     pub(super) fn open(
         &self,
         slot: Slot,
-        writes: impl FnOnce() -> bool,
+        writes: impl Fn() -> bool,
+        context: &mut Context,
     ) -> Result<SlotGuard<'_>, Reply<'static>> {
         let guard = self.store.lock(slot);
+        let mut replica_admits = || {
+            let ticket = context.ticket.as_deref_mut();
+            ticket
+                .is_some_and(|ticket| self.outbox.admit(slot, writes(), context.now.uptime, ticket))
+        };
         match guard.access() {
-            Access::Foreign => Err(Reply::Moved(slot)),
+            Access::Foreign | Access::Replica => Err(Reply::Moved(slot)),
             Access::Held => Err(Reply::Held),
+            _ if !context.is_leased => Err(Reply::Held),
             Access::Tracked if writes() && guard.is_backlogged() => Err(Reply::Held),
+            _ if self.outbox.is_on() && !replica_admits() => Err(Reply::Held),
             Access::Tracked | Access::Owned => Ok(guard),
         }
     }
-}
 
-fn run_atomic(
-    guard: &mut SlotGuard,
-    slot: Slot,
-    mut packed: &[u8],
-    replies: &mut impl Sink,
-    now: Time,
-) {
-    let commands =
-        std::iter::from_fn(|| (!packed.is_empty()).then(|| record::next::<Command>(&mut packed)));
-    let in_slot = |command: Result<_, _>| {
-        command.ok().filter(|command: &Command| slot_of(command.key) == slot)
-    };
-    let Some(commands) = commands.map(in_slot).collect::<Option<Vec<_>>>() else {
-        return replies.push(&Reply::Failed(Fault::Invalid, "the transaction is malformed"));
-    };
-    let mut packed = Vec::new();
-    let mut limited = Limited(Packer { out: &mut packed, full_at: MAX_VALUE_BYTES });
-    for command in commands {
-        guard.count_request();
-        actions::run(
-            &mut guard.key(command.key, now),
-            &command.action,
-            Header::default(),
-            &mut limited,
-        );
+    /// Queues a change for the slot's replica. Even a write that did nothing here counts: the
+    /// replica may have an entry that the owner has evicted.
+    #[inline(never)]
+    pub(super) fn log(&self, slot: Slot, change: &Change, context: &mut Context) {
+        if let Some(ticket) = &mut context.ticket {
+            self.outbox.push(slot, change, context.now.uptime, ticket);
+        }
     }
-    replies.push(&Reply::Many(&packed));
+
+    fn run_atomic(
+        &self,
+        guard: &mut SlotGuard,
+        slot: Slot,
+        mut packed: &[u8],
+        replies: &mut impl Sink,
+        context: &mut Context,
+    ) {
+        let commands = std::iter::from_fn(|| {
+            (!packed.is_empty()).then(|| record::next::<Command>(&mut packed))
+        });
+        let in_slot = |command: Result<_, _>| {
+            command.ok().filter(|command: &Command| slot_of(command.key) == slot)
+        };
+        let Some(commands) = commands.map(in_slot).collect::<Option<Vec<_>>>() else {
+            return replies.push(&Reply::Failed(Fault::Invalid, "the transaction is malformed"));
+        };
+        let mut packed = Vec::new();
+        let mut limited = Limited(Packer { out: &mut packed, full_at: MAX_VALUE_BYTES });
+        for command in commands {
+            guard.count_request();
+            let mut key = guard.key(command.key, context.now.unix);
+            actions::run(&mut key, &command.action, Header::default(), &mut limited);
+            if self.outbox.is_on() && !command.action.is_read() {
+                self.log(slot, &Change::Key(Transfer::of(command.key, &key)), context);
+            }
+        }
+        replies.push(&Reply::Many(&packed));
+    }
 }
 
 /// A transaction cannot stop halfway, so values past the limit of one reply are left out of it.

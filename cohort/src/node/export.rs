@@ -34,6 +34,15 @@ enum Phase {
     Sealed,
 }
 
+/// What a migration needs next.
+pub enum Progress {
+    /// Deliver this before asking again.
+    Batch(ImportRequest),
+    /// A replica has yet to confirm changes to the ranges. Nobody would send it those later.
+    Waiting,
+    Done,
+}
+
 /// Produces the batches of one migration. Dropping it before the last one reopens the ranges.
 pub struct Export {
     node: Arc<Node>,
@@ -44,6 +53,8 @@ pub struct Export {
     /// Changed keys that have been taken from the store and not yet sent.
     changed: Vec<Box<[u8]>>,
     phase: Phase,
+    is_swap: bool,
+    may_evict: bool,
     sequence: u64,
     records: u64,
 }
@@ -55,7 +66,7 @@ impl Export {
         node.check_in(&state, &source)?;
         let Role::Bystander = state.role else { return Err(Refusal::Busy) };
         let ranges = node.ranges_with(&request.ranges, Access::Owned)?;
-        state.role = Role::Source;
+        state.role = Role::Source { is_holding: false };
         drop(state);
         Ok(Self {
             node,
@@ -64,7 +75,9 @@ impl Export {
             uncopied: ranges.iter().flat_map(|range| range.slots()).collect(),
             ranges,
             changed: Vec::new(),
-            phase: Phase::Copy { cursor: 0 },
+            phase: if request.is_swap { Phase::Flush } else { Phase::Copy { cursor: 0 } },
+            is_swap: request.is_swap,
+            may_evict: request.may_evict,
             sequence: 0,
             records: 0,
         })
@@ -75,10 +88,10 @@ impl Export {
         self.records
     }
 
-    /// The next batch, to be delivered before another is asked for. Fails if the ring has changed.
-    pub fn next_batch(&mut self, now: Time) -> Result<Option<ImportRequest>, Refusal> {
+    /// Fails if the ring has changed.
+    pub fn advance(&mut self, now: Time) -> Result<Progress, Refusal> {
         let node = self.node.clone();
-        let state = node.state.lock();
+        let mut state = node.state.lock();
         node.check_in(&state, &self.source)?;
         let mut records = Vec::with_capacity(BATCH_BYTES + BATCH_BYTES / 8);
         self.phase = match self.phase {
@@ -97,19 +110,28 @@ impl Export {
             }
             Phase::Flush => {
                 self.set_access(Access::Held);
+                state.role = Role::Source { is_holding: true };
+                let mut slots = self.ranges.iter().flat_map(|range| range.slots());
+                if !slots.all(|slot| node.outbox.is_confirmed(slot)) {
+                    return Ok(Progress::Waiting);
+                }
                 if self.add_changes(&mut records, now) { Phase::Sealed } else { Phase::Flush }
             }
-            Phase::Sealed => return Ok(None),
+            Phase::Sealed => return Ok(Progress::Done),
         };
+        if self.is_swap {
+            return Ok(Progress::Done);
+        }
         let first = self.sequence == 0;
         self.sequence += 1;
-        Ok(Some(ImportRequest {
+        Ok(Progress::Batch(ImportRequest {
             target: Some(self.target.clone()),
             sequence: self.sequence - 1,
             ranges: self.ranges.iter().filter(|_| first).map(|&range| range.into()).collect(),
             records: records.into(),
             seal: self.phase == Phase::Sealed,
             last_version: node.store.last_version(),
+            may_evict: self.may_evict,
         }))
     }
 
@@ -141,9 +163,7 @@ impl Export {
             }
             let Some(key) = self.changed.pop() else { return true };
             let mut slot = self.node.store.lock(slot_of(&key));
-            let found = slot.key(&key, now);
-            let entry = found.item().zip(found.heat().map(|heat| heat.0));
-            record::push(records, &Transfer { key: &key, entry });
+            record::push(records, &Transfer::of(&key, &slot.key(&key, now)));
             self.records += 1;
         }
         false

@@ -5,7 +5,7 @@ use tidecache_api::{
     record,
     slot::{Slot, SlotRange, slot_of},
 };
-use tidecache_store::{Access, Heat, Time};
+use tidecache_store::{Access, Time};
 
 use super::{Node, Refusal, Role, Transfer};
 
@@ -36,25 +36,18 @@ impl Node {
             Role::Target(import) if !import.sealed && import.next_sequence == batch.sequence => {
                 import
             }
-            Role::Source => return Err(Refusal::Busy),
+            Role::Source { .. } => return Err(Refusal::Busy),
             Role::Target(_) | Role::Bystander => return Err(Refusal::Sequence),
         };
 
+        if !batch.may_evict && !self.store.has_room_for(batch.records.len()) {
+            return Err(Refusal::Full);
+        }
         let mut records = &batch.records[..];
         while !records.is_empty() {
-            let Transfer { key, entry } = record::next(&mut records)?;
-            let slot =
-                Some(slot_of(key)).filter(|&slot| import.covers(slot)).ok_or(Refusal::Ownership)?;
-            let mut slot = self.store.lock(slot);
-            let mut key = slot.key(key, now);
-            match entry.map(|(item, heat)| key.restore(item, Heat(heat))) {
-                Some(Ok(())) => {}
-                Some(Err(error)) => {
-                    tracing::warn!(%error, "dropping a migrated entry");
-                    key.remove();
-                }
-                None => key.remove(),
-            }
+            let transfer: Transfer = record::next(&mut records)?;
+            let slot = Some(slot_of(transfer.key)).filter(|&slot| import.covers(slot));
+            transfer.restore(&mut self.store.lock(slot.ok_or(Refusal::Ownership)?), now);
         }
         self.store.skip_past_version(batch.last_version);
         import.next_sequence += 1;

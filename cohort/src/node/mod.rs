@@ -4,23 +4,30 @@ mod actions;
 mod commands;
 mod export;
 mod import;
+mod outbox;
+mod replica;
+mod report;
 mod walk;
 
-use std::sync::Arc;
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tidecache_api::{
-    internal::{self, Addressee},
+    internal::{self, Addressee, RenewRequest, RenewResponse},
+    lease::Lease,
     record::Malformed,
     reply::Item,
     ring::Ring,
     slot::{BadRange, SLOT_COUNT, Slot, SlotRange},
 };
-use tidecache_store::{Access, Store};
+use tidecache_store::{Access, Heat, KeyGuard, SlotGuard, Store, Time};
 
-pub use self::export::Export;
-use self::import::Import;
+pub use self::{
+    export::{Export, Progress},
+    outbox::{Ticket, Verdict},
+};
+use self::{import::Import, outbox::Outbox, report::HotKey};
 
 /// The entries that a purge removes under one hold of a shard's lock.
 const PURGE_STEP_ENTRIES: usize = 128;
@@ -42,13 +49,22 @@ pub enum Refusal {
     Ownership,
     #[error("a batch is missing, repeated, or follows the last one")]
     Sequence,
+    #[error("the target has no room for the range")]
+    Full,
     #[error(transparent)]
     Range(#[from] BadRange),
     #[error(transparent)]
     Malformed(#[from] Malformed),
 }
 
-/// A key's state on the source of a migration: its entry and heat, or that it has none.
+/// Both of a cohort's clocks.
+#[derive(Debug, Clone, Copy)]
+pub struct Now {
+    pub unix: Time,
+    pub uptime: Duration,
+}
+
+/// A key's state on its owner: its entry and heat, or that it has none.
 #[derive(Serialize, Deserialize)]
 struct Transfer<'a> {
     #[serde(with = "serde_bytes")]
@@ -57,11 +73,33 @@ struct Transfer<'a> {
     entry: Option<(Item<'a>, u8)>,
 }
 
+impl<'a> Transfer<'a> {
+    fn of(key: &'a [u8], found: &'a KeyGuard) -> Self {
+        Self { key, entry: found.item().zip(found.heat().map(|heat| heat.0)) }
+    }
+
+    /// An entry that cannot be stored leaves a miss, never the value before it.
+    fn restore(self, slot: &mut SlotGuard, now: Time) {
+        let mut key = slot.key(self.key, now);
+        match self.entry.map(|(item, heat)| key.restore(item, Heat(heat))) {
+            Some(Ok(())) => {}
+            Some(Err(error)) => {
+                tracing::warn!(%error, "dropping an entry from another cohort");
+                key.remove();
+            }
+            None => key.remove(),
+        }
+    }
+}
+
 /// One cache node.
 pub struct Node {
     cluster_id: String,
     incarnation: u64,
     store: Store,
+    lease: Lease,
+    outbox: Outbox,
+    hot_key: HotKey,
     /// Taken before any shard's lock.
     state: Mutex<State>,
 }
@@ -72,11 +110,13 @@ struct State {
     settled_epoch: u64,
     /// A cohort takes part in at most one migration in an epoch.
     role: Role,
+    /// For each owner that replicates to it, the last change applied.
+    applied: BTreeMap<u64, u64>,
 }
 
 enum Role {
     Bystander,
-    Source,
+    Source { is_holding: bool },
     Target(Import),
 }
 
@@ -87,8 +127,17 @@ impl Node {
             ring: Arc::new(Ring::empty(cluster_id)),
             settled_epoch: 0,
             role: Role::Bystander,
+            applied: BTreeMap::new(),
         };
-        Self { cluster_id: cluster_id.to_owned(), incarnation, store, state: Mutex::new(state) }
+        Self {
+            cluster_id: cluster_id.to_owned(),
+            incarnation,
+            store,
+            lease: Lease::default(),
+            outbox: Outbox::new(),
+            hot_key: HotKey::new(),
+            state: Mutex::new(state),
+        }
     }
 
     pub fn store(&self) -> &Store {
@@ -124,12 +173,36 @@ impl Node {
     }
 
     fn check_in(&self, state: &State, addressee: &Addressee) -> Result<(), Refusal> {
+        self.check_epoch(state, addressee)?;
+        (state.settled_epoch == addressee.epoch).then_some(()).ok_or(Refusal::Unsettled)
+    }
+
+    fn check_epoch(&self, state: &State, addressee: &Addressee) -> Result<(), Refusal> {
         self.check_identity(&addressee.cluster_id, addressee.incarnation)?;
-        let current = state.ring.epoch();
-        if addressee.epoch != current {
-            return Err(Refusal::Epoch { sent: addressee.epoch, current });
+        let (sent, current) = (addressee.epoch, state.ring.epoch());
+        (sent == current).then_some(()).ok_or(Refusal::Epoch { sent, current })
+    }
+
+    pub fn renew(
+        &self,
+        request: &RenewRequest,
+        uptime: Duration,
+    ) -> Result<RenewResponse, Refusal> {
+        self.check_cluster(&request.cluster_id)?;
+        Ok(self.lease.renew(request, self.incarnation, uptime, self.epoch().0))
+    }
+
+    /// What a ring lets it do with each slot.
+    fn accesses(&self, ring: &Ring) -> Vec<Access> {
+        let mut accesses = vec![Access::Foreign; SLOT_COUNT];
+        for (SlotRange { first, last }, owner, replica) in ring.holdings() {
+            if owner.incarnation == self.incarnation {
+                accesses[first.into()..=last.into()].fill(Access::Owned);
+            } else if replica.is_some_and(|replica| replica.incarnation == self.incarnation) {
+                accesses[first.into()..=last.into()].fill(Access::Replica);
+            }
         }
-        (state.settled_epoch == current).then_some(()).ok_or(Refusal::Unsettled)
+        accesses
     }
 
     /// Takes on a newer ring, which ends any migration, and says whether it was newer.
@@ -137,30 +210,43 @@ impl Node {
     /// A cohort may miss epochs. That is safe because it is given slots only in the epoch after
     /// one that it has reported: it cannot lose a slot and get it back unawares.
     pub fn install(&self, ring: Ring) -> bool {
+        self.install_if(ring, |offered, current| offered > current)
+    }
+
+    /// With any other check of the epochs it is unsafe, which the fault simulator must notice.
+    pub fn install_if(&self, ring: Ring, check: fn(u64, u64) -> bool) -> bool {
         let mut state = self.state.lock();
-        if ring.epoch() <= state.ring.epoch() {
+        if !check(ring.epoch(), state.ring.epoch()) {
             return false;
         }
-        state.role = Role::Bystander;
-        let mut owned = vec![false; SLOT_COUNT];
-        ring.ranges_of(self.incarnation)
-            .flat_map(SlotRange::slots)
-            .for_each(|slot| owned[usize::from(slot)] = true);
-        for (slot, owned) in SlotRange::ALL.slots().zip(owned) {
-            let mut guard = self.store.lock(slot);
+        let took_part =
+            !matches!(std::mem::replace(&mut state.role, Role::Bystander), Role::Bystander);
+        let (before, after) = (self.accesses(&state.ring), self.accesses(&ring));
+        let changes = (0..SLOT_COUNT).filter(|&slot| took_part || before[slot] != after[slot]);
+        let (opened, closed): (Vec<_>, Vec<_>) =
+            changes.partition(|&slot| after[slot] == Access::Owned);
+        let set_access = |&slot: &usize| {
+            let mut guard = self.store.lock(slot as Slot);
             // A target holds the slots that it has in full, so these are not among them.
-            if owned && guard.access() == Access::Foreign {
+            if after[slot] != Access::Foreign && guard.access() == Access::Foreign {
                 // Inherited from a cohort that died. Part of a copy could be out of date.
                 while guard.purge(PURGE_STEP_ENTRIES) {}
             }
-            guard.set_access(if owned { Access::Owned } else { Access::Foreign });
-        }
+            guard.set_access(after[slot]);
+        };
+        closed.iter().for_each(set_access);
+        self.outbox.follow(&ring, self.incarnation);
+        opened.iter().for_each(set_access);
         self.store.forget_changes();
+        if closed.is_empty() && state.settled_epoch == state.ring.epoch() {
+            state.settled_epoch = ring.epoch();
+        }
+        state.applied.retain(|&owner, _| ring.has_member(owner));
         state.ring = Arc::new(ring);
         true
     }
 
-    /// Steps that free the entries of slots that it does not own, if a new ring may have left any.
+    /// Steps that free the entries of slots that it does not hold, if a new ring may have left any.
     /// Each is brief. Run one purge at a time: a late one would remove what the next import brings.
     pub fn purge(&self) -> impl Iterator<Item = ()> {
         let (epoch, is_settled) = self.epoch();
@@ -174,7 +260,8 @@ impl Node {
                 slot += usize::from(!is_foreign || !guard.purge(PURGE_STEP_ENTRIES));
             }
             if work == 0 {
-                self.state.lock().settled_epoch = epoch;
+                let settled = &mut self.state.lock().settled_epoch;
+                *settled = epoch.max(*settled);
             }
             (work > 0).then_some(())
         })

@@ -1,10 +1,10 @@
-//! Migrations between two nodes, one batch at a time.
+//! Migration and replication between two nodes, one batch at a time.
 
 use std::collections::BTreeMap;
 
 use rand::{RngExt, SeedableRng, rngs::StdRng};
 use tidecache_api::{
-    command::{Action, Command, Condition, Put},
+    command::{Action, Command, Condition, Cursor, Put, Task, Walk},
     hop::Header,
     internal::ExportRequest,
     record,
@@ -16,6 +16,7 @@ use tidecache_store::{Config, EvictionKind, IndexKind, Time};
 use super::*;
 
 const NOW: Time = Time(1_000_000);
+const CLOCKS: Now = Now { unix: NOW, uptime: Duration::from_secs(1) };
 
 struct Pair {
     source: Arc<Node>,
@@ -42,6 +43,11 @@ impl Pair {
         };
         let [source, target] =
             [1, 2].map(|incarnation| Arc::new(Node::new("id", incarnation, Store::new(config))));
+        for node in [&source, &target] {
+            let mut request = RenewRequest { cluster_id: "id".into(), grant: None };
+            request.grant = node.renew(&request, CLOCKS.uptime).ok();
+            node.renew(&request, CLOCKS.uptime).unwrap();
+        }
         let mut pair = Self { source, target, ring: Ring::empty("id") };
         pair.install(pair.ring.reassigned(&[SlotRange::ALL], &member(1)));
         pair
@@ -74,11 +80,9 @@ impl Pair {
 
     /// Delivers one batch, and says whether there was one.
     fn step(&self, export: &mut Export) -> bool {
-        export
-            .next_batch(NOW)
-            .unwrap()
-            .map(|batch| self.target.import(&batch, NOW).unwrap())
-            .is_some()
+        let Progress::Batch(batch) = export.advance(NOW).unwrap() else { return false };
+        self.target.import(&batch, NOW).unwrap();
+        true
     }
 
     fn commit(&mut self) {
@@ -89,7 +93,8 @@ impl Pair {
 fn run<T>(node: &Node, key: &str, action: Action, read: impl FnOnce(Reply) -> T) -> T {
     let (mut commands, mut replies) = (Vec::new(), Vec::new());
     record::push(&mut commands, &Command { key: key.as_bytes(), action });
-    node.run(Header { reserve_ms: 1000 }, &commands, &mut Packer::new(&mut replies), NOW).unwrap();
+    let (header, ticket) = (Header { reserve_ms: 1000 }, &mut Ticket::default());
+    node.run(header, &commands, &mut Packer::new(&mut replies), Some(ticket), CLOCKS).unwrap();
     read(record::next(&mut &replies[..]).unwrap())
 }
 
@@ -199,12 +204,12 @@ fn a_message_for_another_cluster_process_or_epoch_is_refused() {
 
     let mut export = pair.begin();
     assert!(matches!(refusal(|_| ()), Some(Refusal::Busy)));
-    let batch = export.next_batch(NOW).unwrap().unwrap();
+    let Ok(Progress::Batch(batch)) = export.advance(NOW) else { panic!("no batch") };
     pair.target.import(&batch, NOW).unwrap();
     assert!(matches!(pair.target.import(&batch, NOW), Err(Refusal::Sequence)));
     pair.install(pair.ring.renewed());
     assert!(matches!(pair.target.import(&batch, NOW), Err(Refusal::Epoch { .. })));
-    assert!(matches!(export.next_batch(NOW), Err(Refusal::Epoch { .. })));
+    assert!(matches!(export.advance(NOW), Err(Refusal::Epoch { .. })));
 }
 
 #[test]
@@ -225,4 +230,84 @@ fn a_fill_survives_a_migration_but_not_a_write_or_delete() {
     assert!(put(&pair.target, "kept", b"fill", kept));
     assert!(!put(&pair.target, "written", b"fill", written));
     assert!(!put(&pair.target, "deleted", b"fill", deleted));
+}
+
+/// The target is the replica of every slot.
+fn replicated() -> Pair {
+    let mut pair = Pair::new();
+    let mut export = pair.begin();
+    while pair.step(&mut export) {}
+    pair.install(pair.ring.with_replica(&[SlotRange::ALL], Some(&member(2))));
+    pair
+}
+
+impl Pair {
+    fn replicate(&self) -> internal::ReplicateRequest {
+        let batch = self.source.changes_for(2).unwrap();
+        self.target.replicate(&batch, NOW).unwrap();
+        self.source.confirm(2, batch.last_sequence);
+        batch
+    }
+
+    fn fail_over(&mut self) {
+        self.install(self.ring.fencing(vec![1]).without_fenced(&member(2)));
+    }
+}
+
+fn ticket_of(node: &Node, action: Action, now: Now) -> (Ticket, bool) {
+    let (mut commands, mut replies, mut ticket) = (Vec::new(), Vec::new(), Ticket::default());
+    record::push(&mut commands, &Command { key: b"key", action });
+    let sink = &mut Packer::new(&mut replies);
+    node.run(Header::default(), &commands, sink, Some(&mut ticket), now).unwrap();
+    (ticket, record::next(&mut &replies[..]) == Ok(Reply::Held))
+}
+
+#[test]
+fn a_write_and_a_read_of_it_wait_for_the_replica_and_are_lost_if_the_owner_is_removed() {
+    let (mut pair, write) = (replicated(), Action::Put(Put::default()));
+    let tickets = [write, Action::Get].map(|action| ticket_of(&pair.source, action, CLOCKS).0);
+    assert_eq!(tickets.each_ref().map(|t| pair.source.verdict(t)), [Verdict::Waiting; 2]);
+    pair.replicate();
+    assert_eq!(tickets.each_ref().map(|t| pair.source.verdict(t)), [Verdict::Confirmed; 2]);
+
+    let (ticket, _) = ticket_of(&pair.source, write, CLOCKS);
+    let late = pair.source.changes_for(2).unwrap();
+    pair.fail_over();
+    assert!(matches!(pair.target.replicate(&late, NOW), Err(Refusal::Epoch { .. })));
+    assert_eq!(pair.source.verdict(&ticket), Verdict::Lost);
+}
+
+#[test]
+fn a_replica_keeps_nothing_that_was_deleted_or_flushed_after_the_owner_evicted_it() {
+    let flush = Action::Walk(Walk { task: Task::Flush, from: Cursor::default(), own_only: true });
+    for removal in [Action::Delete(Condition::Always), flush] {
+        let mut pair = replicated();
+        put(&pair.source, "key", b"old", Condition::Always);
+        let repeated = pair.replicate();
+        assert!(pair.source.store.evict_one(NOW));
+        run(&pair.source, "key", removal, |_| ());
+        pair.replicate();
+        pair.target.replicate(&repeated, NOW).unwrap();
+        pair.fail_over();
+        assert_eq!(get(&pair.target, "key"), Ok(None));
+    }
+}
+
+#[test]
+fn nothing_is_served_once_the_lease_has_run_out() {
+    let after = |ms| Now { uptime: CLOCKS.uptime + Duration::from_millis(ms), ..CLOCKS };
+    let pair = Pair::new();
+    assert_eq!(
+        [1999, 2000].map(|ms| ticket_of(&pair.source, Action::Get, after(ms)).1),
+        [false, true]
+    );
+}
+
+#[test]
+fn a_target_without_room_refuses_the_range_and_evicts_nothing() {
+    let pair = Pair::new();
+    let mut export = pair.begin();
+    let Ok(Progress::Batch(mut batch)) = export.advance(NOW) else { panic!("no batch") };
+    batch.records = vec![0; 63 << 20].into();
+    assert!(matches!(pair.target.import(&batch, NOW), Err(Refusal::Full)));
 }

@@ -9,7 +9,7 @@ use tidecache_api::{
 };
 use tidecache_store::{SlotGuard, Time};
 
-use super::Node;
+use super::{Node, commands::Context, outbox::Change};
 
 /// The most keys that one step lists or flushes.
 const MAX_STEP_KEYS: u64 = 1024;
@@ -27,17 +27,22 @@ impl Node {
         &self,
         walk: Walk,
         replies: &mut impl Sink,
-        now: Time,
+        context: &mut Context,
     ) -> Result<(), Reply<'static>> {
         let (mut progress, mut next) = (Progress::default(), None);
         for slot in walk.from.slot()..=SlotRange::ALL.last {
             let is_first = slot == walk.from.slot();
             let hash = if is_first { walk.from.hash() } else { 0 };
-            let stopped_at = match self.open(slot, || walk.task == Task::Flush) {
+            let stopped_at = match self.open(slot, || walk.task == Task::Flush, context) {
                 Err(Reply::Moved(_)) if walk.own_only => None,
                 Err(refusal) if is_first => return Err(refusal),
                 Err(_) => Some(hash),
-                Ok(mut guard) => progress.visit(walk.task, &mut guard, hash, now),
+                Ok(mut guard) => {
+                    if walk.task == Task::Flush {
+                        self.log(slot, &Change::Clear(slot), context);
+                    }
+                    progress.visit(walk.task, &mut guard, hash, context.now.unix)
+                }
             };
             if let Some(hash) = stopped_at {
                 next = Some(Cursor::new(slot, hash));

@@ -30,7 +30,7 @@ impl<'s> SlotGuard<'s> {
     pub fn set_access(&mut self, access: Access) {
         let slot = &mut self.shard.slots[self.place];
         slot.access = access;
-        if access == Access::Foreign {
+        if matches!(access, Access::Foreign | Access::Replica) {
             (slot.requests, slot.requests_per_second) = (0, 0.0);
         }
     }

@@ -12,6 +12,8 @@ pub enum Access {
     Tracked,
     /// Copied in full, and closed until the next ring says who owns it.
     Held,
+    /// Another cohort owns it, and sends each change here.
+    Replica,
 }
 
 /// The keys of tracked slots that have changed since they were last copied.

@@ -41,6 +41,10 @@ impl Layout {
     pub fn place_of(self, slot: Slot) -> usize {
         usize::from(slot) >> self.shard_bits
     }
+
+    pub fn slot_at(self, shard: usize, place: usize) -> Slot {
+        (place << self.shard_bits | shard) as Slot
+    }
 }
 
 /// The part of a key's hash that indexes keep.

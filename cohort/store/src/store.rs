@@ -8,7 +8,7 @@ use parking_lot::{Mutex, MutexGuard};
 use tidecache_api::slot::{SLOT_COUNT, Slot, SlotRange};
 
 use crate::{
-    EvictionKind, IndexKind, SlotGuard, Time,
+    Access, EvictionKind, IndexKind, SlotGuard, Time,
     arena::Handle,
     budget::Budget,
     handover::Changes,
@@ -48,16 +48,21 @@ pub struct Config {
 /// Totals over all slots.
 #[derive(Debug, Clone, Copy, Default, PartialEq)]
 pub struct Stats {
+    /// Outside the slots of which it is a replica, and in them.
     pub entries: u64,
+    pub replica_entries: u64,
     pub used_bytes: u64,
     /// The part of `used_bytes` that belongs to some slot.
     pub entry_bytes: u64,
+    /// The part of that in the slots of which it is a replica.
+    pub replica_bytes: u64,
     pub requests_per_second: f64,
     pub hits: u64,
     pub misses: u64,
     pub evictions: u64,
     /// The most bytes and the highest rate of any slot.
     pub peak: SlotLoad,
+    pub busiest_slot: Slot,
 }
 
 /// What one slot costs its cohort.
@@ -90,6 +95,7 @@ pub struct Store {
     layout: Layout,
     shards: Box<[Padded]>,
     budget: Budget,
+    capacity_bytes: usize,
     max_entry_bytes: usize,
     draws: AtomicU64,
 }
@@ -115,6 +121,7 @@ impl Store {
             layout,
             budget: Budget::new(config.capacity_bytes, shards.len()),
             shards,
+            capacity_bytes: config.capacity_bytes,
             max_entry_bytes: 0,
             draws: AtomicU64::new(config.seed),
         };
@@ -168,6 +175,11 @@ impl Store {
         self.budget.claimed_bytes()
     }
 
+    /// Whether it can take this much more and evict nothing.
+    pub fn has_room_for(&self, bytes: usize) -> bool {
+        self.used_bytes() + bytes <= self.capacity_bytes - self.capacity_bytes / 32
+    }
+
     /// The memory in use.
     pub fn used_bytes(&self) -> usize {
         self.shards.iter().map(|shard| shard.0.lock().charge()).sum()
@@ -175,23 +187,31 @@ impl Store {
 
     pub fn stats(&self) -> Stats {
         let mut stats = Stats::default();
-        self.each_shard(|_, shard| {
+        let mut busiest = (0, 0);
+        self.each_shard(|number, shard| {
             stats.used_bytes += shard.charge() as u64;
             stats.hits += shard.hits;
             stats.misses += shard.misses;
             stats.evictions += shard.evictions;
-            for slot in &shard.slots {
+            for (place, slot) in shard.slots.iter().enumerate() {
                 stats.requests_per_second += f64::from(slot.requests_per_second);
-                stats.peak.requests_per_second =
-                    stats.peak.requests_per_second.max(slot.requests_per_second);
+                if slot.requests_per_second > stats.peak.requests_per_second {
+                    (stats.peak.requests_per_second, busiest) =
+                        (slot.requests_per_second, (number, place));
+                }
                 if let Some(contents) = &slot.contents {
-                    stats.entries += contents.entries();
+                    if slot.access == Access::Replica {
+                        stats.replica_entries += contents.entries();
+                        stats.replica_bytes += contents.bytes() as u64;
+                    } else {
+                        stats.entries += contents.entries();
+                    }
                     stats.entry_bytes += contents.bytes() as u64;
                     stats.peak.bytes = stats.peak.bytes.max(contents.bytes() as u64);
                 }
             }
         });
-        stats
+        Stats { busiest_slot: self.layout.slot_at(busiest.0, busiest.1), ..stats }
     }
 
     /// The load of every slot, in slot order.

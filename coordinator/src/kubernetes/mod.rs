@@ -1,6 +1,7 @@
 //! A coordinator's [`Surroundings`] in Kubernetes: the `CacheCluster`, its cohort pods, a Lease,
 //! and a ConfigMap for each ring. The operator creates the Lease and the ConfigMaps.
 
+mod lease;
 mod ring_map;
 mod roster;
 
@@ -11,7 +12,6 @@ use kube::{
     Api, Client, ResourceExt,
     runtime::{WatchStreamExt, watcher},
 };
-use kube_lease_manager::{LeaseCreateMode, LeaseManagerBuilder, LeaseManagerError};
 use tidecache_api::{names, v1::Pool};
 use tidecache_crds::{CacheCluster, CacheClusterSpec};
 use tokio::{sync::watch, task::JoinHandle};
@@ -19,17 +19,11 @@ use tokio::{sync::watch, task::JoinHandle};
 pub use self::ring_map::RingMap;
 use crate::Surroundings;
 
-/// A dead leader is replaced within the time that requests wait for a held range.
-const LEASE_SECONDS: u64 = 6;
-const RENEW_SECONDS_BEFORE_EXPIRY: u64 = 3;
-
 /// Why a coordinator cannot start.
 #[derive(Debug, thiserror::Error)]
 pub enum JoinError {
     #[error("cannot read the CacheCluster")]
     Cluster(#[from] Box<kube::Error>),
-    #[error("cannot use the Lease")]
-    Lease(#[from] Box<LeaseManagerError>),
 }
 
 /// Starts watching the named cluster in the client's namespace. The task that is returned ends
@@ -37,25 +31,25 @@ pub enum JoinError {
 pub async fn join(
     client: Client,
     name: &str,
+    identity: String,
 ) -> Result<(Surroundings<RingMap>, JoinHandle<()>), JoinError> {
     let clusters = Api::<CacheCluster>::default_namespaced(client.clone());
     let cluster = clusters.get(name).await.map_err(Box::new)?;
     let cluster_id = cluster.uid().unwrap_or_default();
-    let lease = LeaseManagerBuilder::new(client.clone(), names::ring(name, Pool::Keys))
-        .with_namespace(client.default_namespace())
-        .with_create_mode(LeaseCreateMode::UseExistent)
-        .with_duration(LEASE_SECONDS)
-        .with_grace(RENEW_SECONDS_BEFORE_EXPIRY);
-    let (is_leader, election) = lease.build().await.map_err(Box::new)?.watch().await;
+    let (election, released) =
+        lease::elect(client.clone(), names::ring(name, Pool::Keys), identity);
 
     let (spec_sender, spec) = watch::channel(cluster.spec);
     tokio::spawn(follow_spec(clusters, name.to_owned(), spec_sender));
-    let roster = roster::follow(Api::default_namespaced(client.clone()), name, &cluster_id).await;
+    let (roster, coordinators) =
+        roster::follow(Api::default_namespaced(client.clone()), name, &cluster_id).await;
     let [store, edge_store] = Pool::ALL.map(|pool| {
         RingMap::new(Api::default_namespaced(client.clone()), names::ring(name, pool), &cluster_id)
     });
-    let released = tokio::spawn(async { drop(election.await) });
-    Ok((Surroundings { cluster_id, spec, roster, is_leader, store, edge_store }, released))
+    Ok((
+        Surroundings { cluster_id, spec, roster, coordinators, election, store, edge_store },
+        released,
+    ))
 }
 
 async fn follow_spec(

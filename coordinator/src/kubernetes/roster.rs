@@ -1,4 +1,4 @@
-//! The roster, from the cluster's cohort pods.
+//! The roster, from the cluster's pods.
 
 use std::{net::SocketAddr, pin::pin};
 
@@ -12,17 +12,21 @@ use tidecache_api::{labels, ports, v1::Pool};
 use tidecache_crds::pods;
 use tokio::sync::watch;
 
-use crate::Peer;
+use crate::{Peer, view::Site};
 
-/// Returns once the pods have been listed.
-pub async fn follow(api: Api<Pod>, cluster: &str, cluster_id: &str) -> watch::Receiver<Vec<Peer>> {
-    let roles = Pool::ALL.map(Pool::role).join(",");
-    let selector = format!("{}={cluster},{} in ({roles})", labels::CLUSTER, labels::ROLE);
+/// The cohorts, and how many coordinators are ready. Returns once the pods have been listed.
+pub async fn follow(
+    api: Api<Pod>,
+    cluster: &str,
+    cluster_id: &str,
+) -> (watch::Receiver<Vec<Peer>>, watch::Receiver<usize>) {
+    let selector = format!("{}={cluster}", labels::CLUSTER);
     let (store, writer) = reflector::store();
     let events = watcher(api, watcher::Config::default().labels(&selector))
         .default_backoff()
         .reflect(writer);
     let (sender, mut roster) = watch::channel(Vec::new());
+    let (ready, coordinators) = watch::channel(0);
     let cluster_id = cluster_id.to_owned();
     tokio::spawn(async move {
         let mut events = pin!(events);
@@ -31,27 +35,36 @@ pub async fn follow(api: Api<Pod>, cluster: &str, cluster_id: &str) -> watch::Re
                 Ok(watcher::Event::Init | watcher::Event::InitApply(_)) => {}
                 Ok(_) => {
                     let all = store.state();
-                    let live = all.iter().filter(|pod| {
-                        pods::is_owned_by(&pod.metadata, &cluster_id) && pods::is_live(pod)
-                    });
-                    sender.send_replace(live.map(|pod| peer(pod)).collect());
+                    let live = || all.iter().filter(|pod| pods::is_live(pod));
+                    let routing = live()
+                        .filter(|pod| has_role(pod, labels::COORDINATOR) && pods::is_ready(pod));
+                    ready.send_replace(routing.count());
+                    let owned = live().filter(|pod| pods::is_owned_by(&pod.metadata, &cluster_id));
+                    sender.send_replace(owned.map(|pod| peer(pod)).collect());
                 }
                 Err(error) => tracing::warn!(%error, "cannot watch the cohort pods"),
             }
         }
     });
     let _ = roster.changed().await;
-    roster
+    (roster, coordinators)
+}
+
+fn has_role(pod: &Pod, role: &str) -> bool {
+    pod.labels().get(labels::ROLE).is_some_and(|label| label == role)
 }
 
 fn peer(pod: &Pod) -> Peer {
-    let is_edge = pod.labels().get(labels::ROLE).is_some_and(|role| role == Pool::Edge.role());
     Peer {
-        pool: if is_edge { Pool::Edge } else { Pool::Keys },
+        pool: if has_role(pod, Pool::Edge.role()) { Pool::Edge } else { Pool::Keys },
         name: pod.name_any(),
         address: pods::running_address(pod).map(|host| SocketAddr::new(host, ports::CONTROL)),
         ready: pods::is_ready(pod),
         draining: pod.annotations().contains_key(labels::DRAIN),
         pid: None,
+        site: Site {
+            zone: pod.labels().get(labels::ZONE).cloned().unwrap_or_default(),
+            node: pod.spec.as_ref().and_then(|spec| spec.node_name.clone()).unwrap_or_default(),
+        },
     }
 }

@@ -1,46 +1,107 @@
 //! Which range should live where. Pure: it looks at the cohorts and names the next step.
 
 mod cut;
+mod drain;
+mod failover;
+mod level;
+mod replicas;
 
 use tidecache_api::{
     ring::{Member, Ring},
     slot::SlotRange,
     v1::{CohortState, CohortStatus},
 };
-use tidecache_crds::PoolSpec;
 use tidecache_scaling::Pressure;
 
-pub use self::cut::{Measure, Share};
-use crate::view::{Cohort, Health};
+use self::replicas::Pair;
+pub use self::{
+    cut::{Measure, Share},
+    failover::{is_fence_in_force, rescue},
+};
+use crate::view::{Cohort, Health, View};
 
-/// A drain loads a cohort up to this pressure, which leaves a margin below a new launch.
-const DRAIN_TO_PRESSURE: f64 = 0.85;
-/// When every cohort is past that, a drain fills them this far.
-const DRAIN_TO_FILL: f64 = 0.9;
+/// A migration fills its target no further than this.
+const FILL_LIMIT: f64 = 0.9;
 /// A smaller share of a limit than this is not worth a migration.
 const WORTH_MOVING: f64 = 0.05;
-/// A cohort this full is levelled with one that is emptier by [`LEVEL_GAP`].
-const LEVEL_FROM_FILL: f64 = 0.75;
-const LEVEL_GAP: f64 = 0.2;
 
 /// The next change to the ring.
 #[derive(Debug, Clone, PartialEq)]
 pub enum Step {
-    /// Give away ranges whose entries are lost, or never were.
-    Inherit {
-        ranges: Vec<SlotRange>,
+    /// The first ring.
+    Found {
         heir: Member,
     },
-    Migrate {
-        source: Member,
-        target: Member,
-        share: Share,
+    /// The same holders in a new epoch.
+    Renew,
+    Fence(Vec<u64>),
+    /// Remove the fenced members, once their leases have run out.
+    Expel {
+        heir: Member,
     },
+    DropReplicas,
+    Migrate(Move),
+}
+
+/// A migration. The source is always the ranges' owner.
+#[derive(Debug, Clone, PartialEq)]
+pub struct Move {
+    pub source: Member,
+    pub target: Member,
+    pub kind: Kind,
+    /// The share is cut from these ranges.
+    pub among: Vec<SlotRange>,
+    pub share: Share,
+    pub may_evict: bool,
+}
+
+/// What the target becomes.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Kind {
+    /// The owner. With `keeps_copy`, the source stays as the replica of ranges that have none.
+    Give { keeps_copy: bool },
+    /// The owner, having been the replica, which the source becomes.
+    Swap,
+    /// The replica, in place of any other.
+    Replicate,
+}
+
+impl Step {
+    /// The ring to build the step on.
+    pub fn base(&self, ring: &Ring, cohorts: &[Cohort]) -> Ring {
+        let stays = |c: &&Cohort| {
+            c.status.is_member() && !(c.status.fenced && matches!(self, Self::Expel { .. }))
+        };
+        if cohorts.iter().filter(stays).all(|cohort| cohort.has_ring) {
+            ring.confirmed()
+        } else {
+            ring.clone()
+        }
+    }
+}
+
+impl Move {
+    pub fn next_ring(&self, base: &Ring, ranges: &[SlotRange]) -> Ring {
+        match self.kind {
+            Kind::Give { keeps_copy: true } => base.shared_with(ranges, &self.target),
+            Kind::Give { .. } | Kind::Swap => base.reassigned(ranges, &self.target),
+            Kind::Replicate => base.with_replica(ranges, Some(&self.target)),
+        }
+    }
+
+    /// It, among the source's ranges that are wanted, if there are any.
+    fn among(self, pairs: &[Pair], wanted: impl Fn(&Pair) -> bool) -> Option<Self> {
+        let owned = pairs.iter().filter(|pair| *pair.owner.member == self.source && wanted(pair));
+        let mut among: Vec<_> = owned.flat_map(|pair| &pair.ranges).copied().collect();
+        among.sort_by_key(|range| range.first);
+        (!among.is_empty()).then_some(Self { among, ..self })
+    }
 }
 
 /// A cohort that has confirmed the current epoch, and so may give or be given slots.
 #[derive(Clone, Copy)]
 struct Candidate<'a> {
+    cohort: &'a Cohort,
     member: &'a Member,
     status: &'a CohortStatus,
     pressure: Pressure,
@@ -51,9 +112,38 @@ impl Candidate<'_> {
         self.status.state() == state
     }
 
-    fn give(self, target: Candidate, share: Share) -> Step {
-        Step::Migrate { source: self.member.clone(), target: target.member.clone(), share }
+    /// 2 if they are in different zones, and 1 if only on different nodes.
+    fn distance(self, other: Candidate) -> u8 {
+        let (ours, theirs) = (&self.cohort.site, &other.cohort.site);
+        if ours.zone != theirs.zone { 2 } else { u8::from(ours.node != theirs.node) }
     }
+
+    fn spare_room(self) -> Share {
+        let bytes = (FILL_LIMIT - self.status.fill()) * self.status.room_bytes() as f64;
+        Share::UpTo { bytes, rate: f64::INFINITY }
+    }
+
+    /// With no ranges yet.
+    fn send(self, target: Candidate, kind: Kind, share: Share) -> Move {
+        let (source, target) = (self.member.clone(), target.member.clone());
+        Move { source, target, kind, among: Vec::new(), share, may_evict: false }
+    }
+
+    fn swap_with(self, pairs: &[Pair], target: Candidate, share: Share) -> Option<Move> {
+        self.send(target, Kind::Swap, share).among(pairs, |pair| pair.is_held_by(target))
+    }
+}
+
+fn candidates<'a>(view: &View, cohorts: &'a [Cohort]) -> impl Iterator<Item = Candidate<'a>> {
+    cohorts.iter().filter(|cohort| cohort.status.settled).filter_map(|cohort| {
+        let pressure = Pressure::of(&cohort.status, &view.spec.scaling);
+        Some(Candidate {
+            cohort,
+            member: cohort.member.as_ref()?,
+            status: &cohort.status,
+            pressure,
+        })
+    })
 }
 
 fn least<'a>(
@@ -63,47 +153,53 @@ fn least<'a>(
     all.into_iter().min_by(|a, b| key(a).total_cmp(&key(b)))
 }
 
-/// The most urgent step, if there is one to take now.
-pub fn next_step(ring: &Ring, cohorts: &[Cohort], spec: &PoolSpec) -> Option<Step> {
-    let settled = cohorts.iter().filter(|cohort| cohort.status.settled).filter_map(|cohort| {
-        let pressure = Pressure::of(&cohort.status, &spec.scaling);
-        Some(Candidate { member: cohort.member.as_ref()?, status: &cohort.status, pressure })
-    });
-    let (draining, takers): (Vec<_>, Vec<_>) = settled.partition(|c| c.is(CohortState::Draining));
-    let standby = takers.iter().copied().find(|c| c.is(CohortState::Standby));
-
-    let gone = cohorts
-        .iter()
-        .filter(|cohort| cohort.health == Health::Gone)
-        .filter_map(|c| c.member.as_ref());
-    let mut orphans: Vec<_> = gone.flat_map(|member| ring.ranges_of(member.incarnation)).collect();
-    orphans.extend(ring.members().is_empty().then_some(SlotRange::ALL));
-    if !orphans.is_empty() {
-        let heir = standby
-            .or(least(takers, |c| c.pressure.max()))
-            .or(draining.into_iter().find(|c| c.status.slots > 0))?;
-        return Some(Step::Inherit { ranges: orphans, heir: heir.member.clone() });
-    }
-    // The rest compares cohorts, which needs every figure to be of this epoch.
-    if cohorts.iter().any(|cohort| cohort.health == Health::Reporting && !cohort.status.settled) {
+/// The most urgent step, if there is one to take now and [`rescue`] has none.
+pub fn next_step(view: &View, cohorts: &[Cohort]) -> Option<Step> {
+    let ring = &view.ring;
+    // What follows compares cohorts, which needs every figure to be of this epoch.
+    let is_unsettled =
+        |cohort: &Cohort| cohort.health == Health::Reporting && !cohort.status.settled;
+    if ring.members().is_empty() || !ring.fenced().is_empty() || cohorts.iter().any(is_unsettled) {
         return None;
     }
-    let source = draining.into_iter().find(|c| c.status.slots > 0);
-    let is_starting = cohorts.iter().any(|cohort| cohort.status.state() == CohortState::Starting);
-    match (source, standby) {
-        (Some(source), Some(target)) => Some(source.give(
-            target,
-            Share::UpTo { bytes: target.status.room_bytes() as f64, rate: f64::INFINITY },
-        )),
-        (None, Some(target)) => split(&takers, target),
-        // A replacement may be on its way.
-        (Some(source), None) if !is_starting => drain(ring, source, &takers, spec),
-        _ => level(&takers),
+    if Step::Renew.base(ring, cohorts).quorum_floor() > ring.quorum_floor() {
+        return Some(Step::Renew);
     }
+    if view.spec.copies == 1 && cohorts.iter().any(|cohort| cohort.status.replica_slots > 0) {
+        return Some(Step::DropReplicas);
+    }
+    next_move(view, cohorts).map(Step::Migrate)
+}
+
+fn next_move(view: &View, cohorts: &[Cohort]) -> Option<Move> {
+    let all: Vec<_> = candidates(view, cohorts).collect();
+    let pairs = &replicas::pairs(view, &all);
+    let (draining, takers): (Vec<_>, Vec<_>) =
+        all.into_iter().partition(|c| c.is(CohortState::Draining));
+    // A replacement may be on its way. One whose pod is being deleted cannot wait for it.
+    let is_starting = cohorts.iter().any(|cohort| cohort.status.state() == CohortState::Starting);
+    let waits = |source: Candidate| is_starting && source.cohort.is_listed;
+    let mut sources: Vec<_> = draining.into_iter().filter(|c| c.status.slots > 0).collect();
+    sources.sort_by_key(|source| source.cohort.is_listed);
+
+    let standby = takers.iter().copied().find(|c| c.is(CohortState::Standby));
+    let welcome = standby.and_then(|target| match sources.first() {
+        Some(&source) => drain::into_replacement(pairs, source, target),
+        None => split(view, pairs, &takers, target),
+    });
+    let is_replicated = view.spec.copies > 1;
+    welcome
+        .or_else(|| {
+            let mut due = sources.iter().filter(|&&source| !waits(source));
+            due.find_map(|&source| drain::into_others(view, pairs, source, &takers))
+        })
+        .or_else(|| is_replicated.then(|| replicas::protect(view, pairs, &takers, waits))?)
+        .or_else(|| replicas::separate(pairs, &takers))
+        .or_else(|| level::level(view, pairs, &takers))
 }
 
 /// Halves the cohort that is nearest a limit, or the one with most slots if none is near.
-fn split(takers: &[Candidate], target: Candidate) -> Option<Step> {
+fn split(view: &View, pairs: &[Pair], takers: &[Candidate], target: Candidate) -> Option<Move> {
     let sources = || takers.iter().copied().filter(|c| c.status.slots > 1);
     let pressed =
         least(sources(), |c| -c.pressure.max()).filter(|c| c.pressure.max() >= WORTH_MOVING);
@@ -112,62 +208,12 @@ fn split(takers: &[Candidate], target: Candidate) -> Option<Step> {
         Some(source) => (source, Measure::Bytes),
         None => (least(sources(), |c| -f64::from(c.status.slots))?, Measure::Slots),
     };
-    Some(source.give(target, Share::Half(measure)))
-}
-
-fn drain(ring: &Ring, source: Candidate, takers: &[Candidate], spec: &PoolSpec) -> Option<Step> {
-    let spare = |taker: &Candidate| {
-        let (bytes, rate) = Pressure::limits(taker.status, &spec.scaling);
-        (
-            DRAIN_TO_PRESSURE * bytes - taker.status.entry_bytes as f64,
-            DRAIN_TO_PRESSURE * rate - taker.status.requests_per_second,
-        )
-    };
-    let fits_whole = |taker: &Candidate| {
-        let (bytes, rate) = spare(taker);
-        source.status.entry_bytes as f64 <= bytes && source.status.requests_per_second <= rate
-    };
-    // Joining a neighbour keeps the number of ranges down.
-    let neighbours =
-        takers.iter().copied().filter(|taker| are_neighbours(ring, source.member, taker.member));
-    if let Some(target) = least(neighbours.filter(fits_whole), |c| c.pressure.max()) {
-        return Some(source.give(target, Share::All));
-    }
-    let target = least(takers.iter().copied(), |c| c.pressure.max())?;
-    if target.pressure.max() + WORTH_MOVING < DRAIN_TO_PRESSURE {
-        let (bytes, rate) = spare(&target);
-        return Some(source.give(target, Share::UpTo { bytes, rate }));
-    }
-    let target = least(takers.iter().copied(), |c| c.status.fill())?;
-    let spare_fill = DRAIN_TO_FILL - target.status.fill();
-    if spare_fill > WORTH_MOVING {
-        let bytes = spare_fill * target.status.room_bytes() as f64;
-        return Some(source.give(target, Share::UpTo { bytes, rate: f64::INFINITY }));
-    }
-    // Nobody has room. Below `max`, the operator is about to launch a cohort that has.
-    let target = least(takers.iter().copied(), |c| c.status.slots.into())
-        .filter(|_| takers.len() >= spec.max)?;
-    let bytes = source.status.room_bytes() as f64 / takers.len() as f64;
-    Some(source.give(target, Share::UpTo { bytes, rate: f64::INFINITY }))
-}
-
-fn are_neighbours(ring: &Ring, a: &Member, b: &Member) -> bool {
-    let owners: Vec<_> =
-        ring.ranges().map(|(_, owner)| ring.members()[owner].incarnation).collect();
-    owners.windows(2).any(|pair| pair.contains(&a.incarnation) && pair.contains(&b.incarnation))
-}
-
-/// Keeps a cohort from evicting while another has room, when no new cohort comes in time.
-fn level(takers: &[Candidate]) -> Option<Step> {
-    let source = least(takers.iter().copied(), |c| -c.status.fill())?;
-    let target = least(takers.iter().copied(), |c| c.status.fill())?;
-    let gap = source.status.fill() - target.status.fill();
-    let bytes = gap / 2.0 * source.status.room_bytes().min(target.status.room_bytes()) as f64;
-    // A slot larger than the share would only go back and forth.
-    let helps = source.status.fill() > LEVEL_FROM_FILL
-        && gap > LEVEL_GAP
-        && source.status.fullest_slot_bytes as f64 <= bytes;
-    helps.then(|| source.give(target, Share::UpTo { bytes, rate: f64::INFINITY }))
+    let half_fits =
+        source.status.owned_bytes() as f64 / 2.0 <= FILL_LIMIT * target.status.room_bytes() as f64;
+    let share = if half_fits { Share::Half(measure) } else { target.spare_room() };
+    let plan = source.send(target, Kind::Give { keeps_copy: view.spec.copies > 1 }, share);
+    // Half of a full cohort's requests can come with nearly all of its bytes.
+    Move { may_evict: source.status.fill() > FILL_LIMIT, ..plan }.among(pairs, |_| true)
 }
 
 #[cfg(test)]

@@ -1,7 +1,6 @@
 use CohortState::{Draining, Serving, Standby, Starting};
-use tidecache_api::ring::Ports;
-
-use tidecache_crds::CacheClusterSpec;
+use tidecache_api::{ring::Ports, v1::Pool};
+use tidecache_crds::{CacheClusterSpec, PoolSpec};
 
 use super::*;
 
@@ -32,18 +31,33 @@ fn cluster(all: &[(CohortState, u64)]) -> (Ring, Vec<Cohort>) {
             ..CohortStatus::default()
         };
         let health = if state == Starting { Health::Silent } else { Health::Reporting };
-        cohorts.push(Cohort { status, member: Some(member), health });
+        let (member, has_ring) = (Some(member), status.settled);
+        cohorts.push(Cohort {
+            status,
+            member,
+            health,
+            has_ring,
+            is_listed: true,
+            ..Cohort::default()
+        });
     }
-    (ring, cohorts)
+    (ring.confirmed(), cohorts)
 }
 
 /// The source, target and share of the next step.
 fn migration((ring, cohorts): &(Ring, Vec<Cohort>), max: usize) -> Option<(u64, u64, Share)> {
-    let spec = PoolSpec { max, ..CacheClusterSpec::default().key_pool() };
-    next_step(ring, cohorts, &spec).map(|step| match step {
-        Step::Migrate { source, target, share } => (source.incarnation, target.incarnation, share),
+    next_step(&view(ring, max, 1), cohorts).map(|step| match step {
+        Step::Migrate(plan) => (plan.source.incarnation, plan.target.incarnation, plan.share),
         other => panic!("{other:?}"),
     })
+}
+
+fn view(ring: &Ring, max: usize, copies: usize) -> View {
+    View::new(
+        Pool::Keys,
+        ring.clone(),
+        PoolSpec { max, copies, ..CacheClusterSpec::default().key_pool() },
+    )
 }
 
 fn bytes(bytes: f64) -> Share {
@@ -73,8 +87,11 @@ fn a_drain_waits_for_a_replacement_and_then_gives_it_everything() {
     assert_eq!(migration(&cluster(&[(Serving, 0), (Draining, 300), (Starting, 0)]), 8), None);
     assert_eq!(
         migration(&cluster(&[(Serving, 0), (Draining, 300), (Standby, 0)]), 8),
-        Some((1, 2, bytes(1000.0)))
+        Some((1, 2, bytes(900.0)))
     );
+    let mut deleted = cluster(&[(Serving, 0), (Draining, 300), (Starting, 0)]);
+    deleted.1[1].is_listed = false;
+    assert_eq!(migration(&deleted, 8), Some((1, 0, Share::All)));
 }
 
 #[test]
@@ -84,8 +101,8 @@ fn a_drain_without_room_evicts_only_at_max() {
 }
 
 #[test]
-fn a_nearly_full_cohort_is_levelled_unless_one_slot_is_the_cause() {
-    assert_eq!(migration(&cluster(&[(Serving, 700), (Serving, 100)]), 2), None);
+fn an_uneven_cohort_is_levelled_unless_one_slot_is_the_cause() {
+    assert_eq!(migration(&cluster(&[(Serving, 290), (Serving, 10)]), 2), None);
     let mut uneven = cluster(&[(Serving, 875), (Serving, 375)]);
     assert_eq!(migration(&uneven, 2), Some((0, 1, bytes(250.0))));
     uneven.1[0].status.fullest_slot_bytes = 800;
@@ -97,10 +114,34 @@ fn a_dead_cohorts_ranges_go_only_to_a_cohort_that_has_confirmed_the_epoch() {
     let (ring, mut cohorts) = cluster(&[(Serving, 0), (Serving, 500), (Serving, 100)]);
     (cohorts[0].health, cohorts[0].status.settled, cohorts[2].status.settled) =
         (Health::Gone, false, false);
-    let (ranges, heir) =
-        (vec![SlotRange { first: 0, last: 999 }], cohorts[1].member.clone().unwrap());
-    assert_eq!(
-        next_step(&ring, &cohorts, &CacheClusterSpec::default().key_pool()),
-        Some(Step::Inherit { ranges, heir })
-    );
+    assert_eq!(rescue(&view(&ring, 8, 1), &cohorts), Some(Step::Fence(vec![0])));
+    let heir = cohorts[1].member.clone().unwrap();
+    assert_eq!(rescue(&view(&ring.fencing(vec![0]), 8, 1), &cohorts), Some(Step::Expel { heir }));
+}
+
+#[test]
+fn silent_cohorts_are_fenced_only_while_they_are_too_few_to_renew_their_own_leases() {
+    let (ring, mut cohorts) = cluster(&[(Serving, 0); 3]);
+    let steps = [0, 1].map(|n| {
+        (cohorts[n].health, cohorts[n].silent_for) = (Health::Silent, std::time::Duration::MAX);
+        rescue(&view(&ring, 8, 2), &cohorts)
+    });
+    assert_eq!(steps, [Some(Step::Fence(vec![0])), None]);
+}
+
+#[test]
+fn a_replica_goes_to_another_zone_before_another_node_before_an_emptier_cohort() {
+    let target = |sites: [(&str, &str); 4]| {
+        let (ring, mut cohorts) =
+            cluster(&[(Serving, 0), (Serving, 0), (Serving, 100), (Serving, 200)]);
+        for (cohort, (zone, node)) in cohorts.iter_mut().zip(sites) {
+            cohort.site = crate::view::Site { zone: zone.into(), node: node.into() };
+        }
+        let Some(Step::Migrate(plan)) = next_step(&view(&ring, 8, 2), &cohorts) else { panic!() };
+        assert_eq!((plan.source.incarnation, plan.kind), (0, Kind::Replicate));
+        plan.target.incarnation
+    };
+    assert_eq!(target([("a", "1"), ("a", "1"), ("a", "2"), ("b", "3")]), 3);
+    assert_eq!(target([("a", "1"), ("a", "1"), ("a", "2"), ("a", "3")]), 2);
+    assert_eq!(target([("", ""); 4]), 1);
 }

@@ -152,10 +152,32 @@ async fn the_ring_watch_follows_a_split_and_leads_to_the_owner() {
 
     cluster.client(0).put("foo", "in slot 12182").await.unwrap();
     let direct = |n: usize| {
-        Client(CacheClient::new(tidecache_frontend::net::grpc_channel(
-            ring.ranges[n].grpc_address.parse().unwrap(),
-        )))
+        Client(CacheClient::new(
+            tidecache_frontend::net::Network::default()
+                .channel(ring.ranges[n].grpc_address.parse().unwrap()),
+        ))
     };
     assert_eq!(direct(1).text("foo").await.unwrap(), "in slot 12182");
     assert_refused(direct(0).entry("foo").await, Code::FailedPrecondition, "another cohort");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_new_coordinator_makes_clients_connect_again_and_ends_no_call() {
+    use tokio::io::{AsyncReadExt, AsyncWriteExt};
+    const GO_AWAY: u8 = 7;
+    let mut cluster = Cluster::start(32 << 20).await;
+    let mut watcher = v1::cluster_client::ClusterClient::new(cluster.channels[1].clone());
+    let mut rings = watcher.watch_ring(v1::WatchRingRequest {}).await.unwrap().into_inner();
+    let mut idle = tokio::net::TcpStream::connect(cluster.addresses.grpc).await.unwrap();
+    idle.write_all(b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n\0\0\0\x04\0\0\0\0\0").await.unwrap();
+
+    cluster.coordinators.send_replace(3);
+    let mut header = [0; 9];
+    while header[3] != GO_AWAY {
+        idle.read_exact(&mut header).await.unwrap();
+        idle.read_exact(&mut vec![0; header[2].into()]).await.unwrap();
+    }
+    cluster.split().await;
+    while rings.message().await.unwrap().unwrap().ranges.len() < 2 {}
+    cluster.client(1).put("key", "value").await.unwrap();
 }

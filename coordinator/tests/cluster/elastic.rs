@@ -108,12 +108,13 @@ async fn churn(mut cluster: Cluster, splits: usize, disturb: impl Fn(&Cluster, u
     (0..2).for_each(|n| drop(counters.spawn(history.clone().count(cluster.client(n)))));
 
     let (mut rng, mut splits_left, mut step) = (StdRng::seed_from_u64(1), splits, 0);
+    let fewest = cluster.spec.borrow().cohorts.copies as usize;
     while let names = cluster.names()
-        && (splits_left > 0 || names.len() > 1)
+        && (splits_left > 0 || names.len() > fewest)
     {
         disturb(&cluster, step);
         step += 1;
-        if splits_left > 0 && rng.random_range(1..6) >= names.len() {
+        if splits_left > 0 && rng.random_range(fewest..6) >= names.len() {
             cluster.split().await;
             splits_left -= 1;
         } else {
@@ -142,6 +143,13 @@ async fn nor_when_saves_fail_and_two_coordinators_both_believe_they_lead() {
         cluster.leads.iter().zip(leads).for_each(|(sender, leads)| _ = sender.send_replace(leads));
     })
     .await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn nor_with_two_copies() {
+    let cluster = Cluster::start(32 << 20).await;
+    cluster.spec.send_modify(|spec| spec.cohorts.copies = 2);
+    churn(cluster, 10, |_, _| {}).await;
 }
 
 #[tokio::test(flavor = "multi_thread")]

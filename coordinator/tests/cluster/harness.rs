@@ -6,8 +6,11 @@ use tidecache_api::{
     ring::Ring,
     v1::{self, ClusterStatus, cache_client::CacheClient},
 };
-use tidecache_coordinator::{Addresses, Peer, RingStore, Server, StoreError, Surroundings};
+use tidecache_coordinator::{
+    Addresses, Election, Peer, RingStore, Server, StoreError, Surroundings,
+};
 use tidecache_crds::CacheClusterSpec;
+use tidecache_frontend::{Clients, net::Network};
 use tidecache_store::{EvictionKind, IndexKind};
 use tokio::sync::{oneshot, watch};
 use tonic::{Status, transport::Channel};
@@ -16,6 +19,7 @@ use tonic::{Status, transport::Channel};
 pub struct Cluster {
     pub spec: watch::Sender<CacheClusterSpec>,
     pub leads: [watch::Sender<bool>; 2],
+    pub coordinators: watch::Sender<usize>,
     pub channels: [Channel; 2],
     /// The second coordinator's.
     pub addresses: Addresses,
@@ -99,18 +103,21 @@ impl Cluster {
         let (spec, roster) = (watch::Sender::default(), watch::Sender::default());
         let (leads, store) =
             ([true, false].map(watch::Sender::new), Arc::<Mutex<Stored>>::default());
-        let servers = [0, 1].map(|_| Server::bind(Addresses::loopback()).unwrap());
+        let coordinators = watch::Sender::new(2);
+        let servers = [0, 1].map(|_| {
+            Server::bind(Addresses::loopback(), Network::default(), Clients::default()).unwrap()
+        });
         let addresses = servers[1].addresses();
         let statuses = servers.each_ref().map(Server::status);
-        let channels = servers
-            .each_ref()
-            .map(|server| tidecache_frontend::net::grpc_channel(server.addresses().grpc));
+        let channels =
+            servers.each_ref().map(|server| Network::default().channel(server.addresses().grpc));
         for (server, leads) in servers.into_iter().zip(&leads) {
             let surroundings = Surroundings {
                 cluster_id: "test".into(),
                 spec: spec.subscribe(),
                 roster: roster.subscribe(),
-                is_leader: leads.subscribe(),
+                coordinators: coordinators.subscribe(),
+                election: Election::decided_by(leads.subscribe()),
                 store: Handle { stored: store.clone(), seen: None },
                 edge_store: Handle { stored: Arc::default(), seen: None },
             };
@@ -119,6 +126,7 @@ impl Cluster {
         let mut cluster = Self {
             spec,
             leads,
+            coordinators,
             channels,
             addresses,
             store,
@@ -164,6 +172,8 @@ impl Cluster {
                 [self.launches % 3],
             eviction: [EvictionKind::S3Fifo, EvictionKind::Lru][self.launches % 2],
             addresses: tidecache_cohort::Addresses::loopback(),
+            network: Network::default(),
+            clients: Clients::default(),
         })
         .await;
         self.launches += 1;
@@ -188,7 +198,7 @@ impl Cluster {
         self.roster.send_modify(|all| {
             all.iter_mut().filter(|peer| peer.name == name).for_each(|peer| peer.draining = true)
         });
-        self.until(|status| status.cohorts.iter().all(|c| c.name != name || c.slots == 0)).await;
+        self.until(|status| status.cohorts.iter().all(|c| c.name != name || !c.is_member())).await;
         self.remove(name).stop.send(()).unwrap();
     }
 

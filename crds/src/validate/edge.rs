@@ -46,11 +46,11 @@ pub fn half_life_applies_cel() -> Value {
     json!({"rule": "!has(self.halfLife) || self.policy in ['Aca', 'Acr']", "fieldPath": ".halfLife", "message": HALF_LIFE_APPLIES})
 }
 
-fn text(value: &str, pattern: &Pattern) -> Option<String> {
+pub fn text(value: &str, pattern: &Pattern) -> Option<String> {
     at_most_chars(value, MAX_TEXT_CHARS).or_else(|| pattern.check(value))
 }
 
-fn at_most(count: usize, most: usize) -> Option<String> {
+pub fn at_most(count: usize, most: usize) -> Option<String> {
     (count > most).then(|| format!("must have at most {most} entries, not {count}"))
 }
 
@@ -82,8 +82,6 @@ pub(super) fn checks(edge: &Edge) -> Vec<Check> {
     let own = named([
         ("edge.cohorts.capacity", CAPACITY.check(edge.cohorts.capacity)),
         ("edge.buckets", at_most(edge.buckets.len(), MAX_BUCKETS)),
-        ("edge.credentialsSecret", text(&edge.credentials_secret, &SECRET)),
-        ("edge.tlsSecret", text(&edge.tls_secret, &SECRET)),
         ("edge.keepIdle", PERIOD.check(edge.keep_idle)),
         ("edge.repairEvery", PERIOD.check(edge.repair_every)),
         ("edge.abandonAfter", PERIOD.check(edge.abandon_after)),

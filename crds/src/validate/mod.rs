@@ -21,6 +21,7 @@ pub mod edge;
 
 pub const MAX_COHORTS: i32 = 1024;
 pub const MAX_COORDINATORS: i32 = 64;
+pub const MAX_LIST_ENTRIES: usize = 64;
 pub const MAX_URL_CHARS: usize = 2048;
 
 const fn seconds(seconds: u64) -> Span {
@@ -43,6 +44,7 @@ pub const NAME: Pattern = Pattern {
     message: "must be at most 40 lower-case letters, digits and hyphens, and start with a letter",
 };
 const MIN_WITHIN_MAX: &str = "must not be more than max";
+const ANONYMOUS_OR_SECRET: &str = "cannot be true while there is a credentialsSecret";
 
 /// What is wrong with one field.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
@@ -102,6 +104,19 @@ pub fn min_within_max_cel() -> Value {
     json!({"rule": "self.min <= self.max", "fieldPath": ".min", "message": MIN_WITHIN_MAX})
 }
 
+pub fn copies_within_max_cel() -> Value {
+    json!({"rule": "self.copies <= self.max", "fieldPath": ".copies", "message": MIN_WITHIN_MAX})
+}
+
+pub fn anonymous_or_secret_cel() -> Value {
+    let rule = "!self.allowAnonymous || self.credentialsSecret == ''";
+    json!({"rule": rule, "fieldPath": ".allowAnonymous", "message": ANONYMOUS_OR_SECRET})
+}
+
+pub fn immutable_cel() -> Value {
+    json!({"rule": "self == oldSelf", "message": "cannot be changed: parts with and without it cannot talk"})
+}
+
 /// A field's path below `spec`, and what is wrong with it, if anything.
 type Check = (String, Option<String>);
 
@@ -124,10 +139,43 @@ fn pool_checks(path: &str, min: i32, max: i32) -> Vec<Check> {
 impl CacheClusterSpec {
     /// What the API server would refuse, but for `file://` origins.
     pub fn problems(&self) -> Vec<Problem> {
-        let Self { cohorts, coordinators, scaling, read_through, edge } = self;
+        let Self {
+            cohorts,
+            coordinators,
+            scaling,
+            read_through,
+            edge,
+            security,
+            observability,
+            pods,
+            ..
+        } = self;
+        let (max, policy) = (cohorts.max, &security.network_policy);
+        let has_both = security.allow_anonymous && !security.credentials_secret.is_empty();
         let checks = [
             ("cohorts.capacity", CAPACITY.check(cohorts.capacity)),
-            ("cohorts.copies", (cohorts.copies != 1).then(|| "only 1 is supported".to_owned())),
+            ("cohorts.copies", Between(1, 2).check(cohorts.copies)),
+            ("cohorts.copies", (cohorts.copies > max).then(|| format!("{MIN_WITHIN_MAX} ({max})"))),
+            ("security.allowAnonymous", has_both.then(|| ANONYMOUS_OR_SECRET.to_owned())),
+            ("security.credentialsSecret", edge::text(&security.credentials_secret, &edge::SECRET)),
+            ("security.tlsSecret", edge::text(&security.tls_secret, &edge::SECRET)),
+            (
+                "security.networkPolicy.clients",
+                edge::at_most(policy.clients.len(), MAX_LIST_ENTRIES),
+            ),
+            (
+                "security.networkPolicy.monitors",
+                edge::at_most(policy.monitors.len(), MAX_LIST_ENTRIES),
+            ),
+            ("pods.tolerations", edge::at_most(pods.tolerations.len(), MAX_LIST_ENTRIES)),
+            (
+                "pods.imagePullSecrets",
+                edge::at_most(pods.image_pull_secrets.len(), MAX_LIST_ENTRIES),
+            ),
+            (
+                "observability.otlpEndpoint",
+                edge::text(&observability.otlp_endpoint, &edge::ENDPOINT),
+            ),
             ("coordinators.replicas", Between(1, MAX_COORDINATORS).check(coordinators.replicas)),
             ("scaling.targetRatePerCohort", positive(scaling.target_rate_per_cohort)),
             ("scaling.scaleInAfter", SCALE_IN_AFTER.check(scaling.scale_in_after)),

@@ -1,6 +1,8 @@
 //! The operator on a real Kubernetes cluster.
 
 mod changes;
+mod faults;
 mod objects;
+mod operations;
 mod scaling;
 mod validation;

@@ -8,9 +8,9 @@ fn three_clients_round_trip_through_far_origins_while_the_pool_grows_and_three_g
     let origins = Origins::start(tidecache_e2e::host_address());
     namespace.apply(&Origins::with_secrets(&json!({
         "coordinators": {"replicas": 1},
+        "security": {"credentialsSecret": "clients"},
         "edge": {
             "cohorts": {"max": 3, "capacity": "16Mi"},
-            "credentialsSecret": "clients",
             "buckets": [origins.bucket("media")],
         },
     })));

@@ -2,7 +2,7 @@ use std::collections::BTreeSet;
 
 use tidecache_e2e::{Namespace, Run, cohorts, kubectl, total, until};
 
-const OWNED_KINDS: &str = "all,serviceaccounts,roles,rolebindings,configmaps,leases,endpointslices";
+const OWNED_KINDS: &str = "all,secrets,poddisruptionbudgets,serviceaccounts,roles,rolebindings,configmaps,leases,endpointslices";
 
 #[test]
 #[ignore = "needs Kubernetes: run e2e/run"]

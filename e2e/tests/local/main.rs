@@ -2,9 +2,13 @@
 
 mod clients;
 mod differential;
+mod faults;
 mod memory;
 mod objects;
+mod observability;
 mod python;
+mod security;
+mod simulators;
 mod traces;
 
 use tidecache_e2e::Dev;

@@ -1,20 +1,23 @@
-use std::{fs, net::Ipv4Addr, process::Command};
+use std::{net::Ipv4Addr, process::Command};
 
 use serde_json::{Value, json};
-use tidecache_e2e::{Dev, Origins, Run, edge_cohorts, memory_of, repository, s3_client, secret};
+use tidecache_e2e::{
+    Dev, Origins, Run, edge_cohorts, is_full_run, memory_of, repository, s3_client,
+};
 use tidecache_operator::edge_memory_limit_bytes;
 
-use crate::traces::{simulated_latency_ms, zipf};
-
-const SIZES: [&str; 7] = ["0", "1", "65537", "6291456", "6291457", "20000003", "1073741824"];
+use crate::{
+    security::certificate,
+    traces::{simulated_latency_ms, zipf},
+};
 
 /// A cluster whose bucket is on three folders, and asks for the Secret `clients`.
-pub fn on_folders(more: Value, secrets: &str) -> Dev {
+pub fn on_folders(edge: Value, security: Value, secrets: &str) -> Dev {
     let origins = [0, 1, 2].map(|n| json!({"url": format!("file://o{n}")}));
     let bucket = json!({"name": "media", "erasure": {"data": 2, "parity": 1}, "origins": origins});
-    let mut spec = json!({"edge": more});
+    let mut spec = json!({"edge": edge, "security": security});
     spec["edge"]["buckets"] = json!([bucket]);
-    spec["edge"]["credentialsSecret"] = "clients".into();
+    spec["security"]["credentialsSecret"] = "clients".into();
     crate::dev(&(Origins::with_secrets(&spec) + secrets))
 }
 
@@ -24,18 +27,19 @@ fn three_clients_round_trip_up_to_a_gibibyte_through_far_origins_of_which_three_
     let origins = Origins::start(Ipv4Addr::LOCALHOST.into());
     let dev = crate::dev(&Origins::with_secrets(&json!({"edge": {
         "cohorts": {"max": 1, "capacity": "32Mi"},
-        "credentialsSecret": "clients",
         "buckets": [origins.bucket("media")],
-    }})));
+    }, "security": {"credentialsSecret": "clients"}})));
     let transfer = |action: &str, sizes: &[&str]| {
         let mut script = s3_client("s3_transfers.py", &format!("http://{}", dev.address("s3")));
         print!("{}", script.current_dir(&origins.folder).arg(action).args(sizes).succeed());
     };
-    transfer("make", &SIZES);
-    transfer("upload", &SIZES);
+    let largest = if is_full_run() { "1073741824" } else { "134217728" };
+    let all = ["0", "1", "65537", "6291456", "6291457", "20000003", largest];
+    transfer("make", &all);
+    transfer("upload", &all);
     // The nearest three, three at different sites, and the farthest three.
     for (down, sizes) in
-        [([12, 13, 14], &SIZES[..]), ([0, 5, 16], &SIZES[5..6]), ([9, 10, 11], &SIZES[5..6])]
+        [([12, 13, 14], &all[..]), ([0, 5, 16], &all[5..6]), ([9, 10, 11], &all[5..6])]
     {
         down.iter().for_each(|&n| origins.proxies[n].set_down(true));
         transfer("download", sizes);
@@ -83,17 +87,8 @@ fn a_live_run_through_far_origins_agrees_with_the_simulator() {
 #[ignore = "needs boto3 and openssl: run e2e/run"]
 fn boto3_can_use_the_whole_s3_api_over_tls() {
     let folder = tempfile::tempdir().unwrap();
-    Command::new("openssl")
-        .current_dir(&folder)
-        .args("req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 1".split(' '))
-        .args("-subj /CN=test -addext subjectAltName=IP:127.0.0.1 -keyout key -out crt".split(' '))
-        .succeed();
-    let [crt, key] =
-        ["crt", "key"].map(|name| fs::read_to_string(folder.path().join(name)).unwrap());
-    let dev = on_folders(
-        json!({"tlsSecret": "tls", "cohorts": {"min": 2}}),
-        &secret("tls", json!({"tls.crt": crt, "tls.key": key})),
-    );
+    let (edge, security) = (json!({"cohorts": {"min": 2}}), json!({"tlsSecret": "tls"}));
+    let dev = on_folders(edge, security, &certificate(folder.path()));
     let mut script = s3_client("s3_api.py", &format!("https://{}", dev.address("s3")));
-    assert_eq!(script.env("AWS_CA_BUNDLE", folder.path().join("crt")).succeed(), "ok\n");
+    assert_eq!(script.env("AWS_CA_BUNDLE", folder.path().join("ca.crt")).succeed(), "ok\n");
 }

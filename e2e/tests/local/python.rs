@@ -51,6 +51,6 @@ fn a_generated_client_can_use_the_whole_api() {
 #[test]
 #[ignore = "needs Python's grpcio: run e2e/run"]
 fn a_generated_client_can_stream_objects_through_a_coordinator() {
-    let dev = crate::objects::on_folders(serde_json::json!({}), "");
+    let dev = crate::objects::on_folders(serde_json::json!({}), serde_json::json!({}), "");
     assert_eq!(with_stubs(&dev, "e2e/python/grpc_objects.py"), "ok\n");
 }

@@ -7,33 +7,43 @@ use std::{
     task::{Context, Poll},
 };
 
-use futures::Stream;
+use futures::{Stream, StreamExt};
 use tokio::{
     io::{AsyncRead, AsyncWrite, ReadBuf},
-    net::{TcpListener, TcpStream},
+    net::TcpListener,
     sync::{OwnedSemaphorePermit, Semaphore},
 };
 use tonic::transport::server::Connected;
 
-use crate::net;
+use crate::net::{self, Acceptor, Socket};
 
 /// The connections to serve. One over `most` is closed at once.
-pub fn incoming(listener: TcpListener, most: usize) -> impl Stream<Item = io::Result<Connection>> {
-    futures::stream::unfold(
-        (listener, Arc::new(Semaphore::new(most))),
-        |(listener, places)| async {
-            loop {
-                let socket = net::accept(&listener).await;
-                if let Ok(_place) = places.clone().try_acquire_owned() {
-                    return Some((Ok(Connection { socket, _place }), (listener, places)));
-                }
-            }
-        },
-    )
+pub fn incoming(
+    listener: TcpListener,
+    acceptor: Acceptor,
+    most: usize,
+) -> impl Stream<Item = io::Result<Connection>> {
+    let places = Arc::new(Semaphore::new(most));
+    let accepted = futures::stream::unfold(listener, |listener| async {
+        Some((net::accept(&listener).await, listener))
+    });
+    let secure = move |stream| {
+        let (acceptor, place) = (acceptor.clone(), places.clone().try_acquire_owned());
+        async move {
+            Some(Connection {
+                _place: place.ok()?,
+                socket: acceptor.accept_for(Some("h2"), stream).await.ok()?,
+            })
+        }
+    };
+    accepted
+        .map(secure)
+        .buffer_unordered(most + 1)
+        .filter_map(|secured| std::future::ready(secured.map(Ok)))
 }
 
 pub struct Connection {
-    socket: TcpStream,
+    socket: Socket,
     _place: OwnedSemaphorePermit,
 }
 

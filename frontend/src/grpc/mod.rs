@@ -2,6 +2,7 @@
 
 mod admission;
 mod connections;
+mod guard;
 mod translate;
 
 use std::{collections::VecDeque, sync::Arc};
@@ -19,7 +20,11 @@ use tidecache_api::{
 use tonic::{Request, Response, Status, Streaming};
 
 use self::translate::Verb;
-pub use self::{admission::Admission, connections::incoming};
+pub use self::{
+    admission::Admission,
+    connections::{Connection, incoming},
+    guard::Guarded,
+};
 use crate::{Backend, Exchange};
 
 /// The service over a backend. `buffer_bytes` bounds the large requests in progress at once.

@@ -4,7 +4,10 @@ use std::{
     future::poll_fn,
     io,
     pin::Pin,
-    sync::Arc,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
     task::{Poll, ready},
     time::Duration,
 };
@@ -14,14 +17,11 @@ use tidecache_api::{
     reply::{Reply, Sink},
 };
 use tidecache_protocols::{Next, Session};
-use tokio::{
-    io::{AsyncWrite, AsyncWriteExt},
-    net::TcpStream,
-};
+use tokio::io::{AsyncWrite, AsyncWriteExt};
 use tokio_util::io::poll_read_buf;
 
 use super::{buffers::Hold, work::Work};
-use crate::Backend;
+use crate::{Backend, net::Socket};
 
 /// Output is sent when the input runs out, or once there is this much.
 const FLUSH_BYTES: usize = 128 << 10;
@@ -31,7 +31,7 @@ const CARRIED_BYTES: usize = 16 << 10;
 const FAREWELL: Duration = Duration::from_secs(2);
 
 pub struct Connection<S, B> {
-    socket: TcpStream,
+    socket: Socket,
     session: S,
     backend: Arc<B>,
     hold: Hold,
@@ -44,18 +44,20 @@ enum Waiting {
 }
 
 impl<S: Session, B: Backend> Connection<S, B> {
-    pub fn new(socket: TcpStream, session: S, backend: Arc<B>, hold: Hold) -> Self {
+    pub fn new(socket: Socket, session: S, backend: Arc<B>, hold: Hold) -> Self {
         Self { socket, session, backend, hold }
     }
 
-    pub async fn run(mut self) -> io::Result<()> {
+    pub async fn run(mut self, is_stopping: &AtomicBool) -> io::Result<()> {
         let mut waiting = Waiting::Carrying(Vec::new());
         loop {
             if self.hold.must_wait() {
                 Box::pin(self.hold.wait()).await;
             }
             let Some(mut work) = self.read(waiting).await? else { return Ok(()) };
-            if self.answer(&mut work).await? == Next::Close {
+            if self.answer(&mut work).await? == Next::Close
+                || (is_stopping.load(Relaxed) && work.unparsed().is_empty())
+            {
                 drop(work);
                 return Box::pin(self.close()).await;
             }
@@ -159,9 +161,14 @@ impl<S: Session, B: Backend> Connection<S, B> {
     async fn flush(&mut self, work: &mut Work) -> io::Result<()> {
         let (mut sent, mut may_read) = (0, true);
         poll_fn(|context| {
-            while sent < work.output.len() {
-                if let Poll::Ready(written) =
-                    Pin::new(&mut self.socket).poll_write(context, &work.output[sent..])
+            loop {
+                let socket = Pin::new(&mut self.socket);
+                if sent == work.output.len() {
+                    if socket.poll_flush(context)?.is_ready() {
+                        break;
+                    }
+                } else if let Poll::Ready(written) =
+                    socket.poll_write(context, &work.output[sent..])
                 {
                     sent += written?;
                     continue;

@@ -2,6 +2,7 @@
 //!
 //! Nothing here does I/O or reads a clock, so the operator and `tidecache dev` run the same code.
 
+mod forecast;
 mod policy;
 mod pressure;
 mod threshold;

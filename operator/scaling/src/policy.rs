@@ -1,15 +1,21 @@
 //! Decides which cohorts to launch, drain and remove.
 
-use std::{collections::VecDeque, fmt, time::Duration};
+use std::{
+    collections::{BTreeMap, VecDeque},
+    fmt,
+    time::Duration,
+};
 
 use tidecache_api::v1::{ClusterStatus, CohortState, CohortStatus};
 use tidecache_crds::PoolSpec;
 
-use crate::{Load, Pressure};
+use crate::{Load, Pressure, forecast::Forecast};
 
 /// Scale in only if the cohorts that remain would average no more than this share of their
 /// limits. The gap up to 1 is what stops flapping.
 const SCALE_IN_PRESSURE: f64 = 0.7;
+/// A cohort that has lost its ranges and not come back for this long is replaced.
+const LOST_AFTER: Duration = Duration::from_secs(15);
 
 /// A cohort that has been launched and not removed.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
@@ -37,6 +43,7 @@ pub enum Reason {
     AboveMax,
     Threshold { cohort: String, used_bytes: u64, threshold_bytes: u64 },
     Rate { cohort: String, requests_per_second: f64 },
+    Forecast { cohorts: usize, within: Duration },
     Outdated { cohort: String },
     LoadFell,
 }
@@ -58,6 +65,9 @@ impl fmt::Display for Reason {
                     "{cohort} takes {requests_per_second:.0} requests a second, past targetRatePerCohort"
                 )
             }
+            Self::Forecast { cohorts, within } => {
+                write!(out, "the load will need {cohorts} cohorts within {within:.0?}")
+            }
             Self::Outdated { cohort } => write!(out, "{cohort} has outdated settings"),
             Self::LoadFell => write!(out, "the load has fitted in fewer cohorts for scaleInAfter"),
         }
@@ -69,6 +79,9 @@ impl fmt::Display for Reason {
 pub struct Policy {
     /// When each number of cohorts was last needed. Later entries have smaller numbers.
     needed: VecDeque<(Duration, usize)>,
+    /// When each cohort that has ever been ready was last seen so.
+    seen_at: BTreeMap<String, Duration>,
+    forecast: Forecast,
 }
 
 impl Policy {
@@ -85,11 +98,27 @@ impl Policy {
             // Nobody would take their ranges, so they do not drain.
             return launched.iter().map(|cohort| Action::Remove(cohort.name.clone())).collect();
         }
-        let reported = |cohort: &Launched| status?.cohorts.iter().find(|c| c.name == cohort.name);
+        let all = status.iter().flat_map(|status| &status.cohorts);
+        let by_name: BTreeMap<_, _> = all.map(|cohort| (&cohort.name, cohort)).collect();
+        let reported = |cohort: &Launched| by_name.get(&cohort.name).copied();
+        let mut seen_before = std::mem::take(&mut self.seen_at);
         let (mut actions, mut kept, mut is_draining) = (Vec::new(), Vec::new(), false);
         for cohort in launched {
-            let idle_as = reported(cohort).filter(|c| c.slots == 0).map(CohortStatus::state);
+            let idle_as = reported(cohort).filter(|c| !c.is_member()).map(CohortStatus::state);
+            // While no coordinator answers, or none can reach any cohort, nothing says that it is lost.
+            let is_missing =
+                idle_as == Some(CohortState::Starting) && status.is_some_and(|status| status.ready);
+            let seen_at = match seen_before.remove(&cohort.name) {
+                earlier if is_missing => earlier,
+                earlier => (earlier.is_some()
+                    || reported(cohort).is_some_and(CohortStatus::is_member))
+                .then_some(now),
+            };
+            self.seen_at.extend(seen_at.map(|at| (cohort.name.clone(), at)));
             match idle_as {
+                _ if seen_at.is_some_and(|at| now >= at + LOST_AFTER) => {
+                    actions.push(Action::Remove(cohort.name.clone()))
+                }
                 Some(CohortState::Draining) if cohort.draining => {
                     actions.push(Action::Remove(cohort.name.clone()))
                 }
@@ -106,7 +135,19 @@ impl Policy {
             .filter(|c| c.state() == CohortState::Serving)
             .collect();
 
-        let launches = launches(spec, &serving, kept.len());
+        status.inspect(|status| self.forecast.observe(status, now));
+        let outlook = (spec.scaling.policy == tidecache_crds::Policy::Forecast)
+            .then(|| self.forecast.outlook(&serving, &spec.scaling));
+        let launches = match &outlook {
+            _ if kept.len() < spec.min => vec![Reason::BelowMin; spec.min - kept.len()],
+            // While ranges change hands, the figures count some entries twice.
+            Some(_) if serving.iter().any(|cohort| !cohort.settled) => Vec::new(),
+            Some(outlook) => {
+                let reason = Reason::Forecast { cohorts: outlook.wanted, within: outlook.horizon };
+                vec![reason; outlook.wanted.min(spec.max).saturating_sub(kept.len())]
+            }
+            None => launches(spec, &serving, kept.len()),
+        };
         let status = status
             .filter(|status| status.ready && launches.is_empty() && serving.len() == kept.len());
         let Some(status) = status else {
@@ -114,15 +155,16 @@ impl Policy {
             actions.extend(launches.into_iter().map(Action::Launch));
             return actions;
         };
-        // While ranges change hands, the figures count some entries twice.
-        if status.cohorts.iter().any(|cohort| cohort.slots > 0 && !cohort.settled) {
+        if status.cohorts.iter().any(|cohort| cohort.is_member() && !cohort.settled) {
             return actions;
         }
         let load = Load::of(&status.cohorts);
         if self.needed.is_empty() {
             self.note_need(kept.len(), now);
         }
-        self.note_need(needed(spec, &serving, &load), now);
+        let needed =
+            outlook.map_or_else(|| needed(spec, &serving, &load), |o| o.needed.max(spec.min));
+        self.note_need(needed.min(kept.len()), now);
         let emptiest =
             serving.iter().rev().min_by_key(|cohort| cohort.entry_bytes).filter(|_| !is_draining);
         let Some(emptiest) = emptiest.map(|cohort| cohort.name.clone()) else { return actions };
@@ -154,20 +196,16 @@ impl Policy {
     }
 }
 
-/// One launch for each cohort short of `min`, or else for each pressed cohort that no launch is
-/// already on its way to relieve.
+/// One launch for each pressed cohort that no launch is already on its way to relieve.
 fn launches(spec: &PoolSpec, serving: &[&CohortStatus], kept: usize) -> Vec<Reason> {
-    let (min, max) = (spec.min, spec.max);
-    if kept < min {
-        return vec![Reason::BelowMin; min - kept];
-    }
     let settled = serving.iter().filter(|cohort| cohort.settled);
     let mut pressed: Vec<_> =
         settled.map(|cohort| (Pressure::of(cohort, &spec.scaling), cohort)).collect();
     pressed.retain(|(pressure, _)| pressure.max() > 1.0);
     // Cohorts that are on their way will relieve the most pressed.
     pressed.sort_by(|a, b| b.0.max().total_cmp(&a.0.max()));
-    let unrelieved = pressed.into_iter().skip(kept - serving.len()).take(max.saturating_sub(kept));
+    let unrelieved =
+        pressed.into_iter().skip(kept - serving.len()).take(spec.max.saturating_sub(kept));
     let reason = |(pressure, status): (Pressure, &&CohortStatus)| {
         let CohortStatus { used_bytes, threshold_bytes, requests_per_second, .. } = **status;
         match pressure.bytes >= pressure.rate {

@@ -2,7 +2,9 @@
 //! Schemes for a Cloud-based Elastic Key-Value Store".
 
 use tidecache_api::v1::CohortStatus;
-use tidecache_crds::Scaling;
+use tidecache_crds::{Policy, Scaling};
+
+use crate::forecast::FILL_LIMIT;
 
 /// The entries at which a cohort with room for `capacity` of them calls for another, among
 /// `cohorts` that take `rate` requests a second together.
@@ -17,7 +19,7 @@ pub fn threshold(capacity: f64, cohorts: usize, rate: f64, scaling: &Scaling) ->
     }
 }
 
-/// The totals of the cohorts that own ranges.
+/// The totals of the cohorts that hold ranges.
 #[derive(Debug, Clone, Copy, Default, PartialEq)]
 pub struct Load {
     pub entries: u64,
@@ -27,10 +29,10 @@ pub struct Load {
 
 impl Load {
     pub fn of<'a>(cohorts: impl IntoIterator<Item = &'a CohortStatus>) -> Self {
-        cohorts.into_iter().filter(|cohort| cohort.slots > 0).fold(
+        cohorts.into_iter().filter(|cohort| cohort.is_member()).fold(
             Self::default(),
             |total, cohort| Self {
-                entries: total.entries + cohort.entries,
+                entries: total.entries + cohort.entries + cohort.replica_entries,
                 entry_bytes: total.entry_bytes + cohort.entry_bytes,
                 requests_per_second: total.requests_per_second + cohort.requests_per_second,
             },
@@ -39,6 +41,9 @@ impl Load {
 
     /// The cohort's `used_bytes` at its threshold, were this load spread over `cohorts`.
     pub fn threshold_bytes(&self, cohort: &CohortStatus, cohorts: usize, scaling: &Scaling) -> u64 {
+        if scaling.policy == Policy::Forecast {
+            return cohort.overhead_bytes() + (FILL_LIMIT * cohort.room_bytes() as f64) as u64;
+        }
         let mean_entry_bytes = self.entry_bytes.max(1) as f64 / self.entries.max(1) as f64;
         let capacity = cohort.room_bytes() as f64 / mean_entry_bytes;
         let entries = threshold(capacity, cohorts, self.requests_per_second, scaling);

@@ -4,7 +4,7 @@ use k8s_openapi::api::core::v1::{Pod, Service};
 use kube::ResourceExt;
 use serde_json::{Value, json};
 use tidecache_api::{limits::MAX_VALUE_BYTES, names, ports, v1::Pool};
-use tidecache_crds::Size;
+use tidecache_crds::{Opaque, Size};
 use tidecache_scaling::spec_of;
 
 use super::{CLIENT_PORTS, Objects, Role, container_ports, listen_flags, service_ports};
@@ -17,6 +17,10 @@ const INTERNAL_PORTS: &[(&str, u16)] = &[("control", ports::CONTROL), ("hop", po
 const PROCESS_BYTES: u64 = 160 << 20;
 /// What an idle process takes beside its store.
 const IDLE_BYTES: u64 = 16 << 20;
+/// Long enough for a replacement to start and take its ranges. It stops as soon as it has none.
+const STOP_SECONDS: u32 = 300;
+/// The buffers of connections with TLS.
+const TLS_BYTES: u64 = 192 << 20;
 
 /// The memory limit of a cohort's pod. Beside the store and the process, it allows for heap
 /// fragmentation and page tables, and for four copies of the largest value on its way in or out.
@@ -28,8 +32,7 @@ pub fn memory_limit_bytes(capacity_bytes: u64) -> u64 {
 impl Objects<'_> {
     pub fn cohort_pod(self, pool: Pool, ordinal: usize) -> Pod {
         let name = names::cohort(&self.name(), pool, ordinal);
-        let mut pod: Pod =
-            self.object(name, Role::Cohort(pool), json!({"spec": self.cohort_spec(pool)}));
+        let mut pod: Pod = self.object(name, Role::Cohort(pool), self.cohort_body(pool));
         pod.annotations_mut().insert(TEMPLATE_ANNOTATION.to_owned(), self.cohort_template(pool));
         pod
     }
@@ -37,17 +40,28 @@ impl Objects<'_> {
     pub fn cohort_template(self, pool: Pool) -> String {
         format!(
             "{:016x}",
-            xxhash_rust::xxh3::xxh3_64(self.cohort_spec(pool).to_string().as_bytes())
+            xxhash_rust::xxh3::xxh3_64(self.cohort_body(pool).to_string().as_bytes())
         )
     }
 
-    fn cohort_spec(self, pool: Pool) -> Value {
-        let (flags, ports) =
-            (self.cluster.spec.cohorts.flags(), [CLIENT_PORTS, INTERNAL_PORTS].concat());
-        match pool {
-            Pool::Keys => self.node_spec(pool, flags.into_iter(), &ports, memory_limit_bytes),
-            Pool::Edge => self.edge_spec(),
-        }
+    fn cohort_body(self, pool: Pool) -> Value {
+        let spec = if pool == Pool::Keys { self.key_spec() } else { self.edge_spec() };
+        json!({"metadata": self.pod_metadata(Role::Cohort(pool)), "spec": spec})
+    }
+
+    fn key_spec(self) -> Value {
+        let (cohorts, ports) =
+            (&self.cluster.spec.cohorts, [CLIENT_PORTS, INTERNAL_PORTS].concat());
+        let mut spec = self.node_spec(
+            Pool::Keys,
+            cohorts.flags().into_iter(),
+            &ports,
+            memory_limit_bytes,
+            &cohorts.resources,
+        );
+        self.mount_secrets(&mut spec, []);
+        spec["terminationGracePeriodSeconds"] = STOP_SECONDS.into();
+        spec
     }
 
     /// What the pods of both pools have in common.
@@ -57,8 +71,11 @@ impl Objects<'_> {
         flags: impl Iterator<Item = String>,
         ports: &[(&str, u16)],
         limit_bytes: fn(u64) -> u64,
+        resources: &Opaque,
     ) -> Value {
         let capacity_bytes = spec_of(pool, &self.cluster.spec).capacity_bytes;
+        let tls_bytes =
+            if self.cluster.spec.security.tls_secret.is_empty() { 0 } else { TLS_BYTES };
         let identity = [
             pool.role().to_owned(),
             "--name=$(POD_NAME)".to_owned(),
@@ -66,16 +83,15 @@ impl Objects<'_> {
         ];
         let container = json!({
             "args": identity.into_iter().chain(flags).chain(listen_flags(ports)).collect::<Vec<_>>(),
-            "env": [{"name": "POD_NAME", "valueFrom": {"fieldRef": {"fieldPath": "metadata.name"}}}],
             "ports": container_ports(ports),
-            "readinessProbe": {"grpc": {"port": ports::CONTROL}, "periodSeconds": 1, "timeoutSeconds": 3},
-            "livenessProbe": {"grpc": {"port": ports::CONTROL}, "periodSeconds": 10, "timeoutSeconds": 10},
+            // One that hangs loses its ranges, and is replaced.
+            "readinessProbe": {"tcpSocket": {"port": ports::CONTROL}, "periodSeconds": 1, "timeoutSeconds": 3},
             "resources": {
                 "requests": {"cpu": "100m", "memory": Size(capacity_bytes + IDLE_BYTES)},
-                "limits": {"memory": Size(limit_bytes(capacity_bytes))},
+                "limits": {"memory": Size(limit_bytes(capacity_bytes) + tls_bytes)},
             },
         });
-        let mut spec = self.pod_spec(Role::Cohort(pool), container);
+        let mut spec = self.pod_spec(Role::Cohort(pool), container, resources);
         spec["automountServiceAccountToken"] = false.into();
         spec
     }

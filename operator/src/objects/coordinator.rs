@@ -42,21 +42,24 @@ impl Objects<'_> {
 
     pub fn deployment(self) -> Deployment {
         let mut args = vec!["coordinator".to_owned(), format!("--cluster={}", self.name())];
-        args.extend(listen_flags(&ports()));
+        let ports = [ports(), vec![("control", ports::CONTROL)]].concat();
+        args.extend(listen_flags(&ports));
         let container = json!({
             "args": args,
-            "ports": container_ports(&ports()),
+            "ports": container_ports(&ports),
             "readinessProbe": {"httpGet": {"path": "/readyz", "port": "admin"}, "periodSeconds": 1, "timeoutSeconds": 3},
             "lifecycle": {"preStop": {"sleep": {"seconds": UNLIST_SECONDS}}},
             "resources": {"requests": {"cpu": "100m", "memory": "64Mi"}},
         });
-        let mut pod = self.pod_spec(Role::Coordinator, container);
+        let mut pod =
+            self.pod_spec(Role::Coordinator, container, &self.cluster.spec.coordinators.resources);
+        self.mount_secrets(&mut pod, []);
         pod["serviceAccountName"] = self.coordinator_name().into();
         let spec = json!({
             "replicas": self.cluster.spec.coordinators.replicas,
             "selector": {"matchLabels": self.selector(Role::Coordinator)},
             "strategy": {"rollingUpdate": {"maxUnavailable": 0, "maxSurge": 1}},
-            "template": {"metadata": {"labels": self.labels(Role::Coordinator)}, "spec": pod},
+            "template": {"metadata": self.pod_metadata(Role::Coordinator), "spec": pod},
         });
         self.object(self.coordinator_name(), Role::Coordinator, json!({"spec": spec}))
     }

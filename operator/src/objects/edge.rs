@@ -5,10 +5,9 @@ use kube::ResourceExt;
 use serde_json::{Value, json};
 use tidecache_api::{ports, v1::Pool};
 
-use super::{Objects, Role, service_ports};
+use super::{Objects, Role, guards::SECRETS_FOLDER, service_ports};
 
 const CLIENT_PORTS: &[(&str, u16)] = &[("s3", ports::S3), ("grpc", ports::GRPC)];
-const SECRETS_FOLDER: &str = "/secrets";
 /// The program, its connections, and the stripes on their way in and out.
 const PROCESS_BYTES: u64 = 640 << 20;
 /// For handing over its ranges, and then finishing the transfers in progress.
@@ -20,22 +19,18 @@ pub fn edge_memory_limit_bytes(capacity_bytes: u64) -> u64 {
 }
 
 impl Objects<'_> {
-    /// The kubelet mounts the Secrets, so neither the operator nor the cohort may read any other.
     pub(super) fn edge_spec(self) -> Value {
         let edge = &self.cluster.spec.edge;
         let flags = edge.flags().into_iter().chain([format!("--secrets={SECRETS_FOLDER}")]);
         let ports = [CLIENT_PORTS, &[("control", ports::CONTROL)]].concat();
-        let mut spec = self.node_spec(Pool::Edge, flags, &ports, edge_memory_limit_bytes);
-        let secrets = edge.secrets().into_iter().enumerate().map(|(n, secret)| {
-            let name = format!("secret-{n}");
-            (
-                json!({"name": name, "secret": {"secretName": secret}}),
-                json!({"name": name, "mountPath": format!("{SECRETS_FOLDER}/{secret}"), "readOnly": true}),
-            )
-        });
-        let (volumes, mounts): (Vec<_>, Vec<_>) = secrets.unzip();
-        spec["volumes"] = volumes.into();
-        spec["containers"][0]["volumeMounts"] = mounts.into();
+        let mut spec = self.node_spec(
+            Pool::Edge,
+            flags,
+            &ports,
+            edge_memory_limit_bytes,
+            &edge.cohorts.resources,
+        );
+        self.mount_secrets(&mut spec, edge.secrets());
         spec["terminationGracePeriodSeconds"] = STOP_SECONDS.into();
         spec
     }
@@ -57,7 +52,8 @@ impl Objects<'_> {
         if edge.buckets.is_empty() {
             return String::new();
         }
-        let scheme = if edge.tls_secret.is_empty() { "http" } else { "https" };
+        let scheme =
+            if self.cluster.spec.security.tls_secret.is_empty() { "http" } else { "https" };
         format!("{scheme}://{}.{namespace}.svc:{}", self.edge_service_name(), ports::S3)
     }
 }

@@ -3,12 +3,14 @@
 mod cohort;
 mod coordinator;
 mod edge;
+mod guards;
+mod settings;
 
 use kube::{Resource, ResourceExt};
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 use tidecache_api::{labels, ports, v1::Pool};
-use tidecache_crds::{CacheCluster, pods};
+use tidecache_crds::{CacheCluster, LogFormat, Opaque, pods};
 
 pub use self::{
     cohort::{TEMPLATE_ANNOTATION, memory_limit_bytes},
@@ -18,10 +20,12 @@ pub use self::{
 /// The user that the image runs as.
 const USER: u32 = 65532;
 
-/// What cohorts and coordinators run.
+/// How the operator itself is installed.
 #[derive(Debug, Clone)]
-pub struct Image {
-    pub reference: String,
+pub struct Installation {
+    pub namespace: String,
+    /// What cohorts and coordinators run, unless their spec names another.
+    pub image: String,
     pub pull_policy: String,
 }
 
@@ -29,7 +33,7 @@ pub struct Image {
 #[derive(Clone, Copy)]
 pub struct Objects<'a> {
     pub cluster: &'a CacheCluster,
-    pub image: &'a Image,
+    pub operator: &'a Installation,
 }
 
 /// An object's part in the cluster, as its role label says.
@@ -43,7 +47,7 @@ impl Role {
     pub fn name(self) -> &'static str {
         match self {
             Self::Cohort(pool) => pool.role(),
-            Self::Coordinator => "coordinator",
+            Self::Coordinator => labels::COORDINATOR,
         }
     }
 }
@@ -65,30 +69,61 @@ impl Objects<'_> {
         labels
     }
 
+    fn pod_metadata(self, role: Role) -> Value {
+        let pods = &self.cluster.spec.pods;
+        let mut labels = json!(pods.labels);
+        overlay(&mut labels, &self.labels(role));
+        json!({"labels": labels, "annotations": pods.annotations})
+    }
+
     /// An owned object with the fields of `body`.
     fn object<K: DeserializeOwned>(self, name: String, role: Role, mut body: Value) -> K {
-        body["metadata"] = json!({
+        let metadata = json!({
             "name": name,
             "namespace": self.cluster.namespace(),
             "labels": self.labels(role),
             "ownerReferences": Vec::from_iter(self.cluster.controller_owner_ref(&())),
         });
-        serde_json::from_value(body).expect("each builder is tested to give its type")
+        overlay(&mut body["metadata"], &metadata);
+        serde_json::from_value(body).expect("each builder is tested, and the spec has been checked")
     }
 
-    /// A pod that meets the `restricted` standard, and prefers a node with no sibling on it.
-    fn pod_spec(self, role: Role, mut container: Value) -> Value {
+    /// A pod that meets the `restricted` standard, and prefers a zone and a node with few siblings.
+    fn pod_spec(self, role: Role, mut container: Value, resources: &Opaque) -> Value {
+        let (spec, observability) = (&self.cluster.spec, &self.cluster.spec.observability);
+        let format = if observability.log_format == LogFormat::Json { "json" } else { "text" };
+        container["env"] = json!([
+            {"name": "POD_NAME", "valueFrom": {"fieldRef": {"fieldPath": "metadata.name"}}},
+            {"name": "TIDECACHE_LOG_FORMAT", "value": format},
+            {"name": "OTEL_EXPORTER_OTLP_ENDPOINT", "value": observability.otlp_endpoint},
+            {"name": "OTEL_SERVICE_NAME", "value": format!("{}-{}", self.name(), role.name())},
+        ]);
+        overlay(&mut container["resources"], &json!(resources));
         container["name"] = pods::CONTAINER.into();
-        container["image"] = self.image.reference.clone().into();
-        container["imagePullPolicy"] = self.image.pull_policy.clone().into();
+        container["image"] =
+            json!(if spec.image.is_empty() { &self.operator.image } else { &spec.image });
+        container["imagePullPolicy"] = self.operator.pull_policy.clone().into();
         container["terminationMessagePolicy"] = "FallbackToLogsOnError".into();
         container["securityContext"] = json!({
             "allowPrivilegeEscalation": false,
             "readOnlyRootFilesystem": true,
             "capabilities": {"drop": ["ALL"]},
         });
+        let spread = ["topology.kubernetes.io/zone", "kubernetes.io/hostname"].map(|key| {
+            json!({
+                "maxSkew": 1,
+                "topologyKey": key,
+                "whenUnsatisfiable": "ScheduleAnyway",
+                "labelSelector": {"matchLabels": self.selector(role)},
+            })
+        });
         json!({
             "containers": [container],
+            "nodeSelector": spec.pods.node_selector,
+            "affinity": spec.pods.affinity,
+            "tolerations": spec.pods.tolerations,
+            "priorityClassName": spec.pods.priority_class_name,
+            "imagePullSecrets": spec.pods.image_pull_secrets,
             "enableServiceLinks": false,
             "securityContext": {
                 "runAsNonRoot": true,
@@ -96,13 +131,18 @@ impl Objects<'_> {
                 "runAsGroup": USER,
                 "seccompProfile": {"type": "RuntimeDefault"},
             },
-            "topologySpreadConstraints": [{
-                "maxSkew": 1,
-                "topologyKey": "kubernetes.io/hostname",
-                "whenUnsatisfiable": "ScheduleAnyway",
-                "labelSelector": {"matchLabels": self.selector(role)},
-            }],
+            "topologySpreadConstraints": spread,
         })
+    }
+}
+
+/// Gives `base` each field of `over`, at any depth.
+fn overlay(base: &mut Value, over: &Value) {
+    match over {
+        Value::Object(fields) if base.is_object() => {
+            fields.iter().for_each(|(name, value)| overlay(&mut base[name], value))
+        }
+        _ => base.clone_from(over),
     }
 }
 
@@ -140,14 +180,21 @@ pub mod tests {
         cluster
     }
 
-    fn image() -> Image {
-        Image { reference: "tidecache:test".into(), pull_policy: "Never".into() }
+    fn installation() -> Installation {
+        Installation {
+            namespace: "system".into(),
+            image: "tidecache:test".into(),
+            pull_policy: "Never".into(),
+        }
     }
 
     #[test]
     fn every_object_is_owned_so_that_deleting_the_cluster_removes_it() {
-        let objects = Objects { cluster: &cluster(), image: &image() };
-        let all: [ObjectMeta; 12] = [
+        let objects = Objects { cluster: &cluster(), operator: &installation() };
+        let all: [ObjectMeta; _] = [
+            objects.network_policy().metadata,
+            objects.budget(Role::Coordinator, 2).metadata,
+            objects.secret("s".into(), Default::default()).metadata,
             objects.cohort_pod(Pool::Keys, 0).metadata,
             objects.cohort_pod(Pool::Edge, 0).metadata,
             objects.edge_service().metadata,
@@ -167,16 +214,57 @@ pub mod tests {
 
     #[test]
     fn only_a_change_to_the_pod_itself_outdates_cohorts() {
-        let template = |change: fn(&mut CacheCluster, &mut Image)| {
-            let (mut cluster, mut image) = (cluster(), image());
+        let template = |change: fn(&mut CacheCluster, &mut Installation)| {
+            let (mut cluster, mut image) = (cluster(), installation());
             change(&mut cluster, &mut image);
-            Objects { cluster: &cluster, image: &image }.cohort_template(Pool::Keys)
+            Objects { cluster: &cluster, operator: &image }.cohort_template(Pool::Keys)
         };
         let before = template(|_, _| ());
         assert_eq!(template(|cluster, _| cluster.spec.cohorts.max = 3), before);
-        assert_eq!(template(|cluster, _| cluster.spec.edge.tls_secret.push('t')), before);
+        assert_eq!(template(|cluster, _| cluster.spec.edge.cohorts.max = 9), before);
         assert_ne!(template(|cluster, _| cluster.spec.cohorts.index = Index::BPlusTree), before);
         assert_ne!(template(|cluster, _| cluster.spec.cohorts.capacity = Size(1 << 30)), before);
-        assert_ne!(template(|_, image| image.reference.push('2')), before);
+        assert_ne!(template(|_, image| image.image.push('2')), before);
+        assert_ne!(
+            template(|cluster, _| _ = cluster.spec.pods.labels.insert("a".into(), "b".into())),
+            before
+        );
+    }
+
+    fn with_spec(spec: &str) -> CacheCluster {
+        CacheCluster { spec: serde_json::from_str(spec).unwrap(), ..cluster() }
+    }
+
+    #[test]
+    fn settings_reach_the_pod_and_cannot_replace_the_operators_labels() {
+        let cluster = with_spec(
+            r#"{"image": "other:1", "cohorts": {"resources": {"limits": {"cpu": "2"}}},
+            "pods": {"labels": {"team": "a", "tidecache.dev/role": "x"}, "tolerations": [{"key": "k"}]}}"#,
+        );
+        let pod = json!(
+            Objects { cluster: &cluster, operator: &installation() }.cohort_pod(Pool::Keys, 0)
+        );
+        let (labels, container) = (&pod["metadata"]["labels"], &pod["spec"]["containers"][0]);
+        assert_eq!(
+            [&labels["team"], &labels[labels::ROLE], &container["image"]],
+            ["a", "cohort", "other:1"]
+        );
+        assert_eq!(container["resources"]["limits"], json!({"cpu": "2", "memory": "688Mi"}));
+        assert_eq!(pod["spec"]["tolerations"], json!([{"key": "k"}]));
+    }
+
+    #[test]
+    fn a_setting_that_kubernetes_would_not_understand_is_named() {
+        let problem = |spec| {
+            Objects { cluster: &with_spec(spec), operator: &installation() }.check().unwrap_err()
+        };
+        assert_eq!(
+            problem(r#"{"pods": {"tolerations": [{"kye": "k"}]}}"#),
+            "spec.pods.tolerations has the unknown field kye"
+        );
+        assert!(
+            problem(r#"{"cohorts": {"resources": {"limits": 2}}}"#)
+                .starts_with("spec.cohorts.resources: invalid type")
+        );
     }
 }

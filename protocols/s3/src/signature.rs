@@ -21,14 +21,27 @@ pub const MAX_EXPIRY_SECONDS: i64 = 7 * 24 * 3600;
 #[derive(Clone, Copy)]
 pub struct KeyPair<'a> {
     pub key_id: &'a str,
-    pub secret_key: &'a str,
+    /// Any of them will do.
+    pub secret_keys: &'a [&'a str],
 }
 
 impl KeyPair<'_> {
-    pub(crate) fn check_id(self, key_id: &str) -> Result<(), Error> {
+    /// What `verify` gives for the first secret key that it accepts.
+    pub(crate) fn check<T>(
+        self,
+        key_id: &str,
+        verify: impl Fn(&str) -> Result<T, Error>,
+    ) -> Result<T, Error> {
         let unknown =
             || Code::InvalidAccessKeyId.because("the access key id is not this cluster's");
-        (key_id == self.key_id).then_some(()).ok_or_else(unknown)
+        let secrets = self.secret_keys.iter().filter(|_| key_id == self.key_id);
+        let mut outcome = None;
+        for secret in secrets {
+            if outcome.insert(verify(secret)).is_ok() {
+                break;
+            }
+        }
+        outcome.unwrap_or_else(|| Err(unknown()))
     }
 }
 
@@ -59,7 +72,11 @@ pub fn authenticate(
         request.hoist_parameters()?;
         return crate::signature_v2::verify(request, keys, now).map(|()| None);
     }
-    let verifier = keys.map(|keys| verify(request, &Claim::of(request, now)?, keys)).transpose()?;
+    let verifier = keys.map(|keys| {
+        let claim = Claim::of(request, now)?;
+        keys.check(claim.key_id, |secret| verify(request, &claim, secret))
+    });
+    let verifier = verifier.transpose()?;
     request.hoist_parameters().map(|()| verifier)
 }
 
@@ -176,8 +193,7 @@ fn split_credential(credential: &str) -> Option<(&str, &str)> {
     Some((&credential[..slash], &credential[slash + 1..]))
 }
 
-fn verify(request: &Request, claim: &Claim, keys: KeyPair) -> Result<ChunkVerifier, Error> {
-    keys.check_id(claim.key_id)?;
+fn verify(request: &Request, claim: &Claim, secret_key: &str) -> Result<ChunkVerifier, Error> {
     if claim.scope.get(..8) != claim.time.get(..8) {
         return Err(Code::AuthorizationHeaderMalformed
             .because("the credential's date is not the request's"));
@@ -191,7 +207,7 @@ fn verify(request: &Request, claim: &Claim, keys: KeyPair) -> Result<ChunkVerifi
     if let Some(name) = unsigned.next() {
         return Err(Code::AccessDenied.because(format_args!("the header {name} is not signed")));
     }
-    let secret = hmac::Key::new(hmac::HMAC_SHA256, format!("AWS4{}", keys.secret_key).as_bytes());
+    let secret = hmac::Key::new(hmac::HMAC_SHA256, format!("AWS4{secret_key}").as_bytes());
     let key = claim.scope.split('/').fold(secret, |key, part| {
         hmac::Key::new(hmac::HMAC_SHA256, hmac::sign(&key, part.as_bytes()).as_ref())
     });

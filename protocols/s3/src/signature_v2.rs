@@ -18,7 +18,6 @@ const SUBRESOURCES: [&str; 7] =
 pub fn verify(request: &Request, keys: KeyPair, now: i64) -> Result<(), Error> {
     let [key_id, expires, signature] = ["AWSAccessKeyId", "Expires", "Signature"]
         .map(|name| request.parameter(name).unwrap_or_default());
-    keys.check_id(key_id)?;
     let in_force = now..=now + MAX_EXPIRY_SECONDS + MAX_SKEW_SECONDS;
     if !expires.parse().is_ok_and(|time| in_force.contains(&time)) {
         return Err(Code::AccessDenied.because("the URL has expired, or lasts over 7 days"));
@@ -33,9 +32,11 @@ pub fn verify(request: &Request, keys: KeyPair, now: i64) -> Result<(), Error> {
         text.extend([name.as_bytes(), b":", &Vec::from_iter(values).join(&b','), b"\n"].concat());
     }
     text.extend(resource(request).bytes());
-    let key = hmac::Key::new(hmac::HMAC_SHA1_FOR_LEGACY_USE_ONLY, keys.secret_key.as_bytes());
-    hmac::verify(&key, &text, &BASE64.decode(signature).unwrap_or_default())
-        .map_err(wrong_signature)
+    keys.check(key_id, |secret| {
+        let key = hmac::Key::new(hmac::HMAC_SHA1_FOR_LEGACY_USE_ONLY, secret.as_bytes());
+        hmac::verify(&key, &text, &BASE64.decode(signature).unwrap_or_default())
+            .map_err(wrong_signature)
+    })
 }
 
 fn resource(request: &Request) -> String {

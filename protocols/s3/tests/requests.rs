@@ -8,7 +8,7 @@ use tidecache_s3::{Code, KeyPair, Operation, Payload, Request, authenticate};
 
 const KEYS: KeyPair = KeyPair {
     key_id: "AKIAIOSFODNN7EXAMPLE",
-    secret_key: "wJalrXUtnFEMI/K7MDENG/bPxRfiCYEXAMPLEKEY",
+    secret_keys: &["the next one", "wJalrXUtnFEMI/K7MDENG/bPxRfiCYEXAMPLEKEY"],
 };
 /// 2013-05-24.
 const SIGNED_AT: u64 = 1_369_353_600;

@@ -4,6 +4,7 @@ mod meta;
 mod meta_flags;
 mod meta_reply;
 mod shape;
+mod sign_in;
 mod text;
 mod words;
 
@@ -17,7 +18,7 @@ use self::{
     words::{Request, Stop, Words},
 };
 use crate::{
-    Host, Next, Parsed,
+    Host, MAX_STRANGER_BYTES, Next, Parsed,
     script::{Plan, Script},
     walk::{Progress, Walker},
 };
@@ -36,6 +37,7 @@ pub struct Session {
     searched: usize,
     /// A `flush_all` in progress, and whether it is quiet.
     flush: Option<(Walker, bool)>,
+    is_signed_in: bool,
 }
 
 impl crate::Session for Session {
@@ -67,6 +69,11 @@ impl crate::Session for Session {
             let rest = &input[consumed..];
             let searched = std::mem::take(&mut self.searched);
             let end = memchr::memchr(b'\n', &rest[searched..]).map(|end| searched + end);
+            let gate = host.sign_in().filter(|_| !self.is_signed_in);
+            if gate.is_some() && end.unwrap_or(rest.len()) > MAX_STRANGER_BYTES {
+                plan.script.text().extend_from_slice(sign_in::UNAUTHENTICATED);
+                break Next::Close;
+            }
             if end.unwrap_or(rest.len()) > MAX_LINE_BYTES {
                 let error =
                     format!("CLIENT_ERROR line too long; the limit is {MAX_LINE_BYTES} bytes\r\n");
@@ -78,6 +85,19 @@ impl crate::Session for Session {
                 break Next::Read;
             };
             let line = rest[..end].strip_suffix(b"\r").unwrap_or(&rest[..end]);
+            match gate.map(|gate| sign_in::attempt(line, &rest[end + 1..], gate)) {
+                None => {}
+                Some(Ok(None)) => break Next::Read,
+                Some(Ok(Some(taken))) => {
+                    plan.script.text().extend_from_slice(b"STORED\r\n");
+                    (consumed, self.is_signed_in) = (consumed + end + 1 + taken, true);
+                    continue;
+                }
+                Some(Err(refusal)) => {
+                    plan.script.text().extend_from_slice(refusal);
+                    break Next::Close;
+                }
+            }
             let mut request = Request::new(Words(line), &rest[end + 1..], host.max_value_bytes());
             match text::plan(&mut request, host, &mut plan) {
                 Ok(()) => {}

@@ -16,11 +16,43 @@ pub struct Client {
     pub id: u64,
     pub resp3: bool,
     name: Box<str>,
+    is_signed_in: bool,
 }
 
 impl Client {
     pub fn new(id: u64) -> Self {
-        Self { id, resp3: false, name: Box::default() }
+        Self { id, resp3: false, name: Box::default(), is_signed_in: false }
+    }
+
+    #[inline]
+    pub fn is_stranger(&self, host: &impl Host) -> bool {
+        !self.is_signed_in && host.sign_in().is_some()
+    }
+
+    pub fn auth(&mut self, args: Args, host: &impl Host) -> Result<(), Error> {
+        match args.len() {
+            2 if host.sign_in().is_none() => Err(Error::fixed(
+                "ERR AUTH <password> called without any password configured for the default user. Are you sure your configuration is correct?",
+            )),
+            2 => self.sign_in(None, args.at(1), host),
+            3 => self.sign_in(Some(args.at(1)), args.at(2), host),
+            _ => Err(Error::SYNTAX),
+        }
+    }
+
+    /// With no credentials, it is as in a Redis with none: the default user takes any password.
+    fn sign_in(
+        &mut self,
+        user: Option<&[u8]>,
+        password: &[u8],
+        host: &impl Host,
+    ) -> Result<(), Error> {
+        let is_right =
+            host.sign_in().map_or(user == Some(b"default"), |known| known.admits(user, password));
+        self.is_signed_in |= is_right;
+        is_right
+            .then_some(())
+            .ok_or(Error::fixed("WRONGPASS invalid username-password pair or user is disabled."))
     }
 
     pub fn hello(&mut self, args: Args, host: &impl Host, out: &mut Vec<u8>) -> Result<(), Error> {
@@ -35,7 +67,9 @@ impl Client {
         let mut place = 2;
         while place < args.len() {
             place += match (Keyword::of(args.at(place)).as_str(), args.len() - place) {
-                ("auth", 3..) => check_user(args.at(place + 1)).map(|()| 3)?,
+                ("auth", 3..) => {
+                    self.sign_in(Some(args.at(place + 1)), args.at(place + 2), host).map(|()| 3)?
+                }
                 ("setname", 2..) => self.set_name(args.at(place + 1)).map(|()| 2)?,
                 _ => {
                     return Err(Error::saying(format_args!(
@@ -44,6 +78,11 @@ impl Client {
                     )));
                 }
             };
+        }
+        if self.is_stranger(host) {
+            return Err(Error::fixed(
+                "NOAUTH Authentication required; send AUTH first, or HELLO with AUTH.",
+            ));
         }
         self.resp3 = resp3;
         let mut out = Writer { out, resp3 };
@@ -90,21 +129,4 @@ impl Client {
         self.name = String::from_utf8_lossy(name).into();
         Ok(())
     }
-}
-
-/// As in a Redis with no password: the default user takes any, and there is no other.
-pub fn auth(args: Args) -> Result<(), Error> {
-    match args.len() {
-        2 => Err(Error::fixed(
-            "ERR AUTH <password> called without any password configured for the default user. Are you sure your configuration is correct?",
-        )),
-        3 => check_user(args.at(1)),
-        _ => Err(Error::SYNTAX),
-    }
-}
-
-fn check_user(user: &[u8]) -> Result<(), Error> {
-    (user == b"default")
-        .then_some(())
-        .ok_or(Error::fixed("WRONGPASS invalid username-password pair or user is disabled."))
 }

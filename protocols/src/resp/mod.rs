@@ -23,7 +23,7 @@ use self::{
     write::Writer,
 };
 use crate::{
-    Host, Next, Parsed,
+    Host, MAX_STRANGER_BYTES, Next, Parsed,
     script::{Plan, Script},
 };
 
@@ -64,8 +64,15 @@ impl crate::Session for Session {
             if plan.script.is_full(consumed) {
                 break Next::Parse;
             }
-            match self.framer.next(&input[consumed..], max_value_bytes) {
+            let is_stranger = self.state.client.is_stranger(host);
+            let most_bytes = if is_stranger { MAX_STRANGER_BYTES } else { max_value_bytes };
+            match self.framer.next(&input[consumed..], most_bytes) {
                 Ok(None) => break Next::Read,
+                Ok(Some((args, length))) if is_stranger && !request::is_for_strangers(args) => {
+                    Writer { out: plan.script.text(), resp3: false }
+                        .error("NOAUTH Authentication required.");
+                    consumed += length;
+                }
                 Ok(Some((args, length))) => match self.state.handle(args, host, &mut plan) {
                     Outcome::Handled => consumed += length,
                     Outcome::NotYet => break Next::Parse,

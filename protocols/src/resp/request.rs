@@ -3,7 +3,7 @@
 use tidecache_api::limits;
 
 use super::{
-    client::{self, Client},
+    client::Client,
     cluster,
     error::{Error, integer},
     frame::Args,
@@ -18,7 +18,7 @@ use super::{
 use crate::{Host, script::Plan};
 
 /// What a transaction may take beside its longest value.
-const ENVELOPE_BYTES: usize = 512 << 10;
+const TRANSACTION_ENVELOPE_BYTES: usize = 512 << 10;
 
 pub struct State {
     pub client: Client,
@@ -145,7 +145,7 @@ impl State {
         let reads_through = spec.verb == Verb::MGet && host.reads_through();
         let grouped = group.admit(spec.keys_of(args)).and_then(|()| {
             group.add(|plan| keyed::plan(spec, args, self.client.resp3, plan))?;
-            group.check_size(host.max_value_bytes() + ENVELOPE_BYTES)
+            group.check_size(host.max_value_bytes() + TRANSACTION_ENVELOPE_BYTES)
         });
         match grouped {
             Ok(()) if !reads_through => group.submit(&[], plan),
@@ -174,7 +174,7 @@ impl State {
             }
         });
         transaction.requests += 1;
-        transaction.group.check_size(host.max_value_bytes() + ENVELOPE_BYTES)
+        transaction.group.check_size(host.max_value_bytes() + TRANSACTION_ENVELOPE_BYTES)
     }
 
     fn exec(&mut self, plan: &mut Plan<Shape>) -> Result<(), Error> {
@@ -210,7 +210,7 @@ impl Client {
                 return Err(Error::fixed("ERR DB index is out of range"));
             }
             (Verb::Select | Verb::ReadOnly | Verb::ReadWrite | Verb::Asking, _) => _ = out.ok(),
-            (Verb::Auth, _) => _ = client::auth(args).map(|()| out.ok())?,
+            (Verb::Auth, _) => _ = self.auth(args, host).map(|()| out.ok())?,
             (Verb::Client, _) => self.client(args, out)?,
             (Verb::Info, _) => server::info(args, host, out),
             (Verb::Config, _) => server::config(args, host, out)?,
@@ -220,6 +220,12 @@ impl Client {
         }
         Ok(())
     }
+}
+
+/// Whether a client that has yet to sign in may send it.
+pub fn is_for_strangers(args: Args) -> bool {
+    args.len() == 0
+        || matches!(Keyword::of(args.at(0)).as_str(), "auth" | "hello" | "quit" | "reset")
 }
 
 #[inline]

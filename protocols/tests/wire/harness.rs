@@ -9,7 +9,7 @@ use tidecache_api::{
     ring::{Member, Ports, Ring},
     slot::SlotRange,
 };
-use tidecache_protocols::{Facts, Host, Next, Session};
+use tidecache_protocols::{Facts, Host, Next, Session, SignIn};
 
 pub struct FakeHost {
     pub is_cohort: bool,
@@ -38,6 +38,10 @@ impl Host for FakeHost {
 
     fn max_value_bytes(&self) -> usize {
         1000
+    }
+
+    fn sign_in(&self) -> Option<&dyn SignIn> {
+        None
     }
 
     fn facts(&self) -> Facts {

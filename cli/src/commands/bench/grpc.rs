@@ -6,13 +6,14 @@ use anyhow::{Context, bail, ensure};
 use tidecache_api::v1::{self, cache_client::CacheClient, operation::Kind, outcome};
 use tokio::sync::mpsc;
 use tokio_stream::wrappers::ReceiverStream;
-use tonic::{Streaming, transport::Channel};
+use tonic::Streaming;
 
 use super::{
     key,
     server::{Connection, Request},
 };
 use crate::endpoint::{Endpoint, failed};
+use tidecache_api::access;
 
 fn get(number: u64) -> v1::GetRequest {
     v1::GetRequest { key: key(number).to_vec().into(), cache_only: false }
@@ -22,11 +23,11 @@ fn put(number: u64, request: &Request) -> v1::PutRequest {
     v1::PutRequest { key: key(number).to_vec().into(), value: request.value.clone(), ttl_ms: 0 }
 }
 
-pub struct Unary(CacheClient<Channel>);
+pub struct Unary(CacheClient<access::Connection>);
 
 impl Unary {
     pub async fn connect(address: SocketAddr) -> anyhow::Result<Self> {
-        Endpoint { endpoint: address.to_string() }.cache().await.map(Self)
+        Endpoint::at(address).cache().await.map(Self)
     }
 }
 

@@ -1,7 +1,10 @@
-//! `simulate`: the product's own policies, run on a trace.
+//! `simulate`: the product's own policies, with no cluster.
 
 mod chunks;
 mod eviction;
+mod faults;
+mod parallel;
+mod scaling;
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -9,6 +12,12 @@ pub enum Command {
     Eviction(eviction::Args),
     /// Print the mean read latency of a chunk policy, with objects of one stripe each
     Chunks(chunks::Args),
+    /// Run coordinators and cohorts under faults, and check every read
+    Faults(faults::Args),
+    /// Compare scaling policies on several workloads
+    Scaling(scaling::Args),
+    /// Grow a pool to many cohorts, and print how even they are
+    Balance(scaling::BalanceArgs),
 }
 
 impl Command {
@@ -16,6 +25,9 @@ impl Command {
         match self {
             Self::Eviction(args) => eviction::run(args),
             Self::Chunks(args) => chunks::run(args),
+            Self::Faults(args) => faults::run(args),
+            Self::Scaling(args) => scaling::run(args),
+            Self::Balance(args) => scaling::balance(args),
         }
     }
 }

@@ -11,11 +11,12 @@ use object_store::{
     path::Path,
 };
 
+use tidecache_secret::Secret;
+
 use super::{
     OriginConfig,
     store::{Fault, Listing, Store},
 };
-use crate::{Credentials, Secret};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 const MAX_IDLE_CONNECTIONS: usize = 32;
@@ -28,7 +29,7 @@ pub struct S3 {
 
 /// With a provider of its own, the client never looks for a cloud's metadata service.
 #[derive(Debug)]
-struct Provider(Option<Secret<Credentials>>);
+struct Provider(Option<Secret<AwsCredential>>);
 
 #[async_trait::async_trait]
 impl CredentialProvider for Provider {
@@ -36,16 +37,16 @@ impl CredentialProvider for Provider {
 
     async fn get_credential(&self) -> object_store::Result<Arc<AwsCredential>> {
         let found = self.0.as_ref().map_or(Err("it has no credentials".into()), Secret::get);
-        let found = found.map_err(|reason| object_store::Error::Generic {
-            store: "S3",
-            source: reason.into(),
-        })?;
-        Ok(Arc::new(AwsCredential {
-            key_id: found.key_id.clone(),
-            secret_key: found.secret_key.clone(),
-            token: found.session_token.clone(),
-        }))
+        found.map_err(|reason| object_store::Error::Generic { store: "S3", source: reason.into() })
     }
+}
+
+fn credentials(secret: &Secret<AwsCredential>) -> Result<AwsCredential, String> {
+    Ok(AwsCredential {
+        key_id: secret.word("AWS_ACCESS_KEY_ID")?,
+        secret_key: secret.word("AWS_SECRET_ACCESS_KEY")?,
+        token: secret.word("AWS_SESSION_TOKEN").ok(),
+    })
 }
 
 impl S3 {
@@ -70,7 +71,7 @@ impl S3 {
             .with_unsigned_payload(true)
             .with_skip_signature(config.secret.is_none())
             .with_credentials(Arc::new(Provider(
-                config.secret.clone().map(Credentials::in_folder),
+                config.secret.clone().map(|folder| Secret::new(folder, credentials)),
             )));
         if !config.endpoint.is_empty() {
             builder = builder.with_endpoint(config.endpoint.trim_end_matches('/'));

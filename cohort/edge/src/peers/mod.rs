@@ -14,7 +14,7 @@ use tidecache_api::{
     ring::Member,
 };
 use tidecache_bucket::{Check, Found, Id, Manifest, Piece, Stripe};
-use tidecache_frontend::net;
+use tidecache_frontend::net::Network;
 use tokio::time::Instant;
 use tonic::{
     Request, Status, metadata::AsciiMetadataValue, service::interceptor::InterceptedService,
@@ -52,12 +52,13 @@ type Client = EdgeClient<InterceptedService<Channel, Badge>>;
 
 pub struct Peers {
     badge: Badge,
+    pub network: Network,
     channels: Mutex<HashMap<SocketAddr, Channel>>,
 }
 
 impl Peers {
-    pub fn new(cluster_id: &str) -> Self {
-        Self { badge: Badge(cluster_id.parse().ok()), channels: Mutex::default() }
+    pub fn new(cluster_id: &str, network: Network) -> Self {
+        Self { badge: Badge(cluster_id.parse().ok()), network, channels: Mutex::default() }
     }
 
     pub fn channel(&self, member: &Member) -> Channel {
@@ -65,7 +66,7 @@ impl Peers {
         self.channels
             .lock()
             .entry(address)
-            .or_insert_with(|| net::bulk_grpc_channel(address))
+            .or_insert_with(|| self.network.bulk_channel(address))
             .clone()
     }
 

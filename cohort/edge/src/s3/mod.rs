@@ -47,12 +47,14 @@ async fn respond(node: Arc<Node>, request: http::Request<Incoming>) -> Reply {
 async fn run(node: Arc<Node>, request: http::Request<Incoming>) -> Result<Reply> {
     let (head, body) = request.into_parts();
     let mut request = Request::new(head)?;
-    let keys = node.credentials.as_ref().map(|secret| secret.get()).transpose();
-    let keys = keys.map_err(|reason| Code::InternalError.because(reason))?;
-    let keys =
-        keys.as_ref().map(|keys| KeyPair { key_id: &keys.key_id, secret_key: &keys.secret_key });
+    let known = node.clients.credentials().map_err(|reason| Code::InternalError.because(reason))?;
+    let secret_keys =
+        &Vec::from_iter(known.iter().flat_map(|known| &known.passwords).map(String::as_str));
+    let keys = known.as_ref().map(|known| KeyPair { key_id: &known.username, secret_keys });
     let verifier = tidecache_s3::authenticate(&mut request, keys, SystemTime::now())?;
     let operation = Operation::of(&request)?;
+    let _span =
+        tidecache_frontend::traces::continuing(&request.headers, || format!("S3.{operation:?}"));
     let call = Call { node, request, verifier, body };
     match operation {
         Operation::GetObject | Operation::HeadObject => call.get_object().await,

@@ -25,7 +25,11 @@ pub async fn run(node: &Node, settled_epoch: &watch::Sender<u64>) {
     loop {
         let elapsed = std::mem::replace(&mut last, Instant::now()).elapsed();
         let (rate, busiest_rate) = update_rates(node, elapsed);
-        let (epoch, figures) = (node.ring.borrow().epoch(), &node.chunks.figures);
+        let (epoch, migration, manifest_bytes) = {
+            let manifests = node.manifests.lock();
+            (node.ring.borrow().epoch(), manifests.migration(), manifests.capacity_bytes() as u64)
+        };
+        let figures = &node.chunks.figures;
         let settled = *settled_epoch.borrow() == epoch;
         let read = |figure: &AtomicU64| figure.load(Relaxed);
         let slot_bytes = || node.chunks.slots.iter().map(|slot| read(&slot.bytes));
@@ -34,7 +38,8 @@ pub async fn run(node: &Node, settled_epoch: &watch::Sender<u64>) {
             epoch,
             settled,
             entries: read(&figures.entries),
-            used_bytes: entry_bytes + node.manifests.lock().capacity_bytes() as u64,
+            used_bytes: entry_bytes + manifest_bytes,
+            migration: migration.into(),
             entry_bytes,
             requests_per_second: rate.into(),
             hits: read(&figures.hits),

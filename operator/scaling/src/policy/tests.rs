@@ -194,3 +194,48 @@ fn a_pool_that_is_not_wanted_is_removed_without_a_drain() {
     let decide = |launched| Policy::default().decide(&spec, launched, None, Duration::ZERO);
     assert_eq!((decide(&launched), decide(&[])), (vec![Action::Remove("a".into())], vec![]));
 }
+
+#[test]
+fn a_cohort_that_lost_its_ranges_and_stays_away_is_replaced() {
+    let mut cluster = Cluster::of(&[(0.1, 0.0); 2]);
+    cluster.spec.min = 2;
+    assert_eq!(cluster.decide(0), []);
+    cluster.cohorts[1] = CohortStatus { name: "c1".into(), ..CohortStatus::default() };
+    assert_eq!(cluster.decide(14), []);
+    assert_eq!(cluster.decide(15), [Action::Remove("c1".into()), Action::Launch(Reason::BelowMin)]);
+}
+
+/// The second and the size of the first launch under `Forecast`, given one cohort's load by time.
+fn first_forecast_launch(start_up: u64, load: impl Fn(f64) -> (f64, f64)) -> Option<(u64, usize)> {
+    let mut cluster = Cluster::of(&[]);
+    cluster.spec.scaling.policy = tidecache_crds::Policy::Forecast;
+    cluster.add(CohortState::Starting);
+    cluster.decide(0);
+    (cluster.cohorts[0].state, cluster.cohorts[0].slots) = (CohortState::Serving.into(), 16_384);
+    (0..2000).find_map(|second| {
+        cluster.set(0, load(second as f64));
+        Some((second, cluster.decide(start_up + second).len())).filter(|&(_, count)| count > 0)
+    })
+}
+
+#[test]
+fn forecast_launches_a_measured_start_up_ahead_of_the_limit_and_several_on_a_steep_rise() {
+    let filling = |second| (second / 1000.0, 0.0);
+    let saturating = |second| (0.0, second * 50.0);
+    assert_eq!(
+        [4, 100].map(|time| first_forecast_launch(time, filling)),
+        [Some((871, 1)), Some((751, 1))]
+    );
+    assert_eq!(first_forecast_launch(100, saturating), Some((871, 1)));
+    assert_eq!(first_forecast_launch(100, |second| (second / 50.0, 0.0)), Some((5, 3)));
+    let one_step = |second| (0.5, if second > 100.0 { 40_000.0 } else { 0.0 });
+    assert_eq!(first_forecast_launch(100, one_step), None);
+}
+
+#[test]
+fn under_forecast_one_hot_key_calls_for_no_cohort_of_its_own_beyond_the_first() {
+    let mut cluster = Cluster::of(&[(0.1, 500_000.0), (0.1, 20_000.0)]);
+    cluster.spec.scaling.policy = tidecache_crds::Policy::Forecast;
+    cluster.cohorts[0].busiest_slot_requests_per_second = 495_000.0;
+    assert!((0..100).all(|second| cluster.decide(second).is_empty()));
+}

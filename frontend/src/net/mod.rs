@@ -1,5 +1,9 @@
 //! Listening and dialling, with the settings that every part uses.
 
+mod network;
+mod socket;
+mod tls;
+
 use std::{
     io,
     net::{Ipv4Addr, Ipv6Addr, SocketAddr},
@@ -7,7 +11,13 @@ use std::{
 };
 
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
-use tonic::transport::{Channel, Endpoint, Server};
+use tonic::transport::Server;
+
+pub use self::{
+    network::{INTERNAL_NAME, Network},
+    socket::Socket,
+    tls::Acceptor,
+};
 
 /// How long a peer may take to accept a connection.
 pub const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
@@ -74,43 +84,10 @@ pub fn grpc_server() -> Server {
         .http2_keepalive_interval(Some(3 * SILENCE_TIMEOUT))
 }
 
-/// A gRPC channel that connects on first use, reconnects, and notices a dead server.
-pub fn grpc_channel(address: SocketAddr) -> Channel {
-    endpoint(address).connect_lazy()
-}
-
 /// As [`grpc_server`], for peers that send messages of several megabytes.
 pub fn bulk_grpc_server() -> Server {
     grpc_server()
         .initial_stream_window_size(BULK_WINDOW_BYTES)
         .initial_connection_window_size(BULK_WINDOW_BYTES)
         .max_frame_size(BULK_FRAME_BYTES)
-}
-
-/// As [`grpc_channel`], for peers that send messages of several megabytes.
-pub fn bulk_grpc_channel(address: SocketAddr) -> Channel {
-    endpoint(address)
-        .initial_stream_window_size(BULK_WINDOW_BYTES)
-        .initial_connection_window_size(BULK_WINDOW_BYTES)
-        .max_frame_size(BULK_FRAME_BYTES)
-        .connect_lazy()
-}
-
-/// As [`grpc_channel`], for streams that are passed on to many clients. One whose client has
-/// stopped reading holds a window of its own, and does not hold up the others.
-pub fn shared_grpc_channel(address: SocketAddr) -> Channel {
-    let stream_bytes = 256 << 10;
-    endpoint(address)
-        .initial_stream_window_size(stream_bytes)
-        .initial_connection_window_size(MAX_STREAMS * stream_bytes)
-        .connect_lazy()
-}
-
-fn endpoint(address: SocketAddr) -> Endpoint {
-    let uri =
-        http::Uri::builder().scheme("http").authority(address.to_string()).path_and_query("/");
-    Endpoint::from(uri.build().expect("a socket address is a valid authority"))
-        .connect_timeout(CONNECT_TIMEOUT)
-        .http2_keep_alive_interval(CONNECT_TIMEOUT)
-        .keep_alive_timeout(SILENCE_TIMEOUT)
 }

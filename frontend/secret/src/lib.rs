@@ -44,6 +44,13 @@ impl<T> Secret<T> {
             .filter(|text| !text.is_empty())
             .ok_or(format!("has no key {key}"))
     }
+
+    /// The same, for text that goes into a header, which cannot hold just anything.
+    pub fn word(&self, key: &str) -> Result<String, String> {
+        Some(self.text(key)?)
+            .filter(|text| text.bytes().all(|byte| matches!(byte, b' '..=b'~')))
+            .ok_or(format!("has more than printable ASCII in {key}"))
+    }
 }
 
 impl<T> fmt::Debug for Secret<T> {
@@ -52,46 +59,20 @@ impl<T> fmt::Debug for Secret<T> {
     }
 }
 
-/// An S3 key pair.
-pub struct Credentials {
-    pub key_id: String,
-    pub secret_key: String,
-    pub session_token: Option<String>,
-}
-
-impl Credentials {
-    pub fn in_folder(folder: PathBuf) -> Secret<Self> {
-        Secret::new(folder, |secret| {
-            // They go into headers, which cannot hold just anything.
-            let word = |key| match secret.text(key)? {
-                text if text.bytes().all(|byte| matches!(byte, b' '..=b'~')) => Ok(text),
-                _ => Err(format!("has more than printable ASCII in {key}")),
-            };
-            Ok(Self {
-                key_id: word("AWS_ACCESS_KEY_ID")?,
-                secret_key: word("AWS_SECRET_ACCESS_KEY")?,
-                session_token: word("AWS_SESSION_TOKEN").ok(),
-            })
-        })
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
 
     #[test]
-    fn a_missing_key_is_named_and_a_rotation_is_seen() {
+    fn a_missing_key_is_named_a_rotation_is_seen_and_a_bad_one_is_not() {
         let folder = tempfile::tempdir().unwrap();
-        let secret = Credentials::in_folder(folder.path().into());
-        let write = |key: &str, text: &str| fs::write(folder.path().join(key), text).unwrap();
-        write("AWS_ACCESS_KEY_ID", "first\n");
-        assert!(secret.get().err().unwrap().ends_with("has no key AWS_SECRET_ACCESS_KEY"));
-        write("AWS_SECRET_ACCESS_KEY", "secret");
-        assert_eq!(secret.get().unwrap().key_id, "first");
-
-        write("AWS_ACCESS_KEY_ID", "second");
-        secret.last.lock().as_mut().unwrap().0 -= READ_AGAIN_AFTER;
-        assert_eq!(secret.get().unwrap().key_id, "second");
+        let secret = Secret::new(folder.path().into(), |secret| secret.word("password"));
+        assert!(secret.get().unwrap_err().ends_with("has no key password"));
+        let seen = ["first\n", "second", "th\u{1}rd"].map(|text| {
+            fs::write(folder.path().join("password"), text).unwrap();
+            secret.last.lock().iter_mut().for_each(|(at, _)| *at -= READ_AGAIN_AFTER);
+            secret.get().unwrap().to_string()
+        });
+        assert_eq!(seen, ["first", "second", "second"]);
     }
 }

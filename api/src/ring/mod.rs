@@ -1,4 +1,6 @@
-//! The ring: which cohort owns each slot. `docs/architecture.md` gives its stored format.
+//! The ring: which cohorts hold each slot. `docs/architecture.md` gives its stored format.
+
+mod change;
 
 use std::net::{IpAddr, SocketAddr};
 
@@ -6,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     internal,
-    slot::{SLOT_COUNT, Slot, SlotRange},
+    slot::{Slot, SlotRange},
     v1,
 };
 
@@ -20,11 +22,20 @@ pub struct Ring {
     cluster_id: String,
     epoch: u64,
     members: Vec<Member>,
-    /// The last slot of each range, ascending, and its owner's place in `members`.
-    ranges: Vec<(Slot, u16)>,
+    /// Ascending.
+    ranges: Vec<Run>,
+    /// The incarnations of members whose leases are being left to run out.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    fenced: Vec<u64>,
+    #[serde(default)]
+    quorum_floor: usize,
 }
 
-/// A cohort process that owns at least one range.
+/// A range's last slot, and the places in `members` of its owner and its replica.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+struct Run(Slot, u16, #[serde(default, skip_serializing_if = "Option::is_none")] Option<u16>);
+
+/// A cohort process that holds at least one range.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Member {
     pub name: String,
@@ -68,6 +79,8 @@ impl Ring {
             epoch: 0,
             members: Vec::new(),
             ranges: Vec::new(),
+            fenced: Vec::new(),
+            quorum_floor: 0,
         }
     }
 
@@ -82,9 +95,16 @@ impl Ring {
             return Err(DecodeError::Version(version));
         }
         let ring: Self = serde_json::from_str(text)?;
+        let is_known = |place: u16| usize::from(place) < ring.members.len();
+        let has_holders = |&Run(_, owner, replica): &Run| {
+            is_known(owner) && replica.is_none_or(|replica| is_known(replica) && replica != owner)
+        };
         let valid = ring.ranges.is_sorted_by(|a, b| a.0 < b.0)
-            && ring.ranges.iter().all(|&(_, owner)| usize::from(owner) < ring.members.len())
-            && ring.ranges.last().is_none_or(|&(last, _)| last == SlotRange::ALL.last);
+            && ring.ranges.iter().all(has_holders)
+            && ring
+                .ranges
+                .last()
+                .map_or(ring.members.is_empty(), |run| run.0 == SlotRange::ALL.last);
         valid.then_some(ring).ok_or(DecodeError::Ranges)
     }
 
@@ -107,7 +127,7 @@ impl Ring {
 
     /// Every range in slot order, with its owner's place in [`Self::members`].
     pub fn ranges(&self) -> impl Iterator<Item = (SlotRange, usize)> + '_ {
-        self.ranges.iter().scan(0, |first, &(last, owner)| {
+        self.ranges.iter().scan(0, |first, &Run(last, owner, _)| {
             let range = SlotRange { first: std::mem::replace(first, last + 1), last };
             Some((range, usize::from(owner)))
         })
@@ -123,38 +143,42 @@ impl Ring {
     /// The slot's owner, as a place in [`Self::members`]. Only the empty ring has none.
     #[inline]
     pub fn owner_of(&self, slot: Slot) -> Option<usize> {
-        let range = self.ranges.partition_point(|&(last, _)| last < slot);
-        self.ranges.get(range).map(|&(_, owner)| usize::from(owner))
+        let range = self.ranges.partition_point(|run| run.0 < slot);
+        self.ranges.get(range).map(|run| usize::from(run.1))
     }
 
-    /// The next epoch with the same owners. Storing it abandons any migration in progress.
-    pub fn renewed(&self) -> Self {
-        Self { epoch: self.epoch.saturating_add(1), ..self.clone() }
+    pub fn owner(&self, slot: Slot) -> Option<&Member> {
+        self.owner_of(slot).map(|place| &self.members[place])
     }
 
-    /// The next epoch, in which `heir` owns `ranges`, or every slot if this ring is empty.
-    /// Neighbouring ranges of one owner become one, and a member left with none leaves.
-    pub fn reassigned(&self, ranges: &[SlotRange], heir: &Member) -> Self {
-        let mut owners = vec![heir; SLOT_COUNT];
-        for (range, owner) in self.ranges() {
-            range.slots().for_each(|slot| owners[usize::from(slot)] = &self.members[owner]);
-        }
-        for slot in ranges.iter().flat_map(|range| range.slots()) {
-            owners[usize::from(slot)] = heir;
-        }
+    /// Every range in slot order, with its owner and its replica.
+    pub fn holdings(&self) -> impl Iterator<Item = (SlotRange, &Member, Option<&Member>)> {
+        self.ranges().zip(&self.ranges).map(|((range, owner), run)| {
+            (range, &self.members[owner], run.2.map(|place| &self.members[usize::from(place)]))
+        })
+    }
 
-        let mut next = Self { members: Vec::new(), ranges: Vec::new(), ..self.renewed() };
-        let mut end = 0;
-        for run in owners.chunk_by(|a, b| a.incarnation == b.incarnation) {
-            end += run.len();
-            let known = next.members.iter().position(|m| m.incarnation == run[0].incarnation);
-            let owner = known.unwrap_or_else(|| {
-                next.members.push(run[0].clone());
-                next.members.len() - 1
-            });
-            next.ranges.push(((end - 1) as Slot, owner as u16));
-        }
-        next
+    pub fn has_member(&self, incarnation: u64) -> bool {
+        self.members.iter().any(|member| member.incarnation == incarnation)
+    }
+
+    pub fn fenced(&self) -> &[u64] {
+        &self.fenced
+    }
+
+    pub fn is_fenced(&self, incarnation: u64) -> bool {
+        self.fenced.contains(&incarnation)
+    }
+
+    /// How many members must vouch for this ring to renew leases without the ring's store.
+    pub fn majority(&self) -> usize {
+        self.members.len() / 2 + 1
+    }
+
+    /// The fewest of its members that could renew leases, under this ring or under any earlier
+    /// one that some member may still have.
+    pub fn quorum_floor(&self) -> usize {
+        self.quorum_floor
     }
 }
 
@@ -162,6 +186,10 @@ impl Member {
     /// Keeps 53 of the random bits, which survive any JSON tool that the stored ring passes through.
     pub fn incarnation_from(random: u64) -> u64 {
         random >> 11
+    }
+
+    pub fn control(&self) -> SocketAddr {
+        self.address(self.ports.control)
     }
 
     /// The address of one of its ports.
@@ -237,6 +265,38 @@ mod tests {
         let merged = split().reassigned(&[SlotRange { first: 100, last: 199 }], &member(1));
         assert_eq!(merged.ranges().collect::<Vec<_>>(), [(SlotRange::ALL, 0)]);
         assert_eq!((merged.members(), merged.epoch()), (&[member(1)][..], 3));
+    }
+
+    #[test]
+    fn a_replica_takes_over_from_a_fenced_owner_and_a_slot_with_none_goes_to_the_heir() {
+        let ring = split().with_replica(&[SlotRange { first: 0, last: 49 }], Some(&member(3)));
+        assert_eq!(Ring::decode(&ring.encode()).unwrap(), ring);
+        let next = ring.fencing(vec![1]).without_fenced(&member(2));
+        let holders =
+            next.holdings().map(|(range, owner, replica)| (range.last, owner.incarnation, replica));
+        assert_eq!(Vec::from_iter(holders), [(49, 3, None), (16383, 2, None)]);
+        assert!(next.fenced().is_empty());
+    }
+
+    #[test]
+    fn the_quorum_floor_allows_for_earlier_rings_until_all_have_this_one() {
+        let third = [SlotRange { first: 0, last: 9 }];
+        let three = split().confirmed().reassigned(&third, &member(3));
+        let two = three.reassigned(&third, &member(1));
+        let floors = [&three, &two, &two.renewed(), &two.confirmed()].map(Ring::quorum_floor);
+        assert_eq!(floors, [2, 1, 1, 2]);
+    }
+
+    #[test]
+    fn the_most_cohorts_with_a_range_for_each_slot_fit_a_config_map() {
+        let host = "2001:db8:ffff:ffff:ffff:ffff:ffff:ffff".parse().unwrap();
+        let ports =
+            Ports { control: 7402, hop: 7403, grpc: 7400, resp: 6379, memcached: 11211, s3: 9000 };
+        let member =
+            |n: u64| Member { name: "n".repeat(52), incarnation: (1 << 53) - n, host, ports };
+        let ranges = SlotRange::ALL.slots().map(|slot| Run(slot, 1023, Some(1024))).collect();
+        let ring = Ring { members: (1..=1025).map(member).collect(), ranges, ..Ring::empty("id") };
+        assert!(ring.encode().len() < 600_000);
     }
 
     #[test]

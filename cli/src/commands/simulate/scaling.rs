@@ -1,0 +1,84 @@
+//! `simulate scaling` and `simulate balance`.
+
+use std::time::Duration;
+
+use clap::value_parser;
+use serde::Serialize;
+use tidecache_simulator::scaling::{self, Outcome, Rule, Workload};
+
+use super::parallel;
+use crate::process;
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// paper-50, paper-255, ramp, spike or daily [default: all]
+    #[arg(long, value_delimiter = ',', value_parser = |text: &str| named(text, &Workload::COMPARED, Workload::name))]
+    workload: Vec<Workload>,
+    /// threshold, forecast, on-overflow, hpa, fixed-2, fixed-4 or fixed-8 [default: all]
+    #[arg(long, value_delimiter = ',', value_parser = |text: &str| named(text, &Rule::COMPARED, Rule::name))]
+    policy: Vec<Rule>,
+    /// How long a cohort takes to start
+    #[arg(long, value_name = "SECONDS", value_delimiter = ',', default_value = "5,30,60,120", value_parser = value_parser!(u64).range(0..=3600))]
+    start_up: Vec<u64>,
+    /// Print the results as JSON
+    #[arg(long)]
+    json: bool,
+}
+
+fn named<T: Copy>(text: &str, all: &[T], name: fn(T) -> String) -> Result<T, String> {
+    let names = || all.iter().map(|&choice| name(choice));
+    let place = names().position(|name| name.eq_ignore_ascii_case(text));
+    place
+        .map(|place| all[place])
+        .ok_or_else(|| format!("expected one of {}", Vec::from_iter(names()).join(", ")))
+}
+
+#[derive(Serialize)]
+#[serde(rename_all = "camelCase")]
+struct Row {
+    workload: String,
+    policy: String,
+    start_up_seconds: u64,
+    #[serde(flatten)]
+    outcome: Outcome,
+}
+
+pub fn run(args: Args) -> anyhow::Result<()> {
+    let workloads = if args.workload.is_empty() { &Workload::COMPARED[..] } else { &args.workload };
+    let rules = if args.policy.is_empty() { &Rule::COMPARED[..] } else { &args.policy };
+    let mut cases = Vec::new();
+    for (&workload, &rule) in
+        workloads.iter().flat_map(|workload| rules.iter().map(move |rule| (workload, rule)))
+    {
+        cases.extend(args.start_up.iter().map(|&seconds| (workload, rule, seconds)));
+    }
+    let rows = parallel::map(cases.len(), |number| {
+        let (workload, rule, start_up_seconds) = cases[number];
+        let outcome = scaling::run(workload, rule, Duration::from_secs(start_up_seconds));
+        Row { workload: workload.name(), policy: rule.name(), start_up_seconds, outcome }
+    });
+    if args.json {
+        return process::print_json(&rows);
+    }
+    let mut text = "WORKLOAD   POLICY       START-UP  OVERFLOW  EVICTIONS  HIT RATIO  MOST COHORTS  COHORT-HOURS  OF IDEAL\n".to_owned();
+    for Row { workload, policy, start_up_seconds, outcome } in rows {
+        let Outcome { overflow_seconds, evictions, hit_ratio, cohort_hours, most_cohorts, .. } =
+            outcome;
+        let ratio = cohort_hours / outcome.ideal_cohort_hours;
+        text += &format!(
+            "{workload:11}{policy:13}{start_up_seconds:6} s{overflow_seconds:8} s{evictions:11.0}{hit_ratio:11.3}\
+             {most_cohorts:14}{cohort_hours:14.1}{ratio:9.2}×\n"
+        );
+    }
+    process::print(text)
+}
+
+#[derive(clap::Args)]
+pub struct BalanceArgs {
+    #[arg(long, value_name = "N", default_value_t = 1000, value_parser = value_parser!(u16).range(1..=1024))]
+    cohorts: u16,
+}
+
+pub fn balance(args: BalanceArgs) -> anyhow::Result<()> {
+    process::print_json(&scaling::balance(args.cohorts.into()))
+}

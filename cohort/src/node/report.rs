@@ -1,0 +1,99 @@
+//! What a cohort tells coordinators of itself.
+
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+
+use parking_lot::Mutex;
+use tidecache_api::{internal::Report, slot::Slot, v1::Migration};
+
+use super::{Node, Role};
+
+/// A slot is watched for a hot key while it takes this share of the requests, and this many.
+const HOT_SHARE: f64 = 0.25;
+const HOT_REQUESTS_PER_SECOND: f64 = 100.0;
+const MAX_SHOWN_KEY_BYTES: usize = 128;
+const NO_SLOT: u32 = u32::MAX;
+
+/// Finds the key that takes most of one slot's requests, by Boyer and Moore's majority vote.
+pub struct HotKey {
+    slot: AtomicU32,
+    leader: Mutex<(Vec<u8>, u64)>,
+}
+
+impl HotKey {
+    pub fn new() -> Self {
+        Self { slot: AtomicU32::new(NO_SLOT), leader: Mutex::default() }
+    }
+
+    #[inline]
+    pub fn note(&self, slot: Slot, key: &[u8]) {
+        if self.slot.load(Relaxed) == u32::from(slot) {
+            self.vote(key);
+        }
+    }
+
+    #[inline(never)]
+    fn vote(&self, key: &[u8]) {
+        let (leader, lead) = &mut *self.leader.lock();
+        if *lead == 0 {
+            key.clone_into(leader);
+        }
+        *lead = if leader == key { *lead + 1 } else { *lead - 1 };
+    }
+
+    /// Watches this slot from now on, and gives the key that is well ahead in it.
+    fn watch(&self, slot: Option<Slot>, requests_per_second: f64) -> String {
+        let (slot, (leader, lead)) = (slot.map_or(NO_SLOT, u32::from), &mut *self.leader.lock());
+        // An old lead must not outlast the traffic that built it.
+        let most = if self.slot.swap(slot, Relaxed) == slot { requests_per_second } else { 0.0 };
+        *lead = (*lead).min(most as u64);
+        let is_ahead = slot != NO_SLOT && *lead as f64 > requests_per_second / 8.0;
+        let shown = if is_ahead { leader.len().min(MAX_SHOWN_KEY_BYTES) } else { 0 };
+        leader[..shown].escape_ascii().to_string()
+    }
+}
+
+impl Node {
+    /// `last`, with today's figures.
+    pub fn report(&self, last: &Report) -> Report {
+        // The epoch is read first: figures taken after it was settled include no leftovers.
+        let (epoch, settled, migration) = {
+            let state = self.state.lock();
+            let migration = match state.role {
+                Role::Bystander => Migration::None,
+                Role::Source { is_holding: false } => Migration::Sending,
+                Role::Source { is_holding: true } => Migration::Holding,
+                Role::Target(_) => Migration::Receiving,
+            };
+            (state.ring.epoch(), state.settled_epoch == state.ring.epoch(), migration)
+        };
+        let stats = self.store.stats();
+        let busiest = f64::from(stats.peak.requests_per_second);
+        let is_hot = busiest >= HOT_REQUESTS_PER_SECOND.max(HOT_SHARE * stats.requests_per_second);
+        Report {
+            epoch,
+            settled,
+            migration: migration.into(),
+            entries: stats.entries,
+            replica_entries: stats.replica_entries,
+            used_bytes: stats.used_bytes,
+            entry_bytes: stats.entry_bytes,
+            replica_bytes: stats.replica_bytes,
+            requests_per_second: stats.requests_per_second,
+            hits: stats.hits,
+            misses: stats.misses,
+            evictions: stats.evictions,
+            fullest_slot_bytes: stats.peak.bytes,
+            busiest_slot_requests_per_second: busiest,
+            hot_key: self.hot_key.watch(is_hot.then_some(stats.busiest_slot), busiest),
+            ..last.clone()
+        }
+    }
+
+    /// The load of every slot.
+    pub fn slot_loads(&self) -> tidecache_api::internal::SlotLoadsResponse {
+        let loads = self.store.slot_loads().into_iter();
+        let (bytes, requests_per_second) =
+            loads.map(|load| (load.bytes, load.requests_per_second)).unzip();
+        tidecache_api::internal::SlotLoadsResponse { bytes, requests_per_second }
+    }
+}

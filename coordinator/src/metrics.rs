@@ -1,0 +1,207 @@
+//! The Prometheus metrics. No label comes from a client: each is a pool, a fixed word, or the name
+//! of one of today's cohorts or buckets. `docs/operations.md` lists them.
+
+use std::time::Duration;
+
+use prometheus_client::{
+    encoding::text,
+    metrics::{
+        counter::{ConstCounter, Counter},
+        family::Family,
+        gauge::{ConstGauge, Gauge},
+        histogram::{Histogram, exponential_buckets},
+    },
+    registry::Registry,
+};
+use tidecache_api::v1::{ClusterStatus, CohortState, CohortStatus, Pool};
+use tidecache_crds::CacheClusterSpec;
+use tidecache_frontend::{Clients, stream};
+use tidecache_scaling::spec_of;
+
+use crate::steward::News;
+
+type Labels = Vec<(&'static str, String)>;
+type Gauges = Family<Labels, Gauge<f64, std::sync::atomic::AtomicU64>>;
+type Figure = (&'static str, &'static str, fn(&CohortStatus) -> f64);
+
+const NEWS_KINDS: [&str; 7] =
+    ["founding", "renewal", "migration", "abandonment", "fence", "failover", "store_failure"];
+
+const COHORT_GAUGES: [Figure; 10] = [
+    ("cohort_up", "Whether it answers this coordinator", |c| c.is_reporting().into()),
+    ("cohort_entries", "Entries, or chunks, that it owns", |c| c.entries as f64),
+    ("cohort_replica_entries", "Entries of which it is the replica", |c| c.replica_entries as f64),
+    ("cohort_used_bytes", "Memory in use", |c| c.used_bytes as f64),
+    ("cohort_threshold_bytes", "The use at which it calls for another", |c| {
+        c.threshold_bytes as f64
+    }),
+    ("cohort_capacity_bytes", "The most that it may use", |c| c.capacity_bytes as f64),
+    ("cohort_slots", "Slots that it owns", |c| c.slots.into()),
+    ("cohort_request_rate", "Requests a second", |c| c.requests_per_second),
+    ("cohort_busiest_slot_request_rate", "Those of its busiest slot", |c| {
+        c.busiest_slot_requests_per_second
+    }),
+    ("cohort_origins_down", "Origins that an edge cohort cannot use", |c| {
+        let origins =
+            c.edge.iter().flat_map(|edge| &edge.buckets).flat_map(|bucket| &bucket.origins);
+        origins.filter(|origin| !origin.failure.is_empty()).count() as f64
+    }),
+];
+const COHORT_COUNTERS: [Figure; 4] = [
+    ("cohort_hits", "Reads that found all they wanted", |c| c.hits as f64),
+    ("cohort_misses", "Reads that did not", |c| c.misses as f64),
+    ("cohort_evictions", "Entries evicted for lack of room", |c| c.evictions as f64),
+    ("cohort_degraded_reads", "Fetches that used parity", |c| {
+        c.edge.as_ref().map_or(0.0, |edge| edge.degraded_reads as f64)
+    }),
+];
+
+/// What this coordinator counts itself. Clones share the counts.
+#[derive(Clone)]
+pub struct Metrics {
+    ring_events: Family<Labels, Counter>,
+    migration_seconds: Histogram,
+    round_seconds: Histogram,
+    pub failed_commands: Counter,
+}
+
+impl Default for Metrics {
+    fn default() -> Self {
+        let metrics = Self {
+            ring_events: Family::default(),
+            migration_seconds: Histogram::new(exponential_buckets(0.01, 4.0, 8)),
+            round_seconds: Histogram::new(exponential_buckets(0.000_05, 2.0, 18)),
+            failed_commands: Counter::default(),
+        };
+        // A counter that first appears at 1 shows no increase.
+        for (pool, kind) in
+            Pool::ALL.into_iter().flat_map(|pool| NEWS_KINDS.map(|kind| (pool, kind)))
+        {
+            metrics.ring_events.get_or_create(&in_pool(pool, "kind", kind)).inc_by(0);
+        }
+        metrics
+    }
+}
+
+fn in_pool(pool: Pool, name: &'static str, value: &str) -> Labels {
+    vec![("pool", pool.name().to_owned()), (name, value.to_owned())]
+}
+
+fn gauges(values: impl IntoIterator<Item = (Labels, f64)>) -> Gauges {
+    let family = Gauges::default();
+    values.into_iter().for_each(|(labels, value)| _ = family.get_or_create(&labels).set(value));
+    family
+}
+
+impl Metrics {
+    pub fn count(&self, pool: Pool, news: &News) {
+        self.ring_events.get_or_create(&in_pool(pool, "kind", news.kind)).inc();
+        if news.kind == "migration" {
+            self.migration_seconds.observe(news.took.as_secs_f64());
+        }
+    }
+
+    pub fn note_round(&self, took: Duration) {
+        self.round_seconds.observe(took.as_secs_f64());
+    }
+
+    /// In the OpenMetrics text format.
+    pub fn render(
+        &self,
+        status: &ClusterStatus,
+        spec: &CacheClusterSpec,
+        clients: &Clients,
+    ) -> String {
+        let mut all = Registry::with_prefix("tidecache");
+        all.register(
+            "ring_events",
+            "What this coordinator has done as the leader",
+            self.ring_events.clone(),
+        );
+        all.register(
+            "migration_seconds",
+            "The time of each migration",
+            self.migration_seconds.clone(),
+        );
+        all.register(
+            "round_seconds",
+            "The time to route a client's batch of commands",
+            self.round_seconds.clone(),
+        );
+        all.register(
+            "failed_commands",
+            "Commands that no cohort answered",
+            self.failed_commands.clone(),
+        );
+        all.register(
+            "refused_sign_ins",
+            "Wrong credentials",
+            ConstCounter::new(clients.refusals()),
+        );
+        let connections = stream::process_facts().connections as i64;
+        all.register("connections", "RESP and memcached clients", ConstGauge::new(connections));
+        let unprotected = ConstGauge::new(i64::from(status.unprotected_slots));
+        all.register(
+            "unprotected_slots",
+            "Slots with fewer copies than the spec asks for",
+            unprotected,
+        );
+
+        let pools = || Pool::ALL.into_iter().filter(|&pool| spec_of(pool, spec).max > 0);
+        let by_pool = |figure: &dyn Fn(Pool) -> f64| {
+            gauges(pools().map(|pool| (vec![("pool", pool.name().to_owned())], figure(pool))))
+        };
+        all.register(
+            "ready",
+            "Whether every range is served",
+            by_pool(&|pool| status.pool(pool).ready.into()),
+        );
+        all.register(
+            "ring_epoch",
+            "The ring's epoch",
+            by_pool(&|pool| status.pool(pool).epoch as f64),
+        );
+        all.register(
+            "max_cohorts",
+            "The spec's max",
+            by_pool(&|pool| spec_of(pool, spec).max as f64),
+        );
+        let states = [
+            CohortState::Starting,
+            CohortState::Standby,
+            CohortState::Serving,
+            CohortState::Draining,
+        ];
+        let counts = pools().flat_map(|pool| {
+            states.map(|state| {
+                let count = status
+                    .cohorts
+                    .iter()
+                    .filter(|c| (c.pool(), c.state()) == (pool, state))
+                    .count();
+                (in_pool(pool, "state", state.name()), count as f64)
+            })
+        });
+        all.register("cohorts", "Cohorts in each state", gauges(counts));
+
+        let labels = |cohort: &CohortStatus| in_pool(cohort.pool(), "cohort", &cohort.name);
+        let members = || status.cohorts.iter().filter(|cohort| cohort.is_member());
+        for (name, help, figure) in COHORT_GAUGES {
+            all.register(
+                name,
+                help,
+                gauges(members().map(|cohort| (labels(cohort), figure(cohort)))),
+            );
+        }
+        for (name, help, figure) in COHORT_COUNTERS {
+            let family = Family::<Labels, Counter>::default();
+            for cohort in members().filter(|cohort| cohort.is_reporting()) {
+                family.get_or_create(&labels(cohort)).inc_by(figure(cohort) as u64);
+            }
+            all.register(name, help, family);
+        }
+        let mut out = String::new();
+        text::encode(&mut out, &all).expect("a String takes any text");
+        out
+    }
+}

@@ -1,0 +1,67 @@
+use std::{fs, path::Path, process::Command};
+
+use serde_json::json;
+use tidecache_e2e::{Run, cohorts, repository, secret, until};
+
+/// The Secret `tls`, with a new certificate for 127.0.0.1 whose authority is in `ca.crt`.
+pub fn certificate(folder: &Path) -> String {
+    let make = |args: &str| {
+        let new = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 1";
+        Command::new("openssl")
+            .current_dir(folder)
+            .args(new.split(' '))
+            .args(args.split(' '))
+            .succeed()
+    };
+    make("-subj /CN=authority -keyout ca.key -out ca.crt");
+    make(
+        "-subj /CN=cache -keyout key -out crt -CA ca.crt -CAkey ca.key -addext basicConstraints=CA:FALSE -addext subjectAltName=IP:127.0.0.1",
+    );
+    let [crt, key] = ["crt", "key"].map(|name| fs::read_to_string(folder.join(name)).unwrap());
+    secret("tls", json!({"tls.crt": crt, "tls.key": key}))
+}
+
+#[test]
+#[ignore = "needs Python's clients and openssl: run e2e/run"]
+fn every_client_port_takes_tls_and_a_password_and_both_can_be_rotated() {
+    let folder = tempfile::tempdir().unwrap();
+    let spec = |passwords| {
+        let spec = "{cohorts: {min: 2}, security: {credentialsSecret: clients, tlsSecret: tls}}";
+        [spec, &secret("clients", passwords), &certificate(folder.path())].concat()
+    };
+    let dev = crate::dev(&spec(json!({"username": "shop", "password": "first"})));
+    let tidecache = |args: &[&str], password: &str| {
+        let mut command = dev.command(args);
+        command
+            .env("TIDECACHE_ENDPOINT", format!("https://{}", dev.address("grpc")))
+            .env("TIDECACHE_PASSWORD", password);
+        command.env("TIDECACHE_CA", folder.path().join("ca.crt")).attempt("")
+    };
+    let status = until("both serve", || {
+        let status: serde_json::Value =
+            tidecache(&["status", "--json"], "first").unwrap().parse().unwrap();
+        (tidecache_e2e::steady_size(&status) == Some(2)).then_some(status)
+    });
+    let clients = |password: &str| {
+        let direct = ["grpcAddress", "respAddress", "memcachedAddress"]
+            .map(|name| cohorts(&status)[0][name].as_str().unwrap());
+        Command::new("python3")
+            .arg(repository("e2e/python/secured.py"))
+            .arg(folder.path().join("ca.crt"))
+            .arg(password)
+            .args(["grpc", "resp", "memcached"].map(|name| dev.address(name)))
+            .args(direct)
+            .attempt("")
+    };
+    clients("first").unwrap();
+    assert!(tidecache(&["get", "key"], "second").unwrap_err().contains("Unauthenticated"));
+    assert!(dev.command(&["status"]).attempt("").is_err());
+
+    dev.edit(&spec(json!({"username": "shop", "password": "second", "previousPassword": "first"})));
+    until("the new certificate and password are in use", || clients("second").ok());
+    assert_eq!(tidecache(&["get", "large"], "first").unwrap().len(), 5 << 20);
+    dev.edit(&spec(json!({"username": "shop", "password": "second"})));
+    until("they are rotated again", || tidecache(&["status"], "second").ok());
+    until("the old password is refused", || tidecache(&["status"], "first").err());
+    assert!(!dev.log().contains("second"));
+}

@@ -1,0 +1,60 @@
+use std::process::Command;
+
+use serde_json::Value;
+use tidecache_e2e::{Run, is_full_run};
+
+fn simulate(args: &str) -> Result<String, String> {
+    Command::new(crate::binary()).arg("simulate").args(args.split(' ')).attempt("")
+}
+
+#[test]
+#[ignore = "needs a release build: run e2e/run"]
+fn no_seed_gives_a_stale_read_unless_epochs_go_unchecked_and_then_it_replays() {
+    let seeds = if is_full_run() { 10_000 } else { 300 };
+    println!("{}", simulate(&format!("faults --seeds={seeds}")).unwrap());
+
+    let failures = simulate("faults --seeds=100 --without-epoch-check").unwrap_err();
+    let first = failures.lines().find(|line| line.contains("stale value")).expect(&failures);
+    let replayed =
+        simulate(&format!("faults {} --without-epoch-check", first.split(':').next().unwrap()))
+            .unwrap_err();
+    assert!(replayed.contains(first), "{replayed}");
+}
+
+fn rows(args: &str) -> Vec<Value> {
+    serde_json::from_str(&simulate(&format!("scaling --json {args}")).unwrap()).unwrap()
+}
+
+#[test]
+#[ignore = "needs a release build: run e2e/run"]
+fn prelaunch_cuts_the_time_spent_overflowing_fourteenfold_on_the_papers_workload() {
+    let [threshold, forecast, late] = ["threshold", "forecast", "on-overflow"].map(|policy| {
+        let rows = rows(&format!("--workload=paper-50,paper-255 --policy={policy}"));
+        rows.iter().map(|row| row["overflowSeconds"].as_f64().unwrap()).sum::<f64>()
+    });
+    println!(
+        "overflow: {threshold} s with Threshold, {forecast} s with Forecast, {late} s on overflow"
+    );
+    assert!(late > 0.0 && 14.0 * forecast <= late);
+}
+
+#[test]
+#[ignore = "needs a release build: run e2e/run"]
+fn on_ramps_and_daily_cycles_forecast_evicts_nothing_within_1_3_times_the_ideal_cohort_hours() {
+    for row in rows("--workload=ramp,daily --policy=forecast") {
+        let [evictions, hours, ideal] = ["evictions", "cohortHours", "idealCohortHours"]
+            .map(|name| row[name].as_f64().unwrap());
+        assert!(evictions == 0.0 && hours <= 1.3 * ideal, "{row}");
+    }
+}
+
+#[test]
+#[ignore = "needs a release build: run e2e/run"]
+fn many_cohorts_stay_balanced_and_their_ring_fits_a_config_map() {
+    let cohorts = if is_full_run() { 1000 } else { 300 };
+    let balance: Value =
+        simulate(&format!("balance --cohorts={cohorts}")).unwrap().parse().unwrap();
+    println!("{balance}");
+    assert!(balance["cohorts"] == cohorts && balance["ringBytes"].as_u64() < Some(1 << 20));
+    assert!(balance["worstFullestOverMean"].as_f64().unwrap() <= 1.3);
+}

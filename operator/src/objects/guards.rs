@@ -1,0 +1,118 @@
+//! What protects a cluster: its Secrets, disruption budgets and NetworkPolicies.
+
+use k8s_openapi::api::{
+    core::v1::Secret, networking::v1::NetworkPolicy, policy::v1::PodDisruptionBudget,
+};
+use serde_json::{Value, json};
+use tidecache_api::{labels, ports};
+
+use super::{CLIENT_PORTS, Objects, Role};
+use crate::secrets::{Keys, MOUNTED_KEYS};
+
+pub const SECRETS_FOLDER: &str = "/secrets";
+const INTERNAL_FOLDER: &str = "/internal";
+
+impl Objects<'_> {
+    /// Empty if clients need none.
+    pub fn credentials_name(self) -> String {
+        let security = &self.cluster.spec.security;
+        match security.credentials_secret.as_str() {
+            "" if !security.allow_anonymous => format!("{}-credentials", self.name()),
+            name => name.to_owned(),
+        }
+    }
+
+    pub fn internal_secret_name(self) -> String {
+        format!("{}-internal", self.name())
+    }
+
+    pub fn secret(self, name: String, keys: Keys) -> Secret {
+        self.object(name, Role::Coordinator, json!({"stringData": keys}))
+    }
+
+    /// Mounts the Secrets of client ports and of mutual TLS, and `others`, and says where they are.
+    /// A volume can name only a Secret of the pod's own namespace.
+    pub(super) fn mount_secrets<'n>(
+        self,
+        pod: &mut Value,
+        others: impl IntoIterator<Item = &'n str>,
+    ) {
+        let (security, mut mounts) = (&self.cluster.spec.security, Vec::new());
+        let mut flags = Vec::new();
+        let mut names: std::collections::BTreeSet<_> =
+            others.into_iter().map(String::from).collect();
+        for (flag, name) in
+            [("credentials", self.credentials_name()), ("tls", security.tls_secret.clone())]
+        {
+            if !name.is_empty() {
+                flags.push(json!(format!("--{flag}={SECRETS_FOLDER}/{name}")));
+                names.insert(name);
+            }
+        }
+        mounts.extend(
+            names
+                .iter()
+                .map(|name| (json!({"secretName": name}), format!("{SECRETS_FOLDER}/{name}"))),
+        );
+        if security.mutual_tls {
+            let items = MOUNTED_KEYS.map(|key| json!({"key": key, "path": key}));
+            mounts.push((
+                json!({"secretName": self.internal_secret_name(), "items": items}),
+                INTERNAL_FOLDER.to_owned(),
+            ));
+            flags.push(json!(format!("--internal-tls={INTERNAL_FOLDER}")));
+        }
+        let volume = |(n, (secret, path)): (usize, (Value, String))| {
+            let name = format!("secret-{n}");
+            (
+                json!({"name": name, "secret": secret}),
+                json!({"name": name, "mountPath": path, "readOnly": true}),
+            )
+        };
+        let (volumes, mounts): (Vec<_>, Vec<_>) =
+            mounts.into_iter().enumerate().map(volume).unzip();
+        pod["volumes"] = volumes.into();
+        let container = &mut pod["containers"][0];
+        container["volumeMounts"] = mounts.into();
+        container["args"].as_array_mut().into_iter().for_each(|args| args.append(&mut flags));
+    }
+
+    /// Lets one of `count` pods be evicted at a time. Cohorts have no controller that a budget
+    /// could ask how many there should be, so it has to be told.
+    pub fn budget(self, role: Role, count: usize) -> PodDisruptionBudget {
+        let mut spec = json!({"selector": {"matchLabels": self.selector(role)}, "unhealthyPodEvictionPolicy": "AlwaysAllow"});
+        match role {
+            Role::Coordinator => spec["maxUnavailable"] = 1.into(),
+            Role::Cohort(_) => spec["minAvailable"] = count.saturating_sub(1).into(),
+        }
+        self.object(format!("{}-{}", self.name(), role.name()), role, json!({"spec": spec}))
+    }
+
+    pub fn network_policy(self) -> NetworkPolicy {
+        let wanted = &self.cluster.spec.security.network_policy;
+        let ports =
+            |ports: &[u16]| Value::from_iter(ports.iter().map(|port| json!({"port": port})));
+        let own = json!({"matchLabels": {labels::CLUSTER: self.name()}});
+        let operator = json!({
+            "namespaceSelector": {"matchLabels": {"kubernetes.io/metadata.name": self.operator.namespace}},
+            "podSelector": {"matchLabels": {"app.kubernetes.io/name": "tidecache", "app.kubernetes.io/component": "operator"}},
+        });
+        let clients = if wanted.clients.is_empty() {
+            json!([{"podSelector": {}}])
+        } else {
+            json!(wanted.clients)
+        };
+        let client_ports: Vec<_> =
+            CLIENT_PORTS.iter().map(|(_, port)| *port).chain([ports::S3, ports::ADMIN]).collect();
+        let mut ingress = vec![
+            json!({"from": [{"podSelector": own}, operator], "ports": ports(&[ports::CONTROL, ports::HOP])}),
+            json!({"from": clients, "ports": ports(&client_ports)}),
+        ];
+        // An empty `from` would admit everybody.
+        if !wanted.monitors.is_empty() {
+            ingress.push(json!({"from": wanted.monitors, "ports": ports(&[ports::ADMIN])}));
+        }
+        let spec = json!({"podSelector": own, "policyTypes": ["Ingress"], "ingress": ingress});
+        self.object(self.name(), Role::Coordinator, json!({"spec": spec}))
+    }
+}

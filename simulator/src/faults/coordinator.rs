@@ -1,0 +1,109 @@
+//! What a coordinator's tasks do around its steward.
+
+use std::{collections::BTreeMap, time::Duration};
+
+use tidecache_api::{ring::Ring, v1::Pool};
+use tidecache_coordinator::steward::{Call, Event, News, Order, Reply, Steward};
+
+use super::{
+    CLUSTER_ID, World,
+    network::{Caller, Host, Message},
+};
+use crate::pod_at;
+
+const CALL_TIMEOUT: Duration = Duration::from_secs(4);
+
+#[derive(Default)]
+pub struct Coordinator {
+    /// `None` while it is down.
+    pub steward: Option<Steward>,
+    pub life: u64,
+    pub believes_it_leads: bool,
+    wake_at: Duration,
+    /// The version of the stored ring that it last saw, and its latest call for it.
+    seen_version: u64,
+    store_call: u64,
+    streams: BTreeMap<Host, u64>,
+}
+
+impl World {
+    pub(super) fn start_coordinator(&mut self, number: usize) {
+        let ring = self.kubernetes.rings.last().cloned().unwrap_or_else(|| Ring::empty(CLUSTER_ID));
+        let coordinator = Coordinator {
+            steward: Some(Steward::new(Pool::Keys, ring, self.spec.clone(), self.roster())),
+            life: self.network.sent + 1,
+            seen_version: self.kubernetes.rings.len() as u64,
+            ..Coordinator::default()
+        };
+        self.after(Duration::ZERO, Host::Coordinator(number), Message::Wake(coordinator.life));
+        self.coordinators
+            .resize_with(self.coordinators.len().max(number + 1), Coordinator::default);
+        self.coordinators[number] = coordinator;
+    }
+
+    pub(super) fn deliver_to_coordinator(&mut self, number: usize, message: Message) {
+        let (now, coordinator) = (self.now, &mut self.coordinators[number]);
+        let Some(steward) = &mut coordinator.steward else { return };
+        let event = match message {
+            Message::Event(life, event) if life == coordinator.life => Some(event),
+            Message::Streamed(from, place, event)
+                if coordinator.streams.get(&from).is_none_or(|&last| last < place) =>
+            {
+                coordinator.streams.insert(from, place);
+                Some(event)
+            }
+            Message::Stored(life, call, version, event)
+                if (life, call) == (coordinator.life, coordinator.store_call) =>
+            {
+                coordinator.store_call += 1;
+                coordinator.seen_version = version.unwrap_or(coordinator.seen_version);
+                Some(event)
+            }
+            Message::Wake(life) if life == coordinator.life && now >= coordinator.wake_at => None,
+            _ => return,
+        };
+        if let Some(event) = event {
+            steward.handle(event, now);
+        }
+        let (orders, wake_at) = (steward.poll(now), steward.next_poll());
+        let caller = Caller { number, life: coordinator.life };
+        if wake_at < coordinator.wake_at || coordinator.wake_at <= now {
+            coordinator.wake_at = wake_at;
+            self.after(wake_at - now, Host::Coordinator(number), Message::Wake(caller.life));
+        }
+        orders.into_iter().for_each(|order| self.carry_out(caller, order));
+    }
+
+    fn carry_out(&mut self, caller: Caller, order: Order) {
+        let (host, late) = (Host::Coordinator(caller.number), || "it timed out".to_owned());
+        let Coordinator { store_call, seen_version, .. } = self.coordinators[caller.number];
+        let (request, timeout) = match order {
+            Order::Announce(news) => return self.announce(caller.number, news),
+            Order::Call(address, number, call) => {
+                if matches!(call, Call::SlotLoads(_) | Call::Export(_)) {
+                    let event = Event::Reply(address, number, Reply::Failed(late()));
+                    self.after(CALL_TIMEOUT, host, Message::Event(caller.life, event));
+                }
+                return self.send(
+                    host,
+                    Host::Pod(pod_at(address)),
+                    Message::Call(caller, number, call),
+                );
+            }
+            Order::Load => (Message::Load(caller, store_call), Event::Loaded(Err(late()))),
+            Order::Save(ring) => {
+                (Message::Save(caller, store_call, seen_version, ring), Event::Saved(Err(late())))
+            }
+        };
+        self.after(CALL_TIMEOUT, host, Message::Stored(caller.life, store_call, None, timeout));
+        self.send(host, Host::ApiServer, request);
+    }
+
+    fn announce(&mut self, number: usize, News { kind, text, .. }: News) {
+        let counts = &mut self.outcome.counts;
+        counts.migrations += u64::from(kind == "migration");
+        counts.abandoned_migrations += u64::from(kind == "abandonment");
+        counts.failovers += u64::from(kind == "failover");
+        self.note(|| format!("coordinator {number}: {kind}: {text}"));
+    }
+}

@@ -1,0 +1,121 @@
+//! Messages and timers, in the order of their arrival.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    time::Duration,
+};
+
+use tidecache_api::{
+    internal::{ImportRequest, ReplicateRequest},
+    ring::Ring,
+};
+use tidecache_coordinator::steward::{Call, Event};
+
+use super::{World, chaos::Mend, history::Answer};
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Host {
+    ApiServer,
+    Coordinator(usize),
+    Pod(usize),
+    /// Clients, who can reach everything, and whatever causes faults.
+    Outside,
+}
+
+/// A coordinator's process.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Caller {
+    pub number: usize,
+    pub life: u64,
+}
+
+#[derive(Debug, Clone)]
+pub enum Message {
+    // For a cohort. A number that comes first is the incarnation that it is meant for.
+    Call(Caller, u64, Call),
+    Command(usize, Vec<u8>),
+    Import {
+        from: usize,
+        source: u64,
+        batch: ImportRequest,
+    },
+    Imported(u64, ImportRequest, bool),
+    Replicate {
+        from: usize,
+        batch: ReplicateRequest,
+    },
+    Replicated(u64, ReplicateRequest, bool),
+    Tick(u64),
+    // For a coordinator, with its life.
+    Event(u64, Event),
+    /// A stream keeps its order, so one with an earlier number than the last is dropped.
+    Streamed(Host, u64, Event),
+    /// With the call's number, and the version that the store gave.
+    Stored(u64, u64, Option<u64>, Event),
+    Wake(u64),
+    // For the API server.
+    Load(Caller, u64),
+    Save(Caller, u64, u64, Ring),
+    // For the outside.
+    Operate,
+    Request,
+    Answer(usize, Answer),
+    Strike,
+    StrikeAt(Host),
+    Mend(Mend),
+}
+
+#[derive(Default)]
+pub struct Network {
+    queue: BTreeMap<(Duration, u64), (Host, Message)>,
+    pub sent: u64,
+    /// These reach one another, and none of the rest.
+    pub island: BTreeSet<Host>,
+    pub paused_until: BTreeMap<Host, Duration>,
+}
+
+impl World {
+    pub(super) fn after(&mut self, delay: Duration, host: Host, message: Message) {
+        self.network.sent += 1;
+        self.network.queue.insert((self.now + delay, self.network.sent), (host, message));
+    }
+
+    pub(super) fn can_reach(&self, from: Host, to: Host) -> bool {
+        let island = &self.network.island;
+        from == Host::Outside
+            || to == Host::Outside
+            || island.contains(&from) == island.contains(&to)
+    }
+
+    /// It may be lost or very late. Between the cluster's parts, it may also come twice.
+    pub(super) fn send(&mut self, from: Host, to: Host, message: Message) {
+        let is_rough = !self.is_calm() && !self.is_careful;
+        if !self.can_reach(from, to) || (is_rough && self.chance(1)) {
+            return;
+        }
+        let is_internal =
+            ![from, to].iter().any(|host| matches!(host, Host::Outside | Host::ApiServer));
+        if is_internal && !self.is_calm() && self.chance(5) {
+            let delay = self.up_to(6000);
+            self.after(delay, to, message.clone());
+        }
+        let most_ms = if is_rough && self.chance(2) { 3000 } else { 15 };
+        let delay = self.up_to(most_ms);
+        self.after(delay, to, message);
+    }
+
+    pub(super) fn next_message(&mut self) -> (Host, Message) {
+        loop {
+            let ((at, _), (host, message)) = self.network.queue.pop_first().expect("timers repeat");
+            self.now = at;
+            match self.network.paused_until.get(&host).filter(|&&until| until > at) {
+                // Sockets wake in no particular order.
+                Some(&until) => {
+                    let delay = until - at + self.up_to(2);
+                    self.after(delay, host, message);
+                }
+                None => return (host, message),
+            }
+        }
+    }
+}
