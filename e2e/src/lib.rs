@@ -109,11 +109,11 @@ pub fn total(status: &serde_json::Value, figure: &str) -> u64 {
     cohorts(status).iter().filter_map(|cohort| cohort[figure].as_u64()).sum()
 }
 
-/// How many cohorts there are, if all are serving and every range has its copies.
+/// How many cohorts there are, if all are serving, no range is on the move, and each has its copies.
 pub fn steady_size(status: &serde_json::Value) -> Option<usize> {
-    let is_steady = cohorts(status)
-        .iter()
-        .all(|cohort| cohort["state"] == "Serving" && cohort["settled"] == true);
+    let is_steady = cohorts(status).iter().all(|cohort| {
+        cohort["state"] == "Serving" && cohort["settled"] == true && cohort["migration"] == "None"
+    });
     (is_steady && status["ready"] == true && status["unprotectedSlots"] == 0)
         .then_some(cohorts(status).len())
 }

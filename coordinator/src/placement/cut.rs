@@ -2,7 +2,7 @@
 
 use tidecache_api::{
     internal::SlotLoadsResponse,
-    slot::{Slot, SlotRange},
+    slot::{SLOT_COUNT, Slot, SlotRange},
 };
 
 /// How much of a cohort to move.
@@ -10,6 +10,7 @@ use tidecache_api::{
 pub enum Share {
     All,
     Half(Measure),
+    Slots(usize),
     /// As many slots as stay within both amounts, and at least one.
     UpTo {
         bytes: f64,
@@ -43,6 +44,10 @@ impl Share {
             Self::All => owned.to_vec(),
             // The trace of weight puts a cut in the middle of a run of empty slots.
             Self::Half(measure) => half(owned, |slot| measure.of(slot, loads) + 1e-6),
+            Self::Slots(count) => {
+                let ones = SlotLoadsResponse { bytes: vec![1; SLOT_COUNT], ..Default::default() };
+                up_to(owned, &ones, count as f64, 0.0)
+            }
             Self::UpTo { bytes, rate } => up_to(owned, loads, bytes, rate),
         }
     }

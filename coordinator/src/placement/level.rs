@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use tidecache_api::slot::SLOT_COUNT;
+
 use super::{Candidate, Kind, Move, Share, replicas::Pair};
 use crate::view::View;
 
@@ -9,46 +11,121 @@ use crate::view::View;
 /// past the second and that far above another's.
 const BUSY: (f64, f64) = (0.3, 1.2);
 const NEARLY_FULL: (f64, f64) = (0.75, 0.08);
+/// Under this load, a cohort counts as empty.
+const IDLE: f64 = 0.05;
 /// A range's request rate starts from nothing on its new owner, and takes this long to recover.
 const RATES_SETTLE_IN: Duration = Duration::from_secs(5);
 /// How many of the most and of the least loaded are considered.
 const CHOICES: usize = 4;
 
 pub fn level(view: &View, pairs: &[Pair], takers: &[Candidate]) -> Option<Move> {
-    let most_rate = view.spec.scaling.target_rate_per_cohort as f64;
-    let by_bytes = |cohort: &Candidate| cohort.status.fill();
-    let by_rate = |cohort: &Candidate| cohort.status.requests_per_second / most_rate;
+    let pool = Pool { view, pairs, takers };
+    let has_rates = view.now >= view.changed_at + RATES_SETTLE_IN;
+    pool.by_bytes().or_else(|| has_rates.then(|| pool.by_rate())?).or_else(|| pool.by_slots())
+}
 
-    // Each takes only what leaves the target below the point at which the other would move it back.
-    let slack = |target: &Candidate, load: &dyn Fn(&Candidate) -> f64| {
-        (mean(takers, load) * BUSY.1).clamp(BUSY.0, NEARLY_FULL.0) - load(target)
-    };
-    let for_bytes = uneven(takers, by_bytes).find_map(|(source, target, share)| {
-        let bytes = share * source.status.room_bytes().min(target.status.room_bytes()) as f64;
-        let is_urgent = source.status.fill() > NEARLY_FULL.0;
-        let rate = if is_urgent { f64::INFINITY } else { slack(&target, &by_rate) * most_rate };
-        let (share, prefers_replicas) = (
-            Share::UpTo { bytes, rate },
-            2 * source.status.replica_bytes > source.status.entry_bytes,
-        );
-        // A slot larger than the share would only go back and forth.
-        let fits = source.status.fullest_slot_bytes as f64 <= bytes;
-        let owned = give(view, pairs, source, target, share)
-            .filter(|_| source.status.busiest_slot_requests_per_second <= rate);
-        let replicated = move_replicas(pairs, source, target, bytes);
-        if prefers_replicas { replicated.or(owned) } else { owned.or(replicated) }.filter(|_| fits)
-    });
-    if for_bytes.is_some() || view.now < view.changed_at + RATES_SETTLE_IN {
-        return for_bytes;
+struct Pool<'a> {
+    view: &'a View,
+    pairs: &'a [Pair<'a>],
+    takers: &'a [Candidate<'a>],
+}
+
+fn fill(cohort: &Candidate) -> f64 {
+    cohort.status.fill()
+}
+
+impl Pool<'_> {
+    fn most_rate(&self) -> f64 {
+        self.view.spec.scaling.target_rate_per_cohort as f64
     }
-    uneven(takers, by_rate).find_map(|(source, target, share)| {
-        let (bytes, rate) =
-            (slack(&target, &by_bytes) * target.status.room_bytes() as f64, share * most_rate);
-        let swap = || source.swap_with(pairs, target, Share::UpTo { bytes: f64::INFINITY, rate });
-        let moved = give(view, pairs, source, target, Share::UpTo { bytes, rate });
-        let moved = swap().or(moved.filter(|_| (source.status.fullest_slot_bytes as f64) < bytes));
-        moved.filter(|_| source.status.busiest_slot_requests_per_second <= rate)
-    })
+
+    fn busyness(&self, cohort: &Candidate) -> f64 {
+        cohort.status.requests_per_second / self.most_rate()
+    }
+
+    /// How much of one load the target can take before levelling by that would move it back.
+    fn slack(&self, target: &Candidate, load: impl Fn(&Candidate) -> f64) -> f64 {
+        (mean(self.takers, &load) * BUSY.1).clamp(BUSY.0, NEARLY_FULL.0) - load(target)
+    }
+
+    fn by_bytes(&self) -> Option<Move> {
+        uneven(self.takers, fill).find_map(|(source, target, share)| {
+            let status = source.status;
+            let bytes = share * status.room_bytes().min(target.status.room_bytes()) as f64;
+            let rate = match status.fill() > NEARLY_FULL.0 {
+                true => f64::INFINITY,
+                false => self.slack(&target, |cohort| self.busyness(cohort)) * self.most_rate(),
+            };
+            let share = Share::UpTo { bytes, rate };
+            let owned = self
+                .give(source, target, share)
+                .filter(|_| status.busiest_slot_requests_per_second <= rate);
+            let replicated =
+                self.move_replicas(source, target, Share::UpTo { bytes, rate: f64::INFINITY });
+            let plan = if status.replica_bytes > status.owned_bytes() {
+                replicated.or(owned)
+            } else {
+                owned.or(replicated)
+            };
+            // A slot larger than the share would only go back and forth.
+            plan.filter(|_| status.fullest_slot_bytes as f64 <= bytes)
+        })
+    }
+
+    fn by_rate(&self) -> Option<Move> {
+        uneven(self.takers, |cohort| self.busyness(cohort)).find_map(|(source, target, share)| {
+            let bytes = self.slack(&target, fill) * target.status.room_bytes() as f64;
+            let rate = share * self.most_rate();
+            let moved = self.give(source, target, Share::UpTo { bytes, rate });
+            let swap =
+                source.swap_with(self.pairs, target, Share::UpTo { bytes: f64::INFINITY, rate });
+            let plan = swap.or(moved.filter(|_| (source.status.fullest_slot_bytes as f64) < bytes));
+            plan.filter(|_| source.status.busiest_slot_requests_per_second <= rate)
+        })
+    }
+
+    /// While there is little to move, and nothing else to go by, so that a sudden load falls evenly.
+    fn by_slots(&self) -> Option<Move> {
+        if self.takers.iter().any(|cohort| fill(cohort).max(self.busyness(cohort)) >= IDLE) {
+            return None;
+        }
+        let mean = mean(self.takers, |cohort| cohort.slot_share());
+        uneven(self.takers, |cohort| cohort.slot_share() / mean * BUSY.0).find_map(
+            |(source, target, _)| {
+                let count = ((source.slot_share() - target.slot_share()) / 2.0 * SLOT_COUNT as f64)
+                    as usize;
+                let (owned, replicated) = (
+                    self.give(source, target, Share::Slots(count)),
+                    self.move_replicas(source, target, Share::Slots(count)),
+                );
+                let plan = if source.status.replica_slots > source.status.slots {
+                    replicated.or(owned)
+                } else {
+                    owned.or(replicated)
+                };
+                plan.filter(|_| count > 0)
+            },
+        )
+    }
+
+    /// Of the source's own ranges, those that end up no nearer to their replicas.
+    fn give(&self, source: Candidate, target: Candidate, share: Share) -> Option<Move> {
+        let stays_apart =
+            |pair: &Pair| pair.replica.is_none_or(|r| r.distance(target) >= r.distance(source));
+        let plan = source.send(target, Kind::Give { keeps_copy: self.view.spec.copies > 1 }, share);
+        plan.among(self.pairs, |pair| !pair.is_held_by(target) && stays_apart(pair))
+    }
+
+    fn move_replicas(&self, source: Candidate, target: Candidate, share: Share) -> Option<Move> {
+        let can_move = |pair: &&Pair| {
+            pair.replica.is_some_and(|replica| replica.member == source.member)
+                && !pair.is_held_by(target)
+                && pair.owner.distance(target) >= pair.owner.distance(source)
+        };
+        let slots =
+            |pair: &&Pair| pair.ranges.iter().map(|range| range.slots().len()).sum::<usize>();
+        Some(self.pairs.iter().filter(can_move).max_by_key(slots)?.replicate_to(target, share))
+    }
 }
 
 fn mean(takers: &[Candidate], load: impl Fn(&Candidate) -> f64) -> f64 {
@@ -74,29 +151,4 @@ fn uneven<'a>(
         }
     }
     found.into_iter()
-}
-
-/// Of the source's own ranges, those that end up no nearer to their replicas.
-fn give(
-    view: &View,
-    pairs: &[Pair],
-    source: Candidate,
-    target: Candidate,
-    share: Share,
-) -> Option<Move> {
-    let stays_apart =
-        |pair: &Pair| pair.replica.is_none_or(|r| r.distance(target) >= r.distance(source));
-    let plan = source.send(target, Kind::Give { keeps_copy: view.spec.copies > 1 }, share);
-    plan.among(pairs, |pair| !pair.is_held_by(target) && stays_apart(pair))
-}
-
-fn move_replicas(pairs: &[Pair], source: Candidate, target: Candidate, bytes: f64) -> Option<Move> {
-    let can_move = |pair: &&Pair| {
-        pair.replica.is_some_and(|replica| replica.member == source.member)
-            && !pair.is_held_by(target)
-            && pair.owner.distance(target) >= pair.owner.distance(source)
-    };
-    let slots = |pair: &&Pair| pair.ranges.iter().map(|range| range.slots().len()).sum::<usize>();
-    let pair = pairs.iter().filter(can_move).max_by_key(slots)?;
-    Some(pair.replicate_to(target, Share::UpTo { bytes, rate: f64::INFINITY }))
 }

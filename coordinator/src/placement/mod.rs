@@ -8,7 +8,7 @@ mod replicas;
 
 use tidecache_api::{
     ring::{Member, Ring},
-    slot::SlotRange,
+    slot::{SLOT_COUNT, SlotRange},
     v1::{CohortState, CohortStatus},
 };
 use tidecache_scaling::Pressure;
@@ -116,6 +116,11 @@ impl Candidate<'_> {
     fn distance(self, other: Candidate) -> u8 {
         let (ours, theirs) = (&self.cohort.site, &other.cohort.site);
         if ours.zone != theirs.zone { 2 } else { u8::from(ours.node != theirs.node) }
+    }
+
+    /// The share of the slots that it holds, as owner or replica.
+    fn slot_share(&self) -> f64 {
+        f64::from(self.status.slots + self.status.replica_slots) / SLOT_COUNT as f64
     }
 
     fn spare_room(self) -> Share {

@@ -46,7 +46,8 @@ impl Pair<'_> {
         let has_room = |taker: &Candidate| taker.status.fill() + WORTH_MOVING < FILL_LIMIT;
         let others = takers.iter().copied().filter(|&taker| !self.is_held_by(taker));
         least(others.filter(has_room), |&taker| {
-            taker.status.fill() - 2.0 * f64::from(self.owner.distance(taker))
+            taker.status.fill() + WORTH_MOVING * taker.slot_share()
+                - 2.0 * f64::from(self.owner.distance(taker))
         })
     }
 }
@@ -68,8 +69,7 @@ pub fn protect(
         None if takers.len() < view.spec.max => None,
         None => {
             let others = takers.iter().copied().filter(|&taker| !pair.is_held_by(taker));
-            let target =
-                least(others, |taker| (taker.status.slots + taker.status.replica_slots).into())?;
+            let target = least(others, |taker| taker.slot_share())?;
             Some(Move { may_evict: true, ..pair.replicate_to(target, Share::All) })
         }
     })

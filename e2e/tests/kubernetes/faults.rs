@@ -91,9 +91,10 @@ fn killing_the_source_the_target_or_the_leader_in_each_phase_of_a_migration_lose
             (namespace.status()["epoch"].as_u64() > seen["epoch"].as_u64().map(|e| e + 1))
                 .then_some(())
         });
-        let steady = namespace.until_size(|cohorts| cohorts == size);
+        until("every entry is counted", || {
+            (total(&namespace.until_size(|n| n == size), "entries") == 201_000).then_some(())
+        });
         assert_eq!(checker.take(&format!("the {victim} dies, {phase:?}")).lost, 0);
-        assert_eq!(total(&steady, "entries"), 201_000);
     }
 }
 

@@ -151,16 +151,15 @@ impl Running<'_> {
                     }
                 }
             }
-            Message::Replicate { from, batch } => {
+            Message::Replicate { from, sent_at, batch } => {
                 let is_taken = node.replicate(&batch, now.unix).is_ok();
-                self.send(
-                    Host::Pod(from),
-                    Message::Replicated(batch.source_incarnation, batch, is_taken),
-                );
+                self.send(Host::Pod(from), Message::Replicated(sent_at, batch, is_taken));
             }
-            Message::Replicated(source, batch, is_taken) if source == node.incarnation() => {
+            Message::Replicated(sent_at, batch, is_taken)
+                if batch.source_incarnation == node.incarnation() =>
+            {
                 let replica = batch.target.unwrap_or_default().incarnation;
-                self.process.replicating.remove(&replica);
+                self.process.replicating.retain(|&to, &mut at| (to, at) != (replica, sent_at));
                 if is_taken {
                     node.confirm(replica, batch.last_sequence);
                 }
@@ -289,7 +288,7 @@ impl Running<'_> {
                 self.process.replicating.insert(member.incarnation, self.world.now);
                 self.send(
                     Host::Pod(pod_at(member.control())),
-                    Message::Replicate { from: self.pod, batch },
+                    Message::Replicate { from: self.pod, sent_at: self.world.now, batch },
                 );
             }
         }

@@ -42,9 +42,10 @@ pub enum Message {
     Imported(u64, ImportRequest, bool),
     Replicate {
         from: usize,
+        sent_at: Duration,
         batch: ReplicateRequest,
     },
-    Replicated(u64, ReplicateRequest, bool),
+    Replicated(Duration, ReplicateRequest, bool),
     Tick(u64),
     // For a coordinator, with its life.
     Event(u64, Event),
