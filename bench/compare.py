@@ -9,9 +9,11 @@ from dataclasses import replace
 from functools import partial
 
 import edge
+import safety
 from servers import (
     CLIENT_CORE,
     KEYS,
+    RATE,
     Figures,
     Servers,
     Target,
@@ -23,8 +25,6 @@ from servers import (
     until,
 )
 from tables import medians, row, table, verdict
-
-RATE = "requestsPerCpuSecond"
 
 
 def speed(figures: Figures) -> str:
@@ -201,6 +201,7 @@ def indexes(runs: int) -> None:
 PARTS: dict[str, Callable[[int], None]] = {
     "small": partial(requests, 100),
     "large": partial(requests, 4096),
+    "safety": safety.safety,
     "memory": memory,
     "migration": migration,
     "threads": threads,

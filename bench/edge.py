@@ -19,7 +19,8 @@ NGINX = """
 daemon off; master_process off; user root; pid pid; error_log stderr;
 events {}
 http {
-  access_log off; sendfile on; tcp_nopush on; keepalive_requests 1000000;
+  access_log off; keepalive_requests 1000000;
+  sendfile %(sendfile)s; output_buffers 2 256k; tcp_nopush on;
   client_body_temp_path t; proxy_temp_path t; fastcgi_temp_path t;
   scgi_temp_path t; uwsgi_temp_path t;
   proxy_cache_path cache keys_zone=objects:16m use_temp_path=off;
@@ -88,23 +89,26 @@ def objects(runs: int) -> None:
         ours = Tidecache(servers, "4Mi", {"cohorts": {"max": 1}, "buckets": [bucket]})
         s3, folder = ours.addresses["s3"], servers.folder()
 
-        def nginx_line(port: int) -> str:
-            (folder / "nginx.conf").write_text(NGINX % {"port": port, "origin": s3})
-            return f"nginx -p {folder} -c nginx.conf -e stderr"
+        def nginx_line(sendfile: str, port: int) -> str:
+            home = servers.folder()
+            settings = {"port": port, "origin": s3, "sendfile": sendfile}
+            (home / "nginx.conf").write_text(NGINX % settings)
+            return f"nginx -p {home} -c nginx.conf -e stderr"
 
-        nginx = servers.peer("http", nginx_line)
+        peers = {way: servers.peer("http", partial(nginx_line, way)) for way in ("on", "off")}
         for n in range(OBJECTS):
             body = os.urandom(MIB)
             DIRECT.open(urllib.request.Request(f"http://{s3}/media/{n}", body, method="PUT"))
-            assert DIRECT.open(f"http://{nginx.address}/media/{n}").read() == body
+            for peer in peers.values():
+                assert DIRECT.open(f"http://{peer.address}/media/{n}").read() == body
         os.sync()
         script = folder / "objects.lua"
         path = f'"/media/" .. math.random(0, {OBJECTS - 1})'
         script.write_text(f"request = function() return wrk.format(nil, {path}) end")
-        targets = {"ours": (s3, ours.pids()), "nginx": (nginx.address, nginx.pids)}
+        targets = {"ours": (s3, ours.pids())} | {w: (p.address, p.pids) for w, p in peers.items()}
         got = medians({name: partial(download, *t, script) for name, t in targets.items()}, runs)
         assert all(cohort["misses"] == 0 for cohort in ours.cohorts())
         table("Cached 1 MiB objects", "", "Tidecache", "nginx", "Ratio")
         for title, figure in (("A second", "rate"), ("For each second of the server's CPU", "cpu")):
-            mine, theirs = got["ours"][figure], got["nginx"][figure]
+            mine, theirs = got["ours"][figure], max(got[way][figure] for way in peers)
             row(title, f"{mine:,.0f}", f"{theirs:,.0f}", verdict(mine / theirs, 0.8))

@@ -8,7 +8,7 @@ import subprocess
 import tempfile
 import time
 import urllib.request
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
@@ -19,6 +19,7 @@ SERVER_CORE, CLIENT_CORE = (str(core) for core in sorted(os.sched_getaffinity(0)
 if os.environ.get("BENCH_UNPINNED"):
     SERVER_CORE = CLIENT_CORE = f"{SERVER_CORE},{CLIENT_CORE}"
 KEYS = 1_000_000
+RATE = "requestsPerCpuSecond"
 DIRECT = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 
 Figures = dict[str, float]
@@ -123,19 +124,21 @@ class Servers(ExitStack):
 class Tidecache:
     """A `tidecache dev` cluster of a fixed size."""
 
-    def __init__(self, servers: Servers, capacity: str, edge: object = None) -> None:
+    def __init__(
+        self, servers: Servers, capacity: str, edge: object = None, flags: Iterable[str] = ()
+    ) -> None:
         folder, self.edge = servers.folder(), edge or {}
         self.capacity, self.manifest, self.log = capacity, folder / "cluster.yaml", folder / "log"
         self.resize(1)
         listeners = [f"--{name}=0" for name in ("grpc", "resp", "memcached", "s3", "admin")]
         command = [BINARY, "dev", "-f", str(self.manifest), f"--state-dir={folder}", *listeners]
-        self.process = servers.start(command, self.log)
+        self.process = servers.start([*command, *flags], self.log)
         assert self.process.stdout
         lines = [self.process.stdout.readline().split() for _ in listeners]
         self.addresses = {name.lower(): url.split("://")[1] for name, url in lines}
 
-    def resize(self, cohorts: int) -> None:
-        keys = {"min": cohorts, "max": cohorts, "capacity": self.capacity}
+    def resize(self, cohorts: int, copies: int = 1) -> None:
+        keys = {"min": cohorts, "max": cohorts, "capacity": self.capacity, "copies": copies}
         cluster = {
             "apiVersion": "tidecache.dev/v1alpha1",
             "kind": "CacheCluster",
@@ -145,8 +148,11 @@ class Tidecache:
         self.manifest.write_text(json.dumps(cluster))
 
     def cohorts(self) -> list[dict[str, Any]]:
+        return list(self.status()["cohorts"])
+
+    def status(self) -> dict[str, Any]:
         with DIRECT.open(f"http://{self.addresses['admin']}/api/status") as response:
-            return list(json.load(response)["cohorts"])
+            return dict(json.load(response))
 
     def pids(self) -> tuple[int, ...]:
         return (self.process.pid, *(cohort["pid"] for cohort in self.cohorts()))

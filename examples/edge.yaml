@@ -1,4 +1,5 @@
-# For tidecache dev: one bucket over five folders, any two of which can be lost.
+# For tidecache dev: one bucket over five folders. Reads survive the loss of any two; writes need
+# all five.
 apiVersion: tidecache.dev/v1alpha1
 kind: CacheCluster
 metadata:

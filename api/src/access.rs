@@ -30,6 +30,8 @@ pub enum DialError {
     Password,
     #[error("an authority is given, and the endpoint is not https")]
     NotTls,
+    #[error("the authority has no certificate in PEM")]
+    NoCertificate,
     #[error(transparent)]
     Transport(#[from] tonic::transport::Error),
 }
@@ -68,6 +70,9 @@ impl Dialer {
             ("http", None) => None,
             ("http", Some(_)) => return Err(DialError::NotTls),
             ("https", None) => Some(tls.with_native_roots()),
+            ("https", Some(pem)) if !String::from_utf8_lossy(pem).contains("BEGIN CERTIFICATE") => {
+                return Err(DialError::NoCertificate);
+            }
             ("https", Some(pem)) => Some(tls.ca_certificate(Certificate::from_pem(pem))),
             _ => return Err(DialError::Url),
         };

@@ -39,7 +39,15 @@ impl Endpoint {
             authority: self.ca.as_ref().map(read).transpose()?,
         };
         let dialer = Dialer::new(&self.endpoint, &access)?;
-        dialer.connect().await.with_context(|| format!("cannot connect to {}", self.endpoint))
+        dialer.connect().await.map_err(|error| {
+            let error = anyhow::Error::from(error);
+            let hint = if format!("{error:#}").contains("CaUsedAsEndEntity") {
+                ", whose certificate is an authority's; make it with basicConstraints=CA:FALSE"
+            } else {
+                ""
+            };
+            error.context(format!("cannot connect to {}{hint}", self.endpoint))
+        })
     }
 
     pub async fn cache(&self) -> anyhow::Result<CacheClient<Connection>> {
@@ -53,7 +61,7 @@ pub fn failed(status: tonic::Status) -> anyhow::Error {
         Code::Cancelled | Code::Internal | Code::Unknown | Code::Unimplemented => {
             "; is the endpoint a coordinator's gRPC port, with the right scheme?"
         }
-        Code::Unauthenticated => "; set TIDECACHE_PASSWORD",
+        Code::Unauthenticated => "; it is taken from TIDECACHE_PASSWORD",
         _ => "",
     };
     anyhow::anyhow!("{} ({:?}){hint}", status.message(), status.code())

@@ -8,7 +8,7 @@ use std::{
 
 use rustix::process::{Pid, Signal, kill_process};
 use serde_json::{Value, json};
-use tidecache_e2e::{Dev, Run, cohorts, manifest, total, until};
+use tidecache_e2e::{Dev, Run, cohorts, manifest, secret, total, until};
 
 const BINARY: &str = env!("CARGO_BIN_EXE_tidecache");
 
@@ -116,6 +116,17 @@ fn edits_are_followed_without_loss_and_a_wrong_one_is_ignored() {
     dev.until_steady("it is replaced", |status| total(status, "capacityBytes") == 16 << 20);
     dev.command(&["load", "read", "--keys=500", "--rate=5000"]).succeed();
     until_ended(&old);
+}
+
+#[test]
+fn an_edit_that_breaks_a_secret_is_refused() {
+    let spec =
+        |keys| format!("{{security: {{credentialsSecret: users}}}}{}", secret("users", keys));
+    let dev = Dev::start(BINARY, &spec(json!({"password": "first"})));
+    dev.edit(&spec(json!({"pasword": "second"})));
+    until("it is refused", || dev.log().contains("users has no key password").then_some(()));
+    assert!(!dev.log().contains("applying"));
+    dev.command(&["status", "--password=first"]).succeed();
 }
 
 #[test]

@@ -5,7 +5,7 @@ use std::{
         Arc,
         atomic::{AtomicUsize, Ordering::Relaxed},
     },
-    time::{Duration, SystemTime, UNIX_EPOCH},
+    time::{Duration, Instant, SystemTime, UNIX_EPOCH},
 };
 
 use tidecache_api::{
@@ -20,6 +20,8 @@ use crate::node::{Node, Now, Ticket, Verdict};
 
 /// Longer than it takes to drop a dead replica, and shorter than a coordinator waits for a reply.
 const CONFIRM_TIMEOUT: Duration = Duration::from_millis(4800);
+/// The only coordinator may have been evicted together with this cohort.
+const DESERTED_AFTER: Duration = Duration::from_secs(15);
 
 pub fn now() -> Time {
     Time(SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_micros() as u64)
@@ -106,13 +108,23 @@ impl Shared {
         self.armed_bytes.store(if reported_bytes > level { usize::MAX } else { level }, Relaxed);
     }
 
-    /// Completes once it holds nothing, or no coordinator is left that could take its ranges.
+    /// Completes once it holds nothing, or for some time there has been no coordinator that could
+    /// take its ranges.
     pub async fn until_relieved(&self) {
         let mut rings = self.ring.subscribe();
         let has_left = |ring: &Arc<Ring>| !ring.has_member(self.node.incarnation());
+        let deserted = async {
+            let mut watched_at = Instant::now();
+            while watched_at.elapsed() < DESERTED_AFTER {
+                tokio::time::sleep(DESERTED_AFTER / 100).await;
+                if !self.report.is_closed() {
+                    watched_at = Instant::now();
+                }
+            }
+        };
         tokio::select! {
             _ = async { rings.wait_for(has_left).await.is_ok() } => {}
-            () = self.report.closed() => {}
+            () = deserted => {}
         }
     }
 

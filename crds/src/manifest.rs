@@ -10,6 +10,8 @@ use serde_json::Value;
 use crate::{CacheCluster, CacheClusterSpec, Problem, validate::NAME};
 
 const MAX_FILE_BYTES: u64 = 1 << 20;
+const SECRET_FIELDS: [&str; 7] =
+    ["apiVersion", "kind", "metadata", "type", "immutable", "data", "stringData"];
 
 /// Why a file does not give a `CacheCluster`.
 #[derive(Debug, thiserror::Error)]
@@ -24,10 +26,8 @@ pub enum Error {
     Yaml(String),
     #[error("the file must have one document of kind CacheCluster, and has {0}")]
     Count(usize),
-    #[error(
-        "the Secret {0} must have a name, and text in stringData or base64 in data; quote numbers"
-    )]
-    Secret(String),
+    #[error("the Secret {name:?} {fault}")]
+    Secret { name: String, fault: String },
     #[error("{}", .0.iter().map(Problem::to_string).collect::<Vec<_>>().join("\n"))]
     Invalid(Vec<Problem>),
 }
@@ -77,9 +77,18 @@ fn documents(text: &str) -> Result<Vec<Value>, Error> {
 /// An error does not repeat the parser's, which could quote a value.
 fn secret(document: Value) -> Result<(String, BTreeMap<String, Vec<u8>>), Error> {
     let name = document["metadata"]["name"].as_str().unwrap_or_default().to_owned();
-    let parsed = Secret::deserialize(document).ok().filter(|_| !name.is_empty());
+    let refuse = |fault| Error::Secret { name: name.clone(), fault };
+    let mut fields = document.as_object().into_iter().flat_map(|fields| fields.keys());
+    if let Some(field) = fields.find(|field| !SECRET_FIELDS.contains(&field.as_str())) {
+        return Err(refuse(format!("has the unknown field {field}")));
+    } else if name.is_empty() {
+        return Err(refuse("needs a metadata.name".to_owned()));
+    }
     let Secret { data, string_data, .. } =
-        parsed.ok_or_else(|| Error::Secret(format!("{name:?}")))?;
+        serde_path_to_error::deserialize(document).map_err(|error| {
+            let rule = "data takes base64, and stringData text, with numbers in quotes";
+            refuse(format!("has a wrong {}; {rule}", error.path()))
+        })?;
     let data = data.into_iter().flatten().map(|(key, value)| (key, value.0));
     Ok((
         name,

@@ -55,6 +55,20 @@ fn a_file_saved_on_windows_reads_the_same() {
 }
 
 #[test]
+fn a_wrong_secret_is_refused_without_its_values() {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    for (fields, expected) in [
+        ("stringdata: {password: hush}", "the unknown field stringdata"),
+        ("data: {password: hush-hush}", "a wrong data.password;"),
+    ] {
+        let secret = format!("---\nkind: Secret\nmetadata: {{name: users}}\n{fields}");
+        std::fs::write(&file, with_spec("{}") + &secret).unwrap();
+        let refusal = manifest::read(file.path()).map(|_| ()).unwrap_err().to_string();
+        assert!(refusal.contains(expected) && !refusal.contains("hush"), "{refusal}");
+    }
+}
+
+#[test]
 fn the_committed_crds_match_the_types() {
     for path in ["crds/cachecluster.yaml", "charts/tidecache/crds/cachecluster.yaml"] {
         let committed =

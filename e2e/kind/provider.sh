@@ -8,7 +8,11 @@ cluster_up() {
   kind create cluster --name "$kind_name" --wait 5m --config - <<EOF
 kind: Cluster
 apiVersion: kind.x-k8s.io/v1alpha4
-nodes: [{role: control-plane}, {role: worker}, {role: worker}, {role: worker}]
+nodes:
+  - role: control-plane
+  - {role: worker, labels: {topology.kubernetes.io/zone: zone-1}}
+  - {role: worker, labels: {topology.kubernetes.io/zone: zone-2}}
+  - {role: worker, labels: {topology.kubernetes.io/zone: zone-3}}
 EOF
   local archive
   for archive in "${@:2}"; do

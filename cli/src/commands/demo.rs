@@ -38,8 +38,9 @@ pub async fn run() -> anyhow::Result<()> {
     process::prepare_server("warn");
     let stop = process::termination()?;
     let (_spec, specs) = watch::channel(manifest::parse(MANIFEST)?.spec);
-    let (addresses, no_secrets) = (Addresses::loopback(), std::path::Path::new(""));
-    let cluster = Cluster::bind("demo", specs, None, no_secrets, addresses, addresses.grpc)?;
+    let addresses = Addresses::loopback();
+    let cluster =
+        Cluster::bind("demo", specs, None, Default::default(), addresses, addresses.grpc)?;
     let (endpoint, statuses) = (Endpoint::at(cluster.addresses().grpc), cluster.status());
     process::print(format!(
         "Running this manifest, with cohorts as child processes:\n\n{MANIFEST}\n"

@@ -18,7 +18,10 @@ use tidecache_crds::{
 use tokio::sync::watch;
 
 use crate::{
-    dev::{Cluster, secrets},
+    dev::{
+        Cluster, origins,
+        secrets::{self, Folders},
+    },
     process,
 };
 
@@ -47,6 +50,9 @@ pub struct Args {
     /// The address for /readyz, /api/status and /metrics
     #[arg(long, value_name = "ADDRESS", default_value_t = loopback(ports::ADMIN), value_parser = parse_address)]
     admin: SocketAddr,
+    /// Has ca.crt, tls.crt and tls.key for tidecache.internal, for mutual TLS as on Kubernetes
+    #[arg(long, value_name = "DIR")]
+    internal_tls: Option<PathBuf>,
 }
 
 fn loopback(port: u16) -> SocketAddr {
@@ -96,7 +102,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
         &name,
         specs,
         args.state_dir.as_deref(),
-        secrets_folder.path(),
+        Folders { secrets: secrets_folder.path().into(), internal_tls: args.internal_tls.clone() },
         addresses,
         s3,
     )?;
@@ -151,6 +157,7 @@ fn prepare(
     given: Secrets,
     folder: &Path,
 ) -> anyhow::Result<CacheClusterSpec> {
+    origins::check_distinct(&spec.edge)?;
     secrets::provide(&mut spec, given, folder).map(|()| spec)
 }
 

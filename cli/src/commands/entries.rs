@@ -18,6 +18,7 @@ use crate::{
 
 #[derive(clap::Args)]
 pub struct KeyArgs {
+    /// Any bytes, up to 4 KiB
     key: OsString,
     #[command(flatten)]
     endpoint: Endpoint,

@@ -35,6 +35,8 @@ pub async fn run(Args { bucket, quick, endpoint, json }: Args) -> anyhow::Result
         removed_pieces,
         aborted_uploads,
         problems,
+        unreadable_objects,
+        has_more_problems,
     } = &outcome;
     if json {
         process::print_json(&outcome)?;
@@ -44,6 +46,11 @@ pub async fn run(Args { bucket, quick, endpoint, json }: Args) -> anyhow::Result
              removed {removed_pieces} stray pieces, aborted {aborted_uploads} uploads\n"
         ))?;
     }
-    ensure!(problems.is_empty(), "not everything could be put right:\n  {}", problems.join("\n  "));
+    ensure!(
+        problems.is_empty(),
+        "not everything could be put right, and {unreadable_objects} objects cannot be read:\n  {}{}",
+        problems.join("\n  "),
+        if *has_more_problems { "\n  and more" } else { "" }
+    );
     Ok(())
 }

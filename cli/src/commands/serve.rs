@@ -1,6 +1,10 @@
 //! `operator`, `coordinator` and `cohort`: what pods run.
 
-use std::{net::SocketAddr, path::PathBuf, time::Duration};
+use std::{
+    net::SocketAddr,
+    path::{Path, PathBuf},
+    time::Duration,
+};
 
 use anyhow::{Context, ensure};
 use tidecache_crds::{CacheClusterSpec, Size};
@@ -77,16 +81,28 @@ pub struct NodeArgs {
 pub struct SecurityArgs {
     /// Has the password that clients must give, and perhaps username and previousPassword
     #[arg(long, value_name = "DIR")]
-    credentials: Option<PathBuf>,
+    pub credentials: Option<PathBuf>,
     /// Has tls.crt and tls.key for the client ports
     #[arg(long, value_name = "DIR")]
-    tls: Option<PathBuf>,
+    pub tls: Option<PathBuf>,
     /// Has ca.crt, tls.crt and tls.key for mutual TLS between the cluster's parts
     #[arg(long, value_name = "DIR")]
-    internal_tls: Option<PathBuf>,
+    pub internal_tls: Option<PathBuf>,
 }
 
 impl SecurityArgs {
+    /// As another process would be given them.
+    pub fn words(&self) -> impl Iterator<Item = &Path> {
+        let all = [
+            ("--credentials", &self.credentials),
+            ("--tls", &self.tls),
+            ("--internal-tls", &self.internal_tls),
+        ];
+        all.into_iter()
+            .filter_map(|(flag, folder)| Some([Path::new(flag), folder.as_ref()?]))
+            .flatten()
+    }
+
     pub fn open(&self) -> anyhow::Result<(Network, Clients)> {
         let network = self.internal_tls.clone().map(Network::in_folder).transpose();
         let clients = Clients::new(self.credentials.clone(), self.tls.clone());

@@ -24,7 +24,7 @@ use tokio::{
 };
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
-use super::lifeline;
+use super::{lifeline, secrets::Folders};
 
 /// A cohort that fails before it listens stays listed this long, so it is not relaunched in a spin.
 const FAILED_START_PAUSE: Duration = Duration::from_secs(1);
@@ -38,7 +38,7 @@ pub struct Children {
     /// By pool.
     launches: [usize; 2],
     s3: OwnedFd,
-    secrets: PathBuf,
+    folders: Folders,
     roster: watch::Sender<Vec<Peer>>,
     started: HashMap<String, Started>,
     stop: CancellationToken,
@@ -62,7 +62,7 @@ impl Children {
         cluster: &str,
         cluster_id: &str,
         s3: OwnedFd,
-        secrets: PathBuf,
+        folders: Folders,
     ) -> anyhow::Result<Self> {
         Ok(Self {
             program: std::env::current_exe()
@@ -71,7 +71,7 @@ impl Children {
             cluster_id: cluster_id.to_owned(),
             launches: [0; 2],
             s3,
-            secrets,
+            folders,
             roster: watch::Sender::default(),
             started: HashMap::new(),
             stop: CancellationToken::new(),
@@ -102,15 +102,11 @@ impl Children {
         self.launches[pool as usize] += 1;
         let is_edge = pool == Pool::Edge;
         let (lifeline, stdin) = lifeline::open(is_edge.then(|| self.s3.as_fd()))?;
-        let [credentials, tls] = super::secrets::for_clients(&spec.security, &self.secrets);
         let child = Command::new(&self.program)
             .args([pool.role(), "--supervised", "--name", &name, "--cluster-id", &self.cluster_id])
             .args(flags(pool, spec))
-            .args(["--secrets".as_ref(), self.secrets.as_path()].iter().filter(|_| is_edge))
-            .args(
-                credentials.iter().flat_map(|folder| ["--credentials".as_ref(), folder.as_path()]),
-            )
-            .args(tls.iter().flat_map(|folder| ["--tls".as_ref(), folder.as_path()]))
+            .args(["--secrets".as_ref(), self.folders.secrets.as_path()].iter().filter(|_| is_edge))
+            .args(self.folders.flags(&spec.security).words())
             .stdin(stdin)
             .stdout(Stdio::piped())
             // Ctrl-C is for the parent, which stops its children in order.

@@ -3,27 +3,21 @@
 
 mod children;
 pub mod lifeline;
+pub mod origins;
 pub mod secrets;
 
-use std::{
-    net::SocketAddr,
-    path::{Path, PathBuf},
-    time::Duration,
-};
+use std::{net::SocketAddr, path::Path, time::Duration};
 
 use anyhow::Context;
 use tempfile::TempDir;
 use tidecache_api::v1::{ClusterStatus, Pool};
 use tidecache_coordinator::{Addresses, Election, RingFile, RingStore, Server, Surroundings};
 use tidecache_crds::CacheClusterSpec;
-use tidecache_frontend::{
-    Clients,
-    net::{self, Network},
-};
+use tidecache_frontend::net;
 use tidecache_scaling::{Action, Policy, spec_of};
 use tokio::{net::TcpListener, sync::watch, time::Instant};
 
-use self::children::Children;
+use self::{children::Children, secrets::Folders};
 
 const TICK: Duration = Duration::from_millis(250);
 
@@ -34,7 +28,7 @@ pub struct Cluster {
     server: Server,
     store: RingFile,
     s3: (TcpListener, SocketAddr),
-    secrets: PathBuf,
+    folders: Folders,
     _scratch: Option<TempDir>,
 }
 
@@ -43,7 +37,7 @@ impl Cluster {
         name: &str,
         spec: watch::Receiver<CacheClusterSpec>,
         state_dir: Option<&Path>,
-        secrets: &Path,
+        folders: Folders,
         addresses: Addresses,
         s3: SocketAddr,
     ) -> anyhow::Result<Self> {
@@ -53,15 +47,14 @@ impl Cluster {
             state_dir.or(scratch.as_ref().map(TempDir::path)).context("no state folder")?;
         let store = RingFile::open(folder)
             .with_context(|| format!("cannot use the state folder {}", folder.display()))?;
-        let [credentials, tls] = secrets::for_clients(&spec.borrow().security, secrets);
-        let clients = Clients::new(credentials, tls).map_err(anyhow::Error::msg)?;
+        let (network, clients) = folders.flags(&spec.borrow().security).open()?;
         Ok(Self {
             name: name.to_owned(),
             spec,
-            server: Server::bind(addresses, Network::default(), clients)?,
+            server: Server::bind(addresses, network, clients)?,
             store,
             s3: net::bind("S3", s3)?,
-            secrets: secrets.into(),
+            folders,
             _scratch: scratch,
         })
     }
@@ -101,7 +94,7 @@ impl Cluster {
         );
         let s3 = self.s3.0.into_std()?;
         let mut children =
-            Children::new(&self.name, &cluster_id, s3.try_clone()?.into(), self.secrets)?;
+            Children::new(&self.name, &cluster_id, s3.try_clone()?.into(), self.folders)?;
         let (_leads, is_leader) = watch::channel(true);
         let (status, spec) = (self.server.status(), self.spec.clone());
         let surroundings = Surroundings {

@@ -1,12 +1,16 @@
 //! Secrets as folders of files, which is how a kubelet gives them to a pod.
 
 use std::{
+    collections::BTreeSet,
     fs,
     path::{Path, PathBuf},
 };
 
 use anyhow::{Context, bail};
+use tempfile::TempDir;
 use tidecache_crds::{CacheClusterSpec, Security, manifest::Secrets};
+
+use crate::commands::serve::SecurityArgs;
 
 /// Stands for the credentials in the environment. No Secret can have this name.
 const ENVIRONMENT: &str = "_environment";
@@ -17,13 +21,15 @@ fn environment() -> Option<Vec<(String, Vec<u8>)>> {
     Some(pair.into_iter().chain(read("AWS_SESSION_TOKEN")).collect())
 }
 
-/// Writes the Secrets that the spec names into `folder`. An S3 origin whose Secret is not
-/// among those given is changed to use the credentials in the environment, if there are any.
+/// Puts the Secrets that the spec names into `folder`, or none of them if clients could not be
+/// served with them. An S3 origin whose Secret is not among those given is changed to use the
+/// credentials in the environment, if there are any.
 pub fn provide(
     spec: &mut CacheClusterSpec,
     mut given: Secrets,
     folder: &Path,
 ) -> anyhow::Result<()> {
+    let staged = TempDir::with_prefix_in(".", folder)?;
     let CacheClusterSpec { edge, security, .. } = spec;
     if let Some(keys) = environment() {
         let origins = edge.buckets.iter_mut().flat_map(|bucket| &mut bucket.origins);
@@ -35,27 +41,49 @@ pub fn provide(
         given.insert(ENVIRONMENT.to_owned(), keys.into_iter().collect());
     }
     let for_clients = [&security.credentials_secret, &security.tls_secret].map(String::as_str);
-    for name in edge.secrets().into_iter().chain(for_clients).filter(|name| !name.is_empty()) {
+    let names: BTreeSet<_> =
+        edge.secrets().into_iter().chain(for_clients).filter(|name| !name.is_empty()).collect();
+    for &name in &names {
         let Some(keys) = given.get(name) else {
             bail!("there is no Secret {name}; add it to the file as another YAML document");
         };
-        write(&folder.join(name), keys.iter())
+        write(&staged.path().join(name), keys.iter())
             .with_context(|| format!("cannot keep the Secret {name}"))?;
     }
+    Folders { secrets: staged.path().into(), internal_tls: None }.flags(security).open()?;
+    let staged = staged.keep();
+    names.iter().try_for_each(|name| point(&folder.join(name), &staged.join(name)))?;
     Ok(())
 }
 
-/// The folders of the Secrets with clients' credentials and with the ports' certificate.
-pub fn for_clients(security: &Security, folder: &Path) -> [Option<PathBuf>; 2] {
-    [&security.credentials_secret, &security.tls_secret]
-        .map(|name| (!name.is_empty()).then(|| folder.join(name)))
+/// Changes a link in one step, as a kubelet does, so that no reader sees half a Secret.
+fn point(link: &Path, target: &Path) -> std::io::Result<()> {
+    let (next, before) = (link.with_file_name("_next"), fs::read_link(link));
+    std::os::unix::fs::symlink(target, &next)?;
+    fs::rename(next, link)?;
+    before.map_or(Ok(()), fs::remove_dir_all)
+}
+
+/// Where the Secrets are.
+#[derive(Default)]
+pub struct Folders {
+    /// Has a folder for each that the spec names.
+    pub secrets: PathBuf,
+    pub internal_tls: Option<PathBuf>,
+}
+
+impl Folders {
+    pub fn flags(&self, security: &Security) -> SecurityArgs {
+        let [credentials, tls] = [&security.credentials_secret, &security.tls_secret]
+            .map(|name| (!name.is_empty()).then(|| self.secrets.join(name)));
+        SecurityArgs { credentials, tls, internal_tls: self.internal_tls.clone() }
+    }
 }
 
 fn write<'a>(
     folder: &Path,
     keys: impl Iterator<Item = (&'a String, &'a Vec<u8>)>,
 ) -> std::io::Result<()> {
-    let _ = fs::remove_dir_all(folder);
     fs::create_dir(folder)?;
     let is_plain = |key: &str| !key.starts_with('.') && !key.is_empty() && !key.contains('/');
     keys.filter(|(key, _)| is_plain(key))

@@ -91,3 +91,13 @@ fn a_pass_refills_origins_that_have_replaced_others() {
     edge.restart();
     edge.expect("film", &data(1, 4 * MIB));
 }
+
+#[test]
+fn a_pass_counts_the_lost_objects_that_it_does_not_list() {
+    let edge = Edge::start(|_| ());
+    (0..22).for_each(|n| edge.put(&format!("lost{n}"), b"lost"));
+    (0..3).flat_map(|origin| edge.files(origin, "c")).for_each(|f| fs::remove_file(f).unwrap());
+    let refusal = edge.dev.command(&["repair", "media"]).attempt("").unwrap_err();
+    assert!(refusal.contains("22 objects cannot be read"), "{refusal}");
+    assert!(refusal.ends_with("and more\n"), "{refusal}");
+}

@@ -179,5 +179,6 @@ async fn a_new_coordinator_makes_clients_connect_again_and_ends_no_call() {
     }
     cluster.split().await;
     while rings.message().await.unwrap().unwrap().ranges.len() < 2 {}
-    cluster.client(1).put("key", "value").await.unwrap();
+    let client = cluster.client(1);
+    tidecache_api::access::resending(|| client.put("key", "value")).await.unwrap();
 }

@@ -20,7 +20,7 @@ pub const BUCKET: Pattern = Pattern {
 /// The prefix leaves room for the longest name that is stored.
 pub const S3_URL: Pattern = Pattern {
     regex: r"^s3://\w[-.\w]{0,62}(/\w[-.\w]{0,30}){0,4}/?$",
-    message: "must be s3://BUCKET, with a prefix of up to four words of 31 letters; file://FOLDER works only in tidecache dev",
+    message: "must be s3://BUCKET, with a prefix of up to four parts, each of up to 31 letters, digits and -._; file://FOLDER works only in tidecache dev",
 };
 pub const ENDPOINT: Pattern = Pattern {
     regex: concat!("^(https?://", host_and_port!(), r"(/[-\w][-.\w]*)*/?)?$"),

@@ -100,7 +100,7 @@ fn killing_the_source_the_target_or_the_leader_in_each_phase_of_a_migration_lose
 
 #[test]
 #[ignore = "needs Kubernetes: run e2e/run"]
-fn draining_each_node_in_turn_gives_every_pod_a_new_address_and_loses_nothing_with_one_copy() {
+fn evicting_every_pod_in_turn_gives_each_a_new_address_and_loses_nothing_with_one_copy() {
     let namespace = Namespace::create("drains");
     namespace.apply("{cohorts: {min: 3, max: 3}}");
     namespace.until_size(|cohorts| cohorts == 3);
@@ -153,7 +153,7 @@ fn a_rolling_upgrade_loses_nothing_and_a_bad_image_or_placement_harms_nobody() {
         (images == ["tidecache:next"; 5].join(" ")).then_some(())
     });
     namespace.wait_for("Stalled=false");
-    let status = namespace.until_size(|cohorts| cohorts == 3);
+    namespace.until_size(|cohorts| cohorts == 3);
     let tally = checker.take("a rolling upgrade");
     assert_eq!((tally.lost, tally.failed), (0, 0));
 
@@ -165,15 +165,10 @@ fn a_rolling_upgrade_loses_nothing_and_a_bad_image_or_placement_harms_nobody() {
         );
         namespace.get(&pod, r".metadata.labels.topology\.kubernetes\.io/zone")
     };
-    if ring["epoch"] == status["epoch"] && !zone(&0.into()).is_empty() {
-        assert!(
-            ring["ranges"]
-                .as_array()
-                .unwrap()
-                .iter()
-                .all(|range| zone(&range[1]) != zone(&range[2]))
-        );
-    }
+    assert_ne!(zone(&0.into()), "", "the nodes have zones, and Kubernetes copies them to pods");
+    assert!(
+        ring["ranges"].as_array().unwrap().iter().all(|range| zone(&range[1]) != zone(&range[2]))
+    );
 }
 
 /// It runs alone, after the others.

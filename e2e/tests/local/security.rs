@@ -54,7 +54,7 @@ fn every_client_port_takes_tls_and_a_password_and_both_can_be_rotated() {
             .attempt("")
     };
     clients("first").unwrap();
-    assert!(tidecache(&["get", "key"], "second").unwrap_err().contains("Unauthenticated"));
+    assert!(tidecache(&["get", "key"], "second").unwrap_err().contains("password is wrong"));
     assert!(dev.command(&["status"]).attempt("").is_err());
 
     dev.edit(&spec(json!({"username": "shop", "password": "second", "previousPassword": "first"})));

@@ -15,7 +15,14 @@ const READ_AGAIN_AFTER: Duration = Duration::from_secs(2);
 pub struct Secret<T> {
     folder: PathBuf,
     parse: fn(&Self) -> Result<T, String>,
-    last: Mutex<Option<(Instant, Arc<T>)>>,
+    last: Mutex<Option<Reading<T>>>,
+}
+
+struct Reading<T> {
+    at: Instant,
+    value: Arc<T>,
+    /// Why the files could not be used then, if `value` is older.
+    fault: Option<String>,
 }
 
 impl<T> Secret<T> {
@@ -26,23 +33,30 @@ impl<T> Secret<T> {
     /// The newest value that could be read.
     pub fn get(&self) -> Result<Arc<T>, String> {
         let mut last = self.last.lock();
-        if let Some((_, value)) = last.as_ref().filter(|(at, _)| at.elapsed() < READ_AGAIN_AFTER) {
-            return Ok(value.clone());
+        if let Some(last) = last.as_ref().filter(|last| last.at.elapsed() < READ_AGAIN_AFTER) {
+            return Ok(last.value.clone());
         }
-        let value = (self.parse)(self).map(Arc::new).or_else(|reason| {
-            let stale = last.as_ref().map(|(_, value)| value.clone());
-            stale.ok_or_else(|| format!("{self:?} {reason}"))
-        })?;
-        *last = Some((Instant::now(), value.clone()));
+        let (value, fault) = match ((self.parse)(self), last.take()) {
+            (Ok(value), _) => (Arc::new(value), None),
+            (Err(reason), None) => return Err(format!("{self:?} {reason}")),
+            (Err(reason), Some(Reading { value, fault, .. })) => {
+                if fault.as_ref() != Some(&reason) {
+                    tracing::error!("{self:?} {reason}; what it held before stays in use");
+                }
+                (value, Some(reason))
+            }
+        };
+        *last = Some(Reading { at: Instant::now(), value: value.clone(), fault });
         Ok(value)
     }
 
     /// One key's text, without the line end that `echo` leaves.
     pub fn text(&self, key: &str) -> Result<String, String> {
-        let text = fs::read_to_string(self.folder.join(key)).unwrap_or_default();
+        let bytes = fs::read(self.folder.join(key)).map_err(|_| format!("has no key {key}"))?;
+        let text = String::from_utf8(bytes).map_err(|_| format!("has a {key} that is not text"))?;
         Some(text.trim().to_owned())
             .filter(|text| !text.is_empty())
-            .ok_or(format!("has no key {key}"))
+            .ok_or(format!("has an empty {key}"))
     }
 
     /// The same, for text that goes into a header, which cannot hold just anything.
@@ -70,9 +84,13 @@ mod tests {
         assert!(secret.get().unwrap_err().ends_with("has no key password"));
         let seen = ["first\n", "second", "th\u{1}rd"].map(|text| {
             fs::write(folder.path().join("password"), text).unwrap();
-            secret.last.lock().iter_mut().for_each(|(at, _)| *at -= READ_AGAIN_AFTER);
+            secret.last.lock().iter_mut().for_each(|last| last.at -= READ_AGAIN_AFTER);
             secret.get().unwrap().to_string()
         });
         assert_eq!(seen, ["first", "second", "second"]);
+        let fault = secret.last.lock().take().unwrap().fault;
+        assert_eq!(fault.unwrap(), "has more than printable ASCII in password");
+        fs::write(folder.path().join("password"), "\n").unwrap();
+        assert!(secret.get().unwrap_err().ends_with("has an empty password"));
     }
 }

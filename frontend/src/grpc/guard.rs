@@ -47,7 +47,11 @@ where
     fn call(&mut self, request: http::Request<Body>) -> Self::Future {
         if !self.clients.admits_request(request.headers()) {
             let refusal = Status::unauthenticated(
-                "the call needs the cluster's password, as `authorization: Bearer PASSWORD`",
+                if request.headers().contains_key(http::header::AUTHORIZATION) {
+                    "the username or password is wrong"
+                } else {
+                    "the call needs the cluster's password, as `authorization: Bearer PASSWORD`"
+                },
             );
             return Either::Right(async { Ok(refusal.into_http()) }.boxed());
         }

@@ -51,7 +51,7 @@ pub enum Reason {
 impl fmt::Display for Reason {
     fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
         match self {
-            Self::BelowMin => write!(out, "there are fewer cohorts than min"),
+            Self::BelowMin => write!(out, "there are fewer cohorts than min or copies"),
             Self::AboveMax => write!(out, "there are more cohorts than max"),
             Self::Threshold { cohort, used_bytes, threshold_bytes } => {
                 write!(

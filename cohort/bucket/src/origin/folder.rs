@@ -181,6 +181,12 @@ impl Store for Folder {
     }
 
     async fn prepare(&self) -> Result<(), Fault> {
+        if !self.0.folder.is_dir() {
+            tracing::warn!(
+                "making the missing folder {}, as an empty origin",
+                self.0.folder.display()
+            );
+        }
         let partial = self.0.folder.join(PARTIAL);
         tokio::fs::create_dir_all(&partial)
             .await

@@ -6,7 +6,7 @@
 
 use std::{
     fmt::Display,
-    sync::Arc,
+    sync::{Arc, OnceLock},
     time::{Duration, SystemTime},
 };
 
@@ -99,9 +99,11 @@ impl Pass<'_> {
     }
 
     fn note(&self, problem: impl Display) {
-        let (problem, problems) = (problem.to_string(), &mut self.findings.lock().outcome.problems);
-        if problems.len() < MAX_PROBLEMS && !problems.contains(&problem) {
-            problems.push(problem);
+        let (problem, outcome) = (problem.to_string(), &mut self.findings.lock().outcome);
+        if !outcome.problems.contains(&problem) {
+            outcome.problems.push(problem);
+            outcome.has_more_problems = outcome.problems.len() > MAX_PROBLEMS;
+            outcome.problems.truncate(MAX_PROBLEMS);
         }
     }
 
@@ -160,15 +162,25 @@ impl Pass<'_> {
     }
 
     async fn mend(&self, name: &Name, manifest: &Manifest) {
-        let mut pieces = Vec::new();
+        let (mut pieces, fault) = (Vec::new(), OnceLock::new());
         for piece in &manifest.pieces {
             let stripes = futures::stream::iter(0..piece.stripe_count())
-                .map(|number| self.mend_stripe(&manifest.key, piece.stripe(number)));
+                .map(|number| self.mend_stripe(piece.stripe(number), &fault));
             let append = |mut piece: Piece, stripe| async move {
                 piece.append(stripe);
                 piece
             };
             pieces.push(stripes.buffered(STRIPES_AT_ONCE).fold(piece.cleared(), append).await);
+        }
+        match (fault.get(), name.1.space, &manifest.upload) {
+            (None, ..) => {}
+            (Some(fault), Space::Uploads, Some((_, key))) => {
+                self.note(format_args!("an upload to {key:?}: {fault}"))
+            }
+            (Some(fault), ..) => {
+                self.findings.lock().outcome.unreadable_objects += 1;
+                self.note(format_args!("{:?}: {fault}", manifest.key));
+            }
         }
         if pieces != manifest.pieces {
             let revised = Manifest { pieces, ..manifest.clone() };
@@ -179,8 +191,8 @@ impl Pass<'_> {
         }
     }
 
-    /// Returns it with the places that its chunks now have.
-    async fn mend_stripe(&self, key: &str, stripe: Stripe) -> Stripe {
+    /// Returns it with the places that its chunks now have. `fault` gets the first failure.
+    async fn mend_stripe(&self, stripe: Stripe, fault: &OnceLock<String>) -> Stripe {
         let store = self.node.store(self.bucket);
         let is_suspect = self.suspects.as_ref().is_none_or(|suspects| {
             suspects
@@ -201,7 +213,7 @@ impl Pass<'_> {
                 mended.stripe
             }
             Err(error) => {
-                self.note(format_args!("{key:?}: {error}"));
+                fault.get_or_init(|| error.to_string());
                 stripe
             }
         }

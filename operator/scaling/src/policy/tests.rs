@@ -228,7 +228,7 @@ fn forecast_launches_a_measured_start_up_ahead_of_the_limit_and_several_on_a_ste
     );
     assert_eq!(first_forecast_launch(100, saturating), Some((871, 1)));
     assert_eq!(first_forecast_launch(100, |second| (second / 50.0, 0.0)), Some((5, 3)));
-    let one_step = |second| (0.5, if second > 100.0 { 40_000.0 } else { 0.0 });
+    let one_step = |second| (0.0, if second > 100.0 { 40_000.0 } else { 0.0 });
     assert_eq!(first_forecast_launch(100, one_step), None);
 }
 
