@@ -18,6 +18,9 @@ use tidecache_scaling::Load;
 
 /// A cohort that has said nothing for this long counts as silent.
 pub const QUIET_TIME: Duration = Duration::from_millis(1500);
+/// A silent member that the roster has never had is given up after this long. Its pod was deleted
+/// just as it joined.
+const MAX_ROSTER_LAG: Duration = Duration::from_secs(20);
 
 /// A cohort that has been launched, as its launcher sees it.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
@@ -199,7 +202,7 @@ impl View {
         let is_unreachable =
             silent_for >= QUIET_TIME || contact.is_some_and(|contact| contact.has_failed);
         let is_given_up = peer.is_none_or(|peer| peer.address != Some(address))
-            && self.once_listed.contains(&member.incarnation);
+            && (self.once_listed.contains(&member.incarnation) || silent_for >= MAX_ROSTER_LAG);
         let (health, report) = match self.report_at(address) {
             Some(report) if report.incarnation == member.incarnation => {
                 (Health::Reporting, Some(report))
@@ -321,6 +324,17 @@ mod tests {
         for (is_listed, contact, now, expected) in cases {
             assert_eq!(health(is_listed, contact, now), expected);
         }
+    }
+
+    #[test]
+    fn a_silent_member_that_was_never_listed_is_given_up_in_the_end() {
+        let host = [127, 0, 0, 1].into();
+        let member = Member { name: "a".into(), incarnation: 1, host, ports: Ports::default() };
+        let health = |now| {
+            let ring = Ring::empty("id").reassigned(&[SlotRange::ALL], &member).into();
+            View { ring, now, ..view(Ring::empty("id"), Contact::default()) }.cohorts()[0].health
+        };
+        assert_eq!([QUIET_TIME, MAX_ROSTER_LAG].map(health), [Health::Silent, Health::Gone]);
     }
 
     #[test]

@@ -74,6 +74,20 @@ impl World {
         orders.into_iter().for_each(|order| self.carry_out(caller, order));
     }
 
+    pub(super) fn note_views(&mut self) {
+        let mut lines = Vec::new();
+        for (number, coordinator) in self.coordinators.iter().enumerate() {
+            for c in coordinator.steward.iter().flat_map(Steward::cohorts) {
+                let (name, state, health) = (&c.status.name, c.status.state(), c.health);
+                lines.push(format!(
+                    "coordinator {number} sees {name}: {state:?}, {health:?}; has the ring: {}, settled: {}",
+                    c.has_ring, c.status.settled
+                ));
+            }
+        }
+        lines.into_iter().for_each(|line| self.note(|| line));
+    }
+
     fn carry_out(&mut self, caller: Caller, order: Order) {
         let (host, late) = (Host::Coordinator(caller.number), || "it timed out".to_owned());
         let Coordinator { store_call, seen_version, .. } = self.coordinators[caller.number];

@@ -159,8 +159,9 @@ impl World {
         for &number in near {
             let (coordinator, leads) = (&mut self.coordinators[number], holder == Some(number));
             if std::mem::replace(&mut coordinator.believes_it_leads, leads) != leads {
-                let message = Message::Event(coordinator.life, Event::Leading(leads));
-                self.after(Duration::ZERO, Host::Coordinator(number), message);
+                let host = Host::Coordinator(number);
+                let message = Message::Streamed(host, self.network.sent, Event::Leading(leads));
+                self.after(Duration::ZERO, host, message);
             }
         }
     }

@@ -108,6 +108,7 @@ pub fn run(seed: u64, options: Options) -> Outcome {
         let (host, message) = world.next_message();
         match host {
             _ if world.now > CHAOS_TIME + RECOVERY_TIME => {
+                world.note_views();
                 world.fail("the cluster did not recover".to_owned())
             }
             Host::Pod(pod) => world.deliver_to_cohort(pod, message),
