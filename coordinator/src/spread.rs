@@ -32,7 +32,8 @@ pub async fn serve(
         let server = net::grpc_server().add_routes(routes.clone());
         servers
             .push(server.serve_with_incoming_shutdown(incoming, retired.clone().cancelled_owned()));
-        let mut is_due = pin!(retired.run_until_cancelled(until_there_are_more(&mut coordinators)));
+        let mut is_due =
+            pin!(retired.run_until_cancelled(until_newcomers_are_listed(&mut coordinators)));
         loop {
             tokio::select! {
                 Some(ended) = servers.next() => ended?,
@@ -45,6 +46,11 @@ pub async fn serve(
     Ok(())
 }
 
+async fn until_newcomers_are_listed(coordinators: &mut watch::Receiver<usize>) {
+    until_there_are_more(coordinators).await;
+    while tokio::time::timeout(SERVICE_LAG, until_there_are_more(coordinators)).await.is_ok() {}
+}
+
 async fn until_there_are_more(coordinators: &mut watch::Receiver<usize>) {
     loop {
         let before = *coordinators.borrow_and_update();
@@ -52,7 +58,7 @@ async fn until_there_are_more(coordinators: &mut watch::Receiver<usize>) {
             std::future::pending::<()>().await;
         }
         if *coordinators.borrow() > before.max(1) {
-            return tokio::time::sleep(SERVICE_LAG).await;
+            return;
         }
     }
 }

@@ -102,7 +102,7 @@ impl Writer {
     }
 
     /// Creates or repairs everything but the cohort pods, each before what depends on it. `sizes`
-    /// has the cohorts that serve in each pool.
+    /// has the cohorts that each pool should have.
     pub async fn ensure_objects(
         &mut self,
         objects: Objects<'_>,

@@ -139,38 +139,58 @@ impl Controller {
         cluster: &CacheCluster,
         load: Option<&ClusterStatus>,
     ) -> Result<(), Error> {
-        let objects = Objects { cluster, operator: &self.operator };
-        let generation = cluster.metadata.generation;
-        let sizes = [self.status.cohorts, self.status.edge_cohorts].map(|size| size as usize);
+        let operator = self.operator.clone();
+        let objects = Objects { cluster, operator: &operator };
+        let (generation, uid) = (cluster.metadata.generation, cluster.uid().unwrap_or_default());
+        // A cohort that is wanted and not yet running must not make room for the next eviction.
+        let sizes = Pool::ALL.map(|pool| {
+            let members = [self.status.cohorts, self.status.edge_cohorts][pool as usize] as usize;
+            let launched = self.pods.launched(&uid, pool, "");
+            let kept = launched.iter().filter(|cohort| !cohort.draining).count();
+            members.max(kept).max(spec_of(pool, &cluster.spec).min)
+        });
         let is_due = self.ensured.is_none_or(|(last_generation, last_sizes, at)| {
             (last_generation, last_sizes) != (generation, sizes)
                 || at.elapsed() > CHECK_OBJECTS_EVERY
         });
+        // One object that cannot be written does not keep a lost cohort from being replaced.
+        let mut result = Ok(());
         if is_due {
             self.network.send_replace(self.writer.ensure_network(objects).await?);
             objects.check().map_err(Error::Invalid)?;
             if !cluster.spec.paused {
-                self.writer.ensure_objects(objects, sizes).await?;
+                result = self.writer.ensure_objects(objects, sizes).await;
             }
-            self.ensured = Some((generation, sizes, Instant::now()));
+            self.ensured = result.is_ok().then(|| (generation, sizes, Instant::now()));
         }
         if cluster.spec.paused {
             self.policies = Default::default();
-            return Ok(());
+            return result;
         }
-        let uid = cluster.uid().unwrap_or_default();
-        for (pool, policy) in Pool::ALL.into_iter().zip(&mut self.policies) {
-            let ended = self
-                .pods
-                .cohorts(&uid, pool)
-                .filter(|pod| !pods::is_live(pod) && pod.metadata.deletion_timestamp.is_none());
-            let mut actions: Vec<_> = ended.map(|pod| Action::Remove(pod.name_any())).collect();
-            let launched = self.pods.launched(&uid, pool, &objects.cohort_template(pool));
-            let (spec, load) = (spec_of(pool, &cluster.spec), load.map(|load| load.pool(pool)));
-            actions.extend(policy.decide(&spec, &launched, load.as_ref(), self.started.elapsed()));
-            for action in actions {
-                self.writer.act(objects, &mut self.pods, pool, action).await?;
-            }
+        for pool in Pool::ALL {
+            result = result.and(self.scale(objects, pool, load).await);
+        }
+        result
+    }
+
+    async fn scale(
+        &mut self,
+        objects: Objects<'_>,
+        pool: Pool,
+        load: Option<&ClusterStatus>,
+    ) -> Result<(), Error> {
+        let uid = objects.cluster.uid().unwrap_or_default();
+        let ended = self
+            .pods
+            .cohorts(&uid, pool)
+            .filter(|pod| !pods::is_live(pod) && pod.metadata.deletion_timestamp.is_none());
+        let mut actions: Vec<_> = ended.map(|pod| Action::Remove(pod.name_any())).collect();
+        let launched = self.pods.launched(&uid, pool, &objects.cohort_template(pool));
+        let (spec, load) = (spec_of(pool, &objects.cluster.spec), load.map(|load| load.pool(pool)));
+        let policy = &mut self.policies[pool as usize];
+        actions.extend(policy.decide(&spec, &launched, load.as_ref(), self.started.elapsed()));
+        for action in actions {
+            self.writer.act(objects, &mut self.pods, pool, action).await?;
         }
         Ok(())
     }

@@ -220,6 +220,9 @@ impl Observed<'_> {
     fn reconciled(&self) -> Verdict {
         match self.failure {
             Some(failure) => (false, "ApplyFailed", failure.to_owned()),
+            None if self.cluster.spec.paused => {
+                (false, "Paused", "nothing is applied while spec.paused is true".to_owned())
+            }
             None => (true, "Applied", "the owned objects match the spec".to_owned()),
         }
     }

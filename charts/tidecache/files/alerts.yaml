@@ -9,6 +9,12 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: Some ranges of {{ $labels.cachecluster }} are not served.
+      - alert: TidecacheNoCoordinator
+        expr: max by (namespace, cachecluster) (up{cachecluster!=""}) == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: No coordinator of {{ $labels.cachecluster }} answers.
       - alert: TidecacheCommandsFail
         expr: sum by (namespace, cachecluster) (rate(tidecache_failed_commands_total[5m])) > 0
         for: 10m
@@ -51,7 +57,9 @@ groups:
         annotations:
           summary: An origin of {{ $labels.cachecluster }} is down.
       - alert: TidecacheWrongPasswords
-        expr: sum by (namespace, cachecluster) (rate(tidecache_refused_sign_ins_total[5m])) > 1
+        expr: >-
+          sum by (namespace, cachecluster) (rate(tidecache_refused_sign_ins_total[5m])) > 1
+          or max by (namespace, cachecluster) (rate(tidecache_cohort_refused_sign_ins_total[5m])) > 1
         for: 15m
         labels: {severity: info}
         annotations:

@@ -2,12 +2,14 @@
 //!
 //! Nothing here does I/O or reads a clock, so the operator and `tidecache dev` run the same code.
 
+mod action;
 mod forecast;
 mod policy;
 mod pressure;
 mod threshold;
 
-pub use policy::{Action, Launched, Policy, Reason};
+pub use action::{Action, Reason};
+pub use policy::{Launched, Policy};
 pub use pressure::Pressure;
 pub use threshold::{Load, threshold};
 use tidecache_api::v1::Pool;

@@ -2,20 +2,21 @@
 
 use std::{
     collections::{BTreeMap, VecDeque},
-    fmt,
     time::Duration,
 };
 
 use tidecache_api::v1::{ClusterStatus, CohortState, CohortStatus};
 use tidecache_crds::PoolSpec;
 
-use crate::{Load, Pressure, forecast::Forecast};
+use crate::{Action, Load, Pressure, Reason, forecast::Forecast};
 
 /// Scale in only if the cohorts that remain would average no more than this share of their
 /// limits. The gap up to 1 is what stops flapping.
 const SCALE_IN_PRESSURE: f64 = 0.7;
 /// A cohort that has lost its ranges and not come back for this long is replaced.
 const LOST_AFTER: Duration = Duration::from_secs(15);
+/// A cohort that does not start is kept for at least this long, though the load no longer needs it.
+const STUCK_AFTER: Duration = Duration::from_secs(180);
 
 /// A cohort that has been launched and not removed.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
@@ -27,53 +28,6 @@ pub struct Launched {
     pub outdated: bool,
 }
 
-/// Something to do, in the order given.
-#[derive(Debug, Clone, PartialEq)]
-pub enum Action {
-    Launch(Reason),
-    Drain(String, Reason),
-    /// It owns nothing, or its pool is no longer wanted.
-    Remove(String),
-}
-
-/// Why a cohort is launched or drained.
-#[derive(Debug, Clone, PartialEq)]
-pub enum Reason {
-    BelowMin,
-    AboveMax,
-    Threshold { cohort: String, used_bytes: u64, threshold_bytes: u64 },
-    Rate { cohort: String, requests_per_second: f64 },
-    Forecast { cohorts: usize, within: Duration },
-    Outdated { cohort: String },
-    LoadFell,
-}
-
-impl fmt::Display for Reason {
-    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
-        match self {
-            Self::BelowMin => write!(out, "there are fewer cohorts than min or copies"),
-            Self::AboveMax => write!(out, "there are more cohorts than max"),
-            Self::Threshold { cohort, used_bytes, threshold_bytes } => {
-                write!(
-                    out,
-                    "{cohort} uses {used_bytes} bytes, past its threshold of {threshold_bytes}"
-                )
-            }
-            Self::Rate { cohort, requests_per_second } => {
-                write!(
-                    out,
-                    "{cohort} takes {requests_per_second:.0} requests a second, past targetRatePerCohort"
-                )
-            }
-            Self::Forecast { cohorts, within } => {
-                write!(out, "the load will need {cohorts} cohorts within {within:.0?}")
-            }
-            Self::Outdated { cohort } => write!(out, "{cohort} has outdated settings"),
-            Self::LoadFell => write!(out, "the load has fitted in fewer cohorts for scaleInAfter"),
-        }
-    }
-}
-
 /// The scaling policy of one pool.
 #[derive(Debug, Default)]
 pub struct Policy {
@@ -81,6 +35,11 @@ pub struct Policy {
     needed: VecDeque<(Duration, usize)>,
     /// When each cohort that has ever been ready was last seen so.
     seen_at: BTreeMap<String, Duration>,
+    /// When each cohort that has never been ready was first seen.
+    starting_since: BTreeMap<String, Duration>,
+    /// How many cohorts the last decision kept, and the `min` that it went by.
+    size: usize,
+    min: usize,
     forecast: Forecast,
 }
 
@@ -96,6 +55,7 @@ impl Policy {
     ) -> Vec<Action> {
         if spec.max == 0 {
             // Nobody would take their ranges, so they do not drain.
+            *self = Self::default();
             return launched.iter().map(|cohort| Action::Remove(cohort.name.clone())).collect();
         }
         let all = status.iter().flat_map(|status| &status.cohorts);
@@ -138,8 +98,21 @@ impl Policy {
         status.inspect(|status| self.forecast.observe(status, now));
         let outlook = (spec.scaling.policy == tidecache_crds::Policy::Forecast)
             .then(|| self.forecast.outlook(&serving, &spec.scaling));
+        let lost = self.size.min(spec.max).saturating_sub(kept.len());
+        let wanted = outlook.as_ref().map_or_else(
+            || serving.len() + launches(spec, &serving, serving.len()).len(),
+            |outlook| outlook.wanted,
+        );
+        // A draining cohort may be waiting for one that is starting.
+        let wanted = if is_draining { spec.max } else { wanted.max(spec.min).min(spec.max) };
+        let is_idle = |cohort: &Launched| reported(cohort).is_some_and(|c| !c.is_member());
+        let surplus = self.take_surplus(spec, &mut kept, wanted, is_idle, now);
+        actions.extend(surplus.into_iter().map(Action::Remove));
+        (self.size, self.min) = (kept.len(), spec.min);
+
         let launches = match &outlook {
             _ if kept.len() < spec.min => vec![Reason::BelowMin; spec.min - kept.len()],
+            _ if lost > 0 => vec![Reason::Replacement; lost],
             // While ranges change hands, the figures count some entries twice.
             Some(_) if serving.iter().any(|cohort| !cohort.settled) => Vec::new(),
             Some(outlook) => {
@@ -170,6 +143,7 @@ impl Policy {
         let Some(emptiest) = emptiest.map(|cohort| cohort.name.clone()) else { return actions };
 
         if kept.len() > spec.max {
+            self.size -= 1;
             actions.push(Action::Drain(emptiest, Reason::AboveMax));
         } else if let Some(outdated) = kept.iter().find(|cohort| cohort.outdated) {
             let reason = Reason::Outdated { cohort: outdated.name.clone() };
@@ -181,9 +155,34 @@ impl Policy {
             < kept.len()
             && none_would_be_pressed(spec, &serving, &load)
         {
+            self.size -= 1;
             actions.push(Action::Drain(emptiest, Reason::LoadFell));
         }
         actions
+    }
+
+    /// Takes out the cohorts beyond `wanted` that have not started: at once if the spec has shrunk,
+    /// and otherwise when they seem stuck.
+    fn take_surplus(
+        &mut self,
+        spec: &PoolSpec,
+        kept: &mut Vec<&Launched>,
+        wanted: usize,
+        is_idle: impl Fn(&Launched) -> bool,
+        now: Duration,
+    ) -> Vec<String> {
+        let since = |cohort: &&Launched| {
+            (cohort.name.clone(), self.starting_since.get(&cohort.name).copied().unwrap_or(now))
+        };
+        self.starting_since = kept.iter().filter(|c| !c.ready && is_idle(c)).map(since).collect();
+        let has_shrunk = spec.min < self.min || kept.len() > spec.max;
+        let patience = STUCK_AFTER.max(spec.scaling.scale_in_after.0);
+        let due =
+            self.starting_since.iter().rev().filter(|(_, at)| has_shrunk || now >= **at + patience);
+        let surplus: Vec<_> =
+            due.take(kept.len().saturating_sub(wanted)).map(|(name, _)| name.clone()).collect();
+        kept.retain(|cohort| !surplus.contains(&cohort.name));
+        surplus
     }
 
     fn note_need(&mut self, cohorts: usize, now: Duration) {

@@ -188,6 +188,56 @@ fn an_outdated_cohort_is_replaced_new_one_first_or_removed_if_it_never_started()
 }
 
 #[test]
+fn an_evicted_cohort_is_replaced_once_even_above_min() {
+    let mut cluster = Cluster::of(&[(0.3, 0.0); 3]);
+    assert_eq!(cluster.decide(0), []);
+    cluster.launched.pop();
+    cluster.cohorts[2].set_state(CohortState::Draining);
+    assert_eq!(
+        [cluster.decide(1), cluster.decide(2)],
+        [vec![Action::Launch(Reason::Replacement)], vec![]]
+    );
+}
+
+#[test]
+fn a_replacement_with_a_bad_image_is_itself_replaced_when_that_is_corrected() {
+    let mut cluster = Cluster::of(&[(0.3, 0.0); 2]);
+    cluster.launched[0].draining = true;
+    cluster.cohorts[0].set_state(CohortState::Draining);
+    cluster.add(CohortState::Starting);
+    assert_eq!([cluster.decide(0), cluster.decide(1000)], [[], []]);
+    cluster.launched[2].outdated = true;
+    assert_eq!(
+        cluster.decide(1001),
+        [Action::Remove("c2".into()), Action::Launch(Reason::Replacement)]
+    );
+}
+
+#[test]
+fn a_cohort_that_cannot_start_is_removed_once_neither_the_spec_nor_the_load_needs_it() {
+    let stuck = |fill, min| {
+        let mut cluster = Cluster::of(&[(fill, 0.0)]);
+        cluster.spec.min = min;
+        cluster.add(CohortState::Starting);
+        assert_eq!(cluster.decide(0), []);
+        cluster
+    };
+    let removal = [Action::Remove("c1".into())];
+    let mut cluster = stuck(0.1, 2);
+    assert_eq!(cluster.decide(1000), []);
+    cluster.spec.min = 1;
+    assert_eq!(cluster.decide(1001), removal);
+
+    let mut cluster = stuck(0.9, 1);
+    assert_eq!(cluster.decide(1000), []);
+    cluster.spec.max = 1;
+    assert_eq!(cluster.decide(1001), removal);
+
+    let mut cluster = stuck(0.1, 1);
+    assert_eq!([cluster.decide(299), cluster.decide(300)], [vec![], removal.to_vec()]);
+}
+
+#[test]
 fn a_pool_that_is_not_wanted_is_removed_without_a_drain() {
     let launched = [Launched { name: "a".into(), ready: true, ..Launched::default() }];
     let spec = CacheClusterSpec::default().edge_pool();

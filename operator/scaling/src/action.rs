@@ -1,0 +1,52 @@
+//! What the policy decides, and why.
+
+use std::{fmt, time::Duration};
+
+/// Something to do, in the order given.
+#[derive(Debug, Clone, PartialEq)]
+pub enum Action {
+    Launch(Reason),
+    Drain(String, Reason),
+    /// It owns nothing, or its pool is no longer wanted.
+    Remove(String),
+}
+
+/// Why a cohort is launched or drained.
+#[derive(Debug, Clone, PartialEq)]
+pub enum Reason {
+    BelowMin,
+    Replacement,
+    AboveMax,
+    Threshold { cohort: String, used_bytes: u64, threshold_bytes: u64 },
+    Rate { cohort: String, requests_per_second: f64 },
+    Forecast { cohorts: usize, within: Duration },
+    Outdated { cohort: String },
+    LoadFell,
+}
+
+impl fmt::Display for Reason {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        match self {
+            Self::BelowMin => write!(out, "there are fewer cohorts than min or copies"),
+            Self::Replacement => write!(out, "a cohort has been lost or is being stopped"),
+            Self::AboveMax => write!(out, "there are more cohorts than max"),
+            Self::Threshold { cohort, used_bytes, threshold_bytes } => {
+                write!(
+                    out,
+                    "{cohort} uses {used_bytes} bytes, past its threshold of {threshold_bytes}"
+                )
+            }
+            Self::Rate { cohort, requests_per_second } => {
+                write!(
+                    out,
+                    "{cohort} takes {requests_per_second:.0} requests a second, past targetRatePerCohort"
+                )
+            }
+            Self::Forecast { cohorts, within } => {
+                write!(out, "the load will need {cohorts} cohorts within {within:.0?}")
+            }
+            Self::Outdated { cohort } => write!(out, "{cohort} has outdated settings"),
+            Self::LoadFell => write!(out, "the load has fitted in fewer cohorts for scaleInAfter"),
+        }
+    }
+}
