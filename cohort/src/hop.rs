@@ -47,16 +47,16 @@ async fn converse(shared: &Shared, socket: TcpStream) -> io::Result<()> {
         out.clear();
         out.shrink_to(2 * BATCH_BYTES);
         let mut next = Some(frames.next(MAX_MESSAGE_BYTES).await?);
-        let mut ticket = Ticket::default();
+        let (mut ticket, mut ran) = (Ticket::default(), Ok(()));
         while let Some(frame) = next {
-            record::push_with(&mut out, |out| answer(shared, &frame, out, &mut ticket))
-                .map_err(|malformed| io::Error::new(io::ErrorKind::InvalidData, malformed))?;
-            next = if out.len() < BATCH_BYTES { frames.buffered() } else { None };
+            ran = record::push_with(&mut out, |out| answer(shared, &frame, out, &mut ticket));
+            next = if ran.is_ok() && out.len() < BATCH_BYTES { frames.buffered() } else { None };
         }
         if !ticket.is_empty() && !shared.confirm(&ticket).await {
             // The coordinator sends the reads again, and says that the writes are in doubt.
             return Ok(());
         }
+        ran.map_err(|malformed| io::Error::new(io::ErrorKind::InvalidData, malformed))?;
         writer.write_all(&out).await?;
         writer.flush().await?;
     }

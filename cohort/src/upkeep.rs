@@ -42,7 +42,8 @@ async fn purge(shared: &Shared) {
 
 async fn report(shared: &Shared) {
     loop {
-        let report = shared.node.report(&shared.report.borrow().clone());
+        let mut report = shared.node.report(&shared.report.borrow().clone());
+        report.refused_sign_ins = shared.clients.refusals();
         let used_bytes = report.used_bytes as usize;
         shared.report.send_if_modified(|last| std::mem::replace(last, report) != *last);
         shared.rearm_alert(used_bytes);

@@ -47,10 +47,13 @@ const COHORT_GAUGES: [Figure; 10] = [
         origins.filter(|origin| !origin.failure.is_empty()).count() as f64
     }),
 ];
-const COHORT_COUNTERS: [Figure; 4] = [
+const COHORT_COUNTERS: [Figure; 5] = [
     ("cohort_hits", "Reads that found all they wanted", |c| c.hits as f64),
     ("cohort_misses", "Reads that did not", |c| c.misses as f64),
     ("cohort_evictions", "Entries evicted for lack of room", |c| c.evictions as f64),
+    ("cohort_refused_sign_ins", "Wrong credentials that it was given", |c| {
+        c.refused_sign_ins as f64
+    }),
     ("cohort_degraded_reads", "Fetches that used parity", |c| {
         c.edge.as_ref().map_or(0.0, |edge| edge.degraded_reads as f64)
     }),

@@ -1,6 +1,6 @@
 //! Sends each command to the cohort that owns its slot, and follows ranges as they move.
 
-use std::{sync::Arc, time::Duration};
+use std::{collections::BTreeSet, sync::Arc, time::Duration};
 
 use parking_lot::RwLock;
 use tidecache_api::{
@@ -168,10 +168,16 @@ fn receive(
     if result == Err(LinkError::Lost) {
         let lost = Reply::Failed(
             Fault::Unavailable,
-            "the cohort stopped answering; the write may or may not have happened",
+            "the cohort stopped answering; a write may or may not have happened",
         );
-        for &step in &part.steps {
-            if !exchange.step(step).is_read && exchange.reply(step).is_none() {
+        // Nor can a read that might now see such a write, though it came before it.
+        let mut in_doubt = BTreeSet::new();
+        for &step in part.steps.iter().rev() {
+            let command = exchange.step(step);
+            if exchange.reply(step).is_none()
+                && (!command.is_read || in_doubt.contains(&command.slot))
+            {
+                in_doubt.insert(command.slot);
                 exchange.answer(step, &lost);
                 metrics.failed_commands.inc();
             }
@@ -195,4 +201,24 @@ fn give_up(exchange: &mut Exchange, ring: &Ring) -> u64 {
         .iter()
         .for_each(|&step| exchange.answer(step, &Reply::Failed(Fault::Unavailable, &reason)));
     steps.len() as u64
+}
+
+#[cfg(test)]
+mod tests {
+    use tidecache_api::command::{Action, Command, Put};
+
+    use super::*;
+
+    #[test]
+    fn after_a_lost_reply_only_reads_that_no_later_write_affects_are_sent_again() {
+        let (mut exchange, put) = (Exchange::default(), Action::Put(Put::default()));
+        for (key, action) in
+            [(b"a", Action::Get), (b"b", Action::Get), (b"a", put), (b"a", Action::Get)]
+        {
+            exchange.push(&Command { key, action });
+        }
+        let part = Part { owner: 0, steps: vec![0, 1, 2, 3], bytes: 0 };
+        receive(&mut exchange, &part, Err(LinkError::Lost), &mut Vec::new(), &Metrics::default());
+        assert_eq!(Vec::from_iter(exchange.waiting().map(|waiting| waiting.step)), [1, 3]);
+    }
 }

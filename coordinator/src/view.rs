@@ -271,6 +271,7 @@ impl View {
             evictions: report.evictions,
             fullest_slot_bytes: report.fullest_slot_bytes,
             busiest_slot_requests_per_second: report.busiest_slot_requests_per_second,
+            refused_sign_ins: report.refused_sign_ins,
             hot_key: report.hot_key.clone(),
             edge: report.edge.clone(),
             migration: if has_ring { report.migration } else { Migration::None.into() },

@@ -37,9 +37,10 @@ impl Clients {
     /// From the folders of the two Secrets.
     pub fn new(credentials: Option<PathBuf>, tls: Option<PathBuf>) -> Result<Self, String> {
         let read = |secret: &Secret<Credentials>| {
-            let passwords =
-                [secret.word("password")?].into_iter().chain(secret.word("previousPassword"));
-            let username = secret.word("username").unwrap_or(DEFAULT_USER.to_owned());
+            let passwords = [secret.word("password")?]
+                .into_iter()
+                .chain(secret.optional_word("previousPassword")?);
+            let username = secret.optional_word("username")?.unwrap_or(DEFAULT_USER.to_owned());
             Ok(Credentials { username, passwords: passwords.collect() })
         };
         let clients = Self {
@@ -66,6 +67,11 @@ impl Clients {
     /// How often credentials have been wrong.
     pub fn refusals(&self) -> u64 {
         self.refusals.load(Relaxed)
+    }
+
+    /// For a protocol that checks them itself.
+    pub fn count_refusal(&self) {
+        self.refusals.fetch_add(1, Relaxed);
     }
 
     /// Asks for the credentials before each call of a gRPC service.

@@ -99,5 +99,5 @@ fn a_pass_counts_the_lost_objects_that_it_does_not_list() {
     (0..3).flat_map(|origin| edge.files(origin, "c")).for_each(|f| fs::remove_file(f).unwrap());
     let refusal = edge.dev.command(&["repair", "media"]).attempt("").unwrap_err();
     assert!(refusal.contains("22 objects cannot be read"), "{refusal}");
-    assert!(refusal.ends_with("and more\n"), "{refusal}");
+    assert!(refusal.contains("\n  and more"), "{refusal}");
 }

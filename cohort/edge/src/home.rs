@@ -110,9 +110,10 @@ impl Node {
         Ok((self.ring.borrow().epoch(), manifests.get(name)))
     }
 
-    fn remember(&self, name: &Name, found: Option<&Found>) {
+    /// Under another ring than that of `epoch`, the key may have had another home meanwhile.
+    fn remember(&self, name: &Name, epoch: u64, found: Option<&Found>) {
         let (slot, mut manifests) = (self.slot_of(name.0, &name.1), self.manifests.lock());
-        match found.filter(|_| self.owns(slot)) {
+        match found.filter(|_| self.owns(slot) && self.ring.borrow().epoch() == epoch) {
             Some(found) => manifests.insert(name.clone(), Known { slot, found: found.clone() }),
             None => manifests.remove(name),
         }
@@ -125,10 +126,7 @@ impl Node {
             return Ok(found);
         }
         let found = self.store(name.0).find(&name.1).await?;
-        // Under another ring, the key may have had another home meanwhile.
-        if self.ring.borrow().epoch() == epoch {
-            self.remember(name, Some(&found));
-        }
+        self.remember(name, epoch, Some(&found));
         if !found.is_settled {
             self.put_off(Chore::Replaced { name: name.clone(), old: None });
         }
@@ -155,6 +153,7 @@ impl Node {
         uncancelled(async move {
             let (_pin, _key) = (_pin, node.key_locks.lock(&name).await);
             let _changing = node.changing.read().await;
+            let epoch = node.ring.borrow().epoch();
             let old = node.current(&name).await?;
             condition.check(&old).map_err(Refusal::Failed)?;
             if manifest.deleted && old.manifest.is_none() {
@@ -175,7 +174,7 @@ impl Node {
                     .because("this edge cohort was cut off during the write");
                 node.cached(&name).map(|_| new).map_err(|_| Refusal::Failed(cut_off))
             });
-            node.remember(&name, new.as_ref().ok());
+            node.remember(&name, epoch, new.as_ref().ok());
             if !new.as_ref().is_ok_and(|new| new.is_settled) {
                 node.put_off(Chore::Replaced { name: name.clone(), old: old.manifest });
             }
@@ -194,13 +193,13 @@ impl Node {
         uncancelled(async move {
             let _key = node.key_locks.lock(&name).await;
             let _changing = node.changing.read().await;
-            let (_, cached) = node.cached(&name)?;
+            let (epoch, cached) = node.cached(&name)?;
             let settled = node.store(name.0).settle(&name.1, check).await;
             // With too many origins down to tidy up, what is cached can still be served.
             if let (Some(cached), Ok((found, _))) = (cached, &settled)
                 && cached.version != found.version
             {
-                node.remember(&name, Some(found));
+                node.remember(&name, epoch, Some(found));
             }
             Ok(settled?)
         })

@@ -1,9 +1,9 @@
 //! Runs commands against the store.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use tidecache_api::{
-    command::{Action, Command},
+    command::{Action, Command, Condition, Put},
     hop::Header,
     limits::MAX_VALUE_BYTES,
     record::{self, Malformed},
@@ -92,7 +92,7 @@ impl Node {
         }
         let may_reserve = header.reserve_ms > 0 && command.action == Action::Fetch;
         let mut slot =
-            self.open(place.slot(), || may_reserve || !command.action.is_read(), context)?;
+            self.open(place.slot(), || !command.action.is_read(), may_reserve, context)?;
         if let Action::Atomic { commands, .. } = command.action {
             self.run_atomic(&mut slot, place.slot(), commands, replies, context);
             return Ok(Ran::Whole);
@@ -111,12 +111,14 @@ impl Node {
         })
     }
 
-    /// Locks a slot for a client's command, or says why that cannot run.
+    /// Locks a slot for a client's command, or says why that cannot run. A placeholder goes along
+    /// with a migration, but not to a replica.
     #[inline]
     pub(super) fn open(
         &self,
         slot: Slot,
         writes: impl Fn() -> bool,
+        may_reserve: bool,
         context: &mut Context,
     ) -> Result<SlotGuard<'_>, Reply<'static>> {
         let guard = self.store.lock(slot);
@@ -129,7 +131,9 @@ impl Node {
             Access::Foreign | Access::Replica => Err(Reply::Moved(slot)),
             Access::Held => Err(Reply::Held),
             _ if !context.is_leased => Err(Reply::Held),
-            Access::Tracked if writes() && guard.is_backlogged() => Err(Reply::Held),
+            Access::Tracked if (may_reserve || writes()) && guard.is_backlogged() => {
+                Err(Reply::Held)
+            }
             _ if self.outbox.is_on() && !replica_admits() => Err(Reply::Held),
             Access::Tracked | Access::Owned => Ok(guard),
         }
@@ -140,7 +144,7 @@ impl Node {
     #[inline(never)]
     pub(super) fn log(&self, slot: Slot, change: &Change, context: &mut Context) {
         if let Some(ticket) = &mut context.ticket {
-            self.outbox.push(slot, change, context.now.uptime, ticket);
+            self.outbox.push(slot, context.now.uptime, ticket, |add| add(change));
         }
     }
 
@@ -161,18 +165,45 @@ impl Node {
         let Some(commands) = commands.map(in_slot).collect::<Option<Vec<_>>>() else {
             return replies.push(&Reply::Failed(Fault::Invalid, "the transaction is malformed"));
         };
+        let now = context.now;
+        let writes = commands.iter().filter(|c| self.outbox.is_on() && !c.action.is_read());
+        // For each key, whether its present value may still be there to be copied afterwards.
+        let mut written = BTreeMap::new();
+        for Command { key, action } in writes {
+            *written.entry(*key).or_insert(true) &= !replaces(action);
+        }
+        let kept = written
+            .iter()
+            .filter(|(_, keeps)| **keeps)
+            .map(|(key, _)| guard.key(key, now.unix).item().map_or(0, |item| item.value.len()));
+        if kept.sum::<usize>() > MAX_VALUE_BYTES {
+            let reason =
+                "with two copies, the values that a transaction changes have a limit of 64 MiB";
+            return replies.push(&Reply::Failed(Fault::NoRoom, reason));
+        }
         let mut packed = Vec::new();
         let mut limited = Limited(Packer { out: &mut packed, full_at: MAX_VALUE_BYTES });
         for command in commands {
             guard.count_request();
-            let mut key = guard.key(command.key, context.now.unix);
+            let mut key = guard.key(command.key, now.unix);
             actions::run(&mut key, &command.action, Header::default(), &mut limited);
-            if self.outbox.is_on() && !command.action.is_read() {
-                self.log(slot, &Change::Key(Transfer::of(command.key, &key)), context);
-            }
+        }
+        if let Some(ticket) = context.ticket.as_mut().filter(|_| !written.is_empty()) {
+            self.outbox.push(slot, now.uptime, ticket, |add| {
+                for &key in written.keys() {
+                    add(&Change::Key(Transfer::of(key, &guard.key(key, now.unix))));
+                }
+            });
         }
         replies.push(&Reply::Many(&packed));
     }
+}
+
+fn replaces(action: &Action) -> bool {
+    matches!(
+        action,
+        Action::Delete(Condition::Always) | Action::Put(Put { condition: Condition::Always, .. })
+    )
 }
 
 /// A transaction cannot stop halfway, so values past the limit of one reply are left out of it.

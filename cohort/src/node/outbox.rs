@@ -17,6 +17,7 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tidecache_api::{
     hop::BATCH_BYTES,
+    limits::MAX_VALUE_BYTES,
     record,
     ring::Ring,
     slot::{SLOT_COUNT, Slot},
@@ -32,8 +33,13 @@ const MAX_LAG: Duration = Duration::from_secs(1);
 #[derive(Serialize, Deserialize)]
 pub(super) enum Change<'a> {
     Key(#[serde(borrow)] Transfer<'a>),
-    /// The replica may have keys that the owner has evicted, so a flush cannot name them.
-    Clear(Slot),
+    /// A step of a flush, between two of a slot's cursors. The replica may have keys that the owner
+    /// has evicted, so it cannot name them.
+    Clear {
+        slot: Slot,
+        from: u32,
+        before: Option<u32>,
+    },
 }
 
 /// The changes that some replies depend on.
@@ -98,6 +104,8 @@ struct Queued {
     sequence: u64,
     slot: Slot,
     at: Duration,
+    /// Otherwise it belongs to the same transaction as the one before.
+    is_first: bool,
     record: Vec<u8>,
 }
 
@@ -143,28 +151,39 @@ impl Outbox {
         keeps_up
     }
 
-    pub(super) fn push(&self, slot: Slot, change: &Change, uptime: Duration, ticket: &mut Ticket) {
-        let mut log = self.log.lock();
+    /// Queues the changes that `give` adds, which reach the replica together.
+    pub(super) fn push(
+        &self,
+        slot: Slot,
+        uptime: Duration,
+        ticket: &mut Ticket,
+        give: impl FnOnce(&mut dyn FnMut(&Change)),
+    ) {
+        let log = &mut *self.log.lock();
         let Some(replica) = log.replica_of(slot) else { return };
-        log.last_sequence += 1;
-        let (sequence, mut record) = (log.last_sequence, Vec::new());
-        record::push(&mut record, &(sequence, change));
-        ticket.add(replica, sequence, log.tenure);
-        self.unconfirmed[usize::from(slot)].fetch_add(1, Release);
-        let queue = log.queues.entry(replica).or_default();
-        queue.bytes += record.len();
-        queue.changes.push_back(Queued { sequence, slot, at: uptime, record });
+        let (queue, first) = (log.queues.entry(replica).or_default(), log.last_sequence + 1);
+        give(&mut |change| {
+            log.last_sequence += 1;
+            let (sequence, mut record) = (log.last_sequence, Vec::new());
+            record::push(&mut record, &(sequence, change));
+            ticket.add(replica, sequence, log.tenure);
+            self.unconfirmed[usize::from(slot)].fetch_add(1, Release);
+            queue.bytes += record.len();
+            let is_first = sequence == first;
+            queue.changes.push_back(Queued { sequence, slot, at: uptime, is_first, record });
+        });
     }
 
     /// A replica's oldest changes as records, and the last one's sequence number.
     pub fn oldest(&self, replica: u64) -> Option<(Vec<u8>, u64)> {
         let (log, mut records, mut last) = (self.log.lock(), Vec::new(), None);
         for change in &log.queues.get(&replica)?.changes {
-            records.extend_from_slice(&change.record);
-            last = Some(change.sequence);
-            if records.len() >= BATCH_BYTES {
+            let must_end = change.is_first || records.len() + change.record.len() > MAX_VALUE_BYTES;
+            if records.len() >= BATCH_BYTES && must_end {
                 break;
             }
+            records.extend_from_slice(&change.record);
+            last = Some(change.sequence);
         }
         Some((records, last?))
     }

@@ -7,7 +7,7 @@ use tidecache_api::{
 };
 use tidecache_store::{Access, Time};
 
-use super::{Node, PURGE_STEP_ENTRIES, Refusal, Ticket, Verdict, outbox::Change};
+use super::{Node, Refusal, Ticket, Verdict, outbox::Change};
 
 impl Node {
     /// The oldest changes that the replica has not confirmed. Send them until it has.
@@ -49,12 +49,12 @@ impl Node {
             }
             let mut slot = self.store.lock(match &change {
                 Change::Key(transfer) => slot_of(transfer.key),
-                Change::Clear(slot) => slot % SLOT_COUNT as Slot,
+                Change::Clear { slot, .. } => slot % SLOT_COUNT as Slot,
             });
             match change {
                 _ if slot.access() != Access::Replica => return Err(Refusal::Ownership),
                 Change::Key(transfer) => transfer.restore(&mut slot, now),
-                Change::Clear(_) => while slot.purge(PURGE_STEP_ENTRIES) {},
+                Change::Clear { from, before, .. } => slot.purge_between(from, before),
             }
             *applied = sequence;
         }

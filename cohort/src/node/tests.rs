@@ -258,7 +258,7 @@ fn ticket_of(node: &Node, action: Action, now: Now) -> (Ticket, bool) {
     let (mut commands, mut replies, mut ticket) = (Vec::new(), Vec::new(), Ticket::default());
     record::push(&mut commands, &Command { key: b"key", action });
     let sink = &mut Packer::new(&mut replies);
-    node.run(Header::default(), &commands, sink, Some(&mut ticket), now).unwrap();
+    node.run(Header { reserve_ms: 1000 }, &commands, sink, Some(&mut ticket), now).unwrap();
     (ticket, record::next(&mut &replies[..]) == Ok(Reply::Held))
 }
 
@@ -291,6 +291,58 @@ fn a_replica_keeps_nothing_that_was_deleted_or_flushed_after_the_owner_evicted_i
         pair.fail_over();
         assert_eq!(get(&pair.target, "key"), Ok(None));
     }
+}
+
+#[test]
+fn a_flush_in_steps_leaves_the_replica_what_it_leaves_the_owner() {
+    let pair = replicated();
+    let fill = |name: &str, count| {
+        (0..count).for_each(|n| {
+            assert!(put(&pair.source, &format!("{{t}}{name}{n}"), b"", Condition::Always))
+        })
+    };
+    let flush = |from| {
+        let step = Action::Walk(Walk { task: Task::Flush, from, own_only: true });
+        run(&pair.source, "", step, |reply| match reply {
+            Reply::Walked { next, .. } => next,
+            other => panic!("{other:?}"),
+        })
+    };
+    fill("old", 1500);
+    let next = flush(Cursor::default()).unwrap();
+    fill("new", 100);
+    assert_eq!(flush(next), None);
+    while pair.source.changes_for(2).is_some() {
+        pair.replicate();
+    }
+    let left = pair.source.store.stats().entries;
+    assert!((1..100).contains(&left));
+    assert_eq!(pair.target.store.stats().replica_entries, left);
+}
+
+#[test]
+fn a_transaction_reaches_the_replica_whole_and_with_each_key_once() {
+    let (pair, value) = (replicated(), vec![0; 300_000]);
+    let mut commands = Vec::new();
+    for key in [b"{t}a", b"{t}b"].repeat(5) {
+        let action = Action::Put(Put { value: &value, ..Put::default() });
+        record::push(&mut commands, &Command { key, action });
+    }
+    let action = Action::Atomic {
+        slot: tidecache_api::slot::slot_of(b"t"),
+        is_read: false,
+        commands: &commands,
+    };
+    run(&pair.source, "t", action, |_| ());
+    assert_eq!(pair.replicate().records.len() / value.len(), 2);
+    assert!(pair.source.changes_for(2).is_none());
+}
+
+#[test]
+fn a_read_through_waits_for_no_other_slots_replication() {
+    let pair = replicated();
+    put(&pair.source, "other", b"unconfirmed", Condition::Always);
+    assert!(ticket_of(&pair.source, Action::Fetch, CLOCKS).0.is_empty());
 }
 
 #[test]

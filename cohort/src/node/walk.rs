@@ -33,15 +33,16 @@ impl Node {
         for slot in walk.from.slot()..=SlotRange::ALL.last {
             let is_first = slot == walk.from.slot();
             let hash = if is_first { walk.from.hash() } else { 0 };
-            let stopped_at = match self.open(slot, || walk.task == Task::Flush, context) {
+            let stopped_at = match self.open(slot, || walk.task == Task::Flush, false, context) {
                 Err(Reply::Moved(_)) if walk.own_only => None,
                 Err(refusal) if is_first => return Err(refusal),
                 Err(_) => Some(hash),
                 Ok(mut guard) => {
-                    if walk.task == Task::Flush {
-                        self.log(slot, &Change::Clear(slot), context);
+                    let before = progress.visit(walk.task, &mut guard, hash, context.now.unix);
+                    if walk.task == Task::Flush && self.outbox.is_on() {
+                        self.log(slot, &Change::Clear { slot, from: hash, before }, context);
                     }
-                    progress.visit(walk.task, &mut guard, hash, context.now.unix)
+                    before
                 }
             };
             if let Some(hash) = stopped_at {

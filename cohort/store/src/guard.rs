@@ -110,16 +110,24 @@ impl<'s> SlotGuard<'s> {
 
     /// Removes up to `most` entries, without noting them as changes. Says whether any are left.
     pub fn purge(&mut self, most: usize) -> bool {
-        let Some(contents) = &self.shard.slots[self.place].contents else { return false };
-        let mut cells: Vec<Cell> = Vec::new();
-        contents.index.scan(&self.shard.tables, 0, |cell| {
-            cells.push(cell);
-            cells.len() < most
+        self.purge_while(0, |_, taken| taken < most);
+        self.shard.slots[self.place].contents.is_some()
+    }
+
+    /// The same, for all that a scan would visit from one cursor until another.
+    pub fn purge_between(&mut self, from: u32, before: Option<u32>) {
+        self.purge_while(from, |cell, _| before.is_none_or(|before| cell.hash() < before));
+    }
+
+    fn purge_while(&mut self, from: u32, is_wanted: impl Fn(Cell, usize) -> bool) {
+        let Some(contents) = &self.shard.slots[self.place].contents else { return };
+        let mut cells = Vec::new();
+        contents.index.scan(&self.shard.tables, from, |cell| {
+            is_wanted(cell, cells.len()).then(|| cells.push(cell)).is_some()
         });
         for cell in cells.into_iter().rev() {
             self.discard(cell.hash(), Handle(cell.handle()));
         }
-        self.shard.slots[self.place].contents.is_some()
     }
 
     pub(crate) fn discard(&mut self, hash: u32, handle: Handle) {

@@ -65,6 +65,12 @@ impl<T> Secret<T> {
             .filter(|text| text.bytes().all(|byte| matches!(byte, b' '..=b'~')))
             .ok_or(format!("has more than printable ASCII in {key}"))
     }
+
+    /// The same, for a key that may be missing or empty.
+    pub fn optional_word(&self, key: &str) -> Result<Option<String>, String> {
+        let bytes = fs::read(self.folder.join(key)).unwrap_or_default();
+        (!bytes.trim_ascii().is_empty()).then(|| self.word(key)).transpose()
+    }
 }
 
 impl<T> fmt::Debug for Secret<T> {
@@ -90,7 +96,12 @@ mod tests {
         assert_eq!(seen, ["first", "second", "second"]);
         let fault = secret.last.lock().take().unwrap().fault;
         assert_eq!(fault.unwrap(), "has more than printable ASCII in password");
+        assert!(secret.optional_word("password").is_err());
         fs::write(folder.path().join("password"), "\n").unwrap();
+        assert_eq!(
+            ["password", "absent"].map(|key| secret.optional_word(key)),
+            [Ok(None), Ok(None)]
+        );
         assert!(secret.get().unwrap_err().ends_with("has an empty password"));
     }
 }

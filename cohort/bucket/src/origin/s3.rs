@@ -45,7 +45,7 @@ fn credentials(secret: &Secret<AwsCredential>) -> Result<AwsCredential, String> 
     Ok(AwsCredential {
         key_id: secret.word("AWS_ACCESS_KEY_ID")?,
         secret_key: secret.word("AWS_SECRET_ACCESS_KEY")?,
-        token: secret.word("AWS_SESSION_TOKEN").ok(),
+        token: secret.optional_word("AWS_SESSION_TOKEN")?,
     })
 }
 

@@ -51,7 +51,12 @@ async fn run(node: Arc<Node>, request: http::Request<Incoming>) -> Result<Reply>
     let secret_keys =
         &Vec::from_iter(known.iter().flat_map(|known| &known.passwords).map(String::as_str));
     let keys = known.as_ref().map(|known| KeyPair { key_id: &known.username, secret_keys });
-    let verifier = tidecache_s3::authenticate(&mut request, keys, SystemTime::now())?;
+    let verifier =
+        tidecache_s3::authenticate(&mut request, keys, SystemTime::now()).inspect_err(|error| {
+            if matches!(error.code, Code::SignatureDoesNotMatch | Code::InvalidAccessKeyId) {
+                node.clients.count_refusal();
+            }
+        })?;
     let operation = Operation::of(&request)?;
     let _span =
         tidecache_frontend::traces::continuing(&request.headers, || format!("S3.{operation:?}"));

@@ -45,6 +45,7 @@ pub async fn run(node: &Node, settled_epoch: &watch::Sender<u64>) {
             hits: read(&figures.hits),
             misses: read(&figures.misses),
             evictions: read(&figures.evictions),
+            refused_sign_ins: node.clients.refusals(),
             fullest_slot_bytes: slot_bytes().max().unwrap_or(0),
             busiest_slot_requests_per_second: busiest_rate.into(),
             edge: Some(EdgeStatus {
