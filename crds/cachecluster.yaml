@@ -249,8 +249,8 @@ spec:
                                 type: string
                                 x-kubernetes-validations:
                                 - message: >-
-                                    must be s3://BUCKET, with a prefix of up to four words of 31 letters;
-                                    file://FOLDER works only in tidecache dev
+                                    must be s3://BUCKET, with a prefix of up to four parts, each of up to 31
+                                    letters, digits and -._; file://FOLDER works only in tidecache dev
                                   rule: self.matches(r'^s3://\w[-.\w]{0,62}(/\w[-.\w]{0,30}){0,4}/?$')
                             required:
                             - url
@@ -606,7 +606,7 @@ spec:
             properties:
               cohorts:
                 default: 0
-                description: The key cohorts that own a range.
+                description: The key cohorts that own a range or hold a replica.
                 format: int32
                 type: integer
               conditions:

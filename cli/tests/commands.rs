@@ -8,7 +8,7 @@ use std::{
 
 use rustix::process::{Pid, Signal, kill_process};
 use serde_json::{Value, json};
-use tidecache_e2e::{Dev, Run, cohorts, manifest, secret, total, until};
+use tidecache_e2e::{Dev, Resp, Run, cohorts, manifest, secret, total, until};
 
 const BINARY: &str = env!("CARGO_BIN_EXE_tidecache");
 
@@ -127,6 +127,21 @@ fn an_edit_that_breaks_a_secret_is_refused() {
     until("it is refused", || dev.log().contains("users has no key password").then_some(()));
     assert!(!dev.log().contains("applying"));
     dev.command(&["status", "--password=first"]).succeed();
+}
+
+#[test]
+fn only_a_connection_that_signs_in_stays_open() {
+    let users = secret("users", json!({"password": "first"}));
+    let dev = Dev::start(BINARY, &format!("{{security: {{credentialsSecret: users}}}}{users}"));
+    let mut known = Resp::connect(dev.address("resp")).unwrap();
+    assert_eq!(known.ask("AUTH first").unwrap(), "+OK");
+    for mut stranger in
+        ["resp", "memcached"].map(|port| TcpStream::connect(dev.address(port)).unwrap())
+    {
+        stranger.set_read_timeout(Some(std::time::Duration::from_secs(60))).unwrap();
+        assert_eq!(stranger.read(&mut [0]).unwrap(), 0);
+    }
+    assert_eq!(known.ask("PING").unwrap(), "+PONG");
 }
 
 #[test]

@@ -5,8 +5,11 @@
 //! coordinator whenever a cohort has moved on or cannot be reached.
 //!
 //! ```no_run
-//! # async fn example() -> Result<(), tidecache_client::Error> {
-//! let cache = tidecache_client::Client::connect("http://demo:7400").await?;
+//! # async fn example(password: String) -> Result<(), tidecache_client::Error> {
+//! use tidecache_client::{Access, Client};
+//!
+//! let access = Access { password: Some(password), ..Access::default() };
+//! let cache = Client::connect_with("http://demo:7400", &access).await?;
 //! cache.put("greeting", "hello", None).await?;
 //! assert_eq!(cache.get("greeting").await?.unwrap().value, "hello");
 //! # Ok(())

@@ -22,7 +22,7 @@ pub struct CacheClusterStatus {
     pub credentials_secret: String,
     /// The labels of the key cohorts, for the scale subresource.
     pub selector: String,
-    /// The key cohorts that own a range.
+    /// The key cohorts that own a range or hold a replica.
     pub cohorts: i32,
     /// The edge cohorts that own a range.
     pub edge_cohorts: i32,

@@ -1,4 +1,4 @@
-//! Fuzzes both parsers. The first byte picks the protocol, the role and how the input is cut.
+//! Fuzzes both parsers. The first byte picks the protocol, the host and how the input is cut.
 #![no_main]
 
 #[path = "../tests/wire/harness.rs"]
@@ -12,5 +12,6 @@ libfuzzer_sys::fuzz_target!(|data: &[u8]| {
         0 => harness::check_any_input::<resp::Session>,
         _ => harness::check_any_input::<memcached::Session>,
     };
-    check(input, usize::from(choice >> 2) + 1, choice & 2 == 0);
+    let host = harness::FakeHost { is_cohort: choice & 2 == 0, has_password: choice & 4 != 0 };
+    check(input, usize::from(choice >> 3) + 1, host);
 });

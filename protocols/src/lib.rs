@@ -46,6 +46,9 @@ pub trait Session: Send + Sync + 'static {
 
     /// The memory that it holds for requests in progress.
     fn held_bytes(&self) -> usize;
+
+    /// Whether the client has yet to give the credentials that the host asks for.
+    fn is_stranger(&self, host: &impl Host) -> bool;
 }
 
 /// What a call of [`Session::parse`] did.

@@ -15,6 +15,7 @@ use std::{
 
 use parking_lot::Mutex;
 use tokio::task::AbortHandle;
+use tokio_util::task::AbortOnDropHandle;
 
 /// Every connection may hold this much without being counted.
 const FREE_BYTES: usize = 3 << 10;
@@ -97,6 +98,15 @@ impl Hold {
     #[inline]
     pub fn must_wait(&self) -> bool {
         self.buffers.closing_bytes.load(Relaxed) > self.buffers.limit_bytes / 8
+    }
+
+    /// Dropping the handle calls it off.
+    pub fn close_after(&self, time: Duration) -> AbortOnDropHandle<()> {
+        let task = self.task.clone();
+        AbortOnDropHandle::new(tokio::spawn(async move {
+            tokio::time::sleep(time).await;
+            task.get().into_iter().for_each(AbortHandle::abort);
+        }))
     }
 
     pub async fn wait(&self) {

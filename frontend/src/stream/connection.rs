@@ -18,10 +18,13 @@ use tidecache_api::{
 };
 use tidecache_protocols::{Next, Session};
 use tokio::io::{AsyncWrite, AsyncWriteExt};
-use tokio_util::io::poll_read_buf;
+use tokio_util::{io::poll_read_buf, task::AbortOnDropHandle};
 
 use super::{buffers::Hold, work::Work};
-use crate::{Backend, net::Socket};
+use crate::{
+    Backend,
+    net::{SILENCE_TIMEOUT, Socket},
+};
 
 /// Output is sent when the input runs out, or once there is this much.
 const FLUSH_BYTES: usize = 128 << 10;
@@ -35,6 +38,8 @@ pub struct Connection<S, B> {
     session: S,
     backend: Arc<B>,
     hold: Hold,
+    /// Ends the connection, unless the client signs in first.
+    bouncer: Option<AbortOnDropHandle<()>>,
 }
 
 /// What a connection keeps while it waits for input.
@@ -45,7 +50,8 @@ enum Waiting {
 
 impl<S: Session, B: Backend> Connection<S, B> {
     pub fn new(socket: Socket, session: S, backend: Arc<B>, hold: Hold) -> Self {
-        Self { socket, session, backend, hold }
+        let bouncer = session.is_stranger(&*backend).then(|| hold.close_after(SILENCE_TIMEOUT));
+        Self { socket, session, backend, hold, bouncer }
     }
 
     pub async fn run(mut self, is_stopping: &AtomicBool) -> io::Result<()> {
@@ -114,6 +120,7 @@ impl<S: Session, B: Backend> Connection<S, B> {
                 .session
                 .parse(&input[*consumed..], &*self.backend, &mut |command| exchange.push(command));
             *consumed += parsed.consumed;
+            self.bouncer.take_if(|_| !self.session.is_stranger(&*self.backend));
             let input_bytes = input.len();
             while !work.exchange.is_done() {
                 self.render_some(work).await;

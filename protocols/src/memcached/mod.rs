@@ -148,4 +148,8 @@ impl crate::Session for Session {
     fn held_bytes(&self) -> usize {
         self.script.held_bytes()
     }
+
+    fn is_stranger(&self, host: &impl Host) -> bool {
+        !self.is_signed_in && host.sign_in().is_some()
+    }
 }

@@ -27,6 +27,9 @@ use crate::{
     script::{Plan, Script},
 };
 
+/// Room for a `HELLO` with a user, a password and a name.
+const MAX_STRANGER_REQUEST_BYTES: usize = 4 * MAX_STRANGER_BYTES;
+
 /// A Redis client's connection.
 pub struct Session {
     framer: Framer,
@@ -66,7 +69,18 @@ impl crate::Session for Session {
             }
             let is_stranger = self.state.client.is_stranger(host);
             let most_bytes = if is_stranger { MAX_STRANGER_BYTES } else { max_value_bytes };
-            match self.framer.next(&input[consumed..], most_bytes) {
+            let mut request = self.framer.next(&input[consumed..], most_bytes);
+            if is_stranger
+                && let Ok(framed) = &request
+                && framed.map_or(input.len() - consumed, |(_, length)| length)
+                    > MAX_STRANGER_REQUEST_BYTES
+            {
+                let limit = format!(
+                    "before AUTH, a request has a limit of {MAX_STRANGER_REQUEST_BYTES} bytes"
+                );
+                request = Err(ProtocolError(limit));
+            }
+            match request {
                 Ok(None) => break Next::Read,
                 Ok(Some((args, length))) if is_stranger && !request::is_for_strangers(args) => {
                     Writer { out: plan.script.text(), resp3: false }
@@ -110,5 +124,9 @@ impl crate::Session for Session {
     #[inline]
     fn held_bytes(&self) -> usize {
         self.framer.held_bytes() + self.script.held_bytes() + self.state.held_bytes()
+    }
+
+    fn is_stranger(&self, host: &impl Host) -> bool {
+        self.state.client.is_stranger(host)
     }
 }

@@ -62,10 +62,7 @@ impl State {
             }
             Some(spec) => self.handle_rarer(spec, args, host, plan),
             None if args.len() == 0 => Ok(Outcome::Handled),
-            // A web page can make a browser send HTTP here, with commands in its body.
-            None if matches!(Keyword::of(args.at(0)).as_str(), "post" | "host:") => {
-                Ok(Outcome::Close)
-            }
+            None if is_http(args) => Ok(Outcome::Close),
             None => Err(self.spoil(Error::unknown_command(args))),
         };
         result.unwrap_or_else(|error| {
@@ -222,9 +219,15 @@ impl Client {
     }
 }
 
-/// Whether a client that has yet to sign in may send it.
+/// A web page can make a browser send HTTP here, with commands in its body.
+fn is_http(args: Args) -> bool {
+    matches!(Keyword::of(args.at(0)).as_str(), "post" | "host:")
+}
+
+/// Whether it is handled for a client that has yet to sign in.
 pub fn is_for_strangers(args: Args) -> bool {
     args.len() == 0
+        || is_http(args)
         || matches!(Keyword::of(args.at(0)).as_str(), "auth" | "hello" | "quit" | "reset")
 }
 

@@ -11,8 +11,17 @@ use tidecache_api::{
 };
 use tidecache_protocols::{Facts, Host, Next, Session, SignIn};
 
+#[derive(Debug, Clone, Copy)]
 pub struct FakeHost {
     pub is_cohort: bool,
+    /// The password is `c`, for any user.
+    pub has_password: bool,
+}
+
+impl SignIn for FakeHost {
+    fn admits(&self, _: Option<&[u8]>, password: &[u8]) -> bool {
+        password == b"c"
+    }
 }
 
 impl Host for FakeHost {
@@ -41,7 +50,7 @@ impl Host for FakeHost {
     }
 
     fn sign_in(&self) -> Option<&dyn SignIn> {
-        None
+        self.has_password.then_some(self)
     }
 
     fn facts(&self) -> Facts {
@@ -92,10 +101,10 @@ pub fn converse<S: Session>(
 }
 
 /// Whatever the input and the replies, nothing panics, and how the input is cut does not matter.
-pub fn check_any_input<S: Session>(input: &[u8], piece: usize, is_cohort: bool) {
+pub fn check_any_input<S: Session>(input: &[u8], piece: usize, host: FakeHost) {
     let run = |piece| {
         let mut count = input.len();
-        converse::<S>(input, piece, &FakeHost { is_cohort }, |command, out| {
+        converse::<S>(input, piece, &host, |command, out| {
             count += 1;
             any_reply(count, command, out);
         })

@@ -11,10 +11,12 @@ use self::harness::{FakeHost, check_any_input, converse};
 
 /// What a cohort sends when every command gets `reply`, with `|` for CRLF and `.` for hanging up.
 fn says<S: Session>(input: &str, reply: Reply) -> String {
+    says_as::<S>(FakeHost { is_cohort: true, has_password: false }, input, reply)
+}
+
+fn says_as<S: Session>(host: FakeHost, input: &str, reply: Reply) -> String {
     let input = input.replace('|', "\r\n");
-    let transcript = converse::<S>(input.as_bytes(), 7, &FakeHost { is_cohort: true }, |_, out| {
-        record::push(out, &reply)
-    });
+    let transcript = converse::<S>(input.as_bytes(), 7, &host, |_, out| record::push(out, &reply));
     String::from_utf8(transcript.output).unwrap().replace("\r\n", "|")
         + if transcript.is_closed { "." } else { "" }
 }
@@ -121,6 +123,22 @@ fn an_error_ends_a_memcached_get_with_one_line() {
     assert_eq!(says::<memcached::Session>("get a b c|get d|", Reply::Moved(1)), line.repeat(2));
 }
 
+#[test]
+fn a_stranger_can_do_nothing_but_sign_in() {
+    let host = FakeHost { is_cohort: false, has_password: true };
+    let redis = |input: &str| says_as::<resp::Session>(host, input, Reply::Miss);
+    assert_eq!(redis("GET a|AUTH c|GET a|"), "-NOAUTH Authentication required.|+OK|$-1|");
+    assert_eq!(redis("POST / HTTP/1.1|AUTH c|"), ".");
+    assert_eq!(
+        redis(&format!("*9000|{}", "$1|a|".repeat(3000))),
+        "-ERR Protocol error: before AUTH, a request has a limit of 16384 bytes|."
+    );
+    let memcache = |input| says_as::<memcached::Session>(host, input, Reply::Miss);
+    assert_eq!(memcache("get a|"), "CLIENT_ERROR unauthenticated|.");
+    assert_eq!(memcache("set k 0 0 3|u d|"), "CLIENT_ERROR authentication failure|.");
+    assert_eq!(memcache("set k 0 0 3|u c|get a|"), "STORED|END|");
+}
+
 /// Lines of likely words, some as RESP arrays, with a few bytes then changed.
 fn input(
     names: &'static str,
@@ -152,7 +170,7 @@ fn input(
     })
 }
 
-const REDIS_NAMES: &str = "GET SET SETEX GETEX MGET MSET DEL EXPIRE PTTL INCRBY INCRBYFLOAT SCAN DBSIZE FLUSHDB MULTI EXEC HELLO CLIENT COMMAND CLUSTER CONFIG INFO RESET";
+const REDIS_NAMES: &str = "GET SET SETEX GETEX MGET MSET DEL EXPIRE PTTL INCRBY INCRBYFLOAT SCAN DBSIZE FLUSHDB MULTI EXEC HELLO CLIENT COMMAND CLUSTER CONFIG INFO RESET AUTH";
 const REDIS_WORDS: &str = "a {a}b c 0 3 -1 9223372036854775807 EX PXAT NX GT GET MATCH COUNT [* SETNAME AUTH slots nodes info 'q'";
 const MEMCACHED_NAMES: &str =
     "get gats set cas append delete incr touch flush_all stats mg ms md ma me mn ab";
@@ -163,12 +181,12 @@ proptest! {
     #![proptest_config(ProptestConfig { cases: 1500, rng_seed: RngSeed::Fixed(7), failure_persistence: None, ..ProptestConfig::default() })]
 
     #[test]
-    fn resp_survives_any_input_however_it_is_cut(input in input(REDIS_NAMES, REDIS_WORDS, true), piece in 1..40usize, is_cohort: bool) {
-        check_any_input::<resp::Session>(&input, piece, is_cohort);
+    fn resp_survives_any_input_however_it_is_cut(input in input(REDIS_NAMES, REDIS_WORDS, true), piece in 1..40usize, is_cohort: bool, has_password in prop::bool::weighted(0.2)) {
+        check_any_input::<resp::Session>(&input, piece, FakeHost { is_cohort, has_password });
     }
 
     #[test]
-    fn memcached_survives_any_input_however_it_is_cut(input in input(MEMCACHED_NAMES, MEMCACHED_WORDS, false), piece in 1..40usize) {
-        check_any_input::<memcached::Session>(&input, piece, false);
+    fn memcached_survives_any_input_however_it_is_cut(input in input(MEMCACHED_NAMES, MEMCACHED_WORDS, false), piece in 1..40usize, has_password in prop::bool::weighted(0.2)) {
+        check_any_input::<memcached::Session>(&input, piece, FakeHost { is_cohort: false, has_password });
     }
 }
