@@ -2,6 +2,7 @@
 //! and the commands that cross the hop from a coordinator to a cohort.
 
 pub mod access;
+pub mod badge;
 mod codec;
 pub mod command;
 pub mod hop;

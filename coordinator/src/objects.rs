@@ -5,12 +5,18 @@ use std::{collections::HashMap, net::SocketAddr, sync::Arc};
 use futures::StreamExt;
 use parking_lot::Mutex;
 use tidecache_api::{
+    badge::Badge,
     slot::slot_of_object,
     v1::{self, objects_client::ObjectsClient, objects_server::Objects},
 };
-use tonic::{Request, Response, Status, Streaming, transport::Channel};
+use tonic::{
+    Request, Response, Status, Streaming, service::interceptor::InterceptedService,
+    transport::Channel,
+};
 
 use crate::fleet::Fleet;
+
+type Client = ObjectsClient<InterceptedService<Channel, Badge>>;
 
 pub struct ObjectsProxy {
     edge: Arc<Fleet>,
@@ -23,7 +29,7 @@ impl ObjectsProxy {
     }
 
     /// Any edge cohort can serve any key, so another stands in for a home that does not answer.
-    fn client(&self, name: Option<&v1::ObjectName>) -> Result<ObjectsClient<Channel>, Status> {
+    fn client(&self, name: Option<&v1::ObjectName>) -> Result<Client, Status> {
         let (ring, status) = (self.edge.current_ring(), self.edge.status.borrow());
         if status.cohorts.is_empty() {
             return Err(Status::not_found("spec.edge.buckets has no bucket"));
@@ -40,7 +46,8 @@ impl ObjectsProxy {
             channels.retain(|known, _| ring.members().iter().any(|m| m.control() == *known));
         }
         let dial = || self.edge.network.shared_channel(address);
-        Ok(ObjectsClient::new(channels.entry(address).or_insert_with(dial).clone()))
+        let channel = channels.entry(address).or_insert_with(dial).clone();
+        Ok(ObjectsClient::with_interceptor(channel, Badge::new(ring.cluster_id())))
     }
 }
 

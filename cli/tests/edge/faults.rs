@@ -92,3 +92,24 @@ fn with_spare_origins_writes_go_on_and_a_returning_origin_brings_back_nothing_ol
     assert_eq!(edge.call("GET /media/deleted", b"").status, 404);
     assert_eq!(edge.call("GET /media", b"").ok().elements("Key"), ["changed"]);
 }
+
+/// Writes reach only the first two origins meanwhile, and the others can still be read.
+fn with_three_read_only<T>(edge: &Edge, work: impl FnOnce() -> T) -> T {
+    let partials = [2, 3, 4].map(|origin| edge.origin(origin).join(".partial"));
+    for partial in &partials {
+        fs::remove_dir(partial).and_then(|()| fs::write(partial, "not a folder")).unwrap();
+    }
+    let outcome = work();
+    partials.iter().for_each(|partial| fs::remove_file(partial).unwrap());
+    outcome
+}
+
+#[test]
+fn a_delete_that_reached_too_few_origins_is_not_acknowledged_when_it_is_repeated() {
+    let edge = Edge::start(|_| ());
+    edge.put("key", b"value");
+    let delete = || edge.call("DELETE /media/key", b"").status;
+    assert_eq!(with_three_read_only(&edge, || [delete(), delete()]), [503, 503]);
+    until("it succeeds", || (delete() == 204).then_some(()));
+    until("nothing is left", || (edge.counts() == [0; 3]).then_some(()));
+}

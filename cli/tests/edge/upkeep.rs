@@ -24,10 +24,13 @@ fn overwrites_deletes_and_ended_uploads_leave_nothing() {
     part(&aborted, 1, b"part");
     edge.call(&format!("DELETE {aborted}"), b"").ok();
     part(&completed, 1, b"sent twice");
-    part(&completed, 2, b"left out");
+    let left_out = part(&completed, 2, b"left out");
     let parts = part(&completed, 1, b"chosen");
     let parts = format!("<CompleteMultipartUpload>{parts}</CompleteMultipartUpload>");
-    edge.call(&format!("POST {completed}"), parts.as_bytes()).ok();
+    let complete = |parts: &str| edge.call(&format!("POST {completed}"), parts.as_bytes());
+    assert_eq!([complete(&parts).status, complete(&parts).status], [200, 200]);
+    let other = format!("<CompleteMultipartUpload>{left_out}</CompleteMultipartUpload>");
+    assert_eq!(complete(&other).elements("Code"), ["NoSuchUpload"]);
 
     until("only the two objects are left", || (edge.counts() == [15, 10, 0]).then_some(()));
     edge.expect("completed", b"chosen");

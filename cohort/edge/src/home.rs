@@ -156,7 +156,8 @@ impl Node {
             let epoch = node.ring.borrow().epoch();
             let old = node.current(&name).await?;
             condition.check(&old).map_err(Refusal::Failed)?;
-            if manifest.deleted && old.manifest.is_none() {
+            // A tombstone that is there may be from a delete that reached too few origins.
+            if manifest.deleted && old.version == Id::default() {
                 return Ok(old);
             }
             manifest.key.clone_from(&name.1.name);
@@ -166,7 +167,8 @@ impl Node {
             };
             let stored = node.store(name.0).store(name.1.space, &manifest).await;
             let new = stored.map(|is_everywhere| {
-                Found::new(manifest.into(), is_everywhere && old.manifest.is_none())
+                let is_settled = is_everywhere && old.manifest.is_none() && !manifest.deleted;
+                Found::new(manifest.into(), is_settled)
             });
             // Another cohort may have become its home meanwhile, and cached the old state.
             let new = new.map_err(Refusal::from).and_then(|new| {

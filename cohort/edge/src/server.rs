@@ -14,6 +14,7 @@ use tidecache_frontend::{
 };
 use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
+use tonic::service::interceptor::InterceptedService;
 
 use crate::{Config, control, node::Node, peers, s3, upkeep};
 
@@ -87,7 +88,7 @@ impl Server {
             (CancellationToken::new(), tonic_health::server::health_reporter());
         let objects = || ObjectsServer::new(crate::grpc::Service(node.clone()));
         let control = net::bulk_grpc_server()
-            .add_service(objects())
+            .add_service(InterceptedService::new(objects(), node.peers.badge.clone().check()))
             .add_service(control::service(node.clone()))
             .add_service(peers::service(node.clone()))
             .serve_with_incoming(grpc::incoming(

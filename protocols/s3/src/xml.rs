@@ -88,11 +88,16 @@ fn malformed(reason: impl Display) -> Error {
     Code::MalformedXML.because(format_args!("the XML is not valid: {reason}"))
 }
 
+const MAX_DEPTH: usize = 3;
+const MAX_ELEMENTS: usize = 100_000;
+
+/// The most memory that [`parse`] takes for a text of this length.
+pub fn parsed_bytes(text_bytes: usize) -> usize {
+    text_bytes + 2 * size_of::<Element>() * MAX_ELEMENTS.min(text_bytes / "<a/>".len())
+}
+
 /// Reads a root, its records and their fields. Deeper nesting and a DTD are refused.
 pub fn parse(body: &[u8], root: &str) -> Result<Element, Error> {
-    const MAX_DEPTH: usize = 3;
-    const MAX_ELEMENTS: usize = 100_000;
-
     let mut reader = Reader::from_str(str::from_utf8(body).map_err(malformed)?);
     reader.config_mut().expand_empty_elements = true;
     let (mut open, mut count) = (Vec::<Element>::new(), 0);

@@ -23,6 +23,11 @@ enum Pending {
     Coming(AbortOnDropHandle<Result<Vec<Bytes>>>),
 }
 
+/// A hit is outside the budget, and outlives its eviction, so only one may wait.
+fn has_room(ahead: &VecDeque<Pending>) -> bool {
+    ahead.len() < STRIPES_AHEAD && !ahead.iter().any(|next| matches!(next, Pending::Cached(_)))
+}
+
 /// Bytes that hold their stripe's share of the budget until they have been sent.
 struct Charged {
     bytes: Bytes,
@@ -49,7 +54,7 @@ impl Node {
         let parts = async_stream::try_stream! {
             let (_pin, mut cuts, mut ahead) = (pin, manifest.cut(range), VecDeque::new());
             loop {
-                while (ahead.is_empty() || (ahead.len() < STRIPES_AHEAD && node.sending.is_half_free()))
+                while (ahead.is_empty() || (has_room(&ahead) && node.sending.is_half_free()))
                     && let Some((stripe, range)) = cuts.next()
                 {
                     ahead.push_back(node.ask_for(bucket, stripe, range).await?);

@@ -1,10 +1,10 @@
 //! Multipart uploads. An upload and each of its parts is a key of its own in [`Space::Uploads`],
 //! and the object's manifest takes over the parts' pieces, so completing one copies nothing.
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::{collections::BTreeMap, sync::Arc, time::Instant};
 
 use futures::{StreamExt, TryStreamExt};
-use tidecache_bucket::{Checksum, Id, Key, Manifest, Space};
+use tidecache_bucket::{Check, Checksum, Id, Key, Manifest, Space};
 use tidecache_s3::{Algorithm, Digests};
 
 use super::{Listing, Query};
@@ -13,7 +13,7 @@ use crate::{
     home::Condition,
     manifests::Name,
     node::{BucketId, Node},
-    upkeep::Chore,
+    upkeep::{Chore, FIRST_DELAY},
 };
 
 pub const MAX_PARTS: u32 = 10_000;
@@ -107,13 +107,18 @@ impl Node {
         chosen: &[Chosen],
         expected: Expected<'_>,
     ) -> Result<Arc<Manifest>> {
-        let _pin = self.pins.pin([upload]);
+        let (_pin, began) = (self.pins.pin([upload]), Instant::now());
         let (record, current) = tokio::join!(self.find_upload(object, upload), self.lookup(object));
-        let completed = current?
-            .manifest
-            .filter(|old| old.upload.as_ref().is_some_and(|(id, _)| *id == upload));
+        let etag = Digests::etag_of_parts(chosen.iter().map(|part| part.etag.trim_matches('"')));
+        let is_this = |old: &Arc<Manifest>| {
+            old.etag == etag && old.upload.as_ref().is_some_and(|(id, _)| *id == upload)
+        };
+        let completed = match current?.manifest.filter(is_this) {
+            // The client is trying again, and its first try may have reached too few origins.
+            Some(_) => self.settle(object, Check::Names).await?.0.manifest.filter(is_this),
+            None => None,
+        };
         let manifest = match completed {
-            // The client is trying again.
             Some(manifest) => manifest,
             None => {
                 let record = record?;
@@ -125,6 +130,8 @@ impl Node {
                 let names = chosen.iter().map(|part| part_name(object.0, upload, part.number));
                 let manifest =
                     assemble(&record, chosen, &self.lookup_all(names.collect()).await?, &expected)?;
+                // An abort could have removed the parts by now.
+                self.check_pins_are_seen(began.elapsed() > FIRST_DELAY / 2)?;
                 self.publish(object, manifest, expected.condition).await?
             }
         };

@@ -126,11 +126,8 @@ impl Upload {
     ) -> Result<Arc<Manifest>> {
         let Self { name, writer, mut chunks, _lookup } = self;
         let (node, piece) = (chunks.node.clone(), writer.finish().await.map_err(of_storage)?);
-        // A repair pass sees only the pins of the ring's members, and may have swept an old piece.
-        if !node.is_member() && piece.id.age() > STRAY_AGE / 2 {
-            return Err(Code::ServiceUnavailable
-                .because("this edge cohort is leaving; send the data again"));
-        }
+        // A repair pass could have swept an old piece.
+        node.check_pins_are_seen(piece.id.age() > STRAY_AGE / 2)?;
         let manifest = Manifest {
             etag: digests.etag(),
             checksum: checksum_of(digests),

@@ -10,16 +10,14 @@ use foldhash::{HashMap, HashSet};
 use futures::future::{join_all, try_join_all};
 use parking_lot::Mutex;
 use tidecache_api::{
+    badge::Badge,
     internal::{self, edge_client::EdgeClient},
     ring::Member,
 };
 use tidecache_bucket::{Check, Found, Id, Manifest, Piece, Stripe};
 use tidecache_frontend::net::Network;
 use tokio::time::Instant;
-use tonic::{
-    Request, Status, metadata::AsciiMetadataValue, service::interceptor::InterceptedService,
-    transport::Channel,
-};
+use tonic::{Status, service::interceptor::InterceptedService, transport::Channel};
 
 pub use self::service::service;
 use crate::{
@@ -31,34 +29,22 @@ use crate::{
 
 /// A manifest or a stripe, and what surrounds it.
 const MAX_MESSAGE_BYTES: usize = 17 << 20;
-const CLUSTER_KEY: &str = "tidecache-cluster";
 /// How long a change waits for its key to have a home, and a lookup before it asks the origins.
 const CHANGE_PATIENCE: Duration = Duration::from_secs(10);
 const LOOKUP_PATIENCE: Duration = Duration::from_secs(1);
 const ASK_AGAIN_AFTER: Duration = Duration::from_millis(50);
 
-/// Puts the cluster's id on a call, or checks that it is there.
-#[derive(Clone)]
-struct Badge(Option<AsciiMetadataValue>);
-
-impl tonic::service::Interceptor for Badge {
-    fn call(&mut self, mut request: Request<()>) -> std::result::Result<Request<()>, Status> {
-        self.0.clone().map(|id| request.metadata_mut().insert(CLUSTER_KEY, id));
-        Ok(request)
-    }
-}
-
 type Client = EdgeClient<InterceptedService<Channel, Badge>>;
 
 pub struct Peers {
-    badge: Badge,
+    pub badge: Badge,
     pub network: Network,
     channels: Mutex<HashMap<SocketAddr, Channel>>,
 }
 
 impl Peers {
     pub fn new(cluster_id: &str, network: Network) -> Self {
-        Self { badge: Badge(cluster_id.parse().ok()), network, channels: Mutex::default() }
+        Self { badge: Badge::new(cluster_id), network, channels: Mutex::default() }
     }
 
     pub fn channel(&self, member: &Member) -> Channel {
@@ -238,6 +224,16 @@ impl Node {
             outcome = removals.into_iter().fold(outcome, std::result::Result::and);
         }
         outcome.map_err(of_storage)
+    }
+
+    /// Refuses work that `depends` on a pin, on a cohort that others may not be asking for its pins.
+    pub fn check_pins_are_seen(&self, depends: bool) -> Result<()> {
+        let is_safe =
+            !depends || (self.is_member() && self.lease.covers(tidecache_api::lease::uptime()));
+        let leaving = || {
+            Code::ServiceUnavailable.because("this edge cohort is leaving or cut off; try again")
+        };
+        is_safe.then_some(()).ok_or_else(leaving)
     }
 
     /// What is pinned on any member of the ring.

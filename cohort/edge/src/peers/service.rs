@@ -12,7 +12,7 @@ use tonic::{
     service::{Interceptor, interceptor::InterceptedService},
 };
 
-use super::{CLUSTER_KEY, MAX_MESSAGE_BYTES, wire};
+use super::{MAX_MESSAGE_BYTES, wire};
 use crate::{error::to_status, home::Refusal, node::Node};
 
 /// 5 TiB in the smallest stripes.
@@ -21,14 +21,9 @@ const MAX_STRIPES: u32 = 5 << 20;
 pub fn service(
     node: Arc<Node>,
 ) -> InterceptedService<EdgeServer<Service>, impl Interceptor + Clone> {
-    let badge = node.peers.badge.0.clone();
+    let badge = node.peers.badge.clone();
     let server = EdgeServer::new(Service(node)).max_decoding_message_size(MAX_MESSAGE_BYTES);
-    InterceptedService::new(server, move |request: Request<()>| {
-        let is_ours = request.metadata().get(CLUSTER_KEY) == badge.as_ref();
-        is_ours
-            .then_some(request)
-            .ok_or_else(|| Status::failed_precondition("this cohort belongs to another cluster"))
-    })
+    InterceptedService::new(server, badge.check())
 }
 
 pub struct Service(Arc<Node>);

@@ -16,6 +16,7 @@ use std::{
 use bytes::Bytes;
 use http_body_util::BodyExt;
 use hyper::body::Incoming;
+use tidecache_bucket::Permit;
 use tidecache_s3::{ChunkVerifier, Conditions, KeyPair, Operation, Payload, Request, xml};
 
 pub use self::door::Door;
@@ -123,15 +124,20 @@ impl Call {
         }
     }
 
-    async fn document(&mut self, root: &str) -> Result<xml::Element> {
+    /// The permit pays for the parsed elements, and is to be kept as long as they are.
+    async fn document(&mut self, root: &str) -> Result<(xml::Element, Permit)> {
         let (mut payload, mut text) = (self.payload()?, Vec::new());
         let too_large = || Code::EntityTooLarge.because("the limit is 4 MiB of XML");
         let most_bytes = payload.declared_bytes().unwrap_or(MAX_XML_BYTES as u64);
         let most_bytes = Some(most_bytes as usize)
             .filter(|&bytes| bytes <= MAX_XML_BYTES)
             .ok_or_else(too_large)?;
-        let _permit =
-            self.node.receiving.take(most_bytes).await.map_err(crate::error::of_storage)?;
+        let permit = self
+            .node
+            .receiving
+            .take(most_bytes + xml::parsed_bytes(most_bytes))
+            .await
+            .map_err(crate::error::of_storage)?;
         while let Some(mut input) = self.input().await? {
             while !input.is_empty() {
                 text.extend_from_slice(&payload.decode(&mut input)?);
@@ -140,6 +146,6 @@ impl Call {
                 return Err(too_large());
             }
         }
-        payload.finish().and_then(|_| xml::parse(&text, root))
+        payload.finish().and_then(|_| xml::parse(&text, root)).map(|document| (document, permit))
     }
 }

@@ -13,13 +13,15 @@ use super::{
     write::Target,
 };
 use crate::{
-    error::{Code, Result},
+    error::{Code, Result, of_storage},
     home::Condition,
     objects::multipart::{self, Chosen, Expected, MAX_PARTS, UPLOAD_PREFIX},
 };
 
 /// Uploads are listed by their objects' keys, which takes sorting all of them.
 const MAX_LISTED_UPLOADS: usize = 10_000;
+/// What a listing is charged, as it reads every upload's record.
+const UPLOAD_LISTING_BYTES: usize = 32 << 20;
 
 fn part_number(text: &str) -> Result<u32> {
     let invalid =
@@ -114,7 +116,7 @@ impl Call {
         let size = self.request.header("x-amz-mp-object-size").map(str::parse).transpose();
         let size = size
             .map_err(|_| Code::InvalidArgument.because("x-amz-mp-object-size is not a number"))?;
-        let document = self.document("CompleteMultipartUpload").await?;
+        let (document, _permit) = self.document("CompleteMultipartUpload").await?;
         let chosen = document.all("Part").map(|part| {
             let checksum = part
                 .children
@@ -192,6 +194,7 @@ impl Call {
             (self.node.bucket(&self.request.bucket)?, Encoding::of(&self.request)?);
         let query = self.query("key-marker", "max-uploads")?;
         let id_marker = self.request.parameter("upload-id-marker").and_then(|id| id.parse().ok());
+        let _permit = self.node.receiving.take(UPLOAD_LISTING_BYTES).await.map_err(of_storage)?;
         let (records, more) =
             self.node.list_records(bucket, UPLOAD_PREFIX, "", MAX_LISTED_UPLOADS).await?;
         if more.is_some() {

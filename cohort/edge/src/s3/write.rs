@@ -126,7 +126,7 @@ impl Call {
 
     pub(super) async fn delete_objects(mut self) -> Result<Reply> {
         self.node.bucket(&self.request.bucket)?;
-        let document = self.document("Delete").await?;
+        let (document, permit) = self.document("Delete").await?;
         let is_quiet = document.field("Quiet").is_some_and(|text| text.trim() == "true");
         let objects: Vec<_> =
             document.children.into_iter().filter(|child| child.name == "Object").collect();
@@ -137,7 +137,7 @@ impl Call {
         objects.iter().try_for_each(|object| object.required("Key").map(drop))?;
         let (node, bucket) = (self.node, self.request.bucket);
         reply::eventually(async move {
-            let (node, bucket) = (&node, &bucket);
+            let (node, bucket, _permit) = (&node, &bucket, permit);
             let deletes = futures::stream::iter(objects).map(|object| async move {
                 let delete = async {
                     object.field("VersionId").map(tidecache_s3::check_version).transpose()?;

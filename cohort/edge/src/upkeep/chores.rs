@@ -15,7 +15,7 @@ use crate::{
 const MAX_WAITING: usize = 20_000;
 const MAX_RUNNING: usize = 32;
 /// A download that has found an object's manifest has this long to pin its chunks.
-const FIRST_DELAY: Duration = Duration::from_secs(3);
+pub const FIRST_DELAY: Duration = Duration::from_secs(3);
 const MAX_DELAY: Duration = Duration::from_secs(30);
 
 pub enum Chore {
@@ -93,7 +93,9 @@ impl Node {
 
     async fn retire(self: &Arc<Self>, name: &Name, old: Option<&Manifest>) -> Result<Progress> {
         let (current, _) = self.settle(name, Check::Names).await?;
-        let Some(old) = old else { return Ok(Progress::Done) };
+        // What a failed write left on an origin that is now down may yet take effect.
+        let is_superseded = |old: &&Manifest| current.is_settled || old.version <= current.version;
+        let Some(old) = old.filter(is_superseded) else { return Ok(Progress::Done) };
         let unused = not_in(&old.pieces, current.manifest.as_deref());
         match &old.upload {
             _ if unused.is_empty() => return Ok(Progress::Done),
@@ -113,8 +115,8 @@ impl Node {
             }
             _ => {}
         }
-        let in_use = self.in_use().await?;
-        if unused.iter().any(|piece| in_use.contains(&piece.id)) {
+        let (in_use, upload) = (self.in_use().await?, old.upload.as_ref().map(|(id, _)| *id));
+        if unused.iter().map(|piece| piece.id).chain(upload).any(|id| in_use.contains(&id)) {
             return Ok(Progress::InUse);
         }
         self.remove_pieces(name.0, &unused).await.map(|()| Progress::Done)

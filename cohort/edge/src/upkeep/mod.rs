@@ -19,7 +19,7 @@ use tokio::{
 };
 
 pub use self::{
-    chores::{Chore, Chores},
+    chores::{Chore, Chores, FIRST_DELAY},
     repair::STRAY_AGE,
 };
 use crate::node::{BucketId, Node};
