@@ -79,10 +79,11 @@ impl Dev {
         &self.addresses[listener]
     }
 
-    /// `tidecache ARGS`, aimed at this cluster.
+    /// `tidecache ARGS`, aimed at this cluster, with the password of the Secret `clients`.
     pub fn command(&self, args: &[&str]) -> Command {
         let mut command = Command::new(self.command.get_program());
         command.args(args).env("TIDECACHE_ENDPOINT", self.address("grpc"));
+        command.env("TIDECACHE_PASSWORD", crate::origins::CLIENT_KEYS[1]);
         command
     }
 

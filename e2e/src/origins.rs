@@ -17,7 +17,7 @@ const DELAYS_MS: [f64; 6] = [479.3, 345.5, 686.3, 803.9, 128.3, 179.3];
 const BUCKETS_PER_SITE: usize = 3;
 const LOOPBACK: [u8; 4] = [127, 0, 0, 1];
 const STORE_KEYS: [&str; 2] = ["store", "the-stores-secret"];
-const CLIENT_KEYS: [&str; 2] = ["client", "the-clients-secret"];
+pub const CLIENT_KEYS: [&str; 2] = ["client", "the-clients-secret"];
 
 /// The server is killed when this is dropped.
 pub struct Origins {
