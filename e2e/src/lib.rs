@@ -117,3 +117,11 @@ pub fn steady_size(status: &serde_json::Value) -> Option<usize> {
     (is_steady && status["ready"] == true && status["unprotectedSlots"] == 0)
         .then_some(cohorts(status).len())
 }
+
+/// A port for a server that must be told one. It is below those that the kernel hands out, so no
+/// other socket takes it between this listener's end and the server's start.
+pub fn spare_port() -> std::net::TcpListener {
+    let bind =
+        |_| std::net::TcpListener::bind(("127.0.0.1", rand::random_range(12_000..30_000))).ok();
+    (0..100).find_map(bind).expect("some port is free")
+}

@@ -2,7 +2,7 @@
 
 use std::{
     fs,
-    net::{IpAddr, SocketAddr, TcpListener},
+    net::{IpAddr, SocketAddr},
     process::{Child, Command, Stdio},
     time::Duration,
 };
@@ -10,12 +10,11 @@ use std::{
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
-use crate::{Run, proxy::Proxy, repository, until};
+use crate::{Run, proxy::Proxy, repository, spare_port, until};
 
 /// From Victoria to each site, in table 2 of Liu et al.
 const DELAYS_MS: [f64; 6] = [479.3, 345.5, 686.3, 803.9, 128.3, 179.3];
 const BUCKETS_PER_SITE: usize = 3;
-const LOOPBACK: [u8; 4] = [127, 0, 0, 1];
 const STORE_KEYS: [&str; 2] = ["store", "the-stores-secret"];
 pub const CLIENT_KEYS: [&str; 2] = ["client", "the-clients-secret"];
 
@@ -37,7 +36,7 @@ impl Origins {
         fs::write(folder.path().join("s3.json"), json!({"identities": [identity]}).to_string())
             .unwrap();
         let parts = ["s3", "master", "volume", "filer"];
-        let probes = parts.map(|part| ["port", "port.grpc"].map(|port| (part, port, probe())));
+        let probes = parts.map(|part| ["port", "port.grpc"].map(|port| (part, port, spare_port())));
         let address = probes[0][0].2.local_addr().unwrap();
         let ports = probes.into_iter().flatten().map(|(part, port, probe)| {
             format!("-{part}.{port}={}", probe.local_addr().unwrap().port())
@@ -93,10 +92,6 @@ pub fn secret(name: &str, keys: Value) -> String {
     let secret =
         json!({"apiVersion": "v1", "kind": "Secret", "metadata": metadata, "stringData": keys});
     format!("\n---\n# {name}\n{secret}")
-}
-
-fn probe() -> TcpListener {
-    TcpListener::bind(SocketAddr::from((LOOPBACK, 0))).unwrap()
 }
 
 /// A script in `e2e/python` that uses Tidecache's S3 endpoint with the keys of the Secret `clients`.

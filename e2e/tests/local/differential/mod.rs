@@ -5,7 +5,7 @@ mod redis;
 
 use std::{
     io::{Read, Write},
-    net::{TcpListener, TcpStream},
+    net::TcpStream,
     process::{Child, Command, Stdio},
     time::Duration,
 };
@@ -21,7 +21,7 @@ struct Peer(Child, String);
 impl Peer {
     /// `{port}` in the command line stands for a free port.
     fn start(line: &str) -> Self {
-        let address = TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap();
+        let address = tidecache_e2e::spare_port().local_addr().unwrap();
         let line = line.replace("{port}", &address.port().to_string());
         let (program, args) = line.split_once(' ').unwrap();
         let child = Command::new(program)
