@@ -26,6 +26,7 @@ fn main() -> Result<(), Box<dyn Error>> {
         .codec_path("crate::codec::Codec")
         .type_attribute(".tidecache.v1.ClusterStatus", AS_JSON)
         .type_attribute(".tidecache.v1.CohortStatus", AS_JSON)
+        .type_attribute(".tidecache.v1.TenantStatus", AS_JSON)
         .type_attribute(".tidecache.v1.EdgeStatus", AS_JSON)
         .type_attribute(".tidecache.v1.BucketStatus", AS_JSON)
         .type_attribute(".tidecache.v1.OriginStatus", AS_JSON)

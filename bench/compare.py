@@ -10,6 +10,7 @@ from functools import partial
 
 import edge
 import safety
+import tenants
 from servers import (
     CLIENT_CORE,
     KEYS,
@@ -202,6 +203,7 @@ PARTS: dict[str, Callable[[int], None]] = {
     "small": partial(requests, 100),
     "large": partial(requests, 4096),
     "safety": safety.safety,
+    "tenants": tenants.tenants,
     "memory": memory,
     "migration": migration,
     "threads": threads,

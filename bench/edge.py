@@ -86,7 +86,7 @@ def download(address: str, pids: tuple[int, ...], script: Path) -> Figures:
 def objects(runs: int) -> None:
     with Servers() as servers:
         bucket = {"name": "media", "origins": [{"url": f"file://o{n}"} for n in range(9)]}
-        ours = Tidecache(servers, "4Mi", {"cohorts": {"max": 1}, "buckets": [bucket]})
+        ours = Tidecache(servers, "4Mi", edge={"cohorts": {"max": 1}, "buckets": [bucket]})
         s3, folder = ours.addresses["s3"], servers.folder()
 
         def nginx_line(sendfile: str, port: int) -> str:

@@ -125,9 +125,9 @@ class Tidecache:
     """A `tidecache dev` cluster of a fixed size."""
 
     def __init__(
-        self, servers: Servers, capacity: str, edge: object = None, flags: Iterable[str] = ()
+        self, servers: Servers, capacity: str, flags: Iterable[str] = (), **spec: object
     ) -> None:
-        folder, self.edge = servers.folder(), edge or {}
+        folder, self.spec = servers.folder(), spec
         self.capacity, self.manifest, self.log = capacity, folder / "cluster.yaml", folder / "log"
         self.resize(1)
         listeners = [f"--{name}=0" for name in ("grpc", "resp", "memcached", "s3", "admin")]
@@ -143,7 +143,7 @@ class Tidecache:
             "apiVersion": "tidecache.dev/v1alpha1",
             "kind": "CacheCluster",
             "metadata": {"name": "bench"},
-            "spec": {"cohorts": keys, "edge": self.edge},
+            "spec": {"cohorts": keys} | self.spec,
         }
         self.manifest.write_text(json.dumps(cluster))
 

@@ -62,7 +62,7 @@ spec:
                   capacity:
                     default: 256Mi
                     description: The memory of one cohort's store, with its index and allocator slack.
-                    maxLength: 40
+                    maxLength: 24
                     x-kubernetes-int-or-string: true
                     x-kubernetes-validations:
                     - message: must be from 4Mi to 64Gi, written like 256Mi or 2Gi
@@ -85,6 +85,7 @@ spec:
                     enum:
                     - S3Fifo
                     - Lru
+                    - SegmentedLru
                     type: string
                   index:
                     default: ExtendibleHash
@@ -469,9 +470,9 @@ spec:
                         duration('87600h')
                   url:
                     default: ""
-                    description: >-
-                      What to GET on a miss, with {key} where the escaped key goes. Empty turns
-                      read-through off.
+                    description: |-
+                      What to GET on a miss, with {key} where the escaped key goes, and perhaps {keySpace}. Empty
+                      turns read-through off.
                     maxLength: 2048
                     type: string
                     x-kubernetes-validations:
@@ -599,7 +600,117 @@ spec:
                 - fieldPath: .allowAnonymous
                   message: cannot be true while there is a credentialsSecret
                   rule: "!self.allowAnonymous || self.credentialsSecret == ''"
+              tenants:
+                default: []
+                description: Clients that each have their own credentials, keys and share of the memory.
+                items:
+                  properties:
+                    borrow:
+                      default: true
+                      description: Whether it may use more than its share while nobody else needs the memory.
+                      type: boolean
+                    credentialsSecret:
+                      default: ""
+                      description: |-
+                        A Secret with its password, and perhaps previousPassword. By default the operator makes one,
+                        named CLUSTER-tenant-NAME.
+                      maxLength: 253
+                      pattern: ^([a-z0-9]([-.a-z0-9]*[a-z0-9])?)?$
+                      type: string
+                    delaySharedHits:
+                      default: false
+                      description: >-
+                        Its hit on an entry that only other tenants hold is answered as late as a miss
+                        is filled.
+                      type: boolean
+                    eviction:
+                      description: Which of its entries it loses first. By default, that of spec.cohorts.
+                      enum:
+                      - S3Fifo
+                      - Lru
+                      - SegmentedLru
+                      - null
+                      type: string
+                    keySpace:
+                      default: ""
+                      description: |-
+                        Tenants that name the same key space see the same entries, and split their size. By default,
+                        it has its own.
+                      maxLength: 40
+                      type: string
+                      x-kubernetes-validations:
+                      - message: >-
+                          must be at most 40 lower-case letters, digits and hyphens, and start with a
+                          letter
+                        rule: self.matches(r'^([a-z]([-a-z0-9]{0,38}[a-z0-9])?)?$')
+                      - message: cannot be default, which stands for the cluster's own clients
+                        rule: self != 'default'
+                    memcachedPort:
+                      description: >-
+                        A port of the coordinators on which every memcached client is this tenant, with
+                        no password.
+                      format: int32
+                      maximum: 65535.0
+                      minimum: 1024.0
+                      type: integer
+                      x-kubernetes-validations:
+                      - message: cannot be a port that the cluster already uses
+                        rule: "!(self in [6379, 7400, 7401, 7402, 7403, 9000, 11211])"
+                    name:
+                      description: Also its username.
+                      maxLength: 40
+                      type: string
+                      x-kubernetes-validations:
+                      - message: >-
+                          must be at most 40 lower-case letters, digits and hyphens, and start with a
+                          letter
+                        rule: self.matches(r'^[a-z]([-a-z0-9]{0,38}[a-z0-9])?$')
+                      - message: cannot be default, which stands for the cluster's own clients
+                        rule: self != 'default'
+                    requestsPerSecond:
+                      description: >-
+                        Past this rate in the whole cluster, its requests are refused. By default there
+                        is no limit.
+                      format: int64
+                      minimum: 1.0
+                      type: integer
+                    share:
+                      default: 16Mi
+                      description: >-
+                        The memory that it is guaranteed in the whole cluster, for one copy of its
+                        entries.
+                      maxLength: 24
+                      x-kubernetes-int-or-string: true
+                      x-kubernetes-validations:
+                      - message: must be from 64Ki to 64Ti, written like 256Mi or 2Gi
+                        rule: >-
+                          string(self).matches('^([0-9]{1,12}(?:[.][0-9]{1,3})?)(Ki|Mi|Gi|Ti|k|M|G|T)?$')
+                          && !quantity(string(self)).isLessThan(quantity('64Ki')) &&
+                          !quantity(string(self)).isGreaterThan(quantity('64Ti'))
+                  required:
+                  - name
+                  type: object
+                maxItems: 64
+                type: array
+                x-kubernetes-list-map-keys:
+                - name
+                x-kubernetes-list-type: map
+                x-kubernetes-validations:
+                - message: no two tenants can have the same memcachedPort
+                  rule: >-
+                    self.all(a, !has(a.memcachedPort) || self.exists_one(b, has(b.memcachedPort) &&
+                    b.memcachedPort == a.memcachedPort))
+                - message: a keySpace that is another tenant's name must be that tenant's keySpace too
+                  rule: self.all(a, self.all(b, a.keySpace != b.name || b.keySpace == b.name))
             type: object
+            x-kubernetes-validations:
+            - fieldPath: .tenants
+              message: the shares add up to more than max cohorts can hold
+              messageExpression: "'the shares add up to %dKi, and %d cohorts can hold %dKi with copies: %d'.format([(self.tenants.map(t, int(quantity(string(t.share)).asApproximateFloat())).sum() + 1023) / 1024, self.cohorts.max, (int(quantity(string(self.cohorts.capacity)).asApproximateFloat()) / 16 * 15 - 1048576) * self.cohorts.max / self.cohorts.copies / 1024, self.cohorts.copies])"
+              rule: >-
+                size(self.tenants) == 0 || self.tenants.map(t,
+                int(quantity(string(t.share)).asApproximateFloat())).sum() <=
+                (int(quantity(string(self.cohorts.capacity)).asApproximateFloat()) / 16 * 15 - 1048576) * self.cohorts.max / self.cohorts.copies
           status:
             description: The state of the cache. Entries, fill and evictions can lag by ten seconds.
             nullable: true
@@ -704,6 +815,43 @@ spec:
                 default: ""
                 description: The labels of the key cohorts, for the scale subresource.
                 type: string
+              tenants:
+                default: []
+                description: Those of spec.tenants.
+                items:
+                  properties:
+                    chargedBytes:
+                      default: 0
+                      description: Its part of the entries that it holds.
+                      format: int64
+                      type: integer
+                    credentialsSecret:
+                      default: ""
+                      description: The Secret with its password.
+                      type: string
+                    hitPercent:
+                      default: 0
+                      description: The share of its reads that were hits.
+                      format: int32
+                      type: integer
+                    name:
+                      default: ""
+                      type: string
+                    problem:
+                      description: Why that cannot be used, if so.
+                      type: string
+                    ripplePercent:
+                      default: 0
+                      description: The share of its writes and shared hits that caused more than one eviction.
+                      format: int32
+                      type: integer
+                    savedBytes:
+                      default: 0
+                      description: The part of them that other tenants are charged.
+                      format: int64
+                      type: integer
+                  type: object
+                type: array
             type: object
         title: CacheCluster
         type: object

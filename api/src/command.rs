@@ -203,6 +203,25 @@ impl Command<'_> {
 }
 
 impl Action<'_> {
+    /// Whether its reply can have the entry's value.
+    pub fn gives_value(&self) -> bool {
+        match self {
+            Self::Get | Self::Fetch | Self::Swap(_) | Self::Take => true,
+            Self::Read(read) => read.with_value || read.is_use,
+            _ => false,
+        }
+    }
+
+    /// Whether it ends a read-through, which no client asked for by itself.
+    #[inline]
+    pub fn ends_fill(&self) -> bool {
+        matches!(
+            self,
+            Self::Put(Put { condition: Condition::Placeholder(_), .. })
+                | Self::Delete(Condition::Placeholder(_))
+        )
+    }
+
     /// Whether running it twice does no harm, so that it can be sent again after a lost reply.
     #[inline]
     pub fn is_read(&self) -> bool {

@@ -7,8 +7,10 @@
 
 use serde::{Deserialize, Serialize};
 
+use crate::tenant::TenantId;
+
 /// The version of the frames and of the commands in them.
-pub const VERSION: u32 = 1;
+pub const VERSION: u32 = 2;
 
 /// A frame takes no further record once it is this long.
 pub const BATCH_BYTES: usize = 256 << 10;
@@ -29,4 +31,7 @@ pub type Welcome<'a> = Result<(), &'a str>;
 pub struct Header {
     /// How long a placeholder left by `Fetch` lasts; 0 makes `Fetch` a plain `Get`.
     pub reserve_ms: u32,
+    pub tenant: TenantId,
+    /// The client has been kept waiting as a `Delayed` reply said.
+    pub has_waited: bool,
 }

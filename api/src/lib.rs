@@ -14,6 +14,7 @@ pub mod reply;
 pub mod ring;
 pub mod slot;
 mod status;
+pub mod tenant;
 
 /// The public gRPC API.
 pub mod v1 {

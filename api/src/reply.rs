@@ -46,6 +46,8 @@ pub enum Reply<'a> {
     Moved(Slot),
     /// Not run: the slot is changing hands. Try again in a moment.
     Held,
+    /// Not run: only other tenants hold the entry. Send it again after so many microseconds.
+    Delayed(u64),
     /// A miss that the caller is to fill, on the condition of this placeholder.
     Reserved {
         placeholder: u64,
@@ -107,19 +109,26 @@ pub enum Fault {
     Unavailable,
     /// The read-through service was too slow.
     Timeout,
+    /// The tenant is over its request rate.
+    Limited,
+    /// The tenant has been removed.
+    Denied,
 }
 
 impl Reply<'_> {
+    /// For a command of a tenant that has left the spec.
+    pub const NO_TENANT: Self = Self::Failed(Fault::Denied, "the tenant has been removed");
+
     /// Whether the encoded reply says that its command was not run, without decoding it.
     #[inline]
     pub fn is_refusal(encoded: &[u8]) -> bool {
-        matches!(encoded.first(), Some(0 | 1))
+        matches!(encoded.first(), Some(0..=2))
     }
 
     /// Whether the encoded reply waits on a read-through fill, without decoding it.
     #[inline]
     pub fn needs_fill(encoded: &[u8]) -> bool {
-        matches!(encoded.first(), Some(2 | 3))
+        matches!(encoded.first(), Some(3 | 4))
     }
 }
 
@@ -166,7 +175,7 @@ mod tests {
             let encoded = postcard::to_stdvec(&reply).unwrap();
             (Reply::is_refusal(&encoded), Reply::needs_fill(&encoded))
         };
-        assert_eq!([Reply::Moved(9), Reply::Held].map(kind), [(true, false); 2]);
+        assert_eq!([Reply::Moved(9), Reply::Held, Reply::Delayed(1)].map(kind), [(true, false); 3]);
         let fills = [Reply::Reserved { placeholder: 1 }, Reply::Pending { placeholder: 1 }];
         assert_eq!(fills.map(kind), [(false, true); 2]);
         assert_eq!([Reply::Failed(Fault::Invalid, ""), Reply::Miss].map(kind), [(false, false); 2]);

@@ -2,7 +2,10 @@
 
 use serde::Serializer;
 
-use crate::v1::{ClusterStatus, CohortState, CohortStatus, Migration, Pool};
+use crate::{
+    internal::TenantTerms,
+    v1::{ClusterStatus, CohortState, CohortStatus, Migration, Pool, TenantStatus},
+};
 
 impl Pool {
     pub const ALL: [Self; 2] = [Self::Keys, Self::Edge];
@@ -29,6 +32,7 @@ impl ClusterStatus {
             edge_epoch: edge.epoch,
             edge_ready: edge.ready,
             unprotected_slots: keys.unprotected_slots,
+            tenants: keys.tenants.clone(),
         }
     }
 
@@ -72,6 +76,22 @@ impl CohortStatus {
     /// The share of its room that entries take.
     pub fn fill(&self) -> f64 {
         self.entry_bytes as f64 / self.room_bytes() as f64
+    }
+}
+
+impl From<&TenantTerms> for TenantStatus {
+    /// With no figures yet.
+    fn from(terms: &TenantTerms) -> Self {
+        let TenantTerms { name, key_space, share_bytes, problem, .. } = terms.clone();
+        Self { name, key_space, share_bytes, problem, ..Self::default() }
+    }
+}
+
+impl TenantStatus {
+    /// The share of its writes and shared hits that caused more than one eviction.
+    pub fn ripple_ratio(&self) -> f64 {
+        self.ripples.iter().skip(2).sum::<u64>() as f64
+            / self.ripples.iter().sum::<u64>().max(1) as f64
     }
 }
 

@@ -8,7 +8,7 @@ pub fn index(word: &str) -> Result<IndexKind, String> {
 }
 
 pub fn eviction(word: &str) -> Result<EvictionKind, String> {
-    choose(word, [EvictionKind::S3Fifo, EvictionKind::Lru])
+    choose(word, [EvictionKind::S3Fifo, EvictionKind::Lru, EvictionKind::SegmentedLru])
 }
 
 pub fn chunk_policy(word: &str) -> Result<Policy, String> {

@@ -16,7 +16,7 @@ pub struct Endpoint {
     /// A coordinator's gRPC address, with http:// or https://
     #[arg(long, value_name = "URL", env = "TIDECACHE_ENDPOINT", default_value_t = format!("http://127.0.0.1:{}", ports::GRPC))]
     endpoint: String,
-    /// The cluster's password; in the environment, other users cannot see it
+    /// The cluster's password, or a tenant's; in the environment, other users cannot see it
     #[arg(long, env = "TIDECACHE_PASSWORD", hide_env_values = true)]
     password: Option<String>,
     /// For https, the authority to trust in place of the system's

@@ -7,8 +7,9 @@ use tidecache_api::{
     record,
     reply::{Fault, Packer, Reply, Sink},
     ring::Ring,
+    tenant::TenantId,
 };
-use tidecache_frontend::{Backend, Exchange, net::SILENCE_TIMEOUT, stream};
+use tidecache_frontend::{Backend, Clients, Exchange, net::SILENCE_TIMEOUT, stream};
 use tidecache_protocols::{Facts, Host, SignIn};
 use tokio::time::Instant;
 
@@ -31,11 +32,14 @@ impl Host for Shared {
         self.max_value_bytes
     }
 
-    fn sign_in(&self) -> Option<&dyn SignIn> {
-        self.clients.sign_in()
+    fn sign_in(&self) -> &impl SignIn {
+        &self.clients
     }
 
-    fn facts(&self) -> Facts {
+    fn facts(&self, tenant: TenantId) -> Facts {
+        if tenant != TenantId::OWN {
+            return stream::tenant_facts(self.node.tenant_status(tenant).as_ref());
+        }
         let tidecache_store::Stats { entries, used_bytes, hits, misses, evictions, .. } =
             self.node.store().stats();
         let capacity_bytes = self.report.borrow().capacity_bytes;
@@ -52,14 +56,19 @@ impl Host for Shared {
 }
 
 impl Backend for Shared {
+    fn clients(&self) -> &Clients {
+        &self.clients
+    }
+
     #[inline]
-    fn run_now(&self, commands: &[u8], replies: &mut impl Sink) {
+    fn run_now(&self, tenant: TenantId, commands: &[u8], replies: &mut impl Sink) {
         // A malformed command gets no reply here, and `advance` reports it.
-        let _ = self.run(Header::default(), commands, replies, None);
+        let _ = self.run(Header { tenant, ..Header::default() }, commands, replies, None);
     }
 
     async fn advance(&self, exchange: &mut Exchange) {
-        let mut held_since = None;
+        let (mut header, mut held_since) =
+            (Header { tenant: exchange.tenant, ..Header::default() }, None);
         loop {
             exchange.release_taken();
             let (mut steps, mut commands, mut replies) = (Vec::new(), Vec::new(), Vec::new());
@@ -70,28 +79,37 @@ impl Backend for Shared {
                     break;
                 }
             }
-            let not_held = |_, reply: &[u8]| {
-                !(Reply::is_refusal(reply) && record::decode(reply) == Ok(Reply::Held))
+            let mut delay = None;
+            let is_final = |_, reply: &[u8]| match Reply::is_refusal(reply)
+                .then(|| record::decode(reply))
+            {
+                Some(Ok(Reply::Held)) => false,
+                Some(Ok(Reply::Delayed(us))) => delay.replace(Duration::from_micros(us)).is_some(),
+                _ => true,
             };
             let (mut ticket, sink) = (Ticket::default(), &mut Packer::new(&mut replies));
-            let ran = self.run(Header::default(), &commands, sink, Some(&mut ticket));
+            let ran = self.run(header, &commands, sink, Some(&mut ticket));
             if !ticket.is_empty() && !self.confirm(&ticket).await {
                 let reason = "the replica does not answer; a write may or may not have happened";
                 return steps.iter().for_each(|&step| {
                     exchange.answer(step, &Reply::Failed(Fault::Unavailable, reason))
                 });
             }
-            let failure = match ran.and_then(|()| exchange.accept(&steps, replies.into(), not_held))
+            let failure = match ran.and_then(|()| exchange.accept(&steps, replies.into(), is_final))
             {
                 _ if exchange.is_ready() => return,
                 Err(_) => "the command is malformed",
+                Ok(_) if !self.clients.is_current(header.tenant) => {
+                    return exchange.answer(steps[0], &Reply::NO_TENANT);
+                }
                 Ok(_)
                     if held_since.get_or_insert_with(Instant::now).elapsed() > SILENCE_TIMEOUT =>
                 {
                     "the key's range is held: a migration has not ended, its replica does not answer, or no coordinator renews this cohort's lease"
                 }
                 Ok(_) => {
-                    tokio::time::sleep(Duration::from_millis(1)).await;
+                    header.has_waited |= delay.is_some();
+                    tokio::time::sleep(delay.unwrap_or(Duration::from_millis(1))).await;
                     continue;
                 }
             };

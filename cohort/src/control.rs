@@ -49,17 +49,18 @@ impl Cohort for Control {
         request: Request<Streaming<internal::WatchRequest>>,
     ) -> Reply<Self::WatchStream> {
         let mut requests = request.into_inner();
-        self.0.node.check_cluster(&requests.message().await?.unwrap_or_default().cluster_id)?;
+        let first = requests.message().await?.unwrap_or_default();
+        self.0.node.check_cluster(&first.cluster_id)?;
+        // No coordinator hears of this cohort before the cohort has heard of the tenants.
+        self.0.heed(first);
         let shared = self.0.clone();
-        let follow_alerts = async move {
+        let follow_requests = async move {
             while let Ok(Some(request)) = requests.message().await {
-                if request.alert_bytes > 0 {
-                    shared.set_alert(request.alert_bytes as usize);
-                }
+                shared.heed(request);
             }
         };
         let reports = WatchStream::new(self.0.report.subscribe()).map(Ok);
-        Ok(Response::new(reports.take_until(follow_alerts).boxed()))
+        Ok(Response::new(reports.take_until(follow_requests).boxed()))
     }
 
     async fn sync_ring(

@@ -9,7 +9,7 @@ use tidecache_api::{
 use tidecache_frontend::{
     Clients, grpc,
     net::{self, BindError, Network},
-    stream,
+    stream::Streams,
 };
 use tidecache_store::{EvictionKind, IndexKind, Store};
 use tokio::net::TcpListener;
@@ -131,13 +131,7 @@ impl Server {
             .add_service(clients.guard(cache))
             .serve_with_incoming(grpc::incoming(grpc, clients.acceptor(), MAX_GRPC_CONNECTIONS));
         let buffer_bytes = BUFFER_BYTES + 2 * shared.max_value_bytes;
-        let streams = stream::serve(
-            shared.clone(),
-            [resp, memcached],
-            clients.acceptor(),
-            buffer_bytes,
-            Arc::default(),
-        );
+        let streams = Streams::new(shared.clone(), buffer_bytes);
         let leave = async {
             shutdown.await;
             let _ = tokio::time::timeout(HAND_OVER_TIMEOUT, shared.until_relieved()).await;
@@ -147,7 +141,7 @@ impl Server {
             result = control => result?,
             result = grpc => result?,
             () = hop::serve(shared.clone(), hop) => {}
-            () = streams => {}
+            () = streams.serve([resp, memcached]) => {}
             () = upkeep::run(shared.clone()) => {}
             () = leave => {}
         }

@@ -9,7 +9,12 @@ use std::{
 };
 
 use tidecache_api::{
-    hop::Header, internal::Report, lease, limits::MAX_VALUE_BYTES, record::Malformed, reply::Sink,
+    hop::Header,
+    internal::{Report, WatchRequest},
+    lease,
+    limits::MAX_VALUE_BYTES,
+    record::Malformed,
+    reply::Sink,
     ring::Ring,
 };
 use tidecache_frontend::{Clients, net::Network};
@@ -97,7 +102,20 @@ impl Shared {
         self.node.verdict(ticket) == Verdict::Confirmed
     }
 
-    pub fn set_alert(&self, bytes: usize) {
+    /// Takes what a coordinator says while it watches.
+    pub fn heed(&self, WatchRequest { alert_bytes, tenants, allowances, .. }: WatchRequest) {
+        if alert_bytes > 0 {
+            self.set_alert(alert_bytes as usize);
+        }
+        if let Some(list) = tenants {
+            self.node.set_tenants(&list);
+            self.clients.set_tenants(&list);
+            self.report_now.notify_one();
+        }
+        allowances.inspect(|allowances| self.node.allow(allowances));
+    }
+
+    fn set_alert(&self, bytes: usize) {
         self.alert_bytes.store(bytes, Relaxed);
         self.rearm_alert(self.report.borrow().used_bytes as usize);
     }

@@ -23,7 +23,7 @@ async fn maintain(shared: &Shared) {
         sleep(MAINTAIN_EVERY).await;
         let elapsed = std::mem::replace(&mut last, Instant::now()).elapsed();
         let node = shared.node.clone();
-        let _ = spawn_blocking(move || node.store().maintain(now(), elapsed)).await;
+        let _ = spawn_blocking(move || node.maintain(now(), elapsed)).await;
     }
 }
 

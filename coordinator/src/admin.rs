@@ -1,10 +1,11 @@
 //! The admin port: readiness, status and metrics over HTTP. It asks for no credentials, so it
-//! changes nothing, and shows no key if clients need them.
+//! changes nothing, and shows no key if any client has them.
 
 use axum::{Json, Router, extract::State, http::StatusCode, routing::get};
 use tidecache_api::v1::ClusterStatus;
 use tidecache_crds::CacheClusterSpec;
 use tidecache_frontend::Clients;
+use tidecache_protocols::SignIn;
 use tokio::sync::watch;
 
 use crate::metrics::Metrics;
@@ -34,7 +35,7 @@ async fn ready(State(admin): State<Admin>) -> (StatusCode, &'static str) {
 
 async fn status(State(admin): State<Admin>) -> Json<ClusterStatus> {
     let mut status = admin.status.borrow().clone();
-    if admin.clients.sign_in().is_some() {
+    if admin.clients.is_possible() {
         let hot = status.cohorts.iter_mut().filter(|cohort| !cohort.hot_key.is_empty());
         hot.for_each(|cohort| cohort.hot_key = "(hidden)".to_owned());
     }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use tidecache_api::{limits::MAX_VALUE_BYTES, ring::Ring, v1::CohortStatus};
+use tidecache_api::{limits::MAX_VALUE_BYTES, ring::Ring, tenant::TenantId, v1::CohortStatus};
 use tidecache_frontend::{Backend, Clients, Exchange, stream};
 use tidecache_protocols::{Facts, Host, SignIn};
 
@@ -15,6 +15,10 @@ pub struct WholeCluster {
 }
 
 impl Backend for WholeCluster {
+    fn clients(&self) -> &Clients {
+        &self.clients
+    }
+
     fn advance(&self, exchange: &mut Exchange) -> impl Future<Output = ()> + Send {
         self.filler.advance(exchange)
     }
@@ -37,12 +41,17 @@ impl Host for WholeCluster {
         MAX_VALUE_BYTES
     }
 
-    fn sign_in(&self) -> Option<&dyn SignIn> {
-        self.clients.sign_in()
+    fn sign_in(&self) -> &impl SignIn {
+        &self.clients
     }
 
-    fn facts(&self) -> Facts {
+    fn facts(&self, tenant: TenantId) -> Facts {
         let status = self.fleet.status.borrow();
+        if tenant != TenantId::OWN {
+            return stream::tenant_facts(
+                status.tenants.iter().find(|t| TenantId::named(&t.name) == tenant),
+            );
+        }
         let total = |figure: fn(&CohortStatus) -> u64| {
             status.cohorts.iter().filter(|cohort| cohort.is_member()).map(figure).sum()
         };

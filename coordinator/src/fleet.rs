@@ -7,11 +7,11 @@ use std::{
     time::Duration,
 };
 
-use futures::StreamExt;
+use futures::{Stream, StreamExt, stream};
 use tidecache_api::{
-    internal::{WatchRequest, cohort_client::CohortClient},
+    internal::{Allowances, TenantList, WatchRequest, cohort_client::CohortClient},
     ring::Ring,
-    v1::{ClusterStatus, Pool},
+    v1::{ClusterStatus, Pool, TenantStatus},
 };
 use tidecache_crds::CacheClusterSpec;
 use tidecache_frontend::{net::Network, traces};
@@ -29,12 +29,15 @@ use crate::{
     Election, RingStore, explain,
     metrics::Metrics,
     steward::{Call, Event, News, Order, Reply, Steward},
+    tenants::{self, Totals},
     view::Peer,
 };
 
 const RECONNECT_AFTER: Duration = Duration::from_millis(200);
 /// For every call but an export, which lasts as long as its copy.
 const CALL_TIMEOUT: Duration = Duration::from_secs(3);
+/// Within an epoch, cohorts hear this often of what the others use.
+const ALLOW_EVERY: Duration = Duration::from_millis(250);
 const MAX_WAITING_EVENTS: usize = 1024;
 
 /// What the rest of the coordinator knows of one pool.
@@ -51,11 +54,29 @@ pub struct Sources {
     pub spec: watch::Receiver<CacheClusterSpec>,
     pub roster: watch::Receiver<Vec<Peer>>,
     pub election: Election,
+    /// Empty for the edge pool.
+    pub tenants: watch::Receiver<TenantList>,
+}
+
+/// What a cohort is told beside the tenants.
+#[derive(Clone, Default, PartialEq)]
+struct Advice {
+    alert_bytes: u64,
+    allowances: Option<Allowances>,
+}
+
+/// The cohorts that are being watched.
+struct Followers {
+    by_address: HashMap<SocketAddr, Follower>,
+    reports: mpsc::Sender<Event>,
+    tenants: watch::Receiver<TenantList>,
+    /// In which epoch they were last given allowances, and when.
+    allowed: (u64, Instant),
 }
 
 struct Follower {
     client: CohortClient<Channel>,
-    alert_bytes: watch::Sender<u64>,
+    advice: watch::Sender<Advice>,
     _task: AbortOnDropHandle<()>,
 }
 
@@ -75,19 +96,34 @@ impl Fleet {
 
     /// Runs until it is dropped.
     pub async fn run(&self, sources: Sources, store: impl RingStore, metrics: &Metrics) {
-        let Sources { mut spec, mut roster, election: Election { mut is_leader, demand } } =
-            sources;
+        let Sources {
+            mut spec,
+            mut roster,
+            mut tenants,
+            election: Election { mut is_leader, demand },
+        } = sources;
         let (pool, started, store) = (self.pool, Instant::now(), Arc::new(Mutex::new(store)));
         let peers = |all: &[Peer]| all.iter().filter(|peer| peer.pool == pool).cloned().collect();
         let first = Ring::clone(&self.current_ring());
         let mut steward =
             Steward::new(pool, first, spec_of(pool, &spec.borrow()), peers(&roster.borrow()));
         let (reports, mut events) = mpsc::channel(MAX_WAITING_EVENTS);
-        let (mut followers, mut tasks) = (HashMap::new(), JoinSet::new());
+        let mut followers = Followers {
+            by_address: HashMap::new(),
+            reports,
+            tenants: tenants.clone(),
+            allowed: (0, started),
+        };
+        let (mut totals, mut tasks) = (Totals::default(), JoinSet::new());
         is_leader.mark_changed();
         loop {
             let orders = steward.poll(started.elapsed());
-            self.publish(&steward, &mut followers, &reports);
+            self.publish(
+                &steward,
+                totals.statuses(&tenants.borrow_and_update(), steward.cohorts()),
+            );
+            followers.follow(&steward, &self.network);
+            followers.advise(&steward);
             let wants = steward.wants_to_lead();
             demand.send_if_modified(|pools| {
                 std::mem::replace(&mut pools[pool as usize], wants) != wants
@@ -97,8 +133,10 @@ impl Fleet {
                 match order {
                     Order::Announce(news) => announce(news, pool, metrics),
                     Order::Call(address, number, call) => {
-                        let client =
-                            followers.get(&address).map(|follower| follower.client.clone());
+                        let client = followers
+                            .by_address
+                            .get(&address)
+                            .map(|follower| follower.client.clone());
                         tasks.spawn(async move {
                             Event::Reply(address, number, make(client, call).await)
                         });
@@ -128,6 +166,7 @@ impl Fleet {
                 Ok(()) = spec.changed() => Some(Event::Spec(spec_of(pool, &spec.borrow_and_update()))),
                 Ok(()) = roster.changed() => Some(Event::Roster(peers(&roster.borrow_and_update()))),
                 Ok(()) = is_leader.changed() => Some(Event::Leading(*is_leader.borrow_and_update())),
+                Ok(()) = tenants.changed() => None,
                 Some(ended) = tasks.join_next() => ended.ok(),
                 event = events.recv() => event,
                 () = sleep_until(started + steward.next_poll()) => None,
@@ -139,46 +178,74 @@ impl Fleet {
         }
     }
 
-    fn publish(
-        &self,
-        steward: &Steward,
-        followers: &mut HashMap<SocketAddr, Follower>,
-        reports: &mpsc::Sender<Event>,
-    ) {
-        let (ring, status) = (steward.ring(), steward.status());
+    fn publish(&self, steward: &Steward, tenants: Vec<TenantStatus>) {
+        let (ring, status) = (steward.ring(), ClusterStatus { tenants, ..steward.status() });
         self.ring
             .send_if_modified(|last| std::mem::replace(last, ring.clone()).epoch() != ring.epoch());
         self.status.send_if_modified(|last| std::mem::replace(last, status) != *last);
+    }
+}
+
+impl Followers {
+    fn follow(&mut self, steward: &Steward, network: &Network) {
         let addresses: HashSet<_> = steward.addresses().collect();
-        followers.retain(|address, _| addresses.contains(address));
+        self.by_address.retain(|address, _| addresses.contains(address));
         for address in addresses {
-            followers.entry(address).or_insert_with(|| {
-                let (client, alert_bytes) =
-                    (CohortClient::new(self.network.channel(address)), watch::Sender::new(0));
-                let following = follow(
-                    client.clone(),
-                    address,
-                    ring.cluster_id().to_owned(),
-                    alert_bytes.subscribe(),
-                    reports.clone(),
+            self.by_address.entry(address).or_insert_with(|| {
+                let (client, advice) =
+                    (CohortClient::new(network.channel(address)), watch::Sender::default());
+                let (id, news) = (
+                    steward.ring().cluster_id().to_owned(),
+                    (self.tenants.clone(), advice.subscribe()),
                 );
-                Follower {
-                    client,
-                    alert_bytes,
-                    _task: AbortOnDropHandle::new(tokio::spawn(following)),
-                }
+                let following = follow(client.clone(), address, id, news, self.reports.clone());
+                Follower { client, advice, _task: AbortOnDropHandle::new(tokio::spawn(following)) }
             });
         }
-        for cohort in steward.cohorts() {
-            if let Some(follower) = cohort.member.as_ref().and_then(|m| followers.get(&m.control()))
+    }
+
+    fn advise(&mut self, steward: &Steward) {
+        let (cohorts, epoch) = (steward.cohorts(), steward.ring().epoch());
+        let is_due = self.allowed.0 != epoch || self.allowed.1.elapsed() >= ALLOW_EVERY;
+        let all =
+            is_due.then(|| tenants::allowances(&self.tenants.borrow(), cohorts, epoch)).flatten();
+        if all.is_some() {
+            self.allowed = (epoch, Instant::now());
+        }
+        let mut all = all.into_iter().flatten();
+        for (cohort, allowances) in cohorts.iter().map(|cohort| (cohort, all.next())) {
+            if let Some(follower) =
+                cohort.member.as_ref().and_then(|m| self.by_address.get(&m.control()))
             {
-                let level = cohort.status.threshold_bytes;
-                follower
-                    .alert_bytes
-                    .send_if_modified(|last| std::mem::replace(last, level) != level);
+                follower.advice.send_if_modified(|last| {
+                    let allowances = allowances.or_else(|| last.allowances.clone());
+                    std::mem::replace(
+                        last,
+                        Advice { alert_bytes: cohort.status.threshold_bytes, allowances },
+                    ) != *last
+                });
             }
         }
     }
+}
+
+/// The first has the tenants.
+fn requests(
+    cluster_id: String,
+    (mut tenants, advice): (watch::Receiver<TenantList>, watch::Receiver<Advice>),
+) -> impl Stream<Item = WatchRequest> + Send + 'static {
+    let listing = |list| WatchRequest { tenants: Some(list), ..WatchRequest::default() };
+    let advising = |Advice { alert_bytes, allowances }| WatchRequest {
+        alert_bytes,
+        allowances,
+        ..WatchRequest::default()
+    };
+    let first = WatchRequest { cluster_id, ..listing(tenants.borrow_and_update().clone()) };
+    let rest = stream::select(
+        WatchStream::from_changes(tenants).map(listing),
+        WatchStream::new(advice).map(advising),
+    );
+    stream::iter([first]).chain(rest)
 }
 
 fn announce(news: News, pool: Pool, metrics: &Metrics) {
@@ -219,13 +286,11 @@ async fn follow(
     mut client: CohortClient<Channel>,
     address: SocketAddr,
     cluster_id: String,
-    alerts: watch::Receiver<u64>,
+    news: (watch::Receiver<TenantList>, watch::Receiver<Advice>),
     events: mpsc::Sender<Event>,
 ) {
     loop {
-        let cluster_id = cluster_id.clone();
-        let requests = WatchStream::new(alerts.clone())
-            .map(move |alert_bytes| WatchRequest { cluster_id: cluster_id.clone(), alert_bytes });
+        let requests = requests(cluster_id.clone(), news.clone());
         let watched = async {
             let mut reports = client.watch(requests).await?.into_inner();
             while let Some(report) = reports.message().await? {

@@ -29,6 +29,7 @@ mod router;
 mod server;
 mod spread;
 pub mod steward;
+pub mod tenants;
 pub mod view;
 
 pub use election::Election;

@@ -1,5 +1,7 @@
 //! The Prometheus metrics. No label comes from a client: each is a pool, a fixed word, or the name
-//! of one of today's cohorts or buckets. `docs/operations.md` lists them.
+//! of one of today's cohorts, buckets or tenants. `docs/operations.md` lists them.
+
+mod tenants;
 
 use std::time::Duration;
 
@@ -203,6 +205,7 @@ impl Metrics {
             }
             all.register(name, help, family);
         }
+        all.register_collector(Box::new(tenants::Tenants(status.tenants.clone())));
         let mut out = String::new();
         text::encode(&mut out, &all).expect("a String takes any text");
         out

@@ -14,9 +14,9 @@ use futures::{
 use parking_lot::Mutex;
 use tidecache_api::{
     command::{Action, Command, Condition, Expiry, Put},
-    hop::Header,
     record,
     reply::{Fault, Item, Reply},
+    tenant::TenantId,
 };
 use tidecache_crds::{CacheClusterSpec, ReadThrough};
 use tidecache_frontend::Exchange;
@@ -31,6 +31,8 @@ use crate::{
 const MAX_FLIGHTS: usize = 16_384;
 /// A placeholder outlasts the call's timeout by this much, for the value to be stored.
 const STORE_MARGIN: Duration = Duration::from_secs(2);
+/// Stands in the URL for the key space's name, which needs no escaping.
+const KEY_SPACE_MARK: &str = "{keySpace}";
 const FIRST_POLL: Duration = Duration::from_millis(2);
 const LONGEST_POLL: Duration = Duration::from_millis(50);
 
@@ -49,8 +51,8 @@ impl Filled {
     }
 }
 
-/// A key and the version of its placeholder.
-type FlightId = (Box<[u8]>, u64);
+/// A key space's name, a key, and the version of its placeholder.
+type FlightId = (String, Box<[u8]>, u64);
 type Flight = Shared<BoxFuture<'static, Filled>>;
 
 /// The router, with read-through on top.
@@ -71,25 +73,19 @@ impl Filler {
 
     /// Answers some of the waiting commands, and fills the misses among them.
     pub async fn advance(&self, exchange: &mut Exchange) {
-        let steps = self.0.router.route(exchange, self.header()).await;
+        let steps = self.0.router.route(exchange, self.reserve_ms()).await;
         if !steps.is_empty() {
             Box::pin(self.fill_all(exchange, steps)).await;
         }
     }
 
     pub fn is_on(&self) -> bool {
-        self.header().reserve_ms > 0
+        self.reserve_ms() > 0
     }
 
-    fn header(&self) -> Header {
+    fn reserve_ms(&self) -> u32 {
         let ReadThrough { url, timeout, .. } = &self.0.spec.borrow().read_through;
-        Header {
-            reserve_ms: if url.is_empty() {
-                0
-            } else {
-                (timeout.0 + STORE_MARGIN).as_millis() as u32
-            },
-        }
+        if url.is_empty() { 0 } else { (timeout.0 + STORE_MARGIN).as_millis() as u32 }
     }
 
     async fn fill_all(&self, exchange: &mut Exchange, steps: Vec<usize>) {
@@ -98,7 +94,13 @@ impl Filler {
         for (step, flight) in steps.into_iter().zip(flights) {
             let filled = match flight {
                 Some(flight) => flight.await,
-                None => self.poll(exchange.command(step).map_or(&[], |command| command.key)).await,
+                None => {
+                    self.poll(
+                        exchange.tenant,
+                        exchange.command(step).map_or(&[], |command| command.key),
+                    )
+                    .await
+                }
             };
             if exchange.accept(&[step], filled.0, |_, _| true) != Ok(1) {
                 exchange.answer(step, &Reply::Failed(Fault::Unavailable, "the fill is malformed"));
@@ -108,31 +110,34 @@ impl Filler {
 
     /// Starts or joins this coordinator's call for a step that missed.
     fn flight_for(&self, exchange: &Exchange, step: usize) -> Option<Flight> {
-        let key = exchange.command(step)?.key;
+        let (space, key) =
+            (self.0.router.clients.key_space(exchange.tenant)?, exchange.command(step)?.key.into());
         match exchange.reply(step)? {
-            Reply::Reserved { placeholder } => Some(self.start((key.into(), placeholder))),
+            Reply::Reserved { placeholder } => {
+                Some(self.start(exchange.tenant, (space, key, placeholder)))
+            }
             Reply::Pending { placeholder } => {
-                self.0.flights.lock().get(&(key.into(), placeholder)).cloned()
+                self.0.flights.lock().get(&(space, key, placeholder)).cloned()
             }
             _ => None,
         }
     }
 
     /// Waits for another coordinator's call, and takes over if its placeholder goes unfilled.
-    async fn poll(&self, key: &[u8]) -> Filled {
+    async fn poll(&self, tenant: TenantId, key: &[u8]) -> Filled {
         let (started, mut pause) = (Instant::now(), FIRST_POLL);
         loop {
             tokio::time::sleep(pause).await;
             pause = (pause * 2).min(LONGEST_POLL);
-            let (header, mut exchange) = (self.header(), Exchange::default());
+            let (reserve_ms, mut exchange) = (self.reserve_ms(), Exchange::of(tenant));
             exchange.push(&Command { key, action: Action::Fetch });
-            if self.0.router.route(&mut exchange, header).await.is_empty() {
+            if self.0.router.route(&mut exchange, reserve_ms).await.is_empty() {
                 return Filled::with(&exchange.reply(0).unwrap_or(Reply::Miss));
             }
             if let Some(flight) = self.flight_for(&exchange, 0) {
                 return flight.await;
             }
-            if started.elapsed() > Duration::from_millis(header.reserve_ms.into()) + STORE_MARGIN {
+            if started.elapsed() > Duration::from_millis(reserve_ms.into()) + STORE_MARGIN {
                 return Filled::with(&Reply::Failed(
                     Fault::Timeout,
                     "another coordinator's read-through did not finish in time",
@@ -142,7 +147,7 @@ impl Filler {
     }
 
     /// The call is a task of its own, so a caller that gives up does not fail the others.
-    fn start(&self, id: FlightId) -> Flight {
+    fn start(&self, tenant: TenantId, id: FlightId) -> Flight {
         let mut flights = self.0.flights.lock();
         if flights.len() >= MAX_FLIGHTS {
             let reason = format!("read-through has a limit of {MAX_FLIGHTS} keys in progress");
@@ -152,7 +157,7 @@ impl Filler {
         }
         let (filler, own_id) = (self.clone(), id.clone());
         let task = tokio::spawn(async move {
-            let filled = filler.fill(&own_id.0, own_id.1).await;
+            let filled = filler.fill(tenant, &own_id).await;
             filler.0.flights.lock().remove(&own_id);
             filled
         });
@@ -163,10 +168,11 @@ impl Filler {
         flight
     }
 
-    async fn fill(&self, key: &[u8], placeholder: u64) -> Filled {
+    async fn fill(&self, tenant: TenantId, (space, key, placeholder): &FlightId) -> Filled {
         let ReadThrough { url, ttl, timeout } = self.0.spec.borrow().read_through.clone();
-        let fetched = self.0.origin.fetch(&url, key, timeout.0).await;
-        let condition = Condition::Placeholder(placeholder);
+        let fetched =
+            self.0.origin.fetch(&url.replace(KEY_SPACE_MARK, space), key, timeout.0).await;
+        let condition = Condition::Placeholder(*placeholder);
         let action = match &fetched {
             Ok(Some(body)) => Action::Put(Put {
                 value: &body.bytes,
@@ -176,12 +182,12 @@ impl Filler {
             }),
             Ok(None) | Err(_) => Action::Delete(condition),
         };
-        let stored = self.run(key, action).await;
+        let stored = self.run(tenant, key, action).await;
         match fetched {
             Ok(Some(mut body)) => {
                 if stored.is_none() {
                     // A value too large for the cohort must not leave its placeholder behind.
-                    self.run(key, Action::Delete(condition)).await;
+                    self.run(tenant, key, Action::Delete(condition)).await;
                 }
                 let (version, expires_at_ms) = stored.unwrap_or_default();
                 let value = &std::mem::take(&mut body.bytes);
@@ -199,10 +205,10 @@ impl Filler {
     }
 
     /// Runs one command, and returns the version and expiry of what it stored.
-    async fn run(&self, key: &[u8], action: Action<'_>) -> Option<(u64, u64)> {
-        let mut exchange = Exchange::default();
+    async fn run(&self, tenant: TenantId, key: &[u8], action: Action<'_>) -> Option<(u64, u64)> {
+        let mut exchange = Exchange::of(tenant);
         exchange.push(&Command { key, action });
-        self.0.router.route(&mut exchange, Header::default()).await;
+        self.0.router.route(&mut exchange, 0).await;
         let Reply::Stored { version, expires_at_ms } = exchange.reply(0)? else { return None };
         Some((version, expires_at_ms))
     }

@@ -10,7 +10,7 @@ use tidecache_api::{
     ring::Ring,
 };
 use tidecache_frontend::{
-    Exchange,
+    Clients, Exchange,
     net::{Network, SILENCE_TIMEOUT},
 };
 use tokio::{sync::watch, time::Instant};
@@ -31,10 +31,20 @@ struct Routes {
 
 pub struct Router {
     network: Network,
+    pub clients: Clients,
     metrics: Metrics,
     routes: RwLock<Arc<Routes>>,
     /// The epoch of `routes`.
     epoch: watch::Sender<u64>,
+}
+
+/// What the replies of a round leave to be done.
+#[derive(Default)]
+struct Loose {
+    /// The steps that wait on a read-through.
+    fills: Vec<usize>,
+    /// How long to wait before the commands are sent again.
+    delay: Option<Duration>,
 }
 
 /// The commands of one round that go to one cohort.
@@ -45,10 +55,11 @@ struct Part {
 }
 
 impl Router {
-    pub fn new(ring: Arc<Ring>, network: Network, metrics: Metrics) -> Self {
+    pub fn new(ring: Arc<Ring>, network: Network, clients: Clients, metrics: Metrics) -> Self {
         let empty = Routes { ring: Arc::new(Ring::empty(ring.cluster_id())), links: Vec::new() };
         let router = Self {
             network,
+            clients,
             metrics,
             routes: RwLock::new(Arc::new(empty)),
             epoch: watch::Sender::new(0),
@@ -88,8 +99,9 @@ impl Router {
 
     /// Answers the first waiting command, unless some steps come to wait on a read-through first.
     /// It returns those, which must be filled before any later command on their keys is sent.
-    pub async fn route(&self, exchange: &mut Exchange, header: Header) -> Vec<usize> {
-        let (mut fills, mut retry, started) = (Vec::new(), FIRST_RETRY, Instant::now());
+    pub async fn route(&self, exchange: &mut Exchange, reserve_ms: u32) -> Vec<usize> {
+        let mut header = Header { reserve_ms, tenant: exchange.tenant, has_waited: false };
+        let (mut loose, mut retry, mut started) = (Loose::default(), FIRST_RETRY, Instant::now());
         loop {
             let routes = self.routes.read().clone();
             let sent: Vec<_> = split(exchange, &routes.ring)
@@ -98,15 +110,26 @@ impl Router {
                 .collect();
             for (receipt, part) in sent {
                 let replies = receipt.await.unwrap_or(Err(LinkError::Lost));
-                receive(exchange, &part, replies, &mut fills, &self.metrics);
+                receive(exchange, &part, replies, &mut loose, &self.metrics);
             }
-            if exchange.is_ready() || !fills.is_empty() {
+            if exchange.is_ready() || !loose.fills.is_empty() {
                 self.metrics.note_round(started.elapsed());
-                return fills;
+                return loose.fills;
+            }
+            if !self.clients.is_current(header.tenant) {
+                let steps: Vec<_> = exchange.waiting().map(|waiting| waiting.step).collect();
+                steps.into_iter().for_each(|step| exchange.answer(step, &Reply::NO_TENANT));
+                return loose.fills;
+            }
+            if let Some(delay) = loose.delay.take() {
+                drop(routes);
+                tokio::time::sleep(delay).await;
+                (header.has_waited, started) = (true, Instant::now());
+                continue;
             }
             if started.elapsed() >= SILENCE_TIMEOUT {
                 self.metrics.failed_commands.inc_by(give_up(exchange, &routes.ring));
-                return fills;
+                return loose.fills;
             }
             let (epoch, mut epochs) = (routes.ring.epoch(), self.epoch.subscribe());
             drop(routes);
@@ -154,11 +177,16 @@ fn receive(
     exchange: &mut Exchange,
     part: &Part,
     result: Result<bytes::Bytes, LinkError>,
-    fills: &mut Vec<usize>,
+    loose: &mut Loose,
     metrics: &Metrics,
 ) {
     let keep = |step, reply: &[u8]| {
-        fills.extend(Reply::needs_fill(reply).then_some(step));
+        loose.fills.extend(Reply::needs_fill(reply).then_some(step));
+        if Reply::is_refusal(reply)
+            && let Ok(Reply::Delayed(us)) = record::decode(reply)
+        {
+            loose.delay = loose.delay.max(Some(Duration::from_micros(us)));
+        }
         !Reply::is_refusal(reply)
     };
     let result = result.and_then(|replies| {
@@ -218,7 +246,13 @@ mod tests {
             exchange.push(&Command { key, action });
         }
         let part = Part { owner: 0, steps: vec![0, 1, 2, 3], bytes: 0 };
-        receive(&mut exchange, &part, Err(LinkError::Lost), &mut Vec::new(), &Metrics::default());
+        receive(
+            &mut exchange,
+            &part,
+            Err(LinkError::Lost),
+            &mut Loose::default(),
+            &Metrics::default(),
+        );
         assert_eq!(Vec::from_iter(exchange.waiting().map(|waiting| waiting.step)), [1, 3]);
     }
 }

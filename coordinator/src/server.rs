@@ -1,15 +1,9 @@
 //! Starts a coordinator's listeners and tasks, and stops them.
 
-use std::{
-    net::SocketAddr,
-    sync::{
-        Arc,
-        atomic::{AtomicBool, Ordering::Relaxed},
-    },
-    time::Duration,
-};
+use std::{net::SocketAddr, sync::Arc, time::Duration};
 
 use tidecache_api::{
+    internal::TenantList,
     ring::Ring,
     v1::{self, ClusterStatus, Pool, cluster_server::ClusterServer, objects_server::ObjectsServer},
 };
@@ -17,7 +11,7 @@ use tidecache_crds::CacheClusterSpec;
 use tidecache_frontend::{
     Clients, grpc,
     net::{self, BindError, Network},
-    stream,
+    stream::{self, Streams},
 };
 use tokio::{net::TcpListener, sync::watch};
 use tokio_util::sync::CancellationToken;
@@ -34,7 +28,7 @@ use crate::{
     objects::ObjectsProxy,
     read_through::Filler,
     router::Router,
-    spread,
+    spread, tenants,
 };
 
 /// What each kind of buffer may take: large gRPC requests, their responses, and stream clients'.
@@ -67,6 +61,7 @@ impl Addresses {
 pub struct Surroundings<S> {
     pub cluster_id: String,
     pub spec: watch::Receiver<CacheClusterSpec>,
+    pub tenants: watch::Receiver<TenantList>,
     pub roster: watch::Receiver<Vec<Peer>>,
     /// How many coordinators are ready.
     pub coordinators: watch::Receiver<usize>,
@@ -152,6 +147,7 @@ impl Server {
         let Surroundings {
             cluster_id,
             spec,
+            mut tenants,
             roster,
             coordinators,
             election,
@@ -167,14 +163,25 @@ impl Server {
                 network.clone(),
             ))
         });
-        let (sources, metrics) =
-            (Sources { spec: spec.clone(), roster, election }, Metrics::default());
-        let router = Arc::new(Router::new(fleet.current_ring(), network.clone(), metrics.clone()));
+        clients.set_tenants(&tenants.borrow_and_update());
+        let (sources, metrics) = (
+            Sources { spec: spec.clone(), roster, election, tenants: tenants.clone() },
+            Metrics::default(),
+        );
+        let edge_sources =
+            Sources { tenants: watch::Sender::default().subscribe(), ..sources.clone() };
+        let router = Arc::new(Router::new(
+            fleet.current_ring(),
+            network.clone(),
+            clients.clone(),
+            metrics.clone(),
+        ));
         let filler = Filler::new(router.clone(), spec.clone());
         let backend =
             Arc::new(WholeCluster { fleet: fleet.clone(), filler, clients: clients.clone() });
 
-        let is_stopping = Arc::<AtomicBool>::default();
+        let streams = Streams::new(backend.clone(), BUFFER_BYTES);
+        let ports = tenants::ports::serve(streams.clone(), self.addresses.memcached, spec.clone());
         let stopping = CancellationToken::new();
         let (reporter, health) = tonic_health::server::health_reporter();
         let reflection = || {
@@ -204,16 +211,9 @@ impl Server {
             .add_service(reflection().build_v1alpha()?)
             .add_service(clients.guard(cluster))
             .add_service(clients.guard(ObjectsServer::new(ObjectsProxy::new(edge.clone()))))
-            .add_service(clients.guard(grpc::cache_service(backend.clone(), BUFFER_BYTES)));
+            .add_service(clients.guard(grpc::cache_service(backend, BUFFER_BYTES)));
         let incoming = grpc::incoming(self.grpc, clients.acceptor(), MAX_GRPC_CONNECTIONS);
         let grpc = spread::serve(routes, incoming, coordinators, &stopping);
-        let streams = stream::serve(
-            backend,
-            [self.resp, self.memcached],
-            clients.acceptor(),
-            BUFFER_BYTES,
-            is_stopping.clone(),
-        );
         let grpc = async {
             grpc.await?;
             // Busy RESP and memcached clients are let go after their next reply.
@@ -224,7 +224,7 @@ impl Server {
         };
         let stop = async {
             shutdown.await;
-            is_stopping.store(true, Relaxed);
+            streams.stop();
             stopping.cancel();
             tokio::time::sleep(STOP_TIMEOUT).await;
         };
@@ -232,9 +232,11 @@ impl Server {
             result = grpc => result?,
             result = control => result?,
             result = axum::serve(self.admin, admin::routes(admin)) => result?,
-            () = streams => {}
-            () = fleet.run(sources.clone(), store, &metrics) => {}
-            () = edge.run(sources, edge_store, &metrics) => {}
+            () = streams.serve([self.resp, self.memcached]) => {}
+            () = ports => {}
+            () = admit_tenants(tenants, clients) => {}
+            () = fleet.run(sources, store, &metrics) => {}
+            () = edge.run(edge_sources, edge_store, &metrics) => {}
             () = join_statuses(&fleet, &edge, &self.status) => {}
             () = router.follow(fleet.ring.subscribe()) => {}
             () = report_health(reporter, fleet.status.subscribe()) => {}
@@ -242,6 +244,13 @@ impl Server {
         }
         Ok(())
     }
+}
+
+async fn admit_tenants(mut lists: watch::Receiver<TenantList>, clients: &Clients) {
+    while lists.changed().await.is_ok() {
+        clients.set_tenants(&lists.borrow_and_update());
+    }
+    std::future::pending().await
 }
 
 async fn join_statuses(keys: &Fleet, edge: &Fleet, both: &watch::Sender<ClusterStatus>) {

@@ -11,7 +11,7 @@ use tidecache_api::{
     internal::Report,
     ring::{Member, Ports, Ring},
     slot::SLOT_COUNT,
-    v1::{ClusterStatus, CohortState, CohortStatus, Migration, Pool},
+    v1::{ClusterStatus, CohortState, CohortStatus, Migration, Pool, TenantStatus},
 };
 use tidecache_crds::PoolSpec;
 use tidecache_scaling::Load;
@@ -81,6 +81,7 @@ pub struct Cohort {
     /// Its launcher is not stopping it.
     pub is_listed: bool,
     pub site: Site,
+    pub tenants: Vec<TenantStatus>,
 }
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
@@ -94,6 +95,10 @@ pub enum Health {
 }
 
 impl Cohort {
+    pub fn tenant(&self, name: &str) -> Option<&TenantStatus> {
+        self.tenants.iter().find(|tenant| tenant.name == name)
+    }
+
     fn with_addresses(&self) -> CohortStatus {
         let Some(member) = &self.member else { return self.status.clone() };
         let Ports { grpc, resp, memcached, s3, .. } = member.ports;
@@ -279,7 +284,8 @@ impl View {
             ..known
         });
         let site = peer.map(|peer| peer.site.clone()).unwrap_or_default();
-        Cohort { status, has_ring, is_listed: peer.is_some(), site, ..Cohort::default() }
+        let tenants = report.map(|report| report.tenants.clone()).unwrap_or_default();
+        Cohort { status, has_ring, is_listed: peer.is_some(), site, tenants, ..Cohort::default() }
     }
 }
 

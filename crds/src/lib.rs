@@ -9,6 +9,7 @@ pub mod pods;
 mod security;
 mod spec;
 mod status;
+mod tenant;
 mod units;
 mod validate;
 
@@ -20,6 +21,7 @@ pub use spec::{
     CacheCluster, CacheClusterSpec, Cohorts, Coordinators, Eviction, Index, Policy, PoolSpec,
     ReadThrough, Scaling,
 };
-pub use status::CacheClusterStatus;
+pub use status::{CacheClusterStatus, TenantFigures};
+pub use tenant::Tenant;
 pub use units::{Size, Span};
 pub use validate::Problem;

@@ -9,7 +9,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    CacheClusterStatus, Edge, Observability, Opaque, PodSettings, Security, Size, Span,
+    CacheClusterStatus, Edge, Observability, Opaque, PodSettings, Security, Size, Span, Tenant,
     validate::{
         self, CAPACITY, MAX_COHORTS, MAX_COORDINATORS, MAX_URL_CHARS, SCALE_IN_AFTER, TIMEOUT, TTL,
         URL,
@@ -54,6 +54,7 @@ use crate::{
     printcolumn(name = "Age", type_ = "date", json_path = ".metadata.creationTimestamp")
 )]
 #[serde(default, rename_all = "camelCase")]
+#[schemars(extend("x-kubernetes-validations" = [validate::tenants::shares_fit_cel()]))]
 pub struct CacheClusterSpec {
     /// The cache nodes.
     pub cohorts: Cohorts,
@@ -63,6 +64,9 @@ pub struct CacheClusterSpec {
     pub scaling: Scaling,
     /// An HTTP service that fills misses.
     pub read_through: ReadThrough,
+    /// Clients that each have their own credentials, keys and share of the memory.
+    #[schemars(length(max = validate::tenants::MAX_TENANTS), extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = ["name"], "x-kubernetes-validations" = validate::tenants::list_cel()))]
+    pub tenants: Vec<Tenant>,
     /// Erasure-coded buckets, served over S3 and gRPC.
     pub edge: Edge,
     /// Credentials, TLS and the network.
@@ -121,7 +125,7 @@ pub struct Cohorts {
     #[schemars(range(min = 1, max = MAX_COHORTS))]
     pub max: i32,
     /// The memory of one cohort's store, with its index and allocator slack.
-    #[schemars(extend("x-kubernetes-validations" = [CAPACITY.cel()]))]
+    #[schemars(extend("maxLength" = validate::tenants::MAX_SHARE_CHARS, "x-kubernetes-validations" = [CAPACITY.cel()]))]
     pub capacity: Size,
     /// How many cohorts hold each range. With 2, a write is acknowledged by both, and there are
     /// at least two cohorts.
@@ -160,6 +164,7 @@ pub enum Index {
 pub enum Eviction {
     S3Fifo,
     Lru,
+    SegmentedLru,
 }
 
 impl Cohorts {
@@ -233,7 +238,8 @@ pub enum Policy {
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(default, rename_all = "camelCase")]
 pub struct ReadThrough {
-    /// What to GET on a miss, with {key} where the escaped key goes. Empty turns read-through off.
+    /// What to GET on a miss, with {key} where the escaped key goes, and perhaps {keySpace}. Empty
+    /// turns read-through off.
     #[schemars(length(max = MAX_URL_CHARS), extend("x-kubernetes-validations" = [URL.cel()]))]
     pub url: String,
     /// How long a fetched value is kept. 0s keeps it until it is evicted.

@@ -32,4 +32,25 @@ pub struct CacheClusterStatus {
     pub fill_percent: i32,
     /// The entries that today's cohorts have evicted for lack of room.
     pub evictions: i64,
+    /// Those of spec.tenants.
+    pub tenants: Vec<TenantFigures>,
+}
+
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(default, rename_all = "camelCase")]
+pub struct TenantFigures {
+    pub name: String,
+    /// The Secret with its password.
+    pub credentials_secret: String,
+    /// Why that cannot be used, if so.
+    #[serde(skip_serializing_if = "String::is_empty")]
+    pub problem: String,
+    /// Its part of the entries that it holds.
+    pub charged_bytes: i64,
+    /// The part of them that other tenants are charged.
+    pub saved_bytes: i64,
+    /// The share of its reads that were hits.
+    pub hit_percent: i32,
+    /// The share of its writes and shared hits that caused more than one eviction.
+    pub ripple_percent: i32,
 }

@@ -10,10 +10,12 @@ use std::{
 
 use aws_lc_rs::constant_time::verify_slices_are_equal;
 use base64::{Engine, prelude::BASE64_STANDARD as BASE64};
+use parking_lot::RwLock;
+use tidecache_api::{internal::TenantList, tenant::TenantId};
 use tidecache_protocols::SignIn;
 use tidecache_secret::Secret;
 
-use crate::{grpc::Guarded, net::Acceptor};
+use crate::{grpc::Guarded, net::Acceptor, tenants::Directory};
 
 /// The username if the Secret has none. Redis clients may always use it.
 const DEFAULT_USER: &str = "default";
@@ -23,6 +25,7 @@ const DEFAULT_USER: &str = "default";
 pub struct Clients {
     acceptor: Acceptor,
     secret: Option<Arc<Secret<Credentials>>>,
+    tenants: Arc<RwLock<Directory>>,
     refusals: Arc<AtomicU64>,
 }
 
@@ -37,16 +40,14 @@ impl Clients {
     /// From the folders of the two Secrets.
     pub fn new(credentials: Option<PathBuf>, tls: Option<PathBuf>) -> Result<Self, String> {
         let read = |secret: &Secret<Credentials>| {
-            let passwords = [secret.word("password")?]
-                .into_iter()
-                .chain(secret.optional_word("previousPassword")?);
+            let passwords = tidecache_secret::passwords(&|key| secret.read(key))?;
             let username = secret.optional_word("username")?.unwrap_or(DEFAULT_USER.to_owned());
-            Ok(Credentials { username, passwords: passwords.collect() })
+            Ok(Credentials { username, passwords })
         };
         let clients = Self {
             acceptor: tls.map(Acceptor::in_folder).transpose()?.unwrap_or_default(),
             secret: credentials.map(|folder| Secret::new(folder, read).into()),
-            refusals: Arc::default(),
+            ..Self::default()
         };
         clients.credentials().map(|_| clients)
     }
@@ -59,9 +60,34 @@ impl Clients {
         self.secret.as_deref().map(Secret::get).transpose()
     }
 
-    #[inline]
-    pub fn sign_in(&self) -> Option<&dyn SignIn> {
-        self.secret.is_some().then_some(self)
+    /// Lets these sign in, unless the list is older than the last.
+    pub fn set_tenants(&self, list: &TenantList) {
+        self.tenants.write().update(list);
+    }
+
+    /// Whether it has not been removed.
+    pub fn is_current(&self, tenant: TenantId) -> bool {
+        tenant == TenantId::OWN || self.tenants.read().get(tenant).is_some()
+    }
+
+    /// The name of a tenant's key space, unless it has been removed.
+    pub fn key_space(&self, tenant: TenantId) -> Option<String> {
+        match tenant {
+            TenantId::OWN => Some(tidecache_api::tenant::OWN_NAME.to_owned()),
+            _ => self.tenants.read().get(tenant).map(|known| known.terms.key_space.clone()),
+        }
+    }
+
+    /// Completes when the tenant is removed, which ends its connections: its name may be reused.
+    pub fn removal(&self, tenant: TenantId) -> impl Future<Output = ()> + use<> {
+        let known = self.tenants.read().get(tenant).map(|known| known.removal.clone());
+        async move {
+            match known {
+                _ if tenant == TenantId::OWN => std::future::pending().await,
+                Some(removal) => removal.cancelled().await,
+                None => {}
+            }
+        }
     }
 
     /// How often credentials have been wrong.
@@ -79,34 +105,54 @@ impl Clients {
         Guarded::new(service, self.clone())
     }
 
-    /// Whether the headers have `Bearer` or `Basic` credentials, if any are needed.
-    pub fn admits_request(&self, headers: &http::HeaderMap) -> bool {
-        let Some(sign_in) = self.sign_in() else { return true };
-        let header = headers.get(http::header::AUTHORIZATION).and_then(|value| value.to_str().ok());
-        match header.and_then(|header| header.split_once(' ')) {
-            Some((scheme, password)) if scheme.eq_ignore_ascii_case("bearer") => {
-                sign_in.admits(None, password.as_bytes())
+    /// Whose `Bearer` or `Basic` credentials the headers have, if they are right or none are needed.
+    pub fn identify_request(&self, headers: &http::HeaderMap) -> Option<TenantId> {
+        let Some(header) = headers.get(http::header::AUTHORIZATION).filter(|_| self.is_possible())
+        else {
+            return (!self.is_required()).then_some(TenantId::OWN);
+        };
+        match header.to_str().ok()?.split_once(' ')? {
+            (scheme, password) if scheme.eq_ignore_ascii_case("bearer") => {
+                self.identify(None, password.as_bytes())
             }
-            Some((scheme, encoded)) if scheme.eq_ignore_ascii_case("basic") => {
+            (scheme, encoded) if scheme.eq_ignore_ascii_case("basic") => {
                 let pair = BASE64.decode(encoded).unwrap_or_default();
                 let mut parts = pair.splitn(2, |&byte| byte == b':');
-                sign_in.admits(parts.next(), parts.next().unwrap_or_default())
+                self.identify(parts.next(), parts.next().unwrap_or_default())
             }
-            _ => false,
+            _ => None,
         }
     }
-}
 
-impl SignIn for Clients {
-    fn admits(&self, user: Option<&[u8]>, password: &[u8]) -> bool {
-        let is_right = self.credentials().ok().flatten().is_some_and(|known| {
+    fn is_own(&self, user: Option<&[u8]>, password: &[u8]) -> bool {
+        self.credentials().ok().flatten().is_some_and(|known| {
             let is_known =
                 |known: &String| verify_slices_are_equal(known.as_bytes(), password).is_ok();
             user.is_none_or(|user| {
                 user == known.username.as_bytes() || user == DEFAULT_USER.as_bytes()
             }) && known.passwords.iter().any(is_known)
-        });
-        self.refusals.fetch_add(u64::from(!is_right), Relaxed);
-        is_right
+        })
+    }
+}
+
+impl SignIn for Clients {
+    #[inline]
+    fn is_required(&self) -> bool {
+        self.secret.is_some()
+    }
+
+    fn is_possible(&self) -> bool {
+        self.is_required() || !self.tenants.read().is_empty()
+    }
+
+    fn is_tenant(&self, user: &[u8]) -> bool {
+        self.tenants.read().has(user)
+    }
+
+    fn identify(&self, user: Option<&[u8]>, password: &[u8]) -> Option<TenantId> {
+        let tenant = self.tenants.read().identify(user, password);
+        let found = tenant.or_else(|| self.is_own(user, password).then_some(TenantId::OWN));
+        self.refusals.fetch_add(u64::from(found.is_none() && self.is_possible()), Relaxed);
+        found
     }
 }

@@ -7,12 +7,15 @@ use tidecache_api::{
     record::{self, Malformed},
     reply::{Fault, Reply},
     slot::Slot,
+    tenant::TenantId,
 };
 
 /// Commands in the order the client sent them. They may be answered in any order, and their
 /// replies are taken in order. Both are kept as the hop encodes them.
 #[derive(Default)]
 pub struct Exchange {
+    /// Whose all the commands are.
+    pub tenant: TenantId,
     commands: Vec<u8>,
     steps: Vec<Step>,
     chunks: Vec<Chunk>,
@@ -59,6 +62,10 @@ pub struct Answer<'a> {
 }
 
 impl Exchange {
+    pub fn of(tenant: TenantId) -> Self {
+        Self { tenant, ..Self::default() }
+    }
+
     /// Adds a command.
     #[inline]
     pub fn push(&mut self, command: &Command) {

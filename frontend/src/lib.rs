@@ -13,18 +13,23 @@ mod frames;
 pub mod grpc;
 pub mod net;
 pub mod stream;
+mod tenants;
 pub mod traces;
 
 pub use clients::{Clients, Credentials};
 pub use exchange::{Answer, Exchange, Waiting};
 pub use frames::FrameReader;
+pub use tenants::password_digest;
+use tidecache_api::{reply::Sink, tenant::TenantId};
 
 /// Runs commands.
 pub trait Backend: tidecache_protocols::Host + Send + Sync + 'static {
+    fn clients(&self) -> &Clients;
+
     /// Answers at least one waiting command, and as many more as is convenient. Commands on one
     /// slot take effect in order.
     fn advance(&self, exchange: &mut Exchange) -> impl Future<Output = ()> + Send;
 
     /// Runs a prefix of the packed commands, if that needs no waiting.
-    fn run_now(&self, _commands: &[u8], _replies: &mut impl tidecache_api::reply::Sink) {}
+    fn run_now(&self, _: TenantId, _commands: &[u8], _replies: &mut impl Sink) {}
 }

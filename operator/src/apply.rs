@@ -1,6 +1,9 @@
 //! The operator's writes to the API server.
 
-use std::{collections::HashMap, fmt::Debug};
+use std::{
+    collections::{BTreeSet, HashMap},
+    fmt::Debug,
+};
 
 use k8s_openapi::{
     NamespaceResourceScope,
@@ -15,7 +18,7 @@ use kube::{
 use serde::{Serialize, de::DeserializeOwned};
 use serde_json::json;
 use tidecache_api::{labels, names, v1::Pool};
-use tidecache_crds::{CacheCluster, CacheClusterStatus, pods};
+use tidecache_crds::{CacheCluster, CacheClusterStatus, Tenant, pods};
 use tidecache_frontend::net::Network;
 use tidecache_scaling::Action;
 
@@ -85,6 +88,8 @@ pub struct Writer {
     recorder: Recorder,
     /// For each owned object, what was last applied and the version that gave.
     applied: HashMap<(String, String), (String, Option<String>)>,
+    /// Those for which it may have made a Secret.
+    tenants: BTreeSet<String>,
 }
 
 impl Writer {
@@ -94,6 +99,7 @@ impl Writer {
             client,
             namespace,
             applied: HashMap::new(),
+            tenants: BTreeSet::new(),
         }
     }
 
@@ -112,12 +118,13 @@ impl Writer {
             (&objects.cluster.uid().unwrap_or_default(), &objects.cluster.spec.security);
         if security.credentials_secret.is_empty() && !security.allow_anonymous {
             self.ensure(
-                objects.secret(objects.credentials_name(), secrets::new_credentials()),
+                objects.secret(objects.credentials_name(), secrets::new_credentials("default")),
                 uid,
                 false,
             )
             .await?;
         }
+        self.ensure_tenants_secrets(objects, uid).await?;
         self.ensure_if(security.network_policy.enabled, objects.network_policy(), uid).await?;
         self.ensure(objects.budget(Role::Coordinator, 0), uid, true).await?;
         for (pool, size) in Pool::ALL.into_iter().zip(sizes) {
@@ -137,6 +144,36 @@ impl Writer {
         }
         self.ensure(objects.lease(), uid, false).await?;
         self.ensure(objects.deployment(), uid, true).await
+    }
+
+    /// A former tenant's Secret is removed, so that a later one of that name has another password.
+    async fn ensure_tenants_secrets(
+        &mut self,
+        objects: Objects<'_>,
+        uid: &str,
+    ) -> Result<(), Error> {
+        let (cluster, name) = (objects.cluster, objects.cluster.name_any());
+        let listed =
+            cluster.status.iter().flat_map(|status| &status.tenants).map(|tenant| &tenant.name);
+        self.tenants
+            .extend(listed.chain(cluster.spec.tenants.iter().map(|tenant| &tenant.name)).cloned());
+        for tenant in self.tenants.clone() {
+            let secret = objects.secret(
+                Tenant::usual_secret_name(&name, &tenant),
+                secrets::new_credentials(&tenant),
+            );
+            match cluster.spec.tenants.iter().find(|wanted| wanted.name == tenant) {
+                Some(wanted) if wanted.credentials_secret.is_empty() => {
+                    self.ensure(secret, uid, false).await?
+                }
+                Some(_) => {}
+                None => {
+                    self.ensure_if(false, secret, uid).await?;
+                    self.tenants.remove(&tenant);
+                }
+            }
+        }
+        Ok(())
     }
 
     /// Makes or renews the certificates of mutual TLS, unless it is paused. Returns how to reach

@@ -18,7 +18,7 @@ use tidecache_api::{
 };
 use tidecache_crds::{CacheCluster, CacheClusterStatus, pods};
 use tidecache_frontend::net::Network;
-use tidecache_scaling::{Action, Policy, spec_of};
+use tidecache_scaling::{Action, Launched, Policy, spec_of};
 use tokio::{sync::watch, time::Instant};
 use tokio_util::task::AbortOnDropHandle;
 
@@ -139,15 +139,12 @@ impl Controller {
         cluster: &CacheCluster,
         load: Option<&ClusterStatus>,
     ) -> Result<(), Error> {
-        let operator = self.operator.clone();
-        let objects = Objects { cluster, operator: &operator };
+        let objects = Objects { cluster, operator: &self.operator };
         let (generation, uid) = (cluster.metadata.generation, cluster.uid().unwrap_or_default());
         // A cohort that is wanted and not yet running must not make room for the next eviction.
         let sizes = Pool::ALL.map(|pool| {
             let members = [self.status.cohorts, self.status.edge_cohorts][pool as usize] as usize;
-            let launched = self.pods.launched(&uid, pool, "");
-            let kept = launched.iter().filter(|cohort| !cohort.draining).count();
-            members.max(kept).max(spec_of(pool, &cluster.spec).min)
+            members.max(self.pods.kept(&uid, pool)).max(spec_of(pool, &cluster.spec).min)
         });
         let is_due = self.ensured.is_none_or(|(last_generation, last_sizes, at)| {
             (last_generation, last_sizes) != (generation, sizes)
@@ -167,32 +164,19 @@ impl Controller {
             self.policies = Default::default();
             return result;
         }
-        for pool in Pool::ALL {
-            result = result.and(self.scale(objects, pool, load).await);
+        for (pool, policy) in Pool::ALL.into_iter().zip(&mut self.policies) {
+            let decide = |launched: &[Launched]| {
+                let load = load.map(|load| load.pool(pool));
+                policy.decide(
+                    &spec_of(pool, &cluster.spec),
+                    launched,
+                    load.as_ref(),
+                    self.started.elapsed(),
+                )
+            };
+            result = result.and(scale(&self.writer, &mut self.pods, objects, pool, decide).await);
         }
         result
-    }
-
-    async fn scale(
-        &mut self,
-        objects: Objects<'_>,
-        pool: Pool,
-        load: Option<&ClusterStatus>,
-    ) -> Result<(), Error> {
-        let uid = objects.cluster.uid().unwrap_or_default();
-        let ended = self
-            .pods
-            .cohorts(&uid, pool)
-            .filter(|pod| !pods::is_live(pod) && pod.metadata.deletion_timestamp.is_none());
-        let mut actions: Vec<_> = ended.map(|pod| Action::Remove(pod.name_any())).collect();
-        let launched = self.pods.launched(&uid, pool, &objects.cohort_template(pool));
-        let (spec, load) = (spec_of(pool, &objects.cluster.spec), load.map(|load| load.pool(pool)));
-        let policy = &mut self.policies[pool as usize];
-        actions.extend(policy.decide(&spec, &launched, load.as_ref(), self.started.elapsed()));
-        for action in actions {
-            self.writer.act(objects, &mut self.pods, pool, action).await?;
-        }
-        Ok(())
     }
 
     async fn note(&mut self, cluster: &CacheCluster, result: Result<(), Error>) {
@@ -253,9 +237,15 @@ impl Controller {
             },
             Some(_) => status,
         };
-        let sizes = |status: &CacheClusterStatus| (status.cohorts, status.edge_cohorts);
-        let is_news =
-            status.conditions != self.status.conditions || sizes(&status) != sizes(&self.status);
+        let outline = |status: &CacheClusterStatus| {
+            let secrets = status
+                .tenants
+                .iter()
+                .map(|t| [&t.credentials_secret, &t.problem].map(String::clone));
+            (status.cohorts, status.edge_cohorts, Vec::from_iter(secrets))
+        };
+        let is_news = status.conditions != self.status.conditions
+            || outline(&status) != outline(&self.status);
         if !is_news
             && (status == self.status || self.status_written.elapsed() < WRITE_FIGURES_EVERY)
         {
@@ -272,6 +262,26 @@ impl Controller {
         (self.status, self.status_written) = (status, Instant::now());
         Ok(())
     }
+}
+
+/// Removes a pool's ended pods, and does what its policy decides.
+async fn scale(
+    writer: &Writer,
+    known: &mut Pods,
+    objects: Objects<'_>,
+    pool: Pool,
+    decide: impl FnOnce(&[Launched]) -> Vec<Action>,
+) -> Result<(), Error> {
+    let uid = objects.cluster.uid().unwrap_or_default();
+    let ended = known
+        .cohorts(&uid, pool)
+        .filter(|pod| !pods::is_live(pod) && pod.metadata.deletion_timestamp.is_none());
+    let mut actions: Vec<_> = ended.map(|pod| Action::Remove(pod.name_any())).collect();
+    actions.extend(decide(&known.launched(&uid, pool, &objects.cohort_template(pool))));
+    for action in actions {
+        writer.act(objects, known, pool, action).await?;
+    }
+    Ok(())
 }
 
 /// The condition of this type, if it is true.

@@ -75,6 +75,13 @@ impl Pods {
         self.with_role(Role::Cohort(pool)).filter(move |pod| pods::is_owned_by(&pod.metadata, uid))
     }
 
+    /// How many of them are live and not draining.
+    pub fn kept(&self, uid: &str, pool: Pool) -> usize {
+        let is_kept =
+            |pod: &&Pod| pods::is_live(pod) && !pod.annotations().contains_key(labels::DRAIN);
+        self.cohorts(uid, pool).filter(is_kept).count()
+    }
+
     /// The live cohorts as the policy sees them. `template` is today's digest of their spec.
     pub fn launched(&self, uid: &str, pool: Pool, template: &str) -> Vec<Launched> {
         let launched = |pod: &Pod| Launched {

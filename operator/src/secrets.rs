@@ -24,9 +24,9 @@ const PASSWORD_CHARS: usize = 32;
 
 pub type Keys = BTreeMap<&'static str, String>;
 
-pub fn new_credentials() -> Keys {
+pub fn new_credentials(username: &str) -> Keys {
     let password = Alphanumeric.sample_string(&mut rand::rng(), PASSWORD_CHARS);
-    [("username", "default".to_owned()), ("password", password)].into()
+    [("username", username.to_owned()), ("password", password)].into()
 }
 
 fn text(secret: &Secret, key: &str) -> Result<String, String> {

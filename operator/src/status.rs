@@ -9,7 +9,7 @@ use k8s_openapi::{
 };
 use kube::ResourceExt;
 use tidecache_api::v1::{ClusterStatus, CohortState, CohortStatus, Pool};
-use tidecache_crds::{CacheCluster, CacheClusterStatus, pods};
+use tidecache_crds::{CacheCluster, CacheClusterStatus, Tenant, TenantFigures, pods};
 use tidecache_scaling::{Pressure, spec_of};
 
 use crate::{objects::Role, observe::Pods};
@@ -71,7 +71,28 @@ impl Observed<'_> {
             fill_percent: (100 * total(|cohort| cohort.used_bytes)
                 / total(|cohort| cohort.capacity_bytes).max(1)) as i32,
             evictions: total(|cohort| cohort.evictions),
+            tenants: self
+                .cluster
+                .spec
+                .tenants
+                .iter()
+                .map(|tenant| self.figures_of(tenant))
+                .collect(),
             ..CacheClusterStatus::default()
+        }
+    }
+
+    fn figures_of(&self, tenant: &Tenant) -> TenantFigures {
+        let mut all = self.load.iter().flat_map(|load| &load.tenants);
+        let status = all.find(|status| status.name == tenant.name).cloned().unwrap_or_default();
+        TenantFigures {
+            credentials_secret: tenant.secret_name(&self.cluster.name_any()),
+            charged_bytes: status.charged_bytes as i64,
+            saved_bytes: status.saved_bytes as i64,
+            hit_percent: (100.0 * status.hit_ratio).round() as i32,
+            ripple_percent: (100.0 * status.ripple_ratio()).round() as i32,
+            name: tenant.name.clone(),
+            problem: status.problem,
         }
     }
 

@@ -11,7 +11,7 @@ mod walk;
 
 use std::sync::Arc;
 
-use tidecache_api::{command::Command, reply::Reply, ring::Ring};
+use tidecache_api::{command::Command, reply::Reply, ring::Ring, tenant::TenantId};
 
 /// One call of [`Session::parse`] stops after this many commands, or this much input or output.
 const MAX_PARSED_COMMANDS: usize = 1024;
@@ -49,6 +49,9 @@ pub trait Session: Send + Sync + 'static {
 
     /// Whether the client has yet to give the credentials that the host asks for.
     fn is_stranger(&self, host: &impl Host) -> bool;
+
+    /// Whose the commands of the last [`Self::parse`] are.
+    fn tenant(&self) -> TenantId;
 }
 
 /// What a call of [`Session::parse`] did.
@@ -82,18 +85,26 @@ pub trait Host {
     /// The longest value that it takes.
     fn max_value_bytes(&self) -> usize;
 
-    fn facts(&self) -> Facts;
+    fn facts(&self, tenant: TenantId) -> Facts;
 
-    /// What checks credentials, if clients need any.
-    fn sign_in(&self) -> Option<&dyn SignIn>;
+    fn sign_in(&self) -> &impl SignIn;
 }
 
 /// Checks a client's credentials.
 pub trait SignIn {
-    fn admits(&self, user: Option<&[u8]>, password: &[u8]) -> bool;
+    /// Otherwise a client that gives none is one of the cluster's own.
+    fn is_required(&self) -> bool;
+
+    /// Whether it has any credentials to check: the cluster's, or a tenant's.
+    fn is_possible(&self) -> bool;
+
+    fn is_tenant(&self, user: &[u8]) -> bool;
+
+    fn identify(&self, user: Option<&[u8]>, password: &[u8]) -> Option<TenantId>;
 }
 
-/// What `INFO` and `stats` report: a cohort's own figures, or the whole cluster's.
+/// What `INFO` and `stats` report: a cohort's own figures, or the whole cluster's. A tenant is told
+/// only of itself.
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Facts {
     pub entries: u64,

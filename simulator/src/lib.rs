@@ -5,6 +5,7 @@
 
 pub mod faults;
 pub mod scaling;
+pub mod sharing;
 
 use std::net::SocketAddr;
 

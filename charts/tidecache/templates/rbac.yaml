@@ -28,10 +28,10 @@ rules:
   - apiGroups: [""]
     resources: [serviceaccounts]
     verbs: [get, create, patch]
-  # For each cluster's password and certificates. It cannot list or watch Secrets.
+  # For each cluster's passwords and certificates. It cannot list or watch Secrets.
   - apiGroups: [""]
     resources: [secrets]
-    verbs: [get, create, patch]
+    verbs: [get, create, patch, delete]
   # The operator can grant coordinators only what it has itself, so it has update too.
   - apiGroups: [""]
     resources: [configmaps]

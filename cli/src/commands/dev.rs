@@ -75,17 +75,14 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
         .prefix("tidecache-secrets-")
         .permissions(Permissions::from_mode(0o700))
         .tempdir()?;
-    let (mut read, mut spec) = (None, CacheClusterSpec::default());
+    let (mut read, mut spec, mut name) = (None, CacheClusterSpec::default(), "dev".to_owned());
     if let Some(path) = &args.file {
         let named = || path.display().to_string();
-        let manifest = read.insert(manifest::read(path).with_context(named)?);
-        spec = prepare(manifest.0.spec.clone(), manifest.1.clone(), secrets_folder.path())
+        let (cluster, secrets) = read.insert(manifest::read(path).with_context(named)?);
+        name = cluster.metadata.name.clone().unwrap_or(name);
+        spec = prepare(&name, cluster.spec.clone(), secrets.clone(), secrets_folder.path())
             .with_context(named)?;
     }
-    let name = read
-        .as_ref()
-        .and_then(|(cluster, _)| cluster.metadata.name.clone())
-        .unwrap_or("dev".to_owned());
     let (edge, security) = (spec.edge.clone(), spec.security.clone());
     process::prepare_server("info");
     let stop = process::termination()?;
@@ -137,7 +134,8 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
         }
         match args.file.as_deref().filter(|path| path.is_file()).zip(read) {
             Some((path, (cluster, secrets))) => {
-                follow_manifest(path, (cluster.spec, secrets), secrets_folder.path(), &spec).await
+                follow_manifest(&name, path, (cluster.spec, secrets), secrets_folder.path(), &spec)
+                    .await
             }
             None => std::future::pending().await,
         }
@@ -153,16 +151,18 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
 
 /// The spec to run, once its Secrets are in the folder.
 fn prepare(
+    name: &str,
     mut spec: CacheClusterSpec,
     given: Secrets,
     folder: &Path,
 ) -> anyhow::Result<CacheClusterSpec> {
     origins::check_distinct(&spec.edge)?;
-    secrets::provide(&mut spec, given, folder).map(|()| spec)
+    secrets::provide(name, &mut spec, given, folder).map(|()| spec)
 }
 
 /// Applies each valid edit. After a wrong one, the cluster stays as it was.
 async fn follow_manifest(
+    name: &str,
     path: &Path,
     first: (CacheClusterSpec, Secrets),
     secrets_folder: &Path,
@@ -181,7 +181,7 @@ async fn follow_manifest(
         match read.clone().map_err(anyhow::Error::msg).and_then(|(edited, given)| {
             let is_same = edited.security == spec.borrow().security;
             anyhow::ensure!(is_same, "spec.security takes effect only when dev starts");
-            prepare(edited, given, secrets_folder)
+            prepare(name, edited, given, secrets_folder)
         }) {
             Ok(edited) => {
                 tracing::info!("applying the edit to {}", path.display());

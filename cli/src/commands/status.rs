@@ -2,7 +2,7 @@
 
 use indicatif::BinaryBytes;
 use tidecache_api::v1::{
-    ClusterStatus, CohortStatus, Pool, StatusRequest, cluster_client::ClusterClient,
+    ClusterStatus, CohortStatus, Pool, StatusRequest, TenantStatus, cluster_client::ClusterClient,
 };
 
 use crate::{
@@ -77,11 +77,45 @@ pub fn table(status: &ClusterStatus) -> String {
         format!("not ready{reasons}")
     };
     format!(
-        "{}{rows}epoch {}, {readiness}\n{}{}",
+        "{}{rows}epoch {}, {readiness}\n{}{}{}",
         line(header.map(String::from)),
         status.epoch,
         key_notes(status),
-        origin_notes(status)
+        origin_notes(status),
+        tenant_table(&status.tenants)
+    )
+}
+
+fn tenant_table(tenants: &[TenantStatus]) -> String {
+    let Some(width) = tenants.iter().map(|tenant| tenant.name.len().max("TENANT".len())).max()
+    else {
+        return String::new();
+    };
+    let line = |name: &str, cells: [String; 8]| {
+        format!("{name:width$}{}\n", cells.map(|cell| format!("{cell:>12}")).concat())
+    };
+    let row = |tenant: &TenantStatus| {
+        let [share, charged, saved] =
+            [tenant.share_bytes, tenant.charged_bytes, tenant.saved_bytes]
+                .map(|bytes| BinaryBytes(bytes).to_string());
+        let [hits, ripples] =
+            [tenant.hit_ratio, tenant.ripple_ratio()].map(|ratio| format!("{:.1}%", 100.0 * ratio));
+        let (entries, rate) =
+            (tenant.entries.to_string(), format!("{:.0}", tenant.requests_per_second));
+        line(
+            &tenant.name,
+            [entries, share, charged, saved, hits, rate, tenant.evictions.to_string(), ripples],
+        )
+    };
+    let header =
+        ["ENTRIES", "SHARE", "CHARGED", "SAVED", "HITS", "REQUESTS/S", "EVICTIONS", "RIPPLES"];
+    let troubled = tenants.iter().filter(|tenant| !tenant.problem.is_empty());
+    let notes =
+        troubled.map(|TenantStatus { name, problem, .. }| format!("tenant {name}: {problem}\n"));
+    format!(
+        "\n{}{}",
+        line("TENANT", header.map(String::from)),
+        String::from_iter(tenants.iter().map(row).chain(notes))
     )
 }
 

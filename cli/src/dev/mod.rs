@@ -5,6 +5,7 @@ mod children;
 pub mod lifeline;
 pub mod origins;
 pub mod secrets;
+mod tenants;
 
 use std::{net::SocketAddr, path::Path, time::Duration};
 
@@ -93,6 +94,7 @@ impl Cluster {
             |ring| ring.cluster_id().to_owned(),
         );
         let s3 = self.s3.0.into_std()?;
+        let tenants = tenants::follow(self.spec.clone(), &self.folders.secrets);
         let mut children =
             Children::new(&self.name, &cluster_id, s3.try_clone()?.into(), self.folders)?;
         let (_leads, is_leader) = watch::channel(true);
@@ -100,6 +102,7 @@ impl Cluster {
         let surroundings = Surroundings {
             cluster_id,
             spec: self.spec,
+            tenants,
             roster: children.roster(),
             coordinators: watch::channel(1).1,
             election: Election::decided_by(is_leader),

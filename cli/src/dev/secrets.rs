@@ -6,7 +6,7 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use anyhow::{Context, bail};
+use anyhow::{Context, anyhow, bail};
 use tempfile::TempDir;
 use tidecache_crds::{CacheClusterSpec, Security, manifest::Secrets};
 
@@ -25,12 +25,14 @@ fn environment() -> Option<Vec<(String, Vec<u8>)>> {
 /// served with them. An S3 origin whose Secret is not among those given is changed to use the
 /// credentials in the environment, if there are any.
 pub fn provide(
+    cluster: &str,
     spec: &mut CacheClusterSpec,
     mut given: Secrets,
     folder: &Path,
 ) -> anyhow::Result<()> {
     let staged = TempDir::with_prefix_in(".", folder)?;
-    let CacheClusterSpec { edge, security, .. } = spec;
+    name_tenants_secrets(cluster, spec, &mut given)?;
+    let CacheClusterSpec { edge, security, tenants, .. } = spec;
     if let Some(keys) = environment() {
         let origins = edge.buckets.iter_mut().flat_map(|bucket| &mut bucket.origins);
         for origin in origins
@@ -41,8 +43,13 @@ pub fn provide(
         given.insert(ENVIRONMENT.to_owned(), keys.into_iter().collect());
     }
     let for_clients = [&security.credentials_secret, &security.tls_secret].map(String::as_str);
-    let names: BTreeSet<_> =
-        edge.secrets().into_iter().chain(for_clients).filter(|name| !name.is_empty()).collect();
+    let names: BTreeSet<_> = edge
+        .secrets()
+        .into_iter()
+        .chain(for_clients)
+        .chain(tenants.iter().map(|tenant| &*tenant.credentials_secret))
+        .filter(|name| !name.is_empty())
+        .collect();
     for &name in &names {
         let Some(keys) = given.get(name) else {
             bail!("there is no Secret {name}; add it to the file as another YAML document");
@@ -53,6 +60,27 @@ pub fn provide(
     Folders { secrets: staged.path().into(), internal_tls: None }.flags(security).open()?;
     let staged = staged.keep();
     names.iter().try_for_each(|name| point(&folder.join(name), &staged.join(name)))?;
+    Ok(())
+}
+
+/// In a cluster that asks for no credentials, a tenant with no Secret has its name as its password.
+fn name_tenants_secrets(
+    cluster: &str,
+    spec: &mut CacheClusterSpec,
+    given: &mut Secrets,
+) -> anyhow::Result<()> {
+    for tenant in &mut spec.tenants {
+        let name = tenant.secret_name(cluster);
+        if tenant.credentials_secret.is_empty() && spec.security.credentials_secret.is_empty() {
+            let password = ("password".to_owned(), tenant.name.clone().into_bytes());
+            given.entry(name.clone()).or_insert([password].into());
+        }
+        if let Some(keys) = given.get(&name) {
+            tidecache_secret::passwords(&|key| keys.get(key).cloned())
+                .map_err(|reason| anyhow!("the Secret {name} {reason}"))?;
+        }
+        tenant.credentials_secret = name;
+    }
     Ok(())
 }
 

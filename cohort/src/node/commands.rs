@@ -1,18 +1,18 @@
 //! Runs commands against the store.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::{collections::BTreeSet, sync::atomic::Ordering::Relaxed};
 
 use tidecache_api::{
-    command::{Action, Command, Condition, Put},
+    command::{Action, Command},
     hop::Header,
-    limits::MAX_VALUE_BYTES,
     record::{self, Malformed},
-    reply::{Fault, Packer, Reply, Sink},
-    slot::{Slot, slot_of},
+    reply::{Fault, Reply, Sink},
+    slot::Slot,
+    tenant::TenantId,
 };
-use tidecache_store::{Access, Place, SlotGuard};
+use tidecache_store::{Access, KeyGuard, Place, SlotGuard, Tenant};
 
-use super::{Node, Now, Ticket, Transfer, actions, outbox::Change};
+use super::{Node, Now, Ticket, Transfer, actions, outbox::Change, throttle::Throttle};
 
 /// How many commands have their memory fetched together.
 const LOOKAHEAD: usize = 16;
@@ -28,7 +28,37 @@ pub(super) struct Context<'a> {
     pub now: Now,
     is_leased: bool,
     /// Without one, a slot that has a replica is refused as held.
-    ticket: Option<&'a mut Ticket>,
+    pub ticket: Option<&'a mut Ticket>,
+    pub tenant: Tenant,
+    throttle: Option<&'a Throttle>,
+    /// Those that have been admitted.
+    requests: u64,
+    /// What a hit on an entry that only others hold must wait first.
+    pub delay_us: u64,
+}
+
+impl Context<'_> {
+    /// Whether the tenant's rate allows so many requests. If not, `replies` is given the failure.
+    #[inline]
+    pub fn admit(&mut self, requests: u64, replies: &mut impl Sink) -> bool {
+        let is_admitted =
+            self.throttle.is_none_or(|throttle| throttle.admit(requests, self.now.uptime));
+        match is_admitted {
+            true => self.requests += requests,
+            false => replies
+                .push(&Reply::Failed(Fault::Limited, "the tenant is over its requestsPerSecond")),
+        }
+        is_admitted
+    }
+
+    #[inline]
+    pub fn check_free_ride(&self, key: &KeyGuard, action: &Action) -> Result<(), Reply<'static>> {
+        let is_free_ride = self.delay_us > 0
+            && action.gives_value()
+            && key.is_held_by_others()
+            && key.item().is_some_and(|item| !item.is_placeholder());
+        if is_free_ride { Err(Reply::Delayed(self.delay_us)) } else { Ok(()) }
+    }
 }
 
 impl Node {
@@ -41,19 +71,54 @@ impl Node {
     pub fn run(
         &self,
         header: Header,
-        mut commands: &[u8],
+        commands: &[u8],
         replies: &mut impl Sink,
         ticket: Option<&mut Ticket>,
         now: Now,
     ) -> Result<(), Malformed> {
-        let context = &mut Context { now, is_leased: self.lease.covers(now.uptime), ticket };
+        let seated = match header.tenant {
+            TenantId::OWN => None,
+            id => self.tenants.find(id),
+        };
+        if seated.is_none() && header.tenant != TenantId::OWN {
+            // It may be so new that no coordinator has told of it yet.
+            replies.push(&Reply::Held);
+            return Ok(());
+        }
+        let delayed =
+            seated.as_ref().filter(|seated| seated.terms.delays_shared_hits && !header.has_waited);
+        let context = &mut Context {
+            now,
+            is_leased: self.lease.covers(now.uptime),
+            ticket,
+            tenant: seated.as_ref().map_or(Tenant::OWN, |seated| seated.tenant),
+            throttle: seated.as_ref().map(|seated| &seated.figures.throttle),
+            requests: 0,
+            delay_us: delayed.map_or(0, |seated| seated.figures.miss_delay_us.load(Relaxed)),
+        };
+        let ran = self.run_all(header, commands, replies, context);
+        context.throttle.inspect(|throttle| throttle.count(context.requests));
+        ran
+    }
+
+    #[inline]
+    fn run_all(
+        &self,
+        header: Header,
+        mut commands: &[u8],
+        replies: &mut impl Sink,
+        context: &mut Context,
+    ) -> Result<(), Malformed> {
         // The slots of keys that the coordinator has yet to fill.
         let mut filling = BTreeSet::new();
         while !commands.is_empty() {
             let mut group = arrayvec::ArrayVec::<(Command, Place), LOOKAHEAD>::new();
             while !commands.is_empty() && !group.is_full() {
                 let command: Command = record::next(&mut commands)?;
-                group.push((command, self.store.place(command.slot(), command.key)));
+                group.push((
+                    command,
+                    self.store.place(command.slot(), context.tenant.space(), command.key),
+                ));
             }
             if group.len() > 1 {
                 self.store.prefetch(group.iter().map(|(_, place)| *place));
@@ -94,15 +159,23 @@ impl Node {
         let mut slot =
             self.open(place.slot(), || !command.action.is_read(), may_reserve, context)?;
         if let Action::Atomic { commands, .. } = command.action {
-            self.run_atomic(&mut slot, place.slot(), commands, replies, context);
-            return Ok(Ran::Whole);
+            return self
+                .run_atomic(&mut slot, place.slot(), commands, replies, context)
+                .map(|()| Ran::Whole);
         }
         slot.count_request();
         self.hot_key.note(place.slot(), command.key);
         let mut key = slot.key_at(place, command.key, context.now.unix);
+        context.check_free_ride(&key, &command.action)?;
+        if context.throttle.is_some() && !command.action.ends_fill() && !context.admit(1, replies) {
+            return Ok(Ran::Whole);
+        }
+        let may_join = self.outbox.is_on() && key.is_held_by_others();
         actions::run(&mut key, &command.action, header, replies);
         if self.outbox.is_on() && !command.action.is_read() {
             self.log(place.slot(), &Change::Key(Transfer::of(command.key, &key)), context);
+        } else if may_join {
+            self.log_join(place.slot(), command.key, &key, context);
         }
         Ok(if may_reserve && key.item().is_some_and(|item| item.is_placeholder()) {
             Ran::UpToFill
@@ -121,7 +194,10 @@ impl Node {
         may_reserve: bool,
         context: &mut Context,
     ) -> Result<SlotGuard<'_>, Reply<'static>> {
-        let guard = self.store.lock(slot);
+        let mut guard = self.store.lock(slot);
+        if !guard.act_for(context.tenant) {
+            return Err(Reply::Held);
+        }
         let mut replica_admits = || {
             let ticket = context.ticket.as_deref_mut();
             ticket
@@ -131,7 +207,11 @@ impl Node {
             Access::Foreign | Access::Replica => Err(Reply::Moved(slot)),
             Access::Held => Err(Reply::Held),
             _ if !context.is_leased => Err(Reply::Held),
-            Access::Tracked if (may_reserve || writes()) && guard.is_backlogged() => {
+            // A tenant's read can make it a holder, which is a change too.
+            Access::Tracked
+                if (may_reserve || writes() || context.throttle.is_some())
+                    && guard.is_backlogged() =>
+            {
                 Err(Reply::Held)
             }
             _ if self.outbox.is_on() && !replica_admits() => Err(Reply::Held),
@@ -148,83 +228,14 @@ impl Node {
         }
     }
 
-    fn run_atomic(
-        &self,
-        guard: &mut SlotGuard,
-        slot: Slot,
-        mut packed: &[u8],
-        replies: &mut impl Sink,
-        context: &mut Context,
-    ) {
-        let commands = std::iter::from_fn(|| {
-            (!packed.is_empty()).then(|| record::next::<Command>(&mut packed))
-        });
-        let in_slot = |command: Result<_, _>| {
-            command.ok().filter(|command: &Command| slot_of(command.key) == slot)
-        };
-        let Some(commands) = commands.map(in_slot).collect::<Option<Vec<_>>>() else {
-            return replies.push(&Reply::Failed(Fault::Invalid, "the transaction is malformed"));
-        };
-        let now = context.now;
-        let writes = commands.iter().filter(|c| self.outbox.is_on() && !c.action.is_read());
-        // For each key, whether its present value may still be there to be copied afterwards.
-        let mut written = BTreeMap::new();
-        for Command { key, action } in writes {
-            *written.entry(*key).or_insert(true) &= !replaces(action);
+    /// After a read of an entry that only others held. A replica that lags is not told, so that the
+    /// read does not wait for it; the key's next write makes up for that.
+    #[inline(never)]
+    pub(super) fn log_join(&self, slot: Slot, name: &[u8], key: &KeyGuard, context: &mut Context) {
+        if !key.is_held_by_others()
+            && self.outbox.admit(slot, true, context.now.uptime, &mut Ticket::default())
+        {
+            self.log(slot, &Change::Join { tenant: context.tenant.id(), key: name }, context);
         }
-        let kept = written
-            .iter()
-            .filter(|(_, keeps)| **keeps)
-            .map(|(key, _)| guard.key(key, now.unix).item().map_or(0, |item| item.value.len()));
-        if kept.sum::<usize>() > MAX_VALUE_BYTES {
-            let reason =
-                "with two copies, the values that a transaction changes have a limit of 64 MiB";
-            return replies.push(&Reply::Failed(Fault::NoRoom, reason));
-        }
-        let mut packed = Vec::new();
-        let mut limited = Limited(Packer { out: &mut packed, full_at: MAX_VALUE_BYTES });
-        for command in commands {
-            guard.count_request();
-            let mut key = guard.key(command.key, now.unix);
-            actions::run(&mut key, &command.action, Header::default(), &mut limited);
-        }
-        if let Some(ticket) = context.ticket.as_mut().filter(|_| !written.is_empty()) {
-            self.outbox.push(slot, now.uptime, ticket, |add| {
-                for &key in written.keys() {
-                    add(&Change::Key(Transfer::of(key, &guard.key(key, now.unix))));
-                }
-            });
-        }
-        replies.push(&Reply::Many(&packed));
-    }
-}
-
-fn replaces(action: &Action) -> bool {
-    matches!(
-        action,
-        Action::Delete(Condition::Always) | Action::Put(Put { condition: Condition::Always, .. })
-    )
-}
-
-/// A transaction cannot stop halfway, so values past the limit of one reply are left out of it.
-struct Limited<'a>(Packer<'a>);
-
-impl Sink for Limited<'_> {
-    fn push(&mut self, reply: &Reply) {
-        let value = match reply {
-            Reply::Hit(item) => item.value,
-            Reply::Found(found) => found.item.value,
-            _ => &[],
-        };
-        let fits = value.is_empty() || self.0.out.len() + value.len() <= self.0.full_at;
-        self.0.push(if fits {
-            reply
-        } else {
-            &Reply::Failed(Fault::NoRoom, "the values of one reply have a limit of 64 MiB")
-        });
-    }
-
-    fn is_full(&self) -> bool {
-        false
     }
 }

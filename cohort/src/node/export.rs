@@ -7,7 +7,7 @@ use tidecache_api::{
     record,
     slot::{Slot, SlotRange, slot_of},
 };
-use tidecache_store::{Access, Time};
+use tidecache_store::{Access, SpacedKey, Time};
 
 use super::{Node, Refusal, Role, Transfer};
 
@@ -51,7 +51,7 @@ pub struct Export {
     ranges: Vec<SlotRange>,
     uncopied: VecDeque<Slot>,
     /// Changed keys that have been taken from the store and not yet sent.
-    changed: Vec<Box<[u8]>>,
+    changed: Vec<SpacedKey>,
     phase: Phase,
     is_swap: bool,
     may_evict: bool,
@@ -132,6 +132,7 @@ impl Export {
             seal: self.phase == Phase::Sealed,
             last_version: node.store.last_version(),
             may_evict: self.may_evict,
+            tenants_generation: node.tenants.needed_generation(),
         }))
     }
 
@@ -142,8 +143,9 @@ impl Export {
             }
             let mut guard = self.node.store.lock(slot);
             guard.set_access(Access::Tracked);
-            let next = guard.scan(cursor, now, |key, item, heat| {
-                record::push(records, &Transfer { key, entry: Some((item, heat.0)) });
+            let next = guard.scan(cursor, now, |found| {
+                let entry = Some((found.item, found.holders()));
+                record::push(records, &Transfer { space: found.space, key: found.key, entry });
                 self.records += 1;
                 records.len() < BATCH_BYTES
             });
@@ -161,8 +163,9 @@ impl Export {
             if self.changed.is_empty() {
                 self.changed = self.node.store.take_changes(CHANGES_STEP);
             }
-            let Some(key) = self.changed.pop() else { return true };
+            let Some((space, key)) = self.changed.pop() else { return true };
             let mut slot = self.node.store.lock(slot_of(&key));
+            slot.enter(space);
             record::push(records, &Transfer::of(&key, &slot.key(&key, now)));
             self.records += 1;
         }

@@ -28,6 +28,7 @@ impl Node {
     pub fn import(&self, batch: &ImportRequest, now: Time) -> Result<(), Refusal> {
         let mut state = self.state.lock();
         self.check_in(&state, &batch.target.clone().unwrap_or_default())?;
+        self.tenants.check_generation(batch.tenants_generation)?;
         if let (Role::Bystander, 0) = (&state.role, batch.sequence) {
             let ranges = self.ranges_with(&batch.ranges, Access::Foreign)?;
             state.role = Role::Target(Import { ranges, next_sequence: 0, sealed: false });

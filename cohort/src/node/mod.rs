@@ -7,6 +7,9 @@ mod import;
 mod outbox;
 mod replica;
 mod report;
+mod tenants;
+mod throttle;
+mod transaction;
 mod walk;
 
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
@@ -20,14 +23,15 @@ use tidecache_api::{
     reply::Item,
     ring::Ring,
     slot::{BadRange, SLOT_COUNT, Slot, SlotRange},
+    tenant::KeySpace,
 };
-use tidecache_store::{Access, Heat, KeyGuard, SlotGuard, Store, Time};
+use tidecache_store::{Access, Holders, KeyGuard, SlotGuard, Store, Time};
 
 pub use self::{
     export::{Export, Progress},
     outbox::{Ticket, Verdict},
 };
-use self::{import::Import, outbox::Outbox, report::HotKey};
+use self::{import::Import, outbox::Outbox, report::HotKey, tenants::Tenants};
 
 /// The entries that a purge removes under one hold of a shard's lock.
 const PURGE_STEP_ENTRIES: usize = 128;
@@ -51,6 +55,8 @@ pub enum Refusal {
     Sequence,
     #[error("the target has no room for the range")]
     Full,
+    #[error("this cohort has yet to hear of the newest tenants")]
+    Tenants,
     #[error(transparent)]
     Range(#[from] BadRange),
     #[error(transparent)]
@@ -64,24 +70,26 @@ pub struct Now {
     pub uptime: Duration,
 }
 
-/// A key's state on its owner: its entry and heat, or that it has none.
+/// A key's state on its owner: its entry and holders, or that it has none.
 #[derive(Serialize, Deserialize)]
 struct Transfer<'a> {
+    space: KeySpace,
     #[serde(with = "serde_bytes")]
     key: &'a [u8],
     #[serde(borrow)]
-    entry: Option<(Item<'a>, u8)>,
+    entry: Option<(Item<'a>, Holders)>,
 }
 
 impl<'a> Transfer<'a> {
     fn of(key: &'a [u8], found: &'a KeyGuard) -> Self {
-        Self { key, entry: found.item().zip(found.heat().map(|heat| heat.0)) }
+        Self { space: found.space(), key, entry: found.item().zip(found.holders()) }
     }
 
     /// An entry that cannot be stored leaves a miss, never the value before it.
     fn restore(self, slot: &mut SlotGuard, now: Time) {
+        slot.enter(self.space);
         let mut key = slot.key(self.key, now);
-        match self.entry.map(|(item, heat)| key.restore(item, Heat(heat))) {
+        match self.entry.map(|(item, holders)| key.restore(item, &holders)) {
             Some(Ok(())) => {}
             Some(Err(error)) => {
                 tracing::warn!(%error, "dropping an entry from another cohort");
@@ -100,6 +108,7 @@ pub struct Node {
     lease: Lease,
     outbox: Outbox,
     hot_key: HotKey,
+    tenants: Tenants,
     /// Taken before any shard's lock.
     state: Mutex<State>,
 }
@@ -136,12 +145,19 @@ impl Node {
             lease: Lease::default(),
             outbox: Outbox::new(),
             hot_key: HotKey::new(),
+            tenants: Tenants::default(),
             state: Mutex::new(state),
         }
     }
 
     pub fn store(&self) -> &Store {
         &self.store
+    }
+
+    /// Call it a few times a second, with the time since the last call.
+    pub fn maintain(&self, now: Time, elapsed: Duration) {
+        self.store.maintain(now, elapsed);
+        self.tenants.maintain(&self.store, elapsed);
     }
 
     pub fn incarnation(&self) -> u64 {
@@ -238,6 +254,8 @@ impl Node {
         self.outbox.follow(&ring, self.incarnation);
         opened.iter().for_each(set_access);
         self.store.forget_changes();
+        let count = |wanted| after.iter().filter(|&&access| access == wanted).count();
+        self.tenants.follow(&self.store, count(Access::Owned), count(Access::Replica));
         if closed.is_empty() && state.settled_epoch == state.ring.epoch() {
             state.settled_epoch = ring.epoch();
         }

@@ -21,6 +21,7 @@ use tidecache_api::{
     record,
     ring::Ring,
     slot::{SLOT_COUNT, Slot},
+    tenant::{KeySpace, TenantId},
 };
 
 use super::Transfer;
@@ -37,8 +38,15 @@ pub(super) enum Change<'a> {
     /// has evicted, so it cannot name them.
     Clear {
         slot: Slot,
+        space: KeySpace,
         from: u32,
         before: Option<u32>,
+    },
+    /// A tenant has come to hold an entry by reading it.
+    Join {
+        tenant: TenantId,
+        #[serde(with = "serde_bytes")]
+        key: &'a [u8],
     },
 }
 

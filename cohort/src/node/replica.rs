@@ -24,6 +24,7 @@ impl Node {
             records: records.into(),
             last_sequence,
             last_version: self.store.last_version(),
+            tenants_generation: self.tenants.needed_generation(),
         })
     }
 
@@ -40,6 +41,7 @@ impl Node {
     pub fn replicate(&self, batch: &ReplicateRequest, now: Time) -> Result<(), Refusal> {
         let mut state = self.state.lock();
         self.check_epoch(&state, &batch.target.clone().unwrap_or_default())?;
+        self.tenants.check_generation(batch.tenants_generation)?;
         let applied = state.applied.entry(batch.source_incarnation).or_default();
         let mut records = &batch.records[..];
         while !records.is_empty() {
@@ -49,12 +51,20 @@ impl Node {
             }
             let mut slot = self.store.lock(match &change {
                 Change::Key(transfer) => slot_of(transfer.key),
+                Change::Join { key, .. } => slot_of(key),
                 Change::Clear { slot, .. } => slot % SLOT_COUNT as Slot,
             });
             match change {
                 _ if slot.access() != Access::Replica => return Err(Refusal::Ownership),
                 Change::Key(transfer) => transfer.restore(&mut slot, now),
-                Change::Clear { from, before, .. } => slot.purge_between(from, before),
+                Change::Clear { space, from, before, .. } => {
+                    slot.purge_between(space, from, before)
+                }
+                Change::Join { tenant, key } => {
+                    if self.tenants.find(tenant).is_some_and(|seated| slot.act_for(seated.tenant)) {
+                        slot.key(key, now).hold();
+                    }
+                }
             }
             *applied = sequence;
         }

@@ -85,6 +85,7 @@ impl Node {
             fullest_slot_bytes: stats.peak.bytes,
             busiest_slot_requests_per_second: busiest,
             hot_key: self.hot_key.watch(is_hot.then_some(stats.busiest_slot), busiest),
+            tenants: self.tenant_statuses(),
             ..last.clone()
         }
     }

@@ -1,5 +1,7 @@
 //! Migration and replication between two nodes, one batch at a time.
 
+mod tenants;
+
 use std::collections::BTreeMap;
 
 use rand::{RngExt, SeedableRng, rngs::StdRng};
@@ -93,7 +95,8 @@ impl Pair {
 fn run<T>(node: &Node, key: &str, action: Action, read: impl FnOnce(Reply) -> T) -> T {
     let (mut commands, mut replies) = (Vec::new(), Vec::new());
     record::push(&mut commands, &Command { key: key.as_bytes(), action });
-    let (header, ticket) = (Header { reserve_ms: 1000 }, &mut Ticket::default());
+    let (header, ticket) =
+        (Header { reserve_ms: 1000, ..Header::default() }, &mut Ticket::default());
     node.run(header, &commands, &mut Packer::new(&mut replies), Some(ticket), CLOCKS).unwrap();
     read(record::next(&mut &replies[..]).unwrap())
 }
@@ -258,7 +261,14 @@ fn ticket_of(node: &Node, action: Action, now: Now) -> (Ticket, bool) {
     let (mut commands, mut replies, mut ticket) = (Vec::new(), Vec::new(), Ticket::default());
     record::push(&mut commands, &Command { key: b"key", action });
     let sink = &mut Packer::new(&mut replies);
-    node.run(Header { reserve_ms: 1000 }, &commands, sink, Some(&mut ticket), now).unwrap();
+    node.run(
+        Header { reserve_ms: 1000, ..Header::default() },
+        &commands,
+        sink,
+        Some(&mut ticket),
+        now,
+    )
+    .unwrap();
     (ticket, record::next(&mut &replies[..]) == Ok(Reply::Held))
 }
 

@@ -6,6 +6,7 @@ use tidecache_api::{
     record,
     reply::{Reply, Sink},
     slot::SlotRange,
+    tenant::KeySpace,
 };
 use tidecache_store::{SlotGuard, Time};
 
@@ -14,8 +15,15 @@ use super::{Node, commands::Context, outbox::Change};
 /// The most keys that one step lists or flushes.
 const MAX_STEP_KEYS: u64 = 1024;
 
+/// The most that it looks at, in every key space together.
+const MAX_STEP_VISITS: u64 = 8192;
+
 #[derive(Default)]
 struct Progress {
+    space: KeySpace,
+    /// Every entry is in that space, so a slot's own count will do.
+    is_only_space: bool,
+    visits: u64,
     count: u64,
     keys: Vec<u8>,
 }
@@ -29,7 +37,10 @@ impl Node {
         replies: &mut impl Sink,
         context: &mut Context,
     ) -> Result<(), Reply<'static>> {
-        let (mut progress, mut next) = (Progress::default(), None);
+        let (space, is_only_space) = (context.tenant.space(), !self.store.has_tenants());
+        let (mut progress, mut next) =
+            (Progress { space, is_only_space, ..Progress::default() }, None);
+        let is_request = walk.from == Cursor::default() || matches!(walk.task, Task::List(_));
         for slot in walk.from.slot()..=SlotRange::ALL.last {
             let is_first = slot == walk.from.slot();
             let hash = if is_first { walk.from.hash() } else { 0 };
@@ -37,10 +48,12 @@ impl Node {
                 Err(Reply::Moved(_)) if walk.own_only => None,
                 Err(refusal) if is_first => return Err(refusal),
                 Err(_) => Some(hash),
+                // One count or flush is one request, however many steps it takes.
+                Ok(_) if is_first && is_request && !context.admit(1, replies) => return Ok(()),
                 Ok(mut guard) => {
                     let before = progress.visit(walk.task, &mut guard, hash, context.now.unix);
                     if walk.task == Task::Flush && self.outbox.is_on() {
-                        self.log(slot, &Change::Clear { slot, from: hash, before }, context);
+                        self.log(slot, &Change::Clear { slot, space, from: hash, before }, context);
                     }
                     before
                 }
@@ -59,21 +72,29 @@ impl Progress {
     /// Returns the hash at which it stopped, unless it finished the slot.
     fn visit(&mut self, task: Task, slot: &mut SlotGuard, from: u32, now: Time) -> Option<u32> {
         let most = match task {
-            Task::Count => {
+            Task::Count if self.is_only_space && from == 0 => {
                 self.count += slot.entries();
                 return None;
             }
+            Task::Count => u64::MAX,
             Task::Flush => MAX_STEP_KEYS,
             Task::List(most) => u64::from(most).clamp(1, MAX_STEP_KEYS),
         };
-        let has_room = |progress: &Self| progress.count < most && progress.keys.len() < BATCH_BYTES;
+        let has_room = |progress: &Self| {
+            progress.count < most
+                && progress.visits < MAX_STEP_VISITS
+                && progress.keys.len() < BATCH_BYTES
+        };
         if !has_room(self) {
             return Some(from);
         }
-        let next = slot.scan(from, now, |key, item, _| {
+        let next = slot.scan(from, now, |found| {
+            self.visits += 1;
             // Flushing a placeholder keeps a fill that began earlier from being stored.
-            if task == Task::Flush || !item.is_placeholder() {
-                record::push_with(&mut self.keys, |out| out.extend_from_slice(key));
+            if found.space == self.space && (task == Task::Flush || !found.item.is_placeholder()) {
+                if task != Task::Count {
+                    record::push_with(&mut self.keys, |out| out.extend_from_slice(found.key));
+                }
                 self.count += 1;
             }
             has_room(self)

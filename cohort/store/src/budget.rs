@@ -58,18 +58,21 @@ impl Budget {
         self.claimed_bytes() > self.capacity_bytes
     }
 
-    /// Picks a shard with a chance proportional to its size. Evicting by that rule gives entries
-    /// the same time to live in every shard, however unevenly keys are spread.
+    /// Picks a shard with a chance proportional to its size.
     pub fn draw(&self, random: u64) -> usize {
-        let mut left = (random % self.claimed_bytes().max(1) as u64) as usize;
-        let drawn =
-            self.claims.iter().position(|claim| match left.checked_sub(claim.load(Relaxed)) {
-                Some(rest) => {
-                    left = rest;
-                    false
-                }
-                None => true,
-            });
-        drawn.unwrap_or(0)
+        draw(&self.claims, self.claimed_bytes(), random)
     }
+}
+
+/// Picks one of the weights, which add up to about `total`, with a chance proportional to it.
+pub fn draw(weights: &[AtomicUsize], total: usize, random: u64) -> usize {
+    let mut left = (random % total.max(1) as u64) as usize;
+    let drawn = weights.iter().position(|weight| match left.checked_sub(weight.load(Relaxed)) {
+        Some(rest) => {
+            left = rest;
+            false
+        }
+        None => true,
+    });
+    drawn.unwrap_or(0)
 }

@@ -6,7 +6,9 @@ use tidecache_api::reply::Item;
 
 use crate::{
     arena::{self, Arena, Handle, MAX_CELL_BYTES},
-    entry::{self, FREQUENCY, INDIRECT, QUEUE},
+    entry::{self, INDIRECT},
+    holders::{self, INDEX_BYTES, table_bytes},
+    ledger::{SEATS, Seat},
     region::{Region, page_bytes},
 };
 
@@ -17,11 +19,17 @@ pub struct Entries {
     large_bytes: usize,
 }
 
-/// The memory that the entry will take, about.
+/// A tenant's entry must stay in a cell however many come to hold it.
 #[inline]
-pub fn weight_of(key: &[u8], item: &Item) -> usize {
-    match entry::size(key, item) {
-        bytes @ ..=MAX_CELL_BYTES => arena::cell_bytes_for(bytes),
+fn fits_in_cell(key: &[u8], item: &Item, holders: usize) -> bool {
+    entry::size(key, item, if holders == 0 { 0 } else { SEATS }) <= MAX_CELL_BYTES
+}
+
+/// The memory that the entry will take, about, with this many in its table of holders.
+#[inline]
+pub fn weight_of(key: &[u8], item: &Item, holders: usize) -> usize {
+    match entry::size(key, item, holders) {
+        bytes if fits_in_cell(key, item, holders) => arena::cell_bytes_for(bytes),
         bytes => bytes + page_bytes(),
     }
 }
@@ -30,8 +38,9 @@ fn resident_bytes(region: &Region) -> usize {
     region.len().next_multiple_of(page_bytes())
 }
 
+#[inline]
 fn region_number(cell: &[u8]) -> Option<usize> {
-    let value = (entry::get(cell, INDIRECT) == 1).then(|| entry::item(cell).value)?;
+    let value = entry::is_indirect(cell).then(|| entry::item(cell).value)?;
     value.first_chunk().map(|number| usize::from_le_bytes(*number))
 }
 
@@ -55,7 +64,12 @@ impl Entries {
     pub fn item(&self, handle: Handle) -> Item<'_> {
         let cell = self.arena.cell(handle);
         let item = entry::item(cell);
-        region_number(cell).map_or(item, |number| Item { value: &self.large[number], ..item })
+        let marks = item.marks & !INDIRECT;
+        region_number(cell).map_or(item, |number| Item {
+            value: &self.large[number],
+            marks,
+            ..item
+        })
     }
 
     /// The memory that removing the entry would free.
@@ -65,24 +79,40 @@ impl Entries {
         cell.len() + region_number(cell).map_or(0, |number| resident_bytes(&self.large[number]))
     }
 
-    /// Stores a new entry that is in no queue.
-    pub fn create(&mut self, key: &[u8], item: &Item) -> io::Result<Handle> {
-        if entry::size(key, item) <= MAX_CELL_BYTES {
-            return self.fill_cell(key, item, false);
+    /// What its holders are charged together.
+    #[inline]
+    pub fn size(&self, handle: Handle) -> usize {
+        self.weight(handle) + INDEX_BYTES
+    }
+
+    /// What one of them is charged.
+    #[inline]
+    pub fn part(&self, handle: Handle, seat: Seat) -> usize {
+        if seat == Seat::OWN {
+            return self.size(handle);
+        }
+        let cell = self.arena.cell(handle);
+        let n = holders::position(cell, seat).unwrap_or_default();
+        holders::part(self.size(handle), n, holders::count(cell))
+    }
+
+    /// Stores a new entry that is in no queue. Its table of holders is left to be written.
+    pub fn create(&mut self, key: &[u8], item: &Item, holders: usize) -> io::Result<Handle> {
+        if fits_in_cell(key, item, holders) {
+            return self.fill_cell(key, item, holders);
         }
         let region = Region::copy_of(item.value)?;
         let number = self.large.vacant_key().to_le_bytes();
-        let handle = self.fill_cell(key, &Item { value: &number, ..*item }, true)?;
+        let pointer = Item { value: &number, marks: item.marks | INDIRECT, ..*item };
+        let handle = self.fill_cell(key, &pointer, holders)?;
         self.large_bytes += resident_bytes(&region);
         self.large.insert(region);
         Ok(handle)
     }
 
-    fn fill_cell(&mut self, key: &[u8], item: &Item, indirect: bool) -> io::Result<Handle> {
-        let handle = self.arena.allocate(entry::size(key, item))?;
-        let cell = self.arena.cell_mut(handle);
-        entry::write(cell, key, item, indirect);
-        entry::set(cell, FREQUENCY, 0);
+    fn fill_cell(&mut self, key: &[u8], item: &Item, holders: usize) -> io::Result<Handle> {
+        let handle = self.arena.allocate(entry::size(key, item, holders))?;
+        entry::write(self.arena.cell_mut(handle), key, item, holders);
         Ok(handle)
     }
 
@@ -90,20 +120,48 @@ impl Entries {
     #[inline]
     pub fn overwrite(&mut self, handle: Handle, key: &[u8], item: &Item) -> bool {
         let cell = self.arena.cell_mut(handle);
-        let fits = cell.len() == weight_of(key, item) && entry::get(cell, INDIRECT) == 0;
+        let holders = holders::count(cell);
+        let fits = cell.len() == weight_of(key, item, holders)
+            && fits_in_cell(key, item, holders)
+            && !entry::is_indirect(cell);
         if fits {
-            entry::write(cell, key, item, false);
+            entry::write(cell, key, item, holders);
         }
         fits
     }
 
+    /// The cell that would suit the entry with this many holders: its own, or an unused one.
+    pub fn cell_for(&mut self, handle: Handle, holders: usize) -> io::Result<Handle> {
+        let cell = self.arena.cell(handle);
+        let bytes = entry::value_end(cell) + table_bytes(holders);
+        if arena::cell_bytes_for(bytes) == cell.len() {
+            Ok(handle)
+        } else {
+            self.arena.allocate(bytes)
+        }
+    }
+
+    /// Moves the entry to what [`Self::cell_for`] gave. Its table of holders is left to be written.
+    pub fn recast(&mut self, from: Handle, to: Handle, holders: usize) {
+        let end = entry::value_end(self.arena.cell(from));
+        if from != to {
+            let body = self.arena.cell(from)[..end].to_vec();
+            self.arena.cell_mut(to)[..end].copy_from_slice(&body);
+            self.vacate(from);
+        }
+        entry::set_ends(self.arena.cell_mut(to), end, holders);
+    }
+
     /// Frees an entry that is in no queue or index.
     pub fn free(&mut self, handle: Handle) {
-        let cell = self.arena.cell_mut(handle);
-        entry::set(cell, QUEUE, 0);
-        if let Some(number) = region_number(cell) {
+        if let Some(number) = region_number(self.arena.cell(handle)) {
             self.large_bytes -= resident_bytes(&self.large.remove(number));
         }
+        self.vacate(handle);
+    }
+
+    fn vacate(&mut self, handle: Handle) {
+        entry::make_hole(self.arena.cell_mut(handle));
         self.arena.free(handle);
     }
 }

@@ -1,15 +1,20 @@
 //! The layout of an entry in its cell.
 //!
 //! ```text
-//! newer: u32 | older: u32 | header: u128 | [flags: u32, marks: u8] | key | value | padding
+//! newer: u32 | older: u32 | header: u128 | [flags: u32, marks: u8] | key | value | padding | [holders]
 //! ```
 //!
 //! That is 24 bytes beside the key and value. Flags and marks are there only if they are not
-//! zero. The value's length follows from the cell's size and the padding.
+//! zero, and the table of [`crate::holders`] only in a tenant's key space. The value's length follows
+//! from the cell's size and the padding.
 
 use tidecache_api::reply::Item;
 
-use crate::arena::Handle;
+use crate::{
+    Heat,
+    arena::Handle,
+    holders::{self, table_bytes},
+};
 
 const HEADER_END: usize = 24;
 const EXTENSION_BYTES: usize = 5;
@@ -31,21 +36,23 @@ impl Field {
     }
 }
 
+/// Comes first, so that it ends the hook that the cell's links begin.
+const HEAT: Field = Field { shift: 0, bits: 4 };
 /// At least the microsecond of the write, so 52 bits last until the year 2112.
-pub const VERSION: Field = Field { shift: 0, bits: 52 };
+pub const VERSION: Field = HEAT.then(52);
 const PADDING: Field = VERSION.then(12);
 /// Unix milliseconds, up to the year 2527; 0 for never.
 pub const EXPIRES_AT: Field = PADDING.then(44);
+/// At its maximum in a hole.
 const KEY_LENGTH: Field = EXPIRES_AT.then(13);
-/// The eviction queue that it is in; 0 in a hole.
-pub const QUEUE: Field = KEY_LENGTH.then(2);
-/// Recent reads, as the eviction policy counts them.
-pub const FREQUENCY: Field = QUEUE.then(2);
-const EXTENDED: Field = FREQUENCY.then(1);
-/// The value is the number of the region that holds the real one.
-pub const INDIRECT: Field = EXTENDED.then(1);
+const EXTENDED: Field = KEY_LENGTH.then(1);
+/// It has a table of holders.
+pub const HELD: Field = EXTENDED.then(1);
 /// [`Item::USED`], which is too common a mark for the extension.
-pub const USED: Field = INDIRECT.then(1);
+pub const USED: Field = HELD.then(1);
+
+/// A mark that never leaves the store: the value is the number of the region with the real one.
+pub const INDIRECT: u8 = 64;
 
 #[inline]
 fn header(cell: &[u8]) -> u128 {
@@ -77,14 +84,39 @@ pub enum Link {
     Older = 4,
 }
 
+/// `hook` is where in the cell the holder's links begin.
 #[inline]
-pub fn link(cell: &[u8], link: Link) -> Handle {
-    Handle(u32::from_le_bytes(cell[link as usize..][..4].try_into().expect("4 bytes")))
+pub fn link(cell: &[u8], hook: usize, link: Link) -> Handle {
+    Handle(u32::from_le_bytes(cell[hook + link as usize..][..4].try_into().expect("4 bytes")))
 }
 
 #[inline]
-pub fn set_link(cell: &mut [u8], link: Link, handle: Handle) {
-    cell[link as usize..][..4].copy_from_slice(&handle.0.to_le_bytes());
+pub fn set_link(cell: &mut [u8], hook: usize, link: Link, handle: Handle) {
+    cell[hook + link as usize..][..4].copy_from_slice(&handle.0.to_le_bytes());
+}
+
+#[inline]
+pub fn heat(cell: &[u8], hook: usize) -> Heat {
+    Heat(cell[hook + 8] & HEAT.max() as u8)
+}
+
+#[inline]
+pub fn set_heat(cell: &mut [u8], hook: usize, heat: Heat) {
+    let mask = HEAT.max() as u8;
+    cell[hook + 8] = cell[hook + 8] & !mask | heat.0 & mask;
+}
+
+pub fn make_hole(cell: &mut [u8]) {
+    set(cell, KEY_LENGTH, KEY_LENGTH.max());
+}
+
+pub fn is_hole(cell: &[u8]) -> bool {
+    get(cell, KEY_LENGTH) == KEY_LENGTH.max()
+}
+
+#[inline]
+pub fn is_indirect(cell: &[u8]) -> bool {
+    get(cell, EXTENDED) == 1 && cell[HEADER_END + 4] & INDIRECT != 0
 }
 
 #[inline]
@@ -97,23 +129,34 @@ fn key_start(extended: bool) -> usize {
     HEADER_END + usize::from(extended) * EXTENSION_BYTES
 }
 
-/// The bytes that the entry needs in a cell.
+/// The bytes that the entry needs in a cell, with so many in its table of holders.
 #[inline]
-pub fn size(key: &[u8], item: &Item) -> usize {
-    key_start(is_extended(item)) + key.len() + item.value.len()
+pub fn size(key: &[u8], item: &Item, holders: usize) -> usize {
+    key_start(is_extended(item)) + key.len() + item.value.len() + table_bytes(holders)
 }
 
-/// Writes the entry, leaving the cell's links, queue and frequency as they are.
 #[inline]
-pub fn write(cell: &mut [u8], key: &[u8], item: &Item, indirect: bool) {
+pub fn value_end(cell: &[u8]) -> usize {
+    cell.len() - table_bytes(holders::count(cell)) - get(cell, PADDING) as usize
+}
+
+/// Divides what follows the value into padding and a table of at least one holder.
+pub fn set_ends(cell: &mut [u8], value_end: usize, holders: usize) {
+    set(cell, PADDING, (cell.len() - value_end - table_bytes(holders)) as u64);
+    cell[cell.len() - 1] = holders as u8;
+}
+
+/// Writes the entry, leaving the cell's hooks and seats as they are.
+#[inline]
+pub fn write(cell: &mut [u8], key: &[u8], item: &Item, holders: usize) {
     let extended = is_extended(item);
     let fields = [
         (VERSION, item.version),
-        (PADDING, (cell.len() - size(key, item)) as u64),
+        (PADDING, (cell.len() - size(key, item, holders)) as u64),
         (EXPIRES_AT, item.expires_at_ms),
         (KEY_LENGTH, key.len() as u64),
         (EXTENDED, extended.into()),
-        (INDIRECT, indirect.into()),
+        (HELD, (holders > 0).into()),
         (USED, item.has(Item::USED).into()),
     ];
     let header =
@@ -122,6 +165,9 @@ pub fn write(cell: &mut [u8], key: &[u8], item: &Item, indirect: bool) {
     if extended {
         cell[HEADER_END..][..4].copy_from_slice(&item.flags.to_le_bytes());
         cell[HEADER_END + 4] = item.marks & !Item::USED;
+    }
+    if holders > 0 {
+        cell[cell.len() - 1] = holders as u8;
     }
     let (key_bytes, rest) = cell[key_start(extended)..].split_at_mut(key.len());
     key_bytes.copy_from_slice(key);
@@ -143,7 +189,7 @@ pub fn item(cell: &[u8]) -> Item<'_> {
     };
     let start = key_start(extended) + get(cell, KEY_LENGTH) as usize;
     Item {
-        value: &cell[start..cell.len() - get(cell, PADDING) as usize],
+        value: &cell[start..value_end(cell)],
         version: get(cell, VERSION),
         expires_at_ms: get(cell, EXPIRES_AT),
         flags,
@@ -170,10 +216,15 @@ mod tests {
             flags: u32::MAX,
             marks: u8::MAX,
         };
-        let mut cell = vec![0; size(&key, &written) + PADDING.max() as usize];
-        set(&mut cell, QUEUE, 2);
-        write(&mut cell, &key, &written, false);
-        assert_eq!((super::key(&cell), item(&cell)), (&key[..], written));
-        assert_eq!((get(&cell, QUEUE), get(&cell, FREQUENCY), get(&cell, INDIRECT)), (2, 0, 0));
+        for holders in [0, 1, 127] {
+            let mut cell = vec![0; size(&key, &written, holders) + PADDING.max() as usize];
+            set_heat(&mut cell, 0, Heat(9));
+            write(&mut cell, &key, &written, holders);
+            assert_eq!((super::key(&cell), item(&cell)), (&key[..], written));
+            assert_eq!(
+                (heat(&cell, 0), holders::count(&cell), is_hole(&cell)),
+                (Heat(9), holders, false)
+            );
+        }
     }
 }

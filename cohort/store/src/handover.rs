@@ -2,6 +2,11 @@
 
 use std::collections::BTreeSet;
 
+use tidecache_api::tenant::KeySpace;
+
+/// A key, and the key space that it is in.
+pub type SpacedKey = (KeySpace, Box<[u8]>);
+
 /// What may be done with a slot.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Access {
@@ -19,24 +24,23 @@ pub enum Access {
 /// The keys of tracked slots that have changed since they were last copied.
 #[derive(Default)]
 pub(crate) struct Changes {
-    keys: BTreeSet<Box<[u8]>>,
+    keys: BTreeSet<SpacedKey>,
     bytes: usize,
 }
 
 impl Changes {
     /// What the set spends on a key beside its bytes.
-    const KEY_OVERHEAD_BYTES: usize = 40;
+    const KEY_OVERHEAD_BYTES: usize = 48;
 
-    pub fn note(&mut self, key: &[u8]) {
-        if !self.keys.contains(key) {
-            self.keys.insert(key.into());
+    pub fn note(&mut self, space: KeySpace, key: &[u8]) {
+        if self.keys.insert((space, key.into())) {
             self.bytes += key.len() + Self::KEY_OVERHEAD_BYTES;
         }
     }
 
-    pub fn pop(&mut self) -> Option<Box<[u8]>> {
+    pub fn pop(&mut self) -> Option<SpacedKey> {
         let key = self.keys.pop_first()?;
-        self.bytes -= key.len() + Self::KEY_OVERHEAD_BYTES;
+        self.bytes -= key.1.len() + Self::KEY_OVERHEAD_BYTES;
         Some(key)
     }
 

@@ -1,16 +1,22 @@
 //! Reading and writing one key of a locked slot.
 
+mod holding;
+
+use serde::{Deserialize, Serialize};
 use tidecache_api::{
     limits::{self, TooLarge},
     reply::Item,
+    tenant::{KeySpace, TenantId},
 };
 
 use crate::{
     Access, Heat, SlotGuard, Time,
     arena::Handle,
     entries,
-    entry::{self, EXPIRES_AT, USED},
-    shard::short,
+    entry::{self, EXPIRES_AT, INDIRECT, USED},
+    ledger::Seat,
+    shard::{Spot, short},
+    store::room::{Home, Ripple},
 };
 
 /// Why an entry was not written.
@@ -22,8 +28,23 @@ pub enum WriteError {
         "the entry needs {needed} bytes; the limit is {limit} bytes with cohorts of this capacity"
     )]
     OverCapacity { needed: usize, limit: usize },
+    #[error(
+        "the entry needs {needed} bytes; the tenant's share is {limit} bytes, and it may not borrow"
+    )]
+    OverShare { needed: usize, limit: usize },
+    #[error(
+        "the cohort is full, and the {0} entries that one write may let go of were all shared; try again"
+    )]
+    Crowded(usize),
     #[error("the cohort cannot get memory: {0}")]
     NoMemory(#[from] std::io::Error),
+}
+
+/// Whose eviction orders have an entry, and what each has learnt of it.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Holders {
+    Own(Heat),
+    Tenants(Vec<(TenantId, Heat)>),
 }
 
 /// A key that has been looked up, whether or not it has an entry.
@@ -33,6 +54,7 @@ pub struct KeyGuard<'g, 's> {
     pub(crate) hash: u64,
     pub(crate) handle: Option<Handle>,
     pub(crate) now: Time,
+    pub(crate) ripple: Ripple,
 }
 
 impl KeyGuard<'_, '_> {
@@ -42,8 +64,13 @@ impl KeyGuard<'_, '_> {
         self.handle.map(|handle| self.slot.shard.entries.item(handle))
     }
 
-    pub fn heat(&self) -> Option<Heat> {
-        self.handle.map(|handle| Heat::of(self.slot.shard.entries.arena.cell(handle)))
+    pub fn holders(&self) -> Option<Holders> {
+        self.handle.map(|handle| self.slot.shard.holders(handle))
+    }
+
+    #[inline]
+    pub fn space(&self) -> KeySpace {
+        self.slot.tenant.space
     }
 
     #[inline]
@@ -51,28 +78,49 @@ impl KeyGuard<'_, '_> {
         self.now
     }
 
-    /// Counts a read that found the entry, for the hit ratio and the eviction policy.
+    #[inline]
+    fn cell(&self) -> Option<&[u8]> {
+        self.handle.map(|handle| self.slot.shard.entries.arena.cell(handle))
+    }
+
+    fn spot(&self) -> Option<Spot> {
+        self.handle.map(|handle| Spot { place: self.slot.place, hash: short(self.hash), handle })
+    }
+
+    /// Counts a read that found the entry, for the hit ratio and the eviction policy. A tenant comes
+    /// to hold the entry, as in [`Self::hold`].
     #[inline]
     pub fn count_hit(&mut self) {
-        self.slot.shard.hits += 1;
-        if let Some(cell) = self.handle.map(|handle| self.slot.shard.entries.arena.cell_mut(handle))
+        let is_shared = self.is_held_by_others();
+        let shard = &mut *self.slot.shard;
+        shard.hits += 1;
+        if let Some(account) = shard.accounts.get_mut(self.slot.tenant.seat) {
+            account.usage.hits += 1;
+            account.usage.shared_hits += u64::from(is_shared);
+        }
+        if let Some(cell) = self.handle.map(|handle| shard.entries.arena.cell_mut(handle))
             && entry::get(cell, USED) == 0
         {
             entry::set(cell, USED, 1);
         }
-        self.touch();
+        if is_shared { self.hold() } else { self.touch() }
     }
 
     #[inline]
     pub fn count_miss(&mut self) {
         self.slot.shard.misses += 1;
+        if let Some(account) = self.slot.shard.accounts.get_mut(self.slot.tenant.seat) {
+            account.usage.misses += 1;
+            account.timer.missed(self.hash, self.now);
+        }
     }
 
+    /// Only for a holder.
     #[inline]
     fn touch(&mut self) {
         if let Some(handle) = self.handle {
             let shard = &mut *self.slot.shard;
-            shard.eviction.touch(&mut shard.entries, handle);
+            shard.accounts.order(self.slot.tenant.seat).touch(&mut shard.entries, handle);
         }
     }
 
@@ -102,19 +150,43 @@ impl KeyGuard<'_, '_> {
     /// An entry that is too large leaves the old one as it was.
     #[inline]
     pub fn write(&mut self, item: Item) -> Result<u64, WriteError> {
-        let version = self.slot.shard.next_version(self.now);
-        if self.item().is_some_and(|old| !old.is_placeholder()) {
+        let (version, seat) = (self.slot.shard.next_version(self.now), self.slot.tenant.seat);
+        if let Some(account) = self.slot.shard.accounts.get_mut(seat) {
+            if !item.is_placeholder() {
+                account.timer.written(self.hash, self.now);
+            }
+            self.check_share(&item)?;
+        }
+        if self.is_held_by_others() {
+            self.join();
+        } else if self.item().is_some_and(|old| !old.is_placeholder()) {
             self.touch();
         }
-        self.put(&Item { version, ..item }, None).map(|()| version)
+        let written = self.put(&Item { version, ..item }, None);
+        if seat != Seat::OWN {
+            self.conclude();
+        }
+        written.map(|()| version)
     }
 
-    /// Writes an entry that comes from another cohort, with the version and heat it had there.
-    pub fn restore(&mut self, item: Item, heat: Heat) -> Result<(), WriteError> {
+    /// Writes an entry that comes from another cohort, with the version and holders it had there.
+    pub fn restore(&mut self, item: Item, holders: &Holders) -> Result<(), WriteError> {
         self.slot.shard.last_version = self.slot.shard.last_version.max(item.version);
-        self.put(&item, Some(heat))
+        let item = &Item { marks: item.marks & !INDIRECT, ..item };
+        limits::check_entry(self.key.len(), item.value.len())?;
+        match holders {
+            Holders::Own(heat) if self.space() == KeySpace::OWN => self.put(item, Some(*heat)),
+            Holders::Tenants(given) if !self.has_come(item.expires_at_ms) => {
+                self.restore_held(item, given)
+            }
+            _ => {
+                self.remove();
+                Ok(())
+            }
+        }
     }
 
+    /// Removes the entry, for all who hold it.
     pub fn remove(&mut self) {
         self.note_change();
         if let Some(handle) = self.handle.take() {
@@ -129,28 +201,70 @@ impl KeyGuard<'_, '_> {
             self.remove();
             return Ok(());
         }
-        if self.handle.is_some_and(|handle| self.slot.shard.overwrite(handle, self.key, item)) {
-            self.note_change();
+        if self.overwrite(item) {
             return Ok(());
         }
-        let (needed, limit) =
-            (entries::weight_of(self.key, item), self.slot.store.max_entry_bytes());
-        if needed > limit {
+        let seat = self.slot.tenant.seat;
+        let needed = entries::weight_of(self.key, item, usize::from(seat != Seat::OWN));
+        if let limit = self.slot.store.max_entry_bytes()
+            && needed > limit
+        {
             return Err(WriteError::OverCapacity { needed, limit });
         }
-        let heat = heat.or(self.heat());
+        if seat != Seat::OWN && self.rewrite_shared(item)? {
+            return Ok(());
+        }
+        let heat = heat.or(self.cell().map(|cell| entry::heat(cell, 0)));
         self.remove();
-        let slot = &mut *self.slot;
-        slot.resized = true;
-        slot.store.make_room(slot.number, &mut slot.shard, needed, self.now);
-        self.handle = Some(slot.shard.insert(slot.place, self.key, self.hash, item, heat)?);
+        self.insert(item, &[(seat, heat)])
+    }
+
+    #[inline]
+    fn overwrite(&mut self, item: &Item) -> bool {
+        let done =
+            self.handle.is_some_and(|handle| self.slot.shard.overwrite(handle, self.key, item));
+        if done {
+            self.note_change();
+        }
+        done
+    }
+
+    /// For a key that has no entry.
+    #[inline]
+    fn insert(&mut self, item: &Item, holders: &[(Seat, Option<Heat>)]) -> Result<(), WriteError> {
+        let rows = if self.space() == KeySpace::OWN { 0 } else { holders.len() };
+        self.make_room(entries::weight_of(self.key, item, rows), holders[0].0)?;
+        let (shard, key) = (&mut self.slot.shard, (self.key, self.hash));
+        self.handle = Some(shard.insert(self.slot.place, key, item, holders, self.now)?);
         Ok(())
+    }
+
+    #[inline]
+    fn make_room(&mut self, bytes: usize, writer: Seat) -> Result<(), WriteError> {
+        self.slot.resized = true;
+        let made = self.slot.store.make_room(&mut self.home(), bytes, writer);
+        self.find_again();
+        made
+    }
+
+    #[inline]
+    fn home(&mut self) -> Home<'_> {
+        let SlotGuard { number, shard, .. } = &mut *self.slot;
+        Home { number: *number, shard, ripple: &mut self.ripple, now: self.now }
+    }
+
+    /// After evictions, which may have moved or removed the entry.
+    #[inline]
+    fn find_again(&mut self) {
+        if self.handle.is_some() {
+            self.handle = self.slot.shard.find(self.slot.place, self.space(), self.key, self.hash);
+        }
     }
 
     #[inline]
     fn note_change(&mut self) {
         if self.slot.access() == Access::Tracked {
-            self.slot.shard.changes.note(self.key);
+            self.slot.shard.changes.note(self.slot.tenant.space, self.key);
         }
     }
 }

@@ -1,21 +1,28 @@
 //! One shard: keeps its entries, their slots' indexes and their eviction order in agreement.
 
+mod sharing;
+
 use std::io;
 
 use tidecache_api::{
     reply::Item,
     slot::{SLOT_COUNT, Slot, slot_of},
+    tenant::KeySpace,
 };
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
+pub use self::sharing::Change;
 use crate::{
-    Access, Config, Heat, IndexKind, Time,
+    Access, Config, Heat, Holders, IndexKind, Time,
+    accounts::Accounts,
     arena::Handle,
     entries::Entries,
-    entry::{self, EXPIRES_AT, QUEUE},
-    eviction::{Eviction, Newcomer},
+    entry::{self, EXPIRES_AT},
+    eviction::Newcomer,
     handover::Changes,
+    holders::{self, Row},
     index::{AnyIndex, Cell, Index, Tables},
+    ledger::Seat,
 };
 
 /// How keys map to hashes, and slots to shards.
@@ -27,8 +34,8 @@ pub struct Layout {
 
 impl Layout {
     #[inline]
-    pub fn hash(self, key: &[u8]) -> u64 {
-        xxh3_64_with_seed(key, self.seed)
+    pub fn hash(self, space: KeySpace, key: &[u8]) -> u64 {
+        xxh3_64_with_seed(key, self.seed ^ space.salt())
     }
 
     /// Neighbouring slots are in different shards, so any range uses them all.
@@ -51,6 +58,22 @@ impl Layout {
 #[inline]
 pub fn short(hash: u64) -> u32 {
     (hash >> 32) as u32
+}
+
+/// Where an entry is: its slot's place, the hash in that slot's index, and its cell.
+#[derive(Clone, Copy)]
+pub struct Spot {
+    pub place: usize,
+    pub hash: u32,
+    pub handle: Handle,
+}
+
+/// What an eviction did.
+pub struct Evicted {
+    /// What the holder was charged.
+    pub bytes: usize,
+    /// Otherwise others still hold the entry.
+    pub is_gone: bool,
 }
 
 /// One cache line, which leads straight to the hash table.
@@ -105,7 +128,7 @@ pub struct Shard {
     pub slots: Box<[SlotState]>,
     pub tables: Tables,
     pub entries: Entries,
-    pub eviction: Eviction,
+    pub accounts: Accounts,
     index_bytes: usize,
     pub changes: Changes,
 }
@@ -124,7 +147,7 @@ impl Shard {
             slots: slots.collect(),
             tables: Tables::default(),
             entries: Entries::new(),
-            eviction: Eviction::new(config.eviction),
+            accounts: Accounts::new(config.eviction),
             index_bytes: 0,
             sweep: Sweep { next: None, earliest_ms: u64::MAX },
             changes: Changes::default(),
@@ -143,15 +166,30 @@ impl Shard {
             + self.entries.charge()
             + self.index_bytes
             + self.tables.slack_bytes()
-            + self.eviction.charge()
+            + self.accounts.charge()
     }
 
     #[inline]
-    pub fn find(&self, place: usize, key: &[u8], hash: u64) -> Option<Handle> {
-        let index = &self.slots[place].contents.as_ref()?.index;
-        index
-            .find(&self.tables, short(hash), |handle| self.entries.key(Handle(handle)) == key)
+    pub fn find(&self, place: usize, space: KeySpace, key: &[u8], hash: u64) -> Option<Handle> {
+        let is_it = |handle| {
+            let cell = self.entries.arena.cell(Handle(handle));
+            entry::key(cell) == key && self.accounts.space_of(cell) == space
+        };
+        self.slots[place]
+            .contents
+            .as_ref()?
+            .index
+            .find(&self.tables, short(hash), is_it)
             .map(Handle)
+    }
+
+    pub fn holders(&self, handle: Handle) -> Holders {
+        let cell = self.entries.arena.cell(handle);
+        let holder = |(n, seat)| Some((self.accounts.get(seat)?.tenant, holders::heat(cell, n)));
+        match holders::count(cell) {
+            0 => Holders::Own(holders::heat(cell, 0)),
+            _ => Holders::Tenants(holders::seats(cell).enumerate().filter_map(holder).collect()),
+        }
     }
 
     /// A version above every one given out or imported. Following the clock keeps it above those
@@ -166,12 +204,13 @@ impl Shard {
     pub fn insert(
         &mut self,
         place: usize,
-        key: &[u8],
-        hash: u64,
+        (key, hash): (&[u8], u64),
         item: &Item,
-        heat: Option<Heat>,
+        holders: &[(Seat, Option<Heat>)],
+        now: Time,
     ) -> io::Result<Handle> {
-        let handle = self.entries.create(key, item)?;
+        let rows = if let [(Seat::OWN, _)] = holders { 0 } else { holders.len() };
+        let handle = self.entries.create(key, item, rows)?;
         let weight = self.entries.weight(handle);
         let indexed = self.change_contents(place, |contents, tables| {
             contents.index.insert(tables, Cell::new(short(hash), handle.0))?;
@@ -181,7 +220,13 @@ impl Shard {
             io::Result::Ok(())
         });
         indexed.inspect_err(|_| self.entries.free(handle))?;
-        self.eviction.admit(&mut self.entries, Newcomer { handle, hash, heat });
+        let table = holders[..rows].iter().map(|&(seat, _)| Row::new(seat));
+        holders::write(self.entries.arena.cell_mut(handle), table);
+        for &(seat, heat) in holders {
+            let newcomer = Newcomer { hash, heat, expires_at_ms: item.expires_at_ms, now };
+            self.accounts.order(seat).admit(&mut self.entries, handle, newcomer);
+        }
+        self.accounts.count(&self.entries, handle);
         self.expect_expiry(item.expires_at_ms);
         Ok(handle)
     }
@@ -197,8 +242,8 @@ impl Shard {
         done
     }
 
-    /// Removes an entry, and returns its weight.
-    pub fn remove(&mut self, place: usize, hash: u32, handle: Handle) -> usize {
+    /// Removes an entry, for all who hold it.
+    pub fn remove(&mut self, Spot { place, hash, handle }: Spot) {
         let weight = self.entries.weight(handle);
         let placeholder = self.entries.item(handle).is_placeholder();
         self.change_contents(place, |contents, tables| {
@@ -207,28 +252,44 @@ impl Shard {
             contents.placeholders -= u32::from(placeholder);
             contents.weight -= weight;
         });
-        self.eviction.remove(&mut self.entries, handle);
+        self.accounts.remove(&mut self.entries, handle);
         self.entries.free(handle);
-        weight
     }
 
-    fn remove_by_handle(&mut self, handle: Handle) -> usize {
-        let key = self.entries.key(handle);
-        self.remove(self.layout.place_of(slot_of(key)), short(self.layout.hash(key)), handle)
-    }
-
-    /// Evicts one entry, and returns its weight.
-    pub fn evict(&mut self, now: Time) -> Option<usize> {
-        let layout = self.layout;
-        let victim = self.eviction.choose(&mut self.entries, |key| layout.hash(key))?;
-        self.evictions += u64::from(!entry::has_expired(self.entries.arena.cell(victim), now.ms()));
-        // Otherwise the copy on the other cohort would outlive a flush, which sees only what is here.
-        let key = self.entries.key(victim);
-        let place = layout.place_of(slot_of(key));
-        if self.slots[place].access == Access::Tracked {
-            self.changes.note(key);
+    fn spot_of(&self, handle: Handle) -> Spot {
+        let cell = self.entries.arena.cell(handle);
+        let (space, key) = (self.accounts.space_of(cell), entry::key(cell));
+        Spot {
+            place: self.layout.place_of(slot_of(key)),
+            hash: short(self.layout.hash(space, key)),
+            handle,
         }
-        Some(self.remove(place, short(layout.hash(key)), victim))
+    }
+
+    /// Takes from a holder the entry that its policy likes least. The last to let go removes it.
+    pub fn evict(&mut self, seat: Seat, now: Time) -> Option<Evicted> {
+        let (layout, space, entries) = (self.layout, self.accounts.space(seat), &mut self.entries);
+        let victim = self.accounts.change_order(seat, |order| {
+            order.choose(entries, now, |key| layout.hash(space, key))
+        })?;
+        let (spot, cell) = (self.spot_of(victim), self.entries.arena.cell(victim));
+        let (bytes, is_shared) = (self.entries.part(victim, seat), holders::count(cell) > 1);
+        let account = self.accounts.get_mut(seat);
+        if !entry::has_expired(cell, now.ms())
+            && account.as_ref().is_none_or(|account| account.is_open)
+        {
+            account.into_iter().for_each(|account| account.usage.evictions += 1);
+            self.evictions += u64::from(!is_shared);
+        }
+        // Otherwise the copy on the other cohort would outlive a flush, which sees only what is here.
+        if self.slots[spot.place].access == Access::Tracked {
+            self.changes.note(space, entry::key(cell));
+        }
+        let is_gone = !is_shared || self.rebuild(spot, Change::Leave(seat)).is_err();
+        if is_gone {
+            self.remove(spot);
+        }
+        Some(Evicted { bytes, is_gone })
     }
 
     /// Closes the holes that removals left. Handles do not survive it.
@@ -252,14 +313,14 @@ impl Shard {
     }
 
     fn compact(&mut self) {
-        let Self { layout, slots, tables, entries, eviction, index_bytes, sweep, .. } = self;
+        let Self { layout, slots, tables, entries, accounts, index_bytes, sweep, .. } = self;
         entries.arena.tidy(|arena, from, to| {
-            eviction.follow(arena, to);
+            accounts.follow(arena, to);
             let cell = arena.cell(to);
             // It may have moved behind the sweep.
             sweep.expect(entry::get(cell, EXPIRES_AT));
             let key = entry::key(cell);
-            let hash = short(layout.hash(key));
+            let hash = short(layout.hash(accounts.space_of(cell), key));
             if let Some(contents) = &mut slots[layout.place_of(slot_of(key))].contents {
                 *index_bytes -= contents.index.bytes();
                 contents.index.repoint(tables, Cell::new(hash, from.0), to.0);
@@ -288,11 +349,11 @@ impl Shard {
             self.sweep.next = found.map(|handle| Handle(handle.0 + 1));
             let Some(handle) = found else { break };
             let cell = self.entries.arena.cell(handle);
-            if entry::get(cell, QUEUE) == 0 {
+            if entry::is_hole(cell) {
                 continue;
             }
             if entry::has_expired(cell, now.ms()) {
-                self.remove_by_handle(handle);
+                self.remove(self.spot_of(handle));
                 freed += 1;
             } else {
                 self.sweep.expect(entry::get(cell, EXPIRES_AT));

@@ -1,18 +1,23 @@
 //! The shards together: locking a slot, totals, and upkeep.
 
-mod room;
+pub(crate) mod room;
+pub(crate) mod tenants;
 
 use std::{sync::atomic::AtomicU64, time::Duration};
 
 use parking_lot::{Mutex, MutexGuard};
-use tidecache_api::slot::{SLOT_COUNT, Slot, SlotRange};
+use tidecache_api::{
+    slot::{SLOT_COUNT, Slot, SlotRange},
+    tenant::KeySpace,
+};
 
 use crate::{
-    Access, EvictionKind, IndexKind, SlotGuard, Time,
+    Access, EvictionKind, IndexKind, SlotGuard, SpacedKey, Tenant, Time,
     arena::Handle,
     budget::Budget,
     handover::Changes,
     index::Index,
+    ledger::{Ledger, Seat},
     prefetch::prefetch,
     region::HugePage,
     shard::{Layout, Shard, short},
@@ -29,6 +34,9 @@ const BACKLOG_BYTES: usize = 8 << 20;
 const SWEEP_STEP_CELLS: usize = 512;
 /// The steps that one round of upkeep takes in a shard while they find little to free.
 const SWEEP_STEPS: usize = 16;
+/// The moves that a policy's maintainer makes under one hold of the lock, and the holds in a round.
+const MAINTAINER_MOVES: usize = 256;
+const MAINTAINER_STEPS: usize = 32;
 /// Each costs the kernel a copy of 2 MiB.
 const HUGE_PAGES_PER_ROUND: usize = 32;
 /// The time in which a change of request rate is 63% reflected.
@@ -95,6 +103,9 @@ pub struct Store {
     layout: Layout,
     shards: Box<[Padded]>,
     budget: Budget,
+    ledger: Ledger,
+    /// By seat, from 1 on. Taken before any shard's lock.
+    seated: Mutex<Vec<Tenant>>,
     capacity_bytes: usize,
     max_entry_bytes: usize,
     draws: AtomicU64,
@@ -120,15 +131,21 @@ impl Store {
         let mut store = Self {
             layout,
             budget: Budget::new(config.capacity_bytes, shards.len()),
+            ledger: Ledger::new(shards.len()),
+            seated: Mutex::default(),
             shards,
             capacity_bytes: config.capacity_bytes,
             max_entry_bytes: 0,
             draws: AtomicU64::new(config.seed),
         };
         store.each_shard(|number, shard| store.settle(number, shard));
-        let reserved = store.claimed_bytes() + config.capacity_bytes / 32;
-        store.max_entry_bytes = config.capacity_bytes.saturating_sub(reserved);
+        store.max_entry_bytes = store.fillable_bytes().saturating_sub(store.claimed_bytes());
         store
+    }
+
+    /// The capacity, less what the shards' claims and the indexes' growth may need.
+    fn fillable_bytes(&self) -> usize {
+        self.capacity_bytes - self.capacity_bytes / 32
     }
 
     /// Locks a slot, and the others of its shard. Hold one at a time.
@@ -136,13 +153,13 @@ impl Store {
     pub fn lock(&self, slot: Slot) -> SlotGuard<'_> {
         let number = self.layout.shard_of(slot);
         let (shard, place) = (self.shards[number].0.lock(), self.layout.place_of(slot));
-        SlotGuard { store: self, shard, number, place, resized: false }
+        SlotGuard { store: self, shard, number, place, resized: false, tenant: Tenant::OWN }
     }
 
     /// The place of a key that is in this slot.
     #[inline]
-    pub fn place(&self, slot: Slot, key: &[u8]) -> Place {
-        Place { slot, hash: self.layout.hash(key) }
+    pub fn place(&self, slot: Slot, space: KeySpace, key: &[u8]) -> Place {
+        Place { slot, hash: self.layout.hash(space, key) }
     }
 
     /// Starts loading what lookups at these places will read.
@@ -177,7 +194,7 @@ impl Store {
 
     /// Whether it can take this much more and evict nothing.
     pub fn has_room_for(&self, bytes: usize) -> bool {
-        self.used_bytes() + bytes <= self.capacity_bytes - self.capacity_bytes / 32
+        self.used_bytes() + bytes <= self.fillable_bytes()
     }
 
     /// The memory in use.
@@ -226,9 +243,12 @@ impl Store {
         loads
     }
 
-    /// Updates request rates and frees expired entries. Call it a few times a second, with the
-    /// time since the last call.
+    /// Updates request rates, frees expired entries, and does the policies' background work. Call
+    /// it a few times a second, with the time since the last call.
     pub fn maintain(&self, now: Time, elapsed: Duration) {
+        if self.has_tenants() {
+            self.reclaim(now, elapsed);
+        }
         let seconds = elapsed.as_secs_f32().max(1e-3);
         let kept = (-seconds / RATE_TIME_CONSTANT.as_secs_f32()).exp();
         let mut huge_pages_left = HUGE_PAGES_PER_ROUND;
@@ -247,6 +267,15 @@ impl Store {
                 self.settle(number, &mut shard);
                 MutexGuard::bump(&mut shard);
             }
+            for seat in shard.accounts.seats() {
+                for _ in 0..MAINTAINER_STEPS {
+                    let Shard { accounts, entries, .. } = &mut *shard;
+                    if !accounts.order(seat).maintain(entries, now, MAINTAINER_MOVES) {
+                        break;
+                    }
+                    MutexGuard::bump(&mut shard);
+                }
+            }
             shard.release_unused();
             self.settle(number, &mut shard);
             let full: Vec<_> = std::iter::from_fn(|| shard.entries.arena.next_for_huge_page())
@@ -262,14 +291,14 @@ impl Store {
     pub fn evict_one(&self, now: Time) -> bool {
         self.shards.iter().enumerate().any(|(number, Padded(lock))| {
             let mut shard = lock.lock();
-            let evicted = shard.evict(now).is_some();
+            let evicted = shard.evict(Seat::OWN, now).is_some();
             self.settle(number, &mut shard);
             evicted
         })
     }
 
     /// Takes up to `most` of the keys that changed in tracked slots, from the shard with the most.
-    pub fn take_changes(&self, most: usize) -> Vec<Box<[u8]>> {
+    pub fn take_changes(&self, most: usize) -> Vec<SpacedKey> {
         let fullest = self.shards.iter().max_by_key(|shard| shard.0.lock().changes.bytes());
         let Some(mut shard) = fullest.map(|shard| shard.0.lock()) else { return Vec::new() };
         std::iter::from_fn(|| shard.changes.pop()).take(most).collect()
@@ -306,6 +335,11 @@ impl Store {
     #[inline]
     pub(crate) fn layout(&self) -> Layout {
         self.layout
+    }
+
+    #[inline]
+    pub(crate) fn ledger(&self) -> &Ledger {
+        &self.ledger
     }
 
     pub(crate) fn max_entry_bytes(&self) -> usize {

@@ -3,8 +3,8 @@
 use std::{collections::BTreeMap, time::Duration};
 
 use rand::{RngExt, SeedableRng, rngs::StdRng};
-use tidecache_api::{reply::Item, slot::slot_of};
-use tidecache_store::{Access, Config, EvictionKind, IndexKind, Store, Time, WriteError};
+use tidecache_api::{reply::Item, slot::slot_of, tenant::KeySpace};
+use tidecache_store::{Access, Config, EvictionKind, IndexKind, Scanned, Store, Time, WriteError};
 
 const NOW: Time = Time(1_000_000_000);
 const MIB: usize = 1 << 20;
@@ -75,7 +75,7 @@ fn churn(config: Config, may_evict: bool) {
 #[test]
 fn every_index_and_policy_gives_the_latest_value_and_stays_within_capacity() {
     for index in [IndexKind::ExtendibleHash, IndexKind::BPlusTree, IndexKind::CountingBloom] {
-        for eviction in [EvictionKind::Lru, EvictionKind::S3Fifo] {
+        for eviction in [EvictionKind::Lru, EvictionKind::S3Fifo, EvictionKind::SegmentedLru] {
             churn(Config { capacity_bytes: 128 * MIB, index, eviction, seed: 1 }, false);
             churn(Config { capacity_bytes: 8 * MIB, index, eviction, seed: 1 }, true);
         }
@@ -92,7 +92,7 @@ fn lru_evicts_the_least_recently_used() {
 }
 
 #[test]
-fn a_scan_flushes_the_working_set_from_lru_but_not_from_s3fifo() {
+fn a_scan_flushes_the_working_set_from_lru_but_not_from_the_other_policies() {
     let survivors = |eviction| {
         let store = store(4 * MIB, eviction);
         let hot = || (0..500).map(|n| format!("hot{n}"));
@@ -101,7 +101,28 @@ fn a_scan_flushes_the_working_set_from_lru_but_not_from_s3fifo() {
         (0..20_000).for_each(|n| put(&store, &format!("scan{n}"), &[0; 1000]));
         hot().filter(|key| get(&store, key).is_some()).count()
     };
-    assert_eq!((survivors(EvictionKind::Lru), survivors(EvictionKind::S3Fifo)), (0, 500));
+    let policies = [EvictionKind::Lru, EvictionKind::S3Fifo, EvictionKind::SegmentedLru];
+    assert_eq!(policies.map(survivors), [0, 500, 500]);
+}
+
+#[test]
+fn segmented_lru_evicts_cold_then_hot_then_warm_and_temporary_entries_last() {
+    let store = store(8 * MIB, EvictionKind::SegmentedLru);
+    let brief = Item { expires_at_ms: NOW.ms() + 61_000, ..Item::default() };
+    write(&store, "t", brief).unwrap();
+    ["a", "b", "c", "d", "e", "f"].iter().for_each(|key| put(&store, key, b""));
+    ["a", "a", "b"].iter().for_each(|key| drop(get(&store, key)));
+    // The maintainer leaves e and f hot, and makes a warm. A second use then revives c from cold.
+    store.maintain(NOW, Duration::from_secs(1));
+    ["c", "c"].iter().for_each(|key| drop(get(&store, key)));
+
+    let (mut left, mut order) = (vec!["t", "a", "b", "c", "d", "e", "f"], String::new());
+    let is_there =
+        |key: &str| store.lock(slot_of(key.as_bytes())).key(key.as_bytes(), NOW).item().is_some();
+    while store.evict_one(NOW) {
+        order.extend(left.extract_if(.., |key| !is_there(key)));
+    }
+    assert_eq!(order, "bdaecft");
 }
 
 #[test]
@@ -165,7 +186,7 @@ fn a_scan_in_steps_sees_each_lasting_entry_once_while_others_come_and_go() {
     lasting.iter().for_each(|key| put(&store, key, b"lasting"));
     let (mut seen, mut cursor) = (Vec::new(), Some(0));
     while let Some(from) = cursor {
-        cursor = store.lock(slot_of(b"t")).scan(from, NOW, |key, item, _| {
+        cursor = store.lock(slot_of(b"t")).scan(from, NOW, |Scanned { key, item, .. }| {
             seen.extend((item.value == b"lasting").then(|| String::from_utf8(key.into()).unwrap()));
             seen.len() % 7 != 0
         });
@@ -187,6 +208,7 @@ fn writes_deletes_and_evictions_in_a_tracked_slot_are_changes() {
     put(&store, "elsewhere", b"");
     assert_eq!(
         store.take_changes(9),
-        ["{t}deleted", "{t}evicted", "{t}written"].map(|key| key.as_bytes().into())
+        ["{t}deleted", "{t}evicted", "{t}written"]
+            .map(|key| (KeySpace::OWN, key.as_bytes().into()))
     );
 }

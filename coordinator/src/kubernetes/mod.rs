@@ -1,9 +1,10 @@
-//! A coordinator's [`Surroundings`] in Kubernetes: the `CacheCluster`, its cohort pods, a Lease,
-//! and a ConfigMap for each ring. The operator creates the Lease and the ConfigMaps.
+//! A coordinator's [`Surroundings`] in Kubernetes: the `CacheCluster`, its cohort pods, its tenants'
+//! Secrets, a Lease, and a ConfigMap for each ring. The operator creates the Lease and the ConfigMaps.
 
 mod lease;
 mod ring_map;
 mod roster;
+mod tenants;
 
 use std::pin::pin;
 
@@ -39,15 +40,26 @@ pub async fn join(
     let (election, released) =
         lease::elect(client.clone(), names::ring(name, Pool::Keys), identity);
 
-    let (spec_sender, spec) = watch::channel(cluster.spec);
-    tokio::spawn(follow_spec(clusters, name.to_owned(), spec_sender));
+    let ((spec_sender, spec), (edit_sender, edits)) =
+        (watch::channel(cluster.spec.clone()), watch::channel(cluster));
+    tokio::spawn(follow_spec(clusters, name.to_owned(), spec_sender, edit_sender));
+    let tenants = tenants::follow(Api::default_namespaced(client.clone()), edits).await;
     let (roster, coordinators) =
         roster::follow(Api::default_namespaced(client.clone()), name, &cluster_id).await;
     let [store, edge_store] = Pool::ALL.map(|pool| {
         RingMap::new(Api::default_namespaced(client.clone()), names::ring(name, pool), &cluster_id)
     });
     Ok((
-        Surroundings { cluster_id, spec, roster, coordinators, election, store, edge_store },
+        Surroundings {
+            cluster_id,
+            spec,
+            tenants,
+            roster,
+            coordinators,
+            election,
+            store,
+            edge_store,
+        },
         released,
     ))
 }
@@ -56,13 +68,19 @@ async fn follow_spec(
     clusters: Api<CacheCluster>,
     name: String,
     spec: watch::Sender<CacheClusterSpec>,
+    edits: watch::Sender<CacheCluster>,
 ) {
     let config = watcher::Config::default().fields(&format!("metadata.name={name}"));
     let mut changes = pin!(watcher(clusters, config).default_backoff().applied_objects());
     while let Some(change) = changes.next().await {
         match change {
             Ok(cluster) => {
-                spec.send_if_modified(|last| std::mem::replace(last, cluster.spec) != *last);
+                spec.send_if_modified(|last| {
+                    std::mem::replace(last, cluster.spec.clone()) != *last
+                });
+                edits.send_if_modified(|last| {
+                    std::mem::replace(last, cluster).metadata.generation != last.metadata.generation
+                });
             }
             Err(error) => tracing::warn!(%error, "cannot watch the CacheCluster"),
         }

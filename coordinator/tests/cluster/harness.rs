@@ -103,7 +103,7 @@ impl Cluster {
         let (spec, roster) = (watch::Sender::default(), watch::Sender::default());
         let (leads, store) =
             ([true, false].map(watch::Sender::new), Arc::<Mutex<Stored>>::default());
-        let coordinators = watch::Sender::new(2);
+        let (coordinators, tenants) = (watch::Sender::new(2), watch::Sender::default());
         let servers = [0, 1].map(|_| {
             Server::bind(Addresses::loopback(), Network::default(), Clients::default()).unwrap()
         });
@@ -115,6 +115,7 @@ impl Cluster {
             let surroundings = Surroundings {
                 cluster_id: "test".into(),
                 spec: spec.subscribe(),
+                tenants: tenants.subscribe(),
                 roster: roster.subscribe(),
                 coordinators: coordinators.subscribe(),
                 election: Election::decided_by(leads.subscribe()),

@@ -18,6 +18,7 @@ macro_rules! host_and_port {
 }
 
 pub mod edge;
+pub mod tenants;
 
 pub const MAX_COHORTS: i32 = 1024;
 pub const MAX_COORDINATORS: i32 = 64;
@@ -190,7 +191,12 @@ impl CacheClusterSpec {
             Some(Problem { path: format!("spec.{path}"), reason: reason? })
         };
         let own = checks.map(|(path, reason)| (path.to_owned(), reason)).into();
-        let all = [pool_checks("cohorts", cohorts.min, cohorts.max), own, edge::checks(edge)];
+        let all = [
+            pool_checks("cohorts", cohorts.min, cohorts.max),
+            own,
+            tenants::checks(self),
+            edge::checks(edge),
+        ];
         all.into_iter().flatten().filter_map(problem).collect()
     }
 }

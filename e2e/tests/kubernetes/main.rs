@@ -5,4 +5,5 @@ mod faults;
 mod objects;
 mod operations;
 mod scaling;
+mod tenants;
 mod validation;

@@ -9,6 +9,7 @@ mod observability;
 mod python;
 mod security;
 mod simulators;
+mod tenants;
 mod traces;
 
 use tidecache_e2e::Dev;

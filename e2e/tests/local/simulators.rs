@@ -58,3 +58,25 @@ fn many_cohorts_stay_balanced_and_their_ring_fits_a_config_map() {
     assert!(balance["cohorts"] == cohorts && balance["ringBytes"].as_u64() < Some(1 << 20));
     assert!(balance["worstFullestOverMean"].as_f64().unwrap() <= 1.3);
 }
+
+#[test]
+#[ignore = "needs a release build: run e2e/run"]
+fn sharing_gives_the_hit_probabilities_of_exact_lru_within_0_02() {
+    for (shares, expected) in [
+        ("8,8,8", [[0.368, 0.076, 0.014], [0.126, 0.041, 0.014], [0.716, 0.117, 0.012]]),
+        ("8,8,64", [[0.407, 0.088, 0.016], [0.137, 0.045, 0.014], [1.0, 0.757, 0.122]]),
+        ("64,8,8", [[0.984, 0.514, 0.128], [0.136, 0.044, 0.014], [0.776, 0.140, 0.014]]),
+        ("64,64,64", [[0.993, 0.575, 0.150], [0.726, 0.333, 0.125], [1.0, 0.826, 0.149]]),
+    ] {
+        let args = format!("sharing --shares={shares} --zipf=0.75,0.5,1 --objects=1000 --json");
+        let outcome: Value = simulate(&args).unwrap().parse().unwrap();
+        for (tenant, expected) in expected.iter().enumerate() {
+            let got = [1, 10, 100]
+                .map(|rank| outcome["hitProbability"][tenant][rank - 1].as_f64().unwrap());
+            assert!(
+                got.iter().zip(expected).all(|(a, b)| (a - b).abs() <= 0.02),
+                "{shares}: {got:?}"
+            );
+        }
+    }
+}

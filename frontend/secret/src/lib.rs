@@ -52,25 +52,51 @@ impl<T> Secret<T> {
 
     /// One key's text, without the line end that `echo` leaves.
     pub fn text(&self, key: &str) -> Result<String, String> {
-        let bytes = fs::read(self.folder.join(key)).map_err(|_| format!("has no key {key}"))?;
-        let text = String::from_utf8(bytes).map_err(|_| format!("has a {key} that is not text"))?;
-        Some(text.trim().to_owned())
-            .filter(|text| !text.is_empty())
-            .ok_or(format!("has an empty {key}"))
+        text(&|key| self.read(key), key)
     }
 
     /// The same, for text that goes into a header, which cannot hold just anything.
     pub fn word(&self, key: &str) -> Result<String, String> {
-        Some(self.text(key)?)
-            .filter(|text| text.bytes().all(|byte| matches!(byte, b' '..=b'~')))
-            .ok_or(format!("has more than printable ASCII in {key}"))
+        word(&|key| self.read(key), key)
     }
 
     /// The same, for a key that may be missing or empty.
     pub fn optional_word(&self, key: &str) -> Result<Option<String>, String> {
-        let bytes = fs::read(self.folder.join(key)).unwrap_or_default();
-        (!bytes.trim_ascii().is_empty()).then(|| self.word(key)).transpose()
+        optional_word(&|key| self.read(key), key)
     }
+
+    pub fn read(&self, key: &str) -> Option<Vec<u8>> {
+        fs::read(self.folder.join(key)).ok()
+    }
+}
+
+/// Gives the bytes of a Secret's key, if it has that one.
+pub type Keys<'a> = &'a dyn Fn(&str) -> Option<Vec<u8>>;
+
+fn text(keys: Keys, key: &str) -> Result<String, String> {
+    let bytes = keys(key).ok_or(format!("has no key {key}"))?;
+    let text = String::from_utf8(bytes).map_err(|_| format!("has a {key} that is not text"))?;
+    Some(text.trim().to_owned())
+        .filter(|text| !text.is_empty())
+        .ok_or(format!("has an empty {key}"))
+}
+
+fn word(keys: Keys, key: &str) -> Result<String, String> {
+    Some(text(keys, key)?)
+        .filter(|text| text.bytes().all(|byte| matches!(byte, b' '..=b'~')))
+        .ok_or(format!("has more than printable ASCII in {key}"))
+}
+
+fn optional_word(keys: Keys, key: &str) -> Result<Option<String>, String> {
+    (!keys(key).unwrap_or_default().trim_ascii().is_empty()).then(|| word(keys, key)).transpose()
+}
+
+/// The present password, and during a rotation the one before.
+pub fn passwords(keys: Keys) -> Result<Vec<String>, String> {
+    Ok([word(keys, "password")?]
+        .into_iter()
+        .chain(optional_word(keys, "previousPassword")?)
+        .collect())
 }
 
 impl<T> fmt::Debug for Secret<T> {

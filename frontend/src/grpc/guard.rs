@@ -6,11 +6,15 @@ use futures::{
     FutureExt,
     future::{BoxFuture, Either},
 };
+use tidecache_api::tenant::TenantId;
 use tonic::{Status, body::Body, server::NamedService};
 
 use crate::{Clients, traces};
 
-/// See [`Clients::guard`].
+/// The calls that a tenant may make begin with these.
+const FOR_TENANTS: [&str; 2] = ["/tidecache.v1.Cache/", "/tidecache.v1.Cluster/WatchRing"];
+
+/// See [`Clients::guard`]. A tenant's call gets its [`TenantId`] as an extension.
 #[derive(Clone)]
 pub struct Guarded<S> {
     inner: S,
@@ -20,6 +24,23 @@ pub struct Guarded<S> {
 impl<S> Guarded<S> {
     pub(crate) fn new(inner: S, clients: Clients) -> Self {
         Self { inner, clients }
+    }
+
+    fn check(&self, request: &http::Request<Body>) -> Result<TenantId, Status> {
+        let is_for_tenants =
+            || FOR_TENANTS.iter().any(|start| request.uri().path().starts_with(start));
+        match self.clients.identify_request(request.headers()) {
+            Some(tenant) if tenant == TenantId::OWN || is_for_tenants() => Ok(tenant),
+            Some(_) => Err(Status::permission_denied(
+                "the call needs the cluster's own password, and this is a tenant's",
+            )),
+            None if request.headers().contains_key(http::header::AUTHORIZATION) => {
+                Err(Status::unauthenticated("the username or password is wrong"))
+            }
+            None => Err(Status::unauthenticated(
+                "the call needs the cluster's password, as `authorization: Bearer PASSWORD`",
+            )),
+        }
     }
 }
 
@@ -44,16 +65,11 @@ where
         self.inner.poll_ready(context)
     }
 
-    fn call(&mut self, request: http::Request<Body>) -> Self::Future {
-        if !self.clients.admits_request(request.headers()) {
-            let refusal = Status::unauthenticated(
-                if request.headers().contains_key(http::header::AUTHORIZATION) {
-                    "the username or password is wrong"
-                } else {
-                    "the call needs the cluster's password, as `authorization: Bearer PASSWORD`"
-                },
-            );
-            return Either::Right(async { Ok(refusal.into_http()) }.boxed());
+    fn call(&mut self, mut request: http::Request<Body>) -> Self::Future {
+        match self.check(&request) {
+            Ok(TenantId::OWN) => {}
+            Ok(tenant) => _ = request.extensions_mut().insert(tenant),
+            Err(refusal) => return Either::Right(async { Ok(refusal.into_http()) }.boxed()),
         }
         match traces::continuing(request.headers(), || request.uri().path()[1..].to_owned()) {
             Some(span) => Either::Right(self.inner.call(request).inspect(|_| drop(span)).boxed()),

@@ -11,13 +11,14 @@ use futures::{FutureExt, StreamExt, stream::BoxStream};
 use tidecache_api::{
     hop::BATCH_BYTES,
     limits::{MAX_BATCH_OPERATIONS, MAX_MESSAGE_BYTES},
+    tenant::TenantId,
     v1::{
         self,
         cache_server::{Cache, CacheServer},
         operation, outcome,
     },
 };
-use tonic::{Request, Response, Status, Streaming};
+use tonic::{Extensions, Request, Response, Status, Streaming};
 
 use self::translate::Verb;
 pub use self::{
@@ -40,12 +41,16 @@ pub fn cache_service<B: Backend>(
 /// See [`cache_service`].
 pub struct CacheService<B>(Arc<B>);
 
+fn exchange_for(call: &Extensions) -> Exchange {
+    Exchange::of(call.get().copied().unwrap_or(TenantId::OWN))
+}
+
 /// Implements a call that is a batch of one, and fails as a whole.
 macro_rules! unary {
     ($service:ident, $request:ident, $kind:ident) => {{
         // The extensions hold the request's share of the buffers.
-        let (_, _extensions, message) = $request.into_parts();
-        let mut exchange = Exchange::default();
+        let (_, extensions, message) = $request.into_parts();
+        let mut exchange = exchange_for(&extensions);
         let verb = translate::push(&mut exchange, Some(operation::Kind::$kind(message)));
         match translate::outcome(verb, exchange.next(&*$service.0).await, &mut 0) {
             outcome::Kind::$kind(response) => Ok(Response::new(response)),
@@ -81,8 +86,8 @@ impl<B: Backend> Cache for CacheService<B> {
     }
 
     async fn batch(&self, request: Request<v1::BatchRequest>) -> Reply<v1::BatchResponse> {
-        let (_, _extensions, batch) = request.into_parts();
-        let mut exchange = Exchange::default();
+        let (_, extensions, batch) = request.into_parts();
+        let mut exchange = exchange_for(&extensions);
         let verbs = push_batch(&mut exchange, batch);
         Ok(Response::new(respond(&*self.0, &mut exchange, verbs).await))
     }
@@ -93,16 +98,18 @@ impl<B: Backend> Cache for CacheService<B> {
         &self,
         request: Request<Streaming<v1::BatchRequest>>,
     ) -> Reply<Self::PipelineStream> {
+        let exchange = exchange_for(request.extensions());
+        let removal = self.0.clients().removal(exchange.tenant);
         let pipeline = Pipeline {
             backend: self.0.clone(),
             requests: request.into_inner().fuse(),
-            exchange: Exchange::default(),
+            exchange,
             batches: VecDeque::new(),
         };
         let responses = futures::stream::unfold(pipeline, |mut pipeline| async move {
             pipeline.next().await.map(|response| (response, pipeline))
         });
-        Ok(Response::new(responses.boxed()))
+        Ok(Response::new(responses.take_until(removal).boxed()))
     }
 }
 

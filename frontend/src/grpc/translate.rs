@@ -102,7 +102,8 @@ pub fn outcome(
 fn code_of(fault: Fault) -> Code {
     match fault {
         Fault::Invalid => Code::InvalidArgument,
-        Fault::NoRoom => Code::ResourceExhausted,
+        Fault::NoRoom | Fault::Limited => Code::ResourceExhausted,
+        Fault::Denied => Code::PermissionDenied,
         Fault::Unavailable => Code::Unavailable,
         Fault::Timeout => Code::DeadlineExceeded,
     }

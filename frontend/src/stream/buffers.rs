@@ -101,10 +101,13 @@ impl Hold {
     }
 
     /// Dropping the handle calls it off.
-    pub fn close_after(&self, time: Duration) -> AbortOnDropHandle<()> {
+    pub fn close_after(
+        &self,
+        event: impl Future<Output = ()> + Send + 'static,
+    ) -> AbortOnDropHandle<()> {
         let task = self.task.clone();
         AbortOnDropHandle::new(tokio::spawn(async move {
-            tokio::time::sleep(time).await;
+            event.await;
             task.get().into_iter().for_each(AbortHandle::abort);
         }))
     }

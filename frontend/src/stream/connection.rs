@@ -15,6 +15,7 @@ use std::{
 use tidecache_api::{
     limits::MAX_MESSAGE_BYTES,
     reply::{Reply, Sink},
+    tenant::TenantId,
 };
 use tidecache_protocols::{Next, Session};
 use tokio::io::{AsyncWrite, AsyncWriteExt};
@@ -38,7 +39,9 @@ pub struct Connection<S, B> {
     session: S,
     backend: Arc<B>,
     hold: Hold,
-    /// Ends the connection, unless the client signs in first.
+    /// Who the client is, unless it is a stranger.
+    tenant: Option<TenantId>,
+    /// Ends the connection if a stranger does not sign in, or a tenant is removed.
     bouncer: Option<AbortOnDropHandle<()>>,
 }
 
@@ -50,8 +53,22 @@ enum Waiting {
 
 impl<S: Session, B: Backend> Connection<S, B> {
     pub fn new(socket: Socket, session: S, backend: Arc<B>, hold: Hold) -> Self {
-        let bouncer = session.is_stranger(&*backend).then(|| hold.close_after(SILENCE_TIMEOUT));
-        Self { socket, session, backend, hold, bouncer }
+        let mut connection =
+            Self { socket, session, backend, hold, tenant: Some(TenantId::OWN), bouncer: None };
+        connection.follow_sign_in();
+        connection
+    }
+
+    #[inline]
+    fn follow_sign_in(&mut self) {
+        let tenant = (!self.session.is_stranger(&*self.backend)).then(|| self.session.tenant());
+        if std::mem::replace(&mut self.tenant, tenant) != tenant {
+            self.bouncer = match tenant {
+                None => Some(self.hold.close_after(tokio::time::sleep(SILENCE_TIMEOUT))),
+                Some(TenantId::OWN) => None,
+                Some(tenant) => Some(self.hold.close_after(self.backend.clients().removal(tenant))),
+            };
+        }
     }
 
     pub async fn run(mut self, is_stopping: &AtomicBool) -> io::Result<()> {
@@ -120,7 +137,8 @@ impl<S: Session, B: Backend> Connection<S, B> {
                 .session
                 .parse(&input[*consumed..], &*self.backend, &mut |command| exchange.push(command));
             *consumed += parsed.consumed;
-            self.bouncer.take_if(|_| !self.session.is_stranger(&*self.backend));
+            exchange.tenant = self.session.tenant();
+            self.follow_sign_in();
             let input_bytes = input.len();
             while !work.exchange.is_done() {
                 self.render_some(work).await;
@@ -145,10 +163,10 @@ impl<S: Session, B: Backend> Connection<S, B> {
     }
 
     async fn render_some(&mut self, Work { exchange, output, .. }: &mut Work) {
-        let (session, backend) = (&mut self.session, &*self.backend);
+        let (session, backend, tenant) = (&mut self.session, &*self.backend, exchange.tenant);
         let ran = exchange.run_in_place(|commands| {
             let mut renderer = Renderer { session, backend, output, rendered: 0 };
-            backend.run_now(commands, &mut renderer);
+            backend.run_now(tenant, commands, &mut renderer);
             renderer.rendered
         });
         if ran == 0 {
@@ -222,8 +240,8 @@ struct Renderer<'a, S, B> {
 impl<S: Session, B: Backend> Sink for Renderer<'_, S, B> {
     #[inline]
     fn push(&mut self, reply: &Reply) {
-        // A held command is left for `Backend::advance`, which can wait.
-        if !matches!(reply, Reply::Held) {
+        // A held or delayed command is left for `Backend::advance`, which can wait.
+        if !matches!(reply, Reply::Held | Reply::Delayed(_)) {
             self.session.render(reply, self.backend, self.output);
             self.rendered += 1;
         }

@@ -13,14 +13,12 @@ use std::{
     time::{Instant, SystemTime, UNIX_EPOCH},
 };
 
+use tidecache_api::{tenant::TenantId, v1::TenantStatus};
 use tidecache_protocols::{Facts, Session, memcached, resp};
 use tokio::net::TcpListener;
 
 use self::{buffers::Buffers, connection::Connection};
-use crate::{
-    Backend,
-    net::{self, Acceptor},
-};
+use crate::{Backend, net};
 
 /// The most RESP and memcached connections of one process.
 const MAX_CONNECTIONS: u64 = 16_384;
@@ -41,22 +39,89 @@ pub fn process_facts() -> Facts {
     }
 }
 
-/// Serves both protocols until it is dropped. `buffer_bytes` bounds what their connections may
-/// hold while they wait for their clients. Once it `is_stopping`, a connection is closed as soon as
-/// all its requests have been answered.
-pub async fn serve(
-    backend: Arc<impl Backend>,
-    [resp, memcached]: [TcpListener; 2],
-    acceptor: Acceptor,
-    buffer_bytes: usize,
+/// What a tenant is told: nothing of the others, not even how many connections there are.
+pub fn tenant_facts(status: Option<&TenantStatus>) -> Facts {
+    let TenantStatus { entries, charged_bytes, share_bytes, hits, misses, evictions, .. } =
+        status.cloned().unwrap_or_default();
+    let (used_bytes, capacity_bytes) = (charged_bytes, share_bytes);
+    Facts {
+        entries,
+        used_bytes,
+        capacity_bytes,
+        hits,
+        misses,
+        evictions,
+        connections: 1,
+        ..process_facts()
+    }
+}
+
+/// What the listeners of one process share.
+pub struct Streams<B> {
+    backend: Arc<B>,
+    buffers: Arc<Buffers>,
     is_stopping: Arc<AtomicBool>,
-) {
-    LazyLock::force(&STARTED);
-    let buffers = Arc::new(Buffers::new(buffer_bytes));
-    tokio::join!(
-        accept::<resp::Session>(&backend, resp, &acceptor, &buffers, &is_stopping),
-        accept::<memcached::Session>(&backend, memcached, &acceptor, &buffers, &is_stopping)
-    );
+}
+
+impl<B> Clone for Streams<B> {
+    fn clone(&self) -> Self {
+        let Self { backend, buffers, is_stopping } = self;
+        Self {
+            backend: backend.clone(),
+            buffers: buffers.clone(),
+            is_stopping: is_stopping.clone(),
+        }
+    }
+}
+
+impl<B: Backend> Streams<B> {
+    /// `buffer_bytes` bounds what connections may hold while they wait for their clients.
+    pub fn new(backend: Arc<B>, buffer_bytes: usize) -> Self {
+        LazyLock::force(&STARTED);
+        Self { backend, buffers: Arc::new(Buffers::new(buffer_bytes)), is_stopping: Arc::default() }
+    }
+
+    /// From now on, a connection is closed as soon as all its requests have been answered.
+    pub fn stop(&self) {
+        self.is_stopping.store(true, Relaxed);
+    }
+
+    /// Serves both protocols until it is dropped.
+    pub async fn serve(&self, [resp, memcached]: [TcpListener; 2]) {
+        tokio::join!(
+            self.accept(resp, resp::Session::new),
+            self.accept(memcached, memcached::Session::new)
+        );
+    }
+
+    /// Serves memcached's protocols to one tenant, who needs no password, until it is dropped.
+    pub async fn serve_tenant(&self, listener: TcpListener, tenant: TenantId) {
+        self.accept(listener, |_| memcached::Session::of(tenant)).await;
+    }
+
+    async fn accept<S: Session>(&self, listener: TcpListener, session_for: impl Fn(u64) -> S) {
+        let acceptor = self.backend.clients().acceptor();
+        let most = if acceptor.is_tls() { MAX_TLS_CONNECTIONS } else { MAX_CONNECTIONS };
+        for id in 1.. {
+            let socket = net::accept(&listener).await;
+            let Some(counted) = Counted::admit(most) else {
+                let _ =
+                    socket.into_std().and_then(|mut socket| socket.write(S::TOO_MANY_CONNECTIONS));
+                continue;
+            };
+            let (task, session) = (Arc::new(OnceLock::new()), session_for(id));
+            let (acceptor, Self { backend, is_stopping, .. }) = (acceptor.clone(), self.clone());
+            let hold = self.buffers.hold(task.clone());
+            let running = tokio::spawn(async move {
+                // A failure of the socket concerns nobody but its client.
+                if let Ok(socket) = Box::pin(acceptor.accept(socket)).await {
+                    let _ = Connection::new(socket, session, backend, hold).run(&is_stopping).await;
+                }
+                drop(counted);
+            });
+            task.get_or_init(|| running.abort_handle());
+        }
+    }
 }
 
 struct Counted;
@@ -71,34 +136,5 @@ impl Counted {
 impl Drop for Counted {
     fn drop(&mut self) {
         CONNECTIONS.fetch_sub(1, Relaxed);
-    }
-}
-
-async fn accept<S: Session>(
-    backend: &Arc<impl Backend>,
-    listener: TcpListener,
-    acceptor: &Acceptor,
-    buffers: &Arc<Buffers>,
-    is_stopping: &Arc<AtomicBool>,
-) {
-    let most = if acceptor.is_tls() { MAX_TLS_CONNECTIONS } else { MAX_CONNECTIONS };
-    for id in 1.. {
-        let socket = net::accept(&listener).await;
-        let Some(counted) = Counted::admit(most) else {
-            let _ = socket.into_std().and_then(|mut socket| socket.write(S::TOO_MANY_CONNECTIONS));
-            continue;
-        };
-        let task = Arc::new(OnceLock::new());
-        let (acceptor, backend, is_stopping) =
-            (acceptor.clone(), backend.clone(), is_stopping.clone());
-        let hold = buffers.hold(task.clone());
-        let running = tokio::spawn(async move {
-            // A failure of the socket concerns nobody but its client.
-            if let Ok(socket) = Box::pin(acceptor.accept(socket)).await {
-                let _ = Connection::new(socket, S::new(id), backend, hold).run(&is_stopping).await;
-            }
-            drop(counted);
-        });
-        task.get_or_init(|| running.abort_handle());
     }
 }

@@ -35,8 +35,11 @@ impl Objects<'_> {
     }
 
     pub fn service(self) -> Service {
-        let spec =
-            json!({"selector": self.selector(Role::Coordinator), "ports": service_ports(&ports())});
+        let dedicated = self.cluster.spec.tenant_ports();
+        let dedicated =
+            dedicated.map(|(_, port)| json!({"name": format!("memcached-{port}"), "port": port}));
+        let ports: Vec<_> = service_ports(&ports()).into_iter().chain(dedicated).collect();
+        let spec = json!({"selector": self.selector(Role::Coordinator), "ports": ports});
         self.object(self.name(), Role::Coordinator, json!({"spec": spec}))
     }
 
@@ -70,12 +73,23 @@ impl Objects<'_> {
 
     pub fn role(self) -> rbac::Role {
         let rings = Pool::ALL.map(|pool| names::ring(&self.name(), pool));
-        let rules = json!([
-            {"apiGroups": ["tidecache.dev"], "resources": ["cacheclusters"], "resourceNames": [self.name()], "verbs": ["get", "list", "watch"]},
-            {"apiGroups": [""], "resources": ["pods"], "verbs": ["list", "watch"]},
-            {"apiGroups": [""], "resources": ["configmaps"], "resourceNames": rings, "verbs": ["get", "update"]},
-            {"apiGroups": ["coordination.k8s.io"], "resources": ["leases"], "resourceNames": [rings[0]], "verbs": ["get", "patch"]},
-        ]);
+        let mut rules = vec![
+            json!({"apiGroups": ["tidecache.dev"], "resources": ["cacheclusters"], "resourceNames": [self.name()], "verbs": ["get", "list", "watch"]}),
+            json!({"apiGroups": [""], "resources": ["pods"], "verbs": ["list", "watch"]}),
+            json!({"apiGroups": [""], "resources": ["configmaps"], "resourceNames": rings, "verbs": ["get", "update"]}),
+            json!({"apiGroups": ["coordination.k8s.io"], "resources": ["leases"], "resourceNames": [rings[0]], "verbs": ["get", "patch"]}),
+        ];
+        let secrets: Vec<_> = self
+            .cluster
+            .spec
+            .tenants
+            .iter()
+            .map(|tenant| tenant.secret_name(&self.name()))
+            .collect();
+        // With no names, the rule would be for every Secret.
+        if !secrets.is_empty() {
+            rules.push(json!({"apiGroups": [""], "resources": ["secrets"], "resourceNames": secrets, "verbs": ["get"]}));
+        }
         self.object(self.coordinator_name(), Role::Coordinator, json!({"rules": rules}))
     }
 

@@ -102,8 +102,11 @@ impl Objects<'_> {
         } else {
             json!(wanted.clients)
         };
+        // The admin port shows every tenant's figures.
+        let admin = self.cluster.spec.tenants.is_empty().then_some(ports::ADMIN);
+        let named = CLIENT_PORTS.iter().copied().chain(self.cluster.spec.tenant_ports());
         let client_ports: Vec<_> =
-            CLIENT_PORTS.iter().map(|(_, port)| *port).chain([ports::S3, ports::ADMIN]).collect();
+            named.map(|(_, port)| port).chain([ports::S3]).chain(admin).collect();
         let mut ingress = vec![
             json!({"from": [{"podSelector": own}, operator], "ports": ports(&[ports::CONTROL, ports::HOP])}),
             json!({"from": clients, "ports": ports(&client_ports)}),

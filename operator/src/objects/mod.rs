@@ -159,7 +159,7 @@ fn container_ports(ports: &[(&str, u16)]) -> Value {
     ports.iter().map(|(name, port)| json!({"name": name, "containerPort": port})).collect()
 }
 
-fn service_ports(ports: &[(&str, u16)]) -> Value {
+fn service_ports(ports: &[(&str, u16)]) -> Vec<Value> {
     ports
         .iter()
         .map(|(name, port)| json!({"name": name, "port": port, "targetPort": name}))

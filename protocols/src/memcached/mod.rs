@@ -11,14 +11,16 @@ mod words;
 use tidecache_api::{
     command::{Command, Cursor, Task},
     reply::Reply,
+    tenant::TenantId,
 };
 
 use self::{
     shape::{Renderer, Shape},
+    sign_in::Attempt,
     words::{Request, Stop, Words},
 };
 use crate::{
-    Host, MAX_STRANGER_BYTES, Next, Parsed,
+    Host, MAX_STRANGER_BYTES, Next, Parsed, SignIn,
     script::{Plan, Script},
     walk::{Progress, Walker},
 };
@@ -37,7 +39,15 @@ pub struct Session {
     searched: usize,
     /// A `flush_all` in progress, and whether it is quiet.
     flush: Option<(Walker, bool)>,
-    is_signed_in: bool,
+    /// Settled by the first command.
+    tenant: Option<TenantId>,
+}
+
+impl Session {
+    /// For a port on which every client is this tenant.
+    pub fn of(tenant: TenantId) -> Self {
+        Self { tenant: Some(tenant), ..Self::default() }
+    }
 }
 
 impl crate::Session for Session {
@@ -69,8 +79,10 @@ impl crate::Session for Session {
             let rest = &input[consumed..];
             let searched = std::mem::take(&mut self.searched);
             let end = memchr::memchr(b'\n', &rest[searched..]).map(|end| searched + end);
-            let gate = host.sign_in().filter(|_| !self.is_signed_in);
-            if gate.is_some() && end.unwrap_or(rest.len()) > MAX_STRANGER_BYTES {
+            if self.tenant.is_none()
+                && host.sign_in().is_required()
+                && end.unwrap_or(rest.len()) > MAX_STRANGER_BYTES
+            {
                 plan.script.text().extend_from_slice(sign_in::UNAUTHENTICATED);
                 break Next::Close;
             }
@@ -85,21 +97,30 @@ impl crate::Session for Session {
                 break Next::Read;
             };
             let line = rest[..end].strip_suffix(b"\r").unwrap_or(&rest[..end]);
-            match gate.map(|gate| sign_in::attempt(line, &rest[end + 1..], gate)) {
+            match self
+                .tenant
+                .is_none()
+                .then(|| sign_in::attempt(line, &rest[end + 1..], host.sign_in()))
+            {
                 None => {}
-                Some(Ok(None)) => break Next::Read,
-                Some(Ok(Some(taken))) => {
+                Some(Attempt::Incomplete) => break Next::Read,
+                Some(Attempt::Anonymous) => self.tenant = Some(TenantId::OWN),
+                Some(Attempt::Right { tenant, taken }) => {
                     plan.script.text().extend_from_slice(b"STORED\r\n");
-                    (consumed, self.is_signed_in) = (consumed + end + 1 + taken, true);
+                    (consumed, self.tenant) = (consumed + end + 1 + taken, Some(tenant));
                     continue;
                 }
-                Some(Err(refusal)) => {
+                Some(Attempt::Refused(refusal)) => {
                     plan.script.text().extend_from_slice(refusal);
                     break Next::Close;
                 }
             }
             let mut request = Request::new(Words(line), &rest[end + 1..], host.max_value_bytes());
-            match text::plan(&mut request, host, &mut plan) {
+            match text::plan(
+                &mut request,
+                || host.facts(self.tenant.unwrap_or_default()),
+                &mut plan,
+            ) {
                 Ok(()) => {}
                 Err(Stop::Incomplete) => {
                     self.searched = end;
@@ -150,6 +171,11 @@ impl crate::Session for Session {
     }
 
     fn is_stranger(&self, host: &impl Host) -> bool {
-        !self.is_signed_in && host.sign_in().is_some()
+        self.tenant.is_none() && host.sign_in().is_required()
+    }
+
+    #[inline]
+    fn tenant(&self) -> TenantId {
+        self.tenant.unwrap_or(TenantId::OWN)
     }
 }

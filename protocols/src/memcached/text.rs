@@ -10,14 +10,18 @@ use super::{
     shape::{Outcome, Shape},
     words::{self, Request, Stop},
 };
-use crate::{Host, script::Plan};
+use crate::{Facts, script::Plan};
 
 /// The release of memcached whose replies these follow.
 const VERSION: &str = "1.6.18";
 const BAD_EXPIRY: Stop = Stop::refused("CLIENT_ERROR invalid exptime argument");
 
 #[inline]
-pub fn plan(request: &mut Request, host: &impl Host, plan: &mut Plan<Shape>) -> Result<(), Stop> {
+pub fn plan(
+    request: &mut Request,
+    facts: impl Fn() -> Facts,
+    plan: &mut Plan<Shape>,
+) -> Result<(), Stop> {
     let name = request.words.next().unwrap_or_default();
     let (key, action, outcome) = match name {
         b"get" | b"gets" => return get(request, Action::Fetch, name == b"gets", plan),
@@ -69,7 +73,7 @@ pub fn plan(request: &mut Request, host: &impl Host, plan: &mut Plan<Shape>) -> 
             )
         }
         [b'm', letter] => return meta::plan(*letter, request, plan),
-        _ => return answer(name, request, host, plan.script.text()),
+        _ => return answer(name, request, facts, plan.script.text()),
     };
     plan.run(key, action, if request.is_quiet { Shape::Quiet } else { Shape::Line(outcome) });
     Ok(())
@@ -139,7 +143,7 @@ fn delete<'a>(request: &mut Request<'a>) -> Result<&'a [u8], Stop> {
 fn answer(
     name: &[u8],
     request: &mut Request,
-    host: &impl Host,
+    facts: impl Fn() -> Facts,
     out: &mut Vec<u8>,
 ) -> Result<(), Stop> {
     let mut words: Vec<_> = request.words.take(4).collect();
@@ -159,15 +163,14 @@ fn answer(
         (b"verbosity", _) if request.is_quiet => String::new(),
         (b"verbosity", [_] | [_, _]) => "OK\r\n".to_owned(),
         (b"version", _) => format!("VERSION {VERSION}\r\n"),
-        (b"stats", []) => stats(host),
+        (b"stats", []) => stats(facts()),
         _ => return Err(Stop::UNKNOWN),
     };
     out.extend_from_slice(text.as_bytes());
     Ok(())
 }
 
-fn stats(host: &impl Host) -> String {
-    let facts = host.facts();
+fn stats(facts: Facts) -> String {
     let figures = [
         ("pid", facts.pid.into()),
         ("uptime", facts.uptime_seconds),

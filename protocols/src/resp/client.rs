@@ -1,5 +1,7 @@
 //! The commands about the connection itself.
 
+use tidecache_api::tenant::TenantId;
+
 use super::{
     error::{Error, excerpt, integer},
     frame::Args,
@@ -7,7 +9,7 @@ use super::{
     table::Keyword,
     write::Writer,
 };
-use crate::Host;
+use crate::{Host, SignIn};
 
 const MAX_NAME_BYTES: usize = 256;
 
@@ -16,22 +18,27 @@ pub struct Client {
     pub id: u64,
     pub resp3: bool,
     name: Box<str>,
-    is_signed_in: bool,
+    signed_in_as: Option<TenantId>,
 }
 
 impl Client {
     pub fn new(id: u64) -> Self {
-        Self { id, resp3: false, name: Box::default(), is_signed_in: false }
+        Self { id, resp3: false, name: Box::default(), signed_in_as: None }
     }
 
     #[inline]
     pub fn is_stranger(&self, host: &impl Host) -> bool {
-        !self.is_signed_in && host.sign_in().is_some()
+        self.signed_in_as.is_none() && host.sign_in().is_required()
+    }
+
+    #[inline]
+    pub fn tenant(&self) -> TenantId {
+        self.signed_in_as.unwrap_or(TenantId::OWN)
     }
 
     pub fn auth(&mut self, args: Args, host: &impl Host) -> Result<(), Error> {
         match args.len() {
-            2 if host.sign_in().is_none() => Err(Error::fixed(
+            2 if !host.sign_in().is_possible() => Err(Error::fixed(
                 "ERR AUTH <password> called without any password configured for the default user. Are you sure your configuration is correct?",
             )),
             2 => self.sign_in(None, args.at(1), host),
@@ -47,12 +54,12 @@ impl Client {
         password: &[u8],
         host: &impl Host,
     ) -> Result<(), Error> {
-        let is_right =
-            host.sign_in().map_or(user == Some(b"default"), |known| known.admits(user, password));
-        self.is_signed_in |= is_right;
-        is_right
-            .then_some(())
-            .ok_or(Error::fixed("WRONGPASS invalid username-password pair or user is disabled."))
+        let is_own = user == Some(b"default") && !host.sign_in().is_required();
+        let tenant =
+            if is_own { Some(TenantId::OWN) } else { host.sign_in().identify(user, password) };
+        let wrong = Error::fixed("WRONGPASS invalid username-password pair or user is disabled.");
+        self.signed_in_as = Some(tenant.ok_or(wrong)?);
+        Ok(())
     }
 
     pub fn hello(&mut self, args: Args, host: &impl Host, out: &mut Vec<u8>) -> Result<(), Error> {

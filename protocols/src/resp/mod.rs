@@ -14,7 +14,7 @@ mod shape;
 mod table;
 mod write;
 
-use tidecache_api::{command::Command, reply::Reply};
+use tidecache_api::{command::Command, reply::Reply, tenant::TenantId};
 
 use self::{
     frame::{Framer, ProtocolError},
@@ -128,5 +128,10 @@ impl crate::Session for Session {
 
     fn is_stranger(&self, host: &impl Host) -> bool {
         self.state.client.is_stranger(host)
+    }
+
+    #[inline]
+    fn tenant(&self) -> TenantId {
+        self.state.client.tenant()
     }
 }

@@ -87,10 +87,16 @@ impl State {
         host: &impl Host,
         plan: &mut Plan<Shape>,
     ) -> Result<Outcome, Error> {
-        // These change how replies are written, or depend on every earlier write.
+        // These change whose the commands are or how replies are written, or depend on every earlier write.
         let is_alone = matches!(
             spec.verb,
-            Verb::Hello | Verb::Reset | Verb::Scan | Verb::DbSize | Verb::FlushDb | Verb::FlushAll
+            Verb::Auth
+                | Verb::Hello
+                | Verb::Reset
+                | Verb::Scan
+                | Verb::DbSize
+                | Verb::FlushDb
+                | Verb::FlushAll
         );
         if is_alone && plan.script.gaps() > 0 {
             return Ok(Outcome::NotYet);
@@ -121,6 +127,10 @@ impl State {
                 self.client.writer(plan).simple("QUEUED");
             }
             (Verb::Hello, _) => self.client.hello(args, host, plan.script.text())?,
+            (Verb::Auth, _) => {
+                self.client.auth(args, host)?;
+                self.client.writer(plan).ok();
+            }
             _ if is_alone => self.sweep = Some(Sweep::begin(spec.verb, args, host)?),
             _ if spec.keys == Keys::None => self.client.answer(spec, args, host, plan)?,
             _ => self.plan_for_keys(spec, args, host, plan)?,
@@ -207,10 +217,9 @@ impl Client {
                 return Err(Error::fixed("ERR DB index is out of range"));
             }
             (Verb::Select | Verb::ReadOnly | Verb::ReadWrite | Verb::Asking, _) => _ = out.ok(),
-            (Verb::Auth, _) => _ = self.auth(args, host).map(|()| out.ok())?,
             (Verb::Client, _) => self.client(args, out)?,
-            (Verb::Info, _) => server::info(args, host, out),
-            (Verb::Config, _) => server::config(args, host, out)?,
+            (Verb::Info, _) => server::info(args, host, host.facts(self.tenant()), out),
+            (Verb::Config, _) => server::config(args, host, host.facts(self.tenant()), out)?,
             (Verb::Command, _) => server::command(args, out)?,
             (Verb::Cluster, _) => cluster::cluster(args, host, out)?,
             _ => return Err(Error::arity(spec.name)),

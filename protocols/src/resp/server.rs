@@ -16,7 +16,7 @@ pub fn mode(host: &impl Host) -> &'static str {
     if host.cohort().is_some() { "cluster" } else { "standalone" }
 }
 
-pub fn info(args: Args, host: &impl Host, out: &mut Writer) {
+pub fn info(args: Args, host: &impl Host, facts: Facts, out: &mut Writer) {
     let Facts {
         entries,
         used_bytes,
@@ -28,7 +28,7 @@ pub fn info(args: Args, host: &impl Host, out: &mut Writer) {
         uptime_seconds,
         pid,
         ..
-    } = host.facts();
+    } = facts;
     let (mode, version) = (mode(host), env!("CARGO_PKG_VERSION"));
     let sections = [
         (
@@ -63,7 +63,7 @@ pub fn info(args: Args, host: &impl Host, out: &mut Writer) {
     out.verbatim(&texts.join("\r\n"));
 }
 
-pub fn config(args: Args, host: &impl Host, out: &mut Writer) -> Result<(), Error> {
+pub fn config(args: Args, host: &impl Host, facts: Facts, out: &mut Writer) -> Result<(), Error> {
     if Keyword::of(args.at(1)).as_str() != "get" || args.len() < 3 {
         return Err(Error::unknown_subcommand(args));
     }
@@ -74,7 +74,7 @@ pub fn config(args: Args, host: &impl Host, out: &mut Writer) -> Result<(), Erro
     let mut settings = vec![
         ("appendonly", "no".to_owned()),
         ("databases", "1".to_owned()),
-        ("maxmemory", host.facts().capacity_bytes.to_string()),
+        ("maxmemory", facts.capacity_bytes.to_string()),
         ("proto-max-bulk-len", host.max_value_bytes().to_string()),
         ("save", String::new()),
         ("timeout", "0".to_owned()),

@@ -139,6 +139,7 @@ impl Renderer {
 pub fn failure(reply: &Reply, host: &impl Host, out: &mut Writer) {
     out.error(match reply {
         Reply::Moved(slot) => cluster::redirection(*slot, host),
+        Reply::Failed(Fault::Denied, reason) => format!("NOPERM {reason}"),
         Reply::Failed(Fault::NoRoom, reason) => format!("OOM {reason}"),
         Reply::Failed(_, reason) => format!("ERR {reason}"),
         _ => "ERR the cohort's reply does not match the command".to_owned(),

@@ -8,19 +8,36 @@ use tidecache_api::{
     reply::{Fault, Found, Item, Reply},
     ring::{Member, Ports, Ring},
     slot::SlotRange,
+    tenant::TenantId,
 };
 use tidecache_protocols::{Facts, Host, Next, Session, SignIn};
 
 #[derive(Debug, Clone, Copy)]
 pub struct FakeHost {
     pub is_cohort: bool,
-    /// The password is `c`, for any user.
+    /// The password is `c`, for any user. The tenant `t` has the password `p`.
     pub has_password: bool,
 }
 
 impl SignIn for FakeHost {
-    fn admits(&self, _: Option<&[u8]>, password: &[u8]) -> bool {
-        password == b"c"
+    fn is_required(&self) -> bool {
+        self.has_password
+    }
+
+    fn is_possible(&self) -> bool {
+        self.has_password
+    }
+
+    fn is_tenant(&self, user: &[u8]) -> bool {
+        user == b"t"
+    }
+
+    fn identify(&self, _: Option<&[u8]>, password: &[u8]) -> Option<TenantId> {
+        let known = [(b"c", TenantId::OWN), (b"p", TenantId::named("t"))];
+        known
+            .into_iter()
+            .find(|known| self.has_password && known.0 == password)
+            .map(|known| known.1)
     }
 }
 
@@ -49,11 +66,11 @@ impl Host for FakeHost {
         1000
     }
 
-    fn sign_in(&self) -> Option<&dyn SignIn> {
-        self.has_password.then_some(self)
+    fn sign_in(&self) -> &impl SignIn {
+        self
     }
 
-    fn facts(&self) -> Facts {
+    fn facts(&self, _: TenantId) -> Facts {
         Facts::default()
     }
 }

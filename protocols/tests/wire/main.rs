@@ -4,6 +4,7 @@
 mod harness;
 
 use proptest::{prelude::*, sample::select, test_runner::RngSeed};
+use tidecache_api::tenant::TenantId;
 use tidecache_api::{record, reply::Reply};
 use tidecache_protocols::{Session, memcached, resp};
 
@@ -137,6 +138,23 @@ fn a_stranger_can_do_nothing_but_sign_in() {
     assert_eq!(memcache("get a|"), "CLIENT_ERROR unauthenticated|.");
     assert_eq!(memcache("set k 0 0 3|u d|"), "CLIENT_ERROR authentication failure|.");
     assert_eq!(memcache("set k 0 0 3|u c|get a|"), "STORED|END|");
+}
+
+#[test]
+fn commands_on_either_side_of_an_auth_are_parsed_apart_each_with_its_tenant() {
+    let (host, input) = (
+        FakeHost { is_cohort: false, has_password: true },
+        b"AUTH c\r\nGET a\r\nAUTH p\r\nGET a\r\n",
+    );
+    let (mut session, mut consumed) = (resp::Session::new(1), 0);
+    let batches = [(); 2].map(|()| {
+        let mut commands = 0;
+        consumed += session.parse(&input[consumed..], &host, &mut |_| commands += 1).consumed;
+        session.render(&Reply::Miss, &host, &mut Vec::new());
+        session.finish(&mut Vec::new());
+        (commands, session.tenant())
+    });
+    assert_eq!(batches, [(1, TenantId::OWN), (1, TenantId::named("t"))]);
 }
 
 /// Lines of likely words, some as RESP arrays, with a few bytes then changed.

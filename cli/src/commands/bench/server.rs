@@ -48,6 +48,9 @@ pub struct Args {
     /// How long to run, unless interrupted; a fill runs until it is done. SIGUSR1 starts the counts afresh
     #[arg(long, default_value = "5s")]
     duration: Span,
+    /// For resp: connections sign in with these by turns
+    #[arg(long, value_name = "WORD,WORD,…", value_delimiter = ',')]
+    passwords: Vec<String>,
     /// Count this process's CPU time as the server's; may be repeated
     #[arg(long, value_name = "PID")]
     server_pid: Vec<u32>,
@@ -154,11 +157,14 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     let (address, is_single) =
         (args.address, matches!(args.protocol, Protocol::Grpc | Protocol::RespCluster));
     ensure!(!is_single || args.pipeline == 1, "this protocol takes no --pipeline");
+    ensure!(
+        args.passwords.is_empty() || args.protocol == Protocol::Resp,
+        "only resp takes --passwords"
+    );
+    let mut passwords = args.passwords.clone().into_iter().cycle();
     let owners = stream::Owners::all_at(address);
     let report = match args.protocol {
-        Protocol::Resp => {
-            measure(args, || stream::Plain::connect(address, stream::Dialect::Resp)).await
-        }
+        Protocol::Resp => measure(args, || stream::Plain::sign_in(address, passwords.next())).await,
         Protocol::Memcached => {
             measure(args, || stream::Plain::connect(address, stream::Dialect::Memcached)).await
         }
@@ -171,7 +177,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
 
 async fn measure<F: Future<Output = anyhow::Result<impl Connection>>>(
     args: Args,
-    connect: impl Fn() -> F,
+    mut connect: impl FnMut() -> F,
 ) -> anyhow::Result<Report> {
     let (interrupted, mut restarts) =
         (process::termination()?, signal(SignalKind::user_defined1())?);

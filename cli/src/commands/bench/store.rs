@@ -144,8 +144,8 @@ fn move_half(source: &Store, target: &Store) -> anyhow::Result<f64> {
     let (started, mut moved, mut result) = (Instant::now(), 0, Ok(()));
     for slot in 0..(SLOT_COUNT / 2) as Slot {
         let (mut from, mut to) = (source.lock(slot), target.lock(slot));
-        from.scan(0, NOW, |key, item, heat| {
-            result = to.key(key, NOW).restore(item, heat);
+        from.scan(0, NOW, |found| {
+            result = to.key(found.key, NOW).restore(found.item, &found.holders());
             moved += 1;
             result.is_ok()
         });

@@ -49,6 +49,19 @@ impl Plain {
         Ok(Self { socket, dialect, output: Vec::new(), input: Vec::new(), parsed: 0 })
     }
 
+    /// Over RESP.
+    pub async fn sign_in(address: SocketAddr, password: Option<String>) -> anyhow::Result<Self> {
+        let mut connection = Self::connect(address, Dialect::Resp).await?;
+        if let Some(word) = password {
+            connection.output = format!("*2\r\n$4\r\nAUTH\r\n${}\r\n{word}\r\n", word.len()).into();
+            connection.send().await?;
+            if let Answer::Other(refusal) = connection.answer(0).await? {
+                bail!("the server said {refusal}");
+            }
+        }
+        Ok(connection)
+    }
+
     fn queue(&mut self, Request { is_write, value }: &Request, key: &[u8]) {
         let mut digits = itoa::Buffer::new();
         let length = digits.format(value.len()).as_bytes();

@@ -13,7 +13,7 @@ pub struct Args {
     /// How many entries the cache holds
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u64).range(1..))]
     entries: u64,
-    /// s3fifo or lru
+    /// s3fifo, lru or segmented-lru
     #[arg(long, default_value = "s3fifo", value_parser = choices::eviction)]
     policy: EvictionKind,
     /// Print the result as JSON

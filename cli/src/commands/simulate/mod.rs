@@ -5,6 +5,7 @@ mod eviction;
 mod faults;
 mod parallel;
 mod scaling;
+mod sharing;
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -12,6 +13,8 @@ pub enum Command {
     Eviction(eviction::Args),
     /// Print the mean read latency of a chunk policy, with objects of one stripe each
     Chunks(chunks::Args),
+    /// Print each tenant's hit probabilities when they share objects, and how evictions ripple
+    Sharing(sharing::Args),
     /// Run coordinators and cohorts under faults, and check every read
     Faults(faults::Args),
     /// Compare scaling policies on several workloads
@@ -25,6 +28,7 @@ impl Command {
         match self {
             Self::Eviction(args) => eviction::run(args),
             Self::Chunks(args) => chunks::run(args),
+            Self::Sharing(args) => sharing::run(args),
             Self::Faults(args) => faults::run(args),
             Self::Scaling(args) => scaling::run(args),
             Self::Balance(args) => scaling::balance(args),

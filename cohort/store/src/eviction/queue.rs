@@ -1,12 +1,15 @@
 //! Doubly linked queues that run through the entries' own cells.
 
+use super::Heat;
 use crate::{
     arena::{Arena, Handle},
     entries::Entries,
-    entry::{self, Link, QUEUE},
+    entry::{self, Link},
+    holders,
+    ledger::Seat,
 };
 
-/// A queue's number, from 1 to 3, as an entry's header holds it.
+/// A queue's number, from 0 to 3, as a hook holds it.
 pub type QueueId = u8;
 
 #[derive(Clone, Copy)]
@@ -14,6 +17,7 @@ pub struct Queue {
     newest: Handle,
     oldest: Handle,
     pub entries: usize,
+    /// The holder's charge for them.
     pub bytes: usize,
 }
 
@@ -23,70 +27,131 @@ impl Queue {
     }
 }
 
-pub struct Queues([Queue; 4]);
-
-impl Default for Queues {
-    fn default() -> Self {
-        Self([Queue { newest: Handle::NONE, oldest: Handle::NONE, entries: 0, bytes: 0 }; 4])
-    }
+/// One holder's queues.
+pub struct Queues {
+    seat: Seat,
+    all: [Queue; 4],
 }
 
 impl std::ops::Index<QueueId> for Queues {
     type Output = Queue;
 
     fn index(&self, id: QueueId) -> &Queue {
-        &self.0[usize::from(id)]
+        &self.all[usize::from(id)]
     }
 }
 
 impl Queues {
-    /// Adds an entry that is in no queue, as the newest of `id`.
-    pub fn push(&mut self, entries: &mut Entries, id: QueueId, handle: Handle) {
-        let queue = &mut self.0[usize::from(id)];
-        queue.entries += 1;
-        queue.bytes += entries.weight(handle);
-        let cell = entries.arena.cell_mut(handle);
-        entry::set(cell, QUEUE, id.into());
-        entry::set_link(cell, Link::Newer, Handle::NONE);
-        entry::set_link(cell, Link::Older, queue.newest);
-        self.follow(&mut entries.arena, handle);
+    pub fn new(seat: Seat) -> Self {
+        let empty = Queue { newest: Handle::NONE, oldest: Handle::NONE, entries: 0, bytes: 0 };
+        Self { seat, all: [empty; 4] }
     }
 
-    pub fn remove(&mut self, entries: &mut Entries, handle: Handle) {
-        let bytes = entries.weight(handle);
-        let (queue, newer, older) = self.place_of(&entries.arena, handle);
-        queue.entries -= 1;
-        queue.bytes -= bytes;
-        join(queue, &mut entries.arena, (newer, older), (older, newer));
+    pub fn entries(&self) -> usize {
+        self.all.iter().map(|queue| queue.entries).sum()
     }
 
-    /// Makes the entry the newest of `id`.
-    pub fn requeue(&mut self, entries: &mut Entries, id: QueueId, handle: Handle) {
-        self.remove(entries, handle);
-        self.push(entries, id, handle);
+    pub fn bytes(&self) -> usize {
+        self.all.iter().map(|queue| queue.bytes).sum()
+    }
+
+    #[inline]
+    pub fn heat(&self, arena: &Arena, handle: Handle) -> Heat {
+        let cell = arena.cell(handle);
+        entry::heat(cell, holders::hook(cell, self.seat))
+    }
+
+    /// Changes the entry's count of uses. The cell is written only if that differs.
+    #[inline]
+    pub fn change_uses(
+        &self,
+        arena: &mut Arena,
+        handle: Handle,
+        change: impl Fn(u8) -> u8,
+    ) -> Heat {
+        let cell = arena.cell_mut(handle);
+        let hook = holders::hook(cell, self.seat);
+        let before = entry::heat(cell, hook);
+        let after = Heat::new(before.queue(), change(before.uses()));
+        if after != before {
+            entry::set_heat(cell, hook, after);
+        }
+        after
+    }
+
+    /// Makes an entry that is in no queue the newest of the one that `heat` names. It is not counted.
+    pub fn link(&mut self, arena: &mut Arena, handle: Handle, heat: Heat) {
+        let cell = arena.cell_mut(handle);
+        let hook = holders::hook(cell, self.seat);
+        entry::set_heat(cell, hook, heat);
+        entry::set_link(cell, hook, Link::Newer, Handle::NONE);
+        entry::set_link(cell, hook, Link::Older, self[heat.queue()].newest);
+        self.follow(arena, handle);
+    }
+
+    /// Takes the entry out of its queue. It stays counted.
+    pub fn unlink(&mut self, arena: &mut Arena, handle: Handle) {
+        let (id, newer, older) = self.place_of(arena, handle);
+        self.join(id, arena, (newer, older), (older, newer));
+    }
+
+    #[inline]
+    pub fn count(&mut self, id: QueueId, bytes: usize) {
+        let queue = &mut self.all[usize::from(id)];
+        (queue.entries, queue.bytes) = (queue.entries + 1, queue.bytes + bytes);
+    }
+
+    #[inline]
+    pub fn uncount(&mut self, id: QueueId, bytes: usize) {
+        let queue = &mut self.all[usize::from(id)];
+        (queue.entries, queue.bytes) = (queue.entries - 1, queue.bytes - bytes);
+    }
+
+    /// Makes the entry the newest of the queue that `heat` names.
+    pub fn requeue(&mut self, entries: &mut Entries, handle: Handle, heat: Heat) {
+        let from = self.heat(&entries.arena, handle).queue();
+        if from != heat.queue() {
+            let bytes = entries.part(handle, self.seat);
+            self.uncount(from, bytes);
+            self.count(heat.queue(), bytes);
+        }
+        self.unlink(&mut entries.arena, handle);
+        self.link(&mut entries.arena, handle, heat);
     }
 
     /// Points the neighbours that the entry names back at it.
     pub fn follow(&mut self, arena: &mut Arena, handle: Handle) {
-        let (queue, newer, older) = self.place_of(arena, handle);
-        join(queue, arena, (newer, handle), (older, handle));
+        let (id, newer, older) = self.place_of(arena, handle);
+        self.join(id, arena, (newer, handle), (older, handle));
     }
 
-    fn place_of(&mut self, arena: &Arena, handle: Handle) -> (&mut Queue, Handle, Handle) {
+    fn place_of(&self, arena: &Arena, handle: Handle) -> (QueueId, Handle, Handle) {
         let cell = arena.cell(handle);
-        let queue = &mut self.0[entry::get(cell, QUEUE) as usize];
-        (queue, entry::link(cell, Link::Newer), entry::link(cell, Link::Older))
+        let hook = holders::hook(cell, self.seat);
+        let [newer, older] = [Link::Newer, Link::Older].map(|link| entry::link(cell, hook, link));
+        (entry::heat(cell, hook).queue(), newer, older)
     }
-}
 
-/// Each pair is a neighbour, or the queue's end, and what it is to point inward at.
-fn join(queue: &mut Queue, arena: &mut Arena, newer: (Handle, Handle), older: (Handle, Handle)) {
-    match newer {
-        (Handle::NONE, next) => queue.newest = next,
-        (newer, next) => entry::set_link(arena.cell_mut(newer), Link::Older, next),
-    }
-    match older {
-        (Handle::NONE, next) => queue.oldest = next,
-        (older, next) => entry::set_link(arena.cell_mut(older), Link::Newer, next),
+    /// Each pair is a neighbour, or the queue's end, and what it is to point inward at.
+    fn join(
+        &mut self,
+        id: QueueId,
+        arena: &mut Arena,
+        newer: (Handle, Handle),
+        older: (Handle, Handle),
+    ) {
+        let (seat, queue) = (self.seat, &mut self.all[usize::from(id)]);
+        let mut point = |from, link, to| {
+            let cell = arena.cell_mut(from);
+            entry::set_link(cell, holders::hook(cell, seat), link, to);
+        };
+        match newer {
+            (Handle::NONE, next) => queue.newest = next,
+            (newer, next) => point(newer, Link::Older, next),
+        }
+        match older {
+            (Handle::NONE, next) => queue.oldest = next,
+            (older, next) => point(older, Link::Newer, next),
+        }
     }
 }

@@ -5,20 +5,16 @@
 //! raises a counter in the entry's own header.
 
 use super::{
-    Newcomer, Policy,
+    Heat, Newcomer, Policy,
     ghost::Ghost,
     queue::{QueueId, Queues},
 };
-use crate::{
-    arena::Handle,
-    entries::Entries,
-    entry::{self, FREQUENCY},
-};
+use crate::{Time, arena::Handle, entries::Entries};
 
 const SMALL: QueueId = 1;
 const MAIN: QueueId = 2;
 /// The uses in the small queue that earn a place in the main one.
-const PROMOTING_USES: u64 = 2;
+const PROMOTING_USES: u8 = 2;
 /// Bounds one eviction's pause when nearly every entry has been used.
 const MAX_REPRIEVES: usize = 4096;
 
@@ -28,30 +24,28 @@ pub struct S3Fifo {
 }
 
 impl Policy for S3Fifo {
-    fn admit(&mut self, queues: &mut Queues, entries: &mut Entries, newcomer: Newcomer) {
-        let proven = match newcomer.heat {
-            Some(heat) => {
-                entry::set(entries.arena.cell_mut(newcomer.handle), FREQUENCY, heat.frequency());
-                heat.queue() == MAIN
-            }
-            None => self.ghost.take(newcomer.hash),
+    fn queues(&self) -> &'static [QueueId] {
+        &[SMALL, MAIN]
+    }
+
+    fn admit(&mut self, newcomer: Newcomer) -> Heat {
+        let (is_proven, uses) = match newcomer.heat {
+            Some(heat) => (heat.queue() == MAIN, heat.uses()),
+            None => (self.ghost.take(newcomer.hash), 0),
         };
-        queues.push(entries, if proven { MAIN } else { SMALL }, newcomer.handle);
+        Heat::new(if is_proven { MAIN } else { SMALL }, uses)
     }
 
     #[inline]
-    fn touch(&mut self, _: &mut Queues, entries: &mut Entries, handle: Handle) {
-        let cell = entries.arena.cell_mut(handle);
-        let frequency = entry::get(cell, FREQUENCY);
-        if frequency < FREQUENCY.max() {
-            entry::set(cell, FREQUENCY, frequency + 1);
-        }
+    fn touch(&mut self, queues: &mut Queues, entries: &mut Entries, handle: Handle) {
+        queues.change_uses(&mut entries.arena, handle, |uses| Heat::MAX_USES.min(uses + 1));
     }
 
     fn choose(
         &mut self,
         queues: &mut Queues,
         entries: &mut Entries,
+        _: Time,
         hash: impl Fn(&[u8]) -> u64,
     ) -> Option<Handle> {
         let mut reprieves = 0;
@@ -59,18 +53,16 @@ impl Policy for S3Fifo {
             let (small, main) = (queues[SMALL], queues[MAIN]);
             let from_small = small.bytes * 9 >= main.bytes;
             let handle = if from_small { small.oldest()? } else { main.oldest()? };
-            let cell = entries.arena.cell_mut(handle);
-            let frequency = entry::get(cell, FREQUENCY);
+            let uses = queues.heat(&entries.arena, handle).uses();
             let needed = if from_small { PROMOTING_USES } else { 1 };
-            if frequency < needed || reprieves == MAX_REPRIEVES {
+            if uses < needed || reprieves == MAX_REPRIEVES {
                 if from_small {
                     let remembered = (small.entries + main.entries) * 9 / 10;
-                    self.ghost.remember(hash(entry::key(cell)), remembered);
+                    self.ghost.remember(hash(entries.key(handle)), remembered);
                 }
                 return Some(handle);
             }
-            entry::set(cell, FREQUENCY, if from_small { 0 } else { frequency - 1 });
-            queues.requeue(entries, MAIN, handle);
+            queues.requeue(entries, handle, Heat::new(MAIN, if from_small { 0 } else { uses - 1 }));
             reprieves += 1;
         }
     }

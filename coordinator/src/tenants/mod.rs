@@ -1,0 +1,8 @@
+//! Tenants: the list that cohorts are given, the totals of their reports, and dedicated ports.
+
+mod list;
+pub(crate) mod ports;
+mod totals;
+
+pub use list::{Passwords, tenant_list};
+pub(crate) use totals::{Totals, allowances};
