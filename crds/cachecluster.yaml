@@ -707,10 +707,10 @@ spec:
             - fieldPath: .tenants
               message: the shares add up to more than max cohorts can hold
               messageExpression: "'the shares add up to %dKi, and %d cohorts can hold %dKi with copies: %d'.format([(self.tenants.map(t, int(quantity(string(t.share)).asApproximateFloat())).sum() + 1023) / 1024, self.cohorts.max, (int(quantity(string(self.cohorts.capacity)).asApproximateFloat()) / 16 * 15 - 1048576) * self.cohorts.max / self.cohorts.copies / 1024, self.cohorts.copies])"
-              rule: >-
-                size(self.tenants) == 0 || self.tenants.map(t,
-                int(quantity(string(t.share)).asApproximateFloat())).sum() <=
-                (int(quantity(string(self.cohorts.capacity)).asApproximateFloat()) / 16 * 15 - 1048576) * self.cohorts.max / self.cohorts.copies
+              rule: "!has(self.tenants) || size(self.tenants) == 0 || self.tenants.map(t, int(quantity(string(t.share)).asApproximateFloat())).sum() <= (int(quantity(string(self.cohorts.capacity)).asApproximateFloat()) / 16 * 15 - 1048576) * self.cohorts.max / self.cohorts.copies"
+            - fieldPath: .tenants
+              message: a tenant cannot have the cluster's own credentialsSecret
+              rule: "!has(self.tenants) || self.tenants.all(t, t.credentialsSecret == '' || t.credentialsSecret != self.security.credentialsSecret)"
           status:
             description: The state of the cache. Entries, fill and evictions can lag by ten seconds.
             nullable: true

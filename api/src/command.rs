@@ -203,10 +203,12 @@ impl Command<'_> {
 }
 
 impl Action<'_> {
-    /// Whether its reply can have the entry's value.
-    pub fn gives_value(&self) -> bool {
+    /// Whether it returns the entry's value, or builds on it.
+    pub fn uses_value(&self) -> bool {
         match self {
             Self::Get | Self::Fetch | Self::Swap(_) | Self::Take => true,
+            Self::Concat(_) | Self::Add(_) | Self::AddDecimal(_) | Self::Count(_) => true,
+            Self::Invalidate(..) => true,
             Self::Read(read) => read.with_value || read.is_use,
             _ => false,
         }

@@ -7,7 +7,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::tenant::TenantId;
+use crate::tenant::{KeySpace, TenantId};
 
 /// The version of the frames and of the commands in them.
 pub const VERSION: u32 = 2;
@@ -32,6 +32,10 @@ pub struct Header {
     /// How long a placeholder left by `Fetch` lasts; 0 makes `Fetch` a plain `Get`.
     pub reserve_ms: u32,
     pub tenant: TenantId,
+    /// With `reserve_ms`, the tenant's key space as the coordinator knows it.
+    pub fills: KeySpace,
+    /// The coordinator is asking again for the same client, so it is no further request.
+    pub is_repeat: bool,
     /// The client has been kept waiting as a `Delayed` reply said.
     pub has_waited: bool,
 }

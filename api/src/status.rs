@@ -36,6 +36,12 @@ impl ClusterStatus {
         }
     }
 
+    /// For a reader who has no right to see keys.
+    pub fn hide_keys(&mut self) {
+        let hot = self.cohorts.iter_mut().filter(|cohort| !cohort.hot_key.is_empty());
+        hot.for_each(|cohort| cohort.hot_key = "(hidden)".to_owned());
+    }
+
     /// One pool's cohorts, with its own `epoch` and `ready`.
     pub fn pool(&self, pool: Pool) -> Self {
         let (epoch, ready) = match pool {

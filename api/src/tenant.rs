@@ -9,6 +9,9 @@ pub const MAX_TENANTS: usize = 64;
 /// What the cluster's own clients and their key space are called. No tenant can have this name.
 pub const OWN_NAME: &str = "default";
 
+/// Why a request past a tenant's limit is refused.
+pub const OVER_RATE: &str = "the tenant is over its requestsPerSecond";
+
 /// The upper ends of the classes in which ripples are counted. One more class has the rest.
 pub const RIPPLE_BOUNDS: [u64; 8] = [0, 1, 2, 4, 8, 16, 64, 256];
 

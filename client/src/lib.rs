@@ -194,9 +194,13 @@ impl Client {
         };
         let needs_coordinator = match &direct {
             Ok(outcome::Kind::Get(read)) => !read.found && routes.reads_through,
-            Ok(outcome::Kind::Failure(failure)) => {
-                is_read || Code::from(failure.code) == Code::FailedPrecondition
-            }
+            Ok(outcome::Kind::Failure(failure)) => match Code::from(failure.code) {
+                Code::FailedPrecondition => true,
+                Code::ResourceExhausted if failure.message == tidecache_api::tenant::OVER_RATE => {
+                    false
+                }
+                _ => is_read,
+            },
             Ok(_) => false,
             Err(Undelivered::Unsent(_)) => true,
             // A write that may have happened is not sent again: it could undo a later one.

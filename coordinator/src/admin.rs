@@ -36,8 +36,7 @@ async fn ready(State(admin): State<Admin>) -> (StatusCode, &'static str) {
 async fn status(State(admin): State<Admin>) -> Json<ClusterStatus> {
     let mut status = admin.status.borrow().clone();
     if admin.clients.is_possible() {
-        let hot = status.cohorts.iter_mut().filter(|cohort| !cohort.hot_key.is_empty());
-        hot.for_each(|cohort| cohort.hot_key = "(hidden)".to_owned());
+        status.hide_keys();
     }
     Json(status)
 }

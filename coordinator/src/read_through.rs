@@ -14,9 +14,10 @@ use futures::{
 use parking_lot::Mutex;
 use tidecache_api::{
     command::{Action, Command, Condition, Expiry, Put},
+    hop::Header,
     record,
     reply::{Fault, Item, Reply},
-    tenant::TenantId,
+    tenant::{KeySpace, TenantId},
 };
 use tidecache_crds::{CacheClusterSpec, ReadThrough};
 use tidecache_frontend::Exchange;
@@ -73,9 +74,21 @@ impl Filler {
 
     /// Answers some of the waiting commands, and fills the misses among them.
     pub async fn advance(&self, exchange: &mut Exchange) {
-        let steps = self.0.router.route(exchange, self.reserve_ms()).await;
+        let (header, space) = self.terms(exchange.tenant);
+        let steps = self.0.router.route(exchange, header).await;
         if !steps.is_empty() {
-            Box::pin(self.fill_all(exchange, steps)).await;
+            Box::pin(self.fill_all(exchange, &space, steps)).await;
+        }
+    }
+
+    /// If misses are filled, with the name of the key space that they are filled for.
+    fn terms(&self, tenant: TenantId) -> (Header, String) {
+        let reserve_ms = self.reserve_ms();
+        match (reserve_ms > 0).then(|| self.0.router.clients.key_space(tenant)).flatten() {
+            Some(space) => {
+                (Header { reserve_ms, fills: KeySpace::named(&space), ..Header::default() }, space)
+            }
+            None => Default::default(),
         }
     }
 
@@ -88,9 +101,10 @@ impl Filler {
         if url.is_empty() { 0 } else { (timeout.0 + STORE_MARGIN).as_millis() as u32 }
     }
 
-    async fn fill_all(&self, exchange: &mut Exchange, steps: Vec<usize>) {
+    async fn fill_all(&self, exchange: &mut Exchange, space: &str, steps: Vec<usize>) {
         // Every call starts before any is waited for.
-        let flights: Vec<_> = steps.iter().map(|&step| self.flight_for(exchange, step)).collect();
+        let flights: Vec<_> =
+            steps.iter().map(|&step| self.flight_for(exchange, space, step)).collect();
         for (step, flight) in steps.into_iter().zip(flights) {
             let filled = match flight {
                 Some(flight) => flight.await,
@@ -109,9 +123,8 @@ impl Filler {
     }
 
     /// Starts or joins this coordinator's call for a step that missed.
-    fn flight_for(&self, exchange: &Exchange, step: usize) -> Option<Flight> {
-        let (space, key) =
-            (self.0.router.clients.key_space(exchange.tenant)?, exchange.command(step)?.key.into());
+    fn flight_for(&self, exchange: &Exchange, space: &str, step: usize) -> Option<Flight> {
+        let (space, key) = (space.to_owned(), exchange.command(step)?.key.into());
         match exchange.reply(step)? {
             Reply::Reserved { placeholder } => {
                 Some(self.start(exchange.tenant, (space, key, placeholder)))
@@ -129,15 +142,21 @@ impl Filler {
         loop {
             tokio::time::sleep(pause).await;
             pause = (pause * 2).min(LONGEST_POLL);
-            let (reserve_ms, mut exchange) = (self.reserve_ms(), Exchange::of(tenant));
+            let ((header, space), mut exchange) = (self.terms(tenant), Exchange::of(tenant));
             exchange.push(&Command { key, action: Action::Fetch });
-            if self.0.router.route(&mut exchange, reserve_ms).await.is_empty() {
+            if self
+                .0
+                .router
+                .route(&mut exchange, Header { is_repeat: true, ..header })
+                .await
+                .is_empty()
+            {
                 return Filled::with(&exchange.reply(0).unwrap_or(Reply::Miss));
             }
-            if let Some(flight) = self.flight_for(&exchange, 0) {
+            if let Some(flight) = self.flight_for(&exchange, &space, 0) {
                 return flight.await;
             }
-            if started.elapsed() > Duration::from_millis(reserve_ms.into()) + STORE_MARGIN {
+            if started.elapsed() > Duration::from_millis(header.reserve_ms.into()) + STORE_MARGIN {
                 return Filled::with(&Reply::Failed(
                     Fault::Timeout,
                     "another coordinator's read-through did not finish in time",
@@ -208,7 +227,7 @@ impl Filler {
     async fn run(&self, tenant: TenantId, key: &[u8], action: Action<'_>) -> Option<(u64, u64)> {
         let mut exchange = Exchange::of(tenant);
         exchange.push(&Command { key, action });
-        self.0.router.route(&mut exchange, 0).await;
+        self.0.router.route(&mut exchange, Header::default()).await;
         let Reply::Stored { version, expires_at_ms } = exchange.reply(0)? else { return None };
         Some((version, expires_at_ms))
     }

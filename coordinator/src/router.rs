@@ -99,8 +99,8 @@ impl Router {
 
     /// Answers the first waiting command, unless some steps come to wait on a read-through first.
     /// It returns those, which must be filled before any later command on their keys is sent.
-    pub async fn route(&self, exchange: &mut Exchange, reserve_ms: u32) -> Vec<usize> {
-        let mut header = Header { reserve_ms, tenant: exchange.tenant, has_waited: false };
+    pub async fn route(&self, exchange: &mut Exchange, header: Header) -> Vec<usize> {
+        let mut header = Header { tenant: exchange.tenant, ..header };
         let (mut loose, mut retry, mut started) = (Loose::default(), FIRST_RETRY, Instant::now());
         loop {
             let routes = self.routes.read().clone();

@@ -13,6 +13,7 @@ use tidecache_frontend::{
     net::{self, BindError, Network},
     stream::{self, Streams},
 };
+use tidecache_protocols::SignIn;
 use tokio::{net::TcpListener, sync::watch};
 use tokio_util::sync::CancellationToken;
 use tonic::service::Routes;
@@ -237,7 +238,7 @@ impl Server {
             () = admit_tenants(tenants, clients) => {}
             () = fleet.run(sources, store, &metrics) => {}
             () = edge.run(edge_sources, edge_store, &metrics) => {}
-            () = join_statuses(&fleet, &edge, &self.status) => {}
+            () = join_statuses(&fleet, &edge, clients, &self.status) => {}
             () = router.follow(fleet.ring.subscribe()) => {}
             () = report_health(reporter, fleet.status.subscribe()) => {}
             () = stop => {}
@@ -253,13 +254,21 @@ async fn admit_tenants(mut lists: watch::Receiver<TenantList>, clients: &Clients
     std::future::pending().await
 }
 
-async fn join_statuses(keys: &Fleet, edge: &Fleet, both: &watch::Sender<ClusterStatus>) {
+async fn join_statuses(
+    keys: &Fleet,
+    edge: &Fleet,
+    clients: &Clients,
+    both: &watch::Sender<ClusterStatus>,
+) {
     let (mut keys, mut edge) = (keys.status.subscribe(), edge.status.subscribe());
     loop {
-        both.send_replace(ClusterStatus::of_pools(
-            &keys.borrow_and_update(),
-            &edge.borrow_and_update(),
-        ));
+        let mut status =
+            ClusterStatus::of_pools(&keys.borrow_and_update(), &edge.borrow_and_update());
+        // Anybody can ask for it, and a hot key may be a tenant's.
+        if clients.is_possible() && !clients.is_required() {
+            status.hide_keys();
+        }
+        both.send_replace(status);
         tokio::select! {
             _ = keys.changed() => {}
             _ = edge.changed() => {}

@@ -54,7 +54,7 @@ use crate::{
     printcolumn(name = "Age", type_ = "date", json_path = ".metadata.creationTimestamp")
 )]
 #[serde(default, rename_all = "camelCase")]
-#[schemars(extend("x-kubernetes-validations" = [validate::tenants::shares_fit_cel()]))]
+#[schemars(extend("x-kubernetes-validations" = [validate::tenants::shares_fit_cel(), validate::tenants::own_secret_cel()]))]
 pub struct CacheClusterSpec {
     /// The cache nodes.
     pub cohorts: Cohorts,

@@ -71,8 +71,7 @@ fn a_wrong_secret_is_refused_without_its_values() {
 #[test]
 fn the_committed_crds_match_the_types() {
     for path in ["crds/cachecluster.yaml", "charts/tidecache/crds/cachecluster.yaml"] {
-        let committed =
-            std::fs::read_to_string(format!("{}/../{path}", env!("CARGO_MANIFEST_DIR")));
+        let committed = std::fs::read_to_string(format!("../{path}"));
         assert!(committed.unwrap() == definition_yaml(), "run `cargo run -- crd > {path}`");
     }
 }

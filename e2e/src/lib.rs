@@ -28,7 +28,9 @@ const PATIENCE: Duration = Duration::from_secs(180);
 
 /// A path from the root of the repository.
 pub fn repository(path: &str) -> PathBuf {
-    Path::new(env!("CARGO_MANIFEST_DIR")).join("..").join(path)
+    // Several checkouts can share a build cache, so the path at build time may be another's.
+    let package = std::env::var("CARGO_MANIFEST_DIR").unwrap_or(env!("CARGO_MANIFEST_DIR").into());
+    Path::new(&package).join("..").join(path)
 }
 
 /// Whether `E2E_FULL` asks for the sizes and times that would make every run too long.

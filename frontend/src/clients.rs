@@ -150,8 +150,8 @@ impl SignIn for Clients {
     }
 
     fn identify(&self, user: Option<&[u8]>, password: &[u8]) -> Option<TenantId> {
-        let tenant = self.tenants.read().identify(user, password);
-        let found = tenant.or_else(|| self.is_own(user, password).then_some(TenantId::OWN));
+        let own = self.is_own(user, password).then_some(TenantId::OWN);
+        let found = own.or_else(|| self.tenants.read().identify(user, password));
         self.refusals.fetch_add(u64::from(found.is_none() && self.is_possible()), Relaxed);
         found
     }

@@ -1,5 +1,7 @@
 //! The tenants that may sign in.
 
+use std::collections::VecDeque;
+
 use aws_lc_rs::{
     constant_time::verify_slices_are_equal,
     digest::{SHA256, digest},
@@ -10,6 +12,8 @@ use tidecache_api::{
     tenant::TenantId,
 };
 use tokio_util::sync::CancellationToken;
+
+const MAX_FORMER_TENANTS: usize = 1024;
 
 /// What cohorts are told in place of a tenant's password.
 pub fn password_digest(password: &[u8]) -> Bytes {
@@ -27,6 +31,8 @@ pub struct Known {
 pub struct Directory {
     generation: u64,
     tenants: Vec<Known>,
+    /// The last to be removed. Their clients must be refused, not taken for anonymous ones.
+    former: VecDeque<String>,
 }
 
 impl Directory {
@@ -52,20 +58,27 @@ impl Directory {
                 removal: old.map(|old| old.removal).unwrap_or_default(),
             });
         }
-        before.iter().for_each(|gone| gone.removal.cancel());
+        for gone in before {
+            gone.removal.cancel();
+            self.former.push_front(gone.terms.name);
+        }
+        self.former.truncate(MAX_FORMER_TENANTS);
         self.generation = list.generation;
     }
 
+    /// Whether there has never been a tenant.
     pub fn is_empty(&self) -> bool {
-        self.tenants.is_empty()
+        self.tenants.is_empty() && self.former.is_empty()
     }
 
     pub fn get(&self, id: TenantId) -> Option<&Known> {
         self.tenants.iter().find(|known| known.id == id)
     }
 
+    /// Whether it is or was a tenant's.
     pub fn has(&self, name: &[u8]) -> bool {
-        self.tenants.iter().any(|known| known.terms.name.as_bytes() == name)
+        let all = self.tenants.iter().map(|known| &known.terms.name).chain(&self.former);
+        all.map(String::as_bytes).any(|known| known == name)
     }
 
     /// With no user, the password must be that of one tenant only.
@@ -120,5 +133,6 @@ mod tests {
         let admitted =
             ["old", "new", "other"].map(|word| directory.identify(None, word.as_bytes()).is_some());
         assert_eq!((admitted, removal.is_cancelled()), ([false, true, false], true));
+        assert!(directory.has(b"b"));
     }
 }

@@ -124,7 +124,8 @@ impl Writer {
             )
             .await?;
         }
-        self.ensure_tenants_secrets(objects, uid).await?;
+        // One tenant's trouble must not keep the rest from being served.
+        let tenants = self.ensure_tenants_secrets(objects, uid).await;
         self.ensure_if(security.network_policy.enabled, objects.network_policy(), uid).await?;
         self.ensure(objects.budget(Role::Coordinator, 0), uid, true).await?;
         for (pool, size) in Pool::ALL.into_iter().zip(sizes) {
@@ -143,7 +144,7 @@ impl Writer {
             self.ensure(objects.ring_map(pool), uid, false).await?;
         }
         self.ensure(objects.lease(), uid, false).await?;
-        self.ensure(objects.deployment(), uid, true).await
+        self.ensure(objects.deployment(), uid, true).await.and(tenants)
     }
 
     /// A former tenant's Secret is removed, so that a later one of that name has another password.
@@ -157,23 +158,26 @@ impl Writer {
             cluster.status.iter().flat_map(|status| &status.tenants).map(|tenant| &tenant.name);
         self.tenants
             .extend(listed.chain(cluster.spec.tenants.iter().map(|tenant| &tenant.name)).cloned());
+        let mut result = Ok(());
         for tenant in self.tenants.clone() {
-            let secret = objects.secret(
-                Tenant::usual_secret_name(&name, &tenant),
-                secrets::new_credentials(&tenant),
+            let usual = Tenant::usual_secret_name(&name, &tenant);
+            let is_named =
+                cluster.spec.tenants.iter().any(|other| other.credentials_secret == usual);
+            let secret = objects.secret(usual, secrets::new_credentials(&tenant));
+            result = result.and(
+                match cluster.spec.tenants.iter().find(|wanted| wanted.name == tenant) {
+                    Some(wanted) if wanted.credentials_secret.is_empty() => {
+                        self.ensure(secret, uid, false).await
+                    }
+                    None if !is_named => self
+                        .ensure_if(false, secret, uid)
+                        .await
+                        .inspect(|()| _ = self.tenants.remove(&tenant)),
+                    _ => Ok(()),
+                },
             );
-            match cluster.spec.tenants.iter().find(|wanted| wanted.name == tenant) {
-                Some(wanted) if wanted.credentials_secret.is_empty() => {
-                    self.ensure(secret, uid, false).await?
-                }
-                Some(_) => {}
-                None => {
-                    self.ensure_if(false, secret, uid).await?;
-                    self.tenants.remove(&tenant);
-                }
-            }
         }
-        Ok(())
+        result
     }
 
     /// Makes or renews the certificates of mutual TLS, unless it is paused. Returns how to reach

@@ -27,7 +27,7 @@ pub fn follow(
             known
                 .entry(tenant.name.clone())
                 .or_default()
-                .update(&tenant.credentials_secret, Ok(keys.collect()));
+                .update(&tenant.credentials_secret, Ok(Some(keys.collect())));
         }
         generation += 1;
         tenant_list(spec, generation, &known)

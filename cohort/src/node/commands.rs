@@ -8,7 +8,7 @@ use tidecache_api::{
     record::{self, Malformed},
     reply::{Fault, Reply, Sink},
     slot::Slot,
-    tenant::TenantId,
+    tenant::{OVER_RATE, TenantId},
 };
 use tidecache_store::{Access, KeyGuard, Place, SlotGuard, Tenant};
 
@@ -34,7 +34,7 @@ pub(super) struct Context<'a> {
     /// Those that have been admitted.
     requests: u64,
     /// What a hit on an entry that only others hold must wait first.
-    pub delay_us: u64,
+    delay_us: u64,
 }
 
 impl Context<'_> {
@@ -45,19 +45,23 @@ impl Context<'_> {
             self.throttle.is_none_or(|throttle| throttle.admit(requests, self.now.uptime));
         match is_admitted {
             true => self.requests += requests,
-            false => replies
-                .push(&Reply::Failed(Fault::Limited, "the tenant is over its requestsPerSecond")),
+            false => replies.push(&Reply::Failed(Fault::Limited, OVER_RATE)),
         }
         is_admitted
     }
 
+    /// Refuses, for now, what would make the tenant a holder of an entry that only others hold.
     #[inline]
-    pub fn check_free_ride(&self, key: &KeyGuard, action: &Action) -> Result<(), Reply<'static>> {
-        let is_free_ride = self.delay_us > 0
-            && action.gives_value()
-            && key.is_held_by_others()
-            && key.item().is_some_and(|item| !item.is_placeholder());
-        if is_free_ride { Err(Reply::Delayed(self.delay_us)) } else { Ok(()) }
+    pub fn check_join(&self, key: &KeyGuard, action: &Action) -> Result<(), Reply<'static>> {
+        if !key.is_held_by_others() {
+            return Ok(());
+        }
+        let has_value = key.item().is_some_and(|item| !item.is_placeholder());
+        match self.delay_us {
+            _ if key.is_backlogged() => Err(Reply::Held),
+            1.. if has_value && action.uses_value() => Err(Reply::Delayed(self.delay_us)),
+            _ => Ok(()),
+        }
     }
 }
 
@@ -80,8 +84,11 @@ impl Node {
             TenantId::OWN => None,
             id => self.tenants.find(id),
         };
-        if seated.is_none() && header.tenant != TenantId::OWN {
-            // It may be so new that no coordinator has told of it yet.
+        let space = seated.as_ref().map(|seated| seated.tenant.space());
+        // A change to the tenant may be so new that the coordinator or this cohort has yet to hear.
+        if header.tenant != TenantId::OWN
+            && space.is_none_or(|space| header.reserve_ms > 0 && space != header.fills)
+        {
             replies.push(&Reply::Held);
             return Ok(());
         }
@@ -166,8 +173,12 @@ impl Node {
         slot.count_request();
         self.hot_key.note(place.slot(), command.key);
         let mut key = slot.key_at(place, command.key, context.now.unix);
-        context.check_free_ride(&key, &command.action)?;
-        if context.throttle.is_some() && !command.action.ends_fill() && !context.admit(1, replies) {
+        context.check_join(&key, &command.action)?;
+        if context.throttle.is_some()
+            && !header.is_repeat
+            && !command.action.ends_fill()
+            && !context.admit(1, replies)
+        {
             return Ok(Ran::Whole);
         }
         let may_join = self.outbox.is_on() && key.is_held_by_others();
@@ -207,11 +218,7 @@ impl Node {
             Access::Foreign | Access::Replica => Err(Reply::Moved(slot)),
             Access::Held => Err(Reply::Held),
             _ if !context.is_leased => Err(Reply::Held),
-            // A tenant's read can make it a holder, which is a change too.
-            Access::Tracked
-                if (may_reserve || writes() || context.throttle.is_some())
-                    && guard.is_backlogged() =>
-            {
+            Access::Tracked if (may_reserve || writes()) && guard.is_backlogged() => {
                 Err(Reply::Held)
             }
             _ if self.outbox.is_on() && !replica_admits() => Err(Reply::Held),

@@ -10,7 +10,7 @@ use tidecache_api::{
     reply::{Fault, Packer, Reply, Sink},
     slot::{Slot, slot_of},
 };
-use tidecache_store::{SlotGuard, Time};
+use tidecache_store::{SlotGuard, Tenant, Time};
 
 use super::{Node, Transfer, actions, commands::Context, outbox::Change};
 
@@ -28,8 +28,8 @@ impl Node {
             replies.push(&Reply::Failed(Fault::Invalid, "the transaction is malformed"));
             return Ok(());
         };
-        for command in commands.iter().filter(|_| context.delay_us > 0) {
-            context.check_free_ride(&guard.key(command.key, now.unix), &command.action)?;
+        for command in commands.iter().filter(|_| context.tenant != Tenant::OWN) {
+            context.check_join(&guard.key(command.key, now.unix), &command.action)?;
         }
         if !context.admit(commands.len() as u64, replies) {
             return Ok(());

@@ -40,7 +40,7 @@ impl Node {
         let (space, is_only_space) = (context.tenant.space(), !self.store.has_tenants());
         let (mut progress, mut next) =
             (Progress { space, is_only_space, ..Progress::default() }, None);
-        let is_request = walk.from == Cursor::default() || matches!(walk.task, Task::List(_));
+        let mut is_request = walk.from == Cursor::default() || matches!(walk.task, Task::List(_));
         for slot in walk.from.slot()..=SlotRange::ALL.last {
             let is_first = slot == walk.from.slot();
             let hash = if is_first { walk.from.hash() } else { 0 };
@@ -49,7 +49,9 @@ impl Node {
                 Err(refusal) if is_first => return Err(refusal),
                 Err(_) => Some(hash),
                 // One count or flush is one request, however many steps it takes.
-                Ok(_) if is_first && is_request && !context.admit(1, replies) => return Ok(()),
+                Ok(_) if std::mem::take(&mut is_request) && !context.admit(1, replies) => {
+                    return Ok(());
+                }
                 Ok(mut guard) => {
                     let before = progress.visit(walk.task, &mut guard, hash, context.now.unix);
                     if walk.task == Task::Flush && self.outbox.is_on() {

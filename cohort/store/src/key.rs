@@ -29,9 +29,13 @@ pub enum WriteError {
     )]
     OverCapacity { needed: usize, limit: usize },
     #[error(
-        "the entry needs {needed} bytes; the tenant's share is {limit} bytes, and it may not borrow"
+        "the entry needs {needed} bytes; the tenant may have {limit} bytes of its share on this cohort, and may not borrow"
     )]
     OverShare { needed: usize, limit: usize },
+    #[error(
+        "the entry needs {needed} bytes; what tenants hold within their shares leaves {limit} bytes of this cohort"
+    )]
+    Promised { needed: usize, limit: usize },
     #[error(
         "the cohort is full, and the {0} entries that one write may let go of were all shared; try again"
     )]
@@ -158,6 +162,9 @@ impl KeyGuard<'_, '_> {
             self.check_share(&item)?;
         }
         if self.is_held_by_others() {
+            // A write that is refused makes nobody a holder.
+            limits::check_entry(self.key.len(), item.value.len())?;
+            self.slot.store.check_fit(seat, entries::weight_of(self.key, &item, 1))?;
             self.join();
         } else if self.item().is_some_and(|old| !old.is_placeholder()) {
             self.touch();
@@ -189,6 +196,7 @@ impl KeyGuard<'_, '_> {
     /// Removes the entry, for all who hold it.
     pub fn remove(&mut self) {
         self.note_change();
+        self.count_import(false);
         if let Some(handle) = self.handle.take() {
             self.slot.discard(short(self.hash), handle);
         }
@@ -205,13 +213,10 @@ impl KeyGuard<'_, '_> {
             return Ok(());
         }
         let seat = self.slot.tenant.seat;
-        let needed = entries::weight_of(self.key, item, usize::from(seat != Seat::OWN));
-        if let limit = self.slot.store.max_entry_bytes()
-            && needed > limit
-        {
-            return Err(WriteError::OverCapacity { needed, limit });
-        }
-        if seat != Seat::OWN && self.rewrite_shared(item)? {
+        self.slot
+            .store
+            .check_fit(seat, entries::weight_of(self.key, item, usize::from(seat != Seat::OWN)))?;
+        if self.slot.store.has_tenants() && self.rewrite(item)? {
             return Ok(());
         }
         let heat = heat.or(self.cell().map(|cell| entry::heat(cell, 0)));
@@ -233,7 +238,9 @@ impl KeyGuard<'_, '_> {
     #[inline]
     fn insert(&mut self, item: &Item, holders: &[(Seat, Option<Heat>)]) -> Result<(), WriteError> {
         let rows = if self.space() == KeySpace::OWN { 0 } else { holders.len() };
-        self.make_room(entries::weight_of(self.key, item, rows), holders[0].0)?;
+        // What a migration brings is nobody's demand.
+        let writer = if self.is_import() { Seat::OWN } else { holders[0].0 };
+        self.make_room(entries::weight_of(self.key, item, rows), writer)?;
         let (shard, key) = (&mut self.slot.shard, (self.key, self.hash));
         self.handle = Some(shard.insert(self.slot.place, key, item, holders, self.now)?);
         Ok(())

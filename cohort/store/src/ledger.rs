@@ -23,6 +23,9 @@ impl Seat {
     }
 }
 
+/// Who writes, and how many bytes that adds.
+pub type Write = (Seat, usize);
+
 #[derive(Default)]
 #[repr(align(64))]
 pub struct Line {
@@ -43,8 +46,11 @@ pub struct Line {
 /// Why a tenant should give way, from the weakest reason to the strongest.
 #[derive(PartialEq, PartialOrd)]
 enum Claim {
-    /// Nobody is over: the cluster has yet to grow. Whoever presses most makes its own room.
-    Demand(usize),
+    /// Nobody is over: the cluster has yet to grow. Whoever presses most makes its own room, and
+    /// then whoever has most of its part.
+    Demand(usize, f64),
+    /// It is within its share, and its keys crowd into this cohort.
+    Skewed(f64),
     /// The cluster's own clients have been promised nothing.
     Unpromised,
     /// By how many times.
@@ -57,6 +63,7 @@ pub struct Ledger {
     /// Each seat's charge in each shard.
     parts: Box<[AtomicUsize]>,
     shards: usize,
+    capacity_bytes: usize,
     /// No seat from this one on is taken. It is 1 while there are no tenants.
     seats: AtomicUsize,
     has_caps: AtomicBool,
@@ -73,11 +80,12 @@ impl std::ops::Index<Seat> for Ledger {
 }
 
 impl Ledger {
-    pub fn new(shards: usize) -> Self {
+    pub fn new(shards: usize, capacity_bytes: usize) -> Self {
         Self {
             lines: (0..SEATS).map(|_| Line::default()).collect(),
             parts: (0..SEATS * shards).map(|_| AtomicUsize::new(0)).collect(),
             shards,
+            capacity_bytes,
             seats: AtomicUsize::new(1),
             has_caps: AtomicBool::new(false),
             held_slots: AtomicUsize::new(SLOT_COUNT),
@@ -112,39 +120,66 @@ impl Ledger {
         self[seat].charged.fetch_add(bytes.wrapping_sub(before), Relaxed);
     }
 
-    /// What it can be charged here without borrowing: the part of its share that goes with this
-    /// cohort's slots, or more if it uses less than that elsewhere.
+    /// The part of its share that goes with this cohort's slots.
     #[inline]
-    fn allowed(&self, line: &Line) -> usize {
-        let by_slots =
-            line.share.load(Relaxed).saturating_mul(self.held_slots.load(Relaxed)) / SLOT_COUNT;
-        by_slots.max(line.left.load(Relaxed) + line.imported.load(Relaxed))
+    fn by_slots(&self, line: &Line) -> usize {
+        line.share.load(Relaxed).saturating_mul(self.held_slots.load(Relaxed)) / SLOT_COUNT
     }
 
-    /// Who loses an entry when the store is full.
+    /// What it can be charged here without borrowing: that, or more if it uses less elsewhere.
     #[inline]
-    pub fn victim(&self) -> Seat {
-        if self.has_tenants() { self.weakest() } else { Seat::OWN }
+    pub fn allowed(&self, line: &Line) -> usize {
+        let left = line.left.load(Relaxed) + line.imported.load(Relaxed);
+        self.by_slots(line).max(left.min(line.share.load(Relaxed)))
     }
 
-    fn weakest(&self) -> Seat {
+    /// What a writer cannot have of the store, if so many bytes more would make it a borrower.
+    pub fn protected_from(&self, (writer, bytes): Write) -> usize {
+        let line = &self[writer];
+        if writer != Seat::OWN && line.charged.load(Relaxed) + bytes <= self.allowed(line) {
+            return 0;
+        }
+        let others = self.taken().skip(1).filter(|&seat| seat != writer).map(|seat| &self[seat]);
+        let kept = others.filter(|line| !line.is_retired.load(Relaxed));
+        kept.map(|line| line.charged.load(Relaxed).min(self.allowed(line))).sum()
+    }
+
+    /// Who loses an entry when the store is too full for a write.
+    #[inline]
+    pub fn victim(&self, write: Write) -> Seat {
+        if self.has_tenants() { self.weakest(write) } else { Seat::OWN }
+    }
+
+    fn weakest(&self, (writer, bytes): Write) -> Seat {
         let mut weakest = (None, Seat::OWN);
         for seat in self.taken() {
-            let line = &self[seat];
-            let claim = match (line.charged.load(Relaxed), self.allowed(line)) {
-                (0, _) => continue,
+            let (line, coming) = (&self[seat], if seat == writer { bytes } else { 0 });
+            let (charged, allowed) = (line.charged.load(Relaxed), self.allowed(line));
+            let fill = (charged + coming) as f64 / allowed.max(1) as f64;
+            let claim = match charged {
+                0 => continue,
                 _ if line.is_retired.load(Relaxed) => Claim::Retired,
-                (charged, allowed) if charged > allowed => {
-                    Claim::Borrowed(charged as f64 / allowed.max(1) as f64)
-                }
+                _ if charged + coming > allowed => Claim::Borrowed(fill),
                 _ if seat == Seat::OWN => Claim::Unpromised,
-                _ => Claim::Demand(line.demand.load(Relaxed)),
+                _ if charged > self.by_slots(line) && self.is_starved(writer) => {
+                    Claim::Skewed(charged as f64 / self.by_slots(line).max(1) as f64)
+                }
+                _ => Claim::Demand(line.demand.load(Relaxed), fill),
             };
             if weakest.0.as_ref().is_none_or(|strongest| claim > *strongest) {
                 weakest = (Some(claim), seat);
             }
         }
         weakest.1
+    }
+
+    /// Whether a tenant has less than its part by slots, though the store can hold everybody's.
+    #[cold]
+    fn is_starved(&self, seat: Seat) -> bool {
+        let all = self.taken().skip(1).map(|seat| self.by_slots(&self[seat]));
+        seat != Seat::OWN
+            && self[seat].charged.load(Relaxed) < self.by_slots(&self[seat])
+            && all.sum::<usize>() <= self.capacity_bytes
     }
 
     /// A tenant that has borrowed and may not.

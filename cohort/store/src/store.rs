@@ -131,7 +131,7 @@ impl Store {
         let mut store = Self {
             layout,
             budget: Budget::new(config.capacity_bytes, shards.len()),
-            ledger: Ledger::new(shards.len()),
+            ledger: Ledger::new(shards.len(), config.capacity_bytes),
             seated: Mutex::default(),
             shards,
             capacity_bytes: config.capacity_bytes,
@@ -340,10 +340,6 @@ impl Store {
     #[inline]
     pub(crate) fn ledger(&self) -> &Ledger {
         &self.ledger
-    }
-
-    pub(crate) fn max_entry_bytes(&self) -> usize {
-        self.max_entry_bytes
     }
 
     pub(crate) fn shard_backlog_bytes(&self) -> usize {

@@ -222,26 +222,54 @@ fn a_share_goes_with_the_slots_unless_other_cohorts_leave_more() {
 
 #[test]
 fn a_ripple_is_cut_short_and_upkeep_ends_it() {
-    let cache = Cache::new(8 * MIB, &[terms("a", "all", MIB), terms("b", "all", 99 * MIB)]);
-    let count = (0..)
-        .take_while(|n| {
-            cache.try_put(0, n, &[0; 100]).is_ok()
-                && cache.get(1, n).is_some()
-                && cache.store.claimed_bytes() < 7 * MIB
-        })
-        .count();
+    let mut all = [terms("a", "all", MIB), terms("b", "all", 99 * MIB), terms("c", "c", MIB)];
+    let mut cache = Cache::new(8 * MIB, &all);
+    cache.put(2, "large", 1);
+    let mut count = 0;
+    while cache.store.claimed_bytes() < 8 * MIB - 100_000 {
+        cache.put(1, count, 100);
+        cache.get(0, count);
+        count += 1;
+    }
     // All that the borrower can let go of is held by the other too.
-    assert!(matches!(cache.try_put(0, "large", &vec![0; 2 * MIB]), Err(WriteError::Crowded(256))));
-    assert_eq!(cache.store.usage(cache.tenants[0]).evictions, 256);
-    assert!((0..count).all(|n| cache.holds(1, n)));
+    assert!(matches!(cache.try_put(2, "large", &vec![0; 640_000]), Err(WriteError::Crowded(_))));
+    assert!((10_256..10_400).contains(&cache.store.usage(cache.tenants[0]).evictions));
+    assert!((0..count).all(|n| cache.holds(1, n)) && cache.get(2, "large") == Some(vec![0]));
 
-    let mut cache = cache;
-    cache.seat(&[capped("a", MIB), terms("b", "all", 99 * MIB)]);
-    cache.put(0, "small", 0);
+    all[0].borrows = false;
+    cache.seat(&all);
+    cache.put(2, "small", 0);
     assert!(cache.charges()[0] > 2 * MIB);
     cache.maintain();
     assert!(cache.charges()[0] <= MIB);
     cache.audit();
+}
+
+#[test]
+fn a_large_write_cannot_borrow_what_a_neighbour_holds_within_its_share() {
+    let cache =
+        Cache::new(16 * MIB, &[terms("noisy", "noisy", MIB), terms("quiet", "quiet", 12 * MIB)]);
+    (0..11_000).for_each(|n| cache.put(1, n, 1000));
+    for writer in [0, 2] {
+        cache.put(writer, "key", MIB / 2);
+        assert!(matches!(
+            cache.try_put(writer, "key", &vec![0; 5 * MIB]),
+            Err(WriteError::Promised { .. })
+        ));
+        assert!(cache.get(writer, "key").is_some());
+    }
+    assert!((0..11_000).all(|n| cache.holds(1, n)));
+}
+
+#[test]
+fn keys_that_crowd_into_one_cohort_leave_the_others_their_part_of_it() {
+    let cache = Cache::new(
+        16 * MIB,
+        &[terms("tagged", "tagged", 24 * MIB), terms("even", "even", 24 * MIB)],
+    );
+    cache.store.set_held_slots(4096);
+    [0, 1].into_iter().for_each(|tenant| (0..20_000).for_each(|n| cache.put(tenant, n, 1000)));
+    assert_eq!((cache.charges()[1] + MIB / 2) / MIB, 6);
 }
 
 #[test]

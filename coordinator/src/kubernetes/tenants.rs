@@ -8,7 +8,7 @@ use tidecache_api::internal::TenantList;
 use tidecache_crds::{CacheCluster, Tenant};
 use tokio::{sync::watch, time::timeout};
 
-use crate::tenants::{Passwords, tenant_list};
+use crate::tenants::{Passwords, Reading, tenant_list};
 
 const READ_EVERY: Duration = Duration::from_secs(10);
 /// The operator may be about to create a new tenant's Secret, or the right to read it.
@@ -51,15 +51,11 @@ pub async fn follow(
     receiver
 }
 
-async fn read(
-    secrets: &Api<Secret>,
-    name: String,
-) -> (String, Result<BTreeMap<String, Vec<u8>>, String>) {
+async fn read(secrets: &Api<Secret>, name: String) -> (String, Reading) {
     let keys = match timeout(READ_TIMEOUT, secrets.get_opt(&name)).await {
-        Ok(Ok(Some(secret))) => {
-            Ok(secret.data.into_iter().flatten().map(|(key, bytes)| (key, bytes.0)).collect())
-        }
-        Ok(Ok(None)) => Err("does not exist".to_owned()),
+        Ok(Ok(found)) => Ok(found.map(|secret| {
+            secret.data.into_iter().flatten().map(|(key, bytes)| (key, bytes.0)).collect()
+        })),
         Ok(Err(kube::Error::Api(status))) => Err(format!("cannot be read: {}", status.message)),
         Ok(Err(_)) | Err(_) => Err("cannot be read: the API server does not answer".to_owned()),
     };

@@ -10,6 +10,9 @@ use tidecache_api::internal::{self, TenantList, TenantTerms};
 use tidecache_crds::{CacheClusterSpec, Eviction, Tenant};
 use tidecache_frontend::password_digest;
 
+/// A Secret's keys, none if it does not exist, or why it cannot be read.
+pub type Reading = Result<Option<BTreeMap<String, Vec<u8>>>, String>;
+
 /// The last that could be read of a tenant's Secret.
 #[derive(Debug, Clone, Default)]
 pub struct Passwords {
@@ -19,20 +22,22 @@ pub struct Passwords {
 }
 
 impl Passwords {
-    /// Takes the Secret's keys, or why it cannot be read. If it cannot be used, the passwords stay.
-    pub fn update(&mut self, secret: &str, keys: Result<BTreeMap<String, Vec<u8>>, String>) {
-        let digests = keys.and_then(|keys| {
-            let (read, both) = (|key: &str| keys.get(key).cloned(), tidecache_secret::passwords);
-            Ok(Vec::from_iter(both(&read)?.iter().map(|word| password_digest(word.as_bytes()))))
-        });
-        match digests {
-            Ok(digests) if digests == self.digests => self.problem.clear(),
-            Ok(digests) => {
-                let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
-                let changed_at_ms = (now.as_millis() as u64).max(self.changed_at_ms + 1);
-                *self = Self { digests, changed_at_ms, problem: String::new() };
-            }
-            Err(reason) => self.problem = format!("the Secret {secret} {reason}"),
+    /// If the Secret is there and cannot be read or used, the passwords stay as they were.
+    pub fn update(&mut self, secret: &str, reading: Reading) {
+        let of = |keys: BTreeMap<_, _>| tidecache_secret::passwords(&|key| keys.get(key).cloned());
+        let (passwords, reason) = match reading.and_then(|keys| keys.map(of).transpose()) {
+            Ok(Some(passwords)) => (Some(passwords), None),
+            Ok(None) => (Some(Vec::new()), Some("does not exist".to_owned())),
+            Err(reason) => (None, Some(reason)),
+        };
+        self.problem =
+            reason.map(|reason| format!("the Secret {secret} {reason}")).unwrap_or_default();
+        let digests = passwords
+            .map(|all| Vec::from_iter(all.iter().map(|word| password_digest(word.as_bytes()))));
+        if let Some(digests) = digests.filter(|digests| *digests != self.digests) {
+            let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
+            (self.digests, self.changed_at_ms) =
+                (digests, (now.as_millis() as u64).max(self.changed_at_ms + 1));
         }
     }
 
@@ -51,6 +56,12 @@ pub fn tenant_list(
     let terms = |tenant: &Tenant| {
         let Passwords { digests, changed_at_ms, problem } =
             passwords.get(&tenant.name).cloned().unwrap_or_default();
+        let twin = passwords.iter().find(|(name, other)| {
+            **name != tenant.name && other.digests.iter().any(|d| digests.contains(d))
+        });
+        let problem = twin.map_or(problem, |(name, _)| {
+            format!("{name} has the same password, so each can sign in as the other")
+        });
         let eviction = match tenant.eviction.unwrap_or(spec.cohorts.eviction) {
             Eviction::S3Fifo => internal::Eviction::S3Fifo,
             Eviction::Lru => internal::Eviction::Lru,
@@ -81,14 +92,16 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_secret_that_goes_wrong_is_named_and_the_passwords_stay() {
+    fn a_secret_that_goes_wrong_is_named_and_the_passwords_stay_until_it_is_deleted() {
         let (mut passwords, secret) =
-            (Passwords::default(), |key: &str| Ok([(key.into(), b"word\n".into())].into()));
+            (Passwords::default(), |key: &str| Ok(Some([(key.into(), b"word\n".into())].into())));
         passwords.update("s", secret("password"));
         passwords.update("s", secret("pasword"));
         assert_eq!(passwords.problem(), Some("the Secret s has no key password"));
         assert_eq!(passwords.digests, [password_digest(b"word")]);
         passwords.update("s", secret("password"));
         assert_eq!(passwords.problem(), None);
+        passwords.update("s", Ok(None));
+        assert!(passwords.digests.is_empty());
     }
 }

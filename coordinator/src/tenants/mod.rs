@@ -4,5 +4,5 @@ mod list;
 pub(crate) mod ports;
 mod totals;
 
-pub use list::{Passwords, tenant_list};
+pub use list::{Passwords, Reading, tenant_list};
 pub(crate) use totals::{Totals, allowances};

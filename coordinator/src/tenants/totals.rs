@@ -88,10 +88,9 @@ impl Totals {
 }
 
 /// What each cohort may use of every tenant's limits, in the order of `cohorts`. There are none
-/// while ranges that have changed hands would be counted twice.
+/// while a member is silent, or ranges that have changed hands would be counted twice.
 pub fn allowances(list: &TenantList, cohorts: &[Cohort], epoch: u64) -> Option<Vec<Allowances>> {
-    let is_unsettled =
-        |c: &Cohort| c.health == Health::Reporting && c.status.is_member() && !c.status.settled;
+    let is_unsettled = |c: &Cohort| c.status.is_member() && !c.status.settled;
     if list.tenants.is_empty() || cohorts.iter().any(is_unsettled) {
         return None;
     }

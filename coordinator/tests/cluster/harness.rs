@@ -19,6 +19,7 @@ use tonic::{Status, transport::Channel};
 pub struct Cluster {
     pub spec: watch::Sender<CacheClusterSpec>,
     pub leads: [watch::Sender<bool>; 2],
+    pub tenants: watch::Sender<tidecache_api::internal::TenantList>,
     pub coordinators: watch::Sender<usize>,
     pub channels: [Channel; 2],
     /// The second coordinator's.
@@ -127,6 +128,7 @@ impl Cluster {
         let mut cluster = Self {
             spec,
             leads,
+            tenants,
             coordinators,
             channels,
             addresses,

@@ -3,8 +3,12 @@
 use std::time::Duration;
 
 use axum::http::{StatusCode, Uri};
-use tidecache_api::v1::{GetRequest, GetResponse, operation::Kind, outcome};
+use tidecache_api::{
+    internal::TenantTerms,
+    v1::{GetRequest, GetResponse, operation::Kind, outcome},
+};
 use tidecache_crds::Span;
+use tidecache_frontend::password_digest;
 use tokio::{
     net::TcpListener,
     sync::{mpsc, oneshot},
@@ -156,4 +160,26 @@ async fn later_commands_in_a_pipeline_see_what_an_earlier_read_fetched() {
     calls.recv().await.unwrap().answer(StatusCode::OK, "100");
     calls.recv().await.unwrap().answer(StatusCode::BAD_GATEWAY, "");
     assert_eq!(said.await.unwrap().replace(":49|", ":50|"), "$3|100|:101|:1|:50|*2|$3|101|$-1|");
+}
+
+#[tokio::test]
+async fn each_key_space_is_filled_apart_and_named_in_the_url() {
+    let (cluster, mut calls) = start().await;
+    let terms = |name: &str| TenantTerms {
+        name: name.into(),
+        key_space: "pages".into(),
+        share_bytes: 1 << 20,
+        password_digests: vec![password_digest(name.as_bytes())],
+        ..TenantTerms::default()
+    };
+    cluster.spec.send_modify(|spec| spec.read_through.url += "?in={keySpace}");
+    cluster.tenants.send_modify(|list| list.tenants = vec![terms("a"), terms("b")]);
+    cluster.until(|status| status.tenants.len() == 2).await;
+    let said = tokio::spawn(say(cluster.addresses.resp, "GET k|AUTH a|GET k|AUTH b|GET k|"));
+    for space in ["default", "pages"] {
+        let call = calls.recv().await.unwrap();
+        assert_eq!(call.uri, format!("/v/k?in={space}"));
+        call.answer(StatusCode::OK, space);
+    }
+    assert_eq!(said.await.unwrap(), "$7|default|+OK|$5|pages|+OK|$5|pages|");
 }

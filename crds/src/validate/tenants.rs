@@ -20,7 +20,13 @@ const NOT_OWN: &str = "cannot be default, which stands for the cluster's own cli
 const TAKEN_PORTS: [i32; 7] = [6379, 7400, 7401, 7402, 7403, 9000, 11211];
 const FREE_PORT: &str = "cannot be a port that the cluster already uses";
 const UNIQUE_PORTS: &str = "no two tenants can have the same memcachedPort";
+const OWN_SECRET: &str = "a tenant cannot have the cluster's own credentialsSecret";
 const CONSENT: &str = "a keySpace that is another tenant's name must be that tenant's keySpace too";
+
+pub fn own_secret_cel() -> Value {
+    let rule = "!has(self.tenants) || self.tenants.all(t, t.credentialsSecret == '' || t.credentialsSecret != self.security.credentialsSecret)";
+    json!({"rule": rule, "fieldPath": ".tenants", "message": OWN_SECRET})
+}
 
 pub fn not_own_cel() -> Value {
     json!({"rule": format!("self != '{OWN_NAME}'"), "message": NOT_OWN})
@@ -42,7 +48,7 @@ pub fn shares_fit_cel() -> Value {
     let promised = "self.tenants.map(t, int(quantity(string(t.share)).asApproximateFloat())).sum()";
     let promisable = "(int(quantity(string(self.cohorts.capacity)).asApproximateFloat()) / 16 * 15 - 1048576) * self.cohorts.max / self.cohorts.copies";
     json!({
-        "rule": format!("size(self.tenants) == 0 || {promised} <= {promisable}"),
+        "rule": format!("!has(self.tenants) || size(self.tenants) == 0 || {promised} <= {promisable}"),
         "fieldPath": ".tenants",
         "message": "the shares add up to more than max cohorts can hold",
         "messageExpression": format!("'the shares add up to %dKi, and %d cohorts can hold %dKi with copies: %d'.format([({promised} + 1023) / 1024, self.cohorts.max, {promisable} / 1024, self.cohorts.copies])"),
@@ -78,7 +84,11 @@ pub fn checks(spec: &CacheClusterSpec) -> Vec<Check> {
         checks.extend(own.map(|(field, reason)| (format!("tenants[{n}]{field}"), reason)));
         let is_repeated = port.is_some() && earlier.iter().any(|t| t.memcached_port == *port);
         let intrudes = all.iter().any(|t| t.name == *key_space && t.key_space != t.name);
-        for (is_wrong, rule) in [(is_repeated, UNIQUE_PORTS), (intrudes, CONSENT)] {
+        let is_own = !tenant.credentials_secret.is_empty()
+            && tenant.credentials_secret == spec.security.credentials_secret;
+        for (is_wrong, rule) in
+            [(is_repeated, UNIQUE_PORTS), (intrudes, CONSENT), (is_own, OWN_SECRET)]
+        {
             checks.push(("tenants".to_owned(), is_wrong.then(|| format!("{rule}; see {name}"))));
         }
     }

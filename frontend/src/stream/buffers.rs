@@ -108,7 +108,10 @@ impl Hold {
         let task = self.task.clone();
         AbortOnDropHandle::new(tokio::spawn(async move {
             event.await;
-            task.get().into_iter().for_each(AbortHandle::abort);
+            // The event may have come before the task was even spawned.
+            while task.get().inspect(|task| task.abort()).is_none() {
+                tokio::task::yield_now().await;
+            }
         }))
     }
 

@@ -16,6 +16,7 @@ use std::{
 use tidecache_api::{tenant::TenantId, v1::TenantStatus};
 use tidecache_protocols::{Facts, Session, memcached, resp};
 use tokio::net::TcpListener;
+use tokio_util::sync::CancellationToken;
 
 use self::{buffers::Buffers, connection::Connection};
 use crate::{Backend, net};
@@ -89,17 +90,24 @@ impl<B: Backend> Streams<B> {
     /// Serves both protocols until it is dropped.
     pub async fn serve(&self, [resp, memcached]: [TcpListener; 2]) {
         tokio::join!(
-            self.accept(resp, resp::Session::new),
-            self.accept(memcached, memcached::Session::new)
+            self.accept(resp, resp::Session::new, None),
+            self.accept(memcached, memcached::Session::new, None)
         );
     }
 
-    /// Serves memcached's protocols to one tenant, who needs no password, until it is dropped.
+    /// Serves memcached's protocols to one tenant, who needs no password, until it is dropped,
+    /// which ends the connections too.
     pub async fn serve_tenant(&self, listener: TcpListener, tenant: TenantId) {
-        self.accept(listener, |_| memcached::Session::of(tenant)).await;
+        let closing = CancellationToken::new().drop_guard();
+        self.accept(listener, |_| memcached::Session::of(tenant), Some(closing.token())).await;
     }
 
-    async fn accept<S: Session>(&self, listener: TcpListener, session_for: impl Fn(u64) -> S) {
+    async fn accept<S: Session>(
+        &self,
+        listener: TcpListener,
+        session_for: impl Fn(u64) -> S,
+        closing: Option<&CancellationToken>,
+    ) {
         let acceptor = self.backend.clients().acceptor();
         let most = if acceptor.is_tls() { MAX_TLS_CONNECTIONS } else { MAX_CONNECTIONS };
         for id in 1.. {
@@ -112,12 +120,13 @@ impl<B: Backend> Streams<B> {
             let (task, session) = (Arc::new(OnceLock::new()), session_for(id));
             let (acceptor, Self { backend, is_stopping, .. }) = (acceptor.clone(), self.clone());
             let hold = self.buffers.hold(task.clone());
+            let closer = closing.map(|closing| hold.close_after(closing.clone().cancelled_owned()));
             let running = tokio::spawn(async move {
                 // A failure of the socket concerns nobody but its client.
                 if let Ok(socket) = Box::pin(acceptor.accept(socket)).await {
                     let _ = Connection::new(socket, session, backend, hold).run(&is_stopping).await;
                 }
-                drop(counted);
+                drop((counted, closer));
             });
             task.get_or_init(|| running.abort_handle());
         }

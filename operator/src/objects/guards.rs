@@ -104,9 +104,9 @@ impl Objects<'_> {
         };
         // The admin port shows every tenant's figures.
         let admin = self.cluster.spec.tenants.is_empty().then_some(ports::ADMIN);
-        let named = CLIENT_PORTS.iter().copied().chain(self.cluster.spec.tenant_ports());
+        // A tenant's own port has no password, so only a policy of the user's may open it.
         let client_ports: Vec<_> =
-            named.map(|(_, port)| port).chain([ports::S3]).chain(admin).collect();
+            CLIENT_PORTS.iter().map(|(_, port)| *port).chain([ports::S3]).chain(admin).collect();
         let mut ingress = vec![
             json!({"from": [{"podSelector": own}, operator], "ports": ports(&[ports::CONTROL, ports::HOP])}),
             json!({"from": clients, "ports": ports(&client_ports)}),

@@ -2,7 +2,10 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use tidecache_api::{reply::Item, tenant::TenantId};
+use tidecache_api::{
+    reply::Item,
+    tenant::{KeySpace, TenantId},
+};
 
 use super::{KeyGuard, WriteError};
 use crate::{
@@ -65,29 +68,27 @@ impl KeyGuard<'_, '_> {
 
     /// Refuses what a tenant that may not borrow could never keep.
     pub(super) fn check_share(&self, item: &Item) -> Result<(), WriteError> {
-        let line = &self.slot.store.ledger()[self.slot.tenant.seat];
-        let (needed, limit) =
-            (weight_of(self.key, item, 1) + INDEX_BYTES, line.share.load(Relaxed));
-        match needed > limit && line.is_capped.load(Relaxed) {
+        let (ledger, seat) = (self.slot.store.ledger(), self.slot.tenant.seat);
+        let (needed, line) = (weight_of(self.key, item, 1) + INDEX_BYTES, &ledger[seat]);
+        let limit = if line.is_capped.load(Relaxed) { ledger.allowed(line) } else { usize::MAX };
+        match needed > limit {
             true => Err(WriteError::OverShare { needed, limit }),
             false => Ok(()),
         }
     }
 
-    /// Replaces an entry that others hold, and says whether it was still there to be replaced.
-    pub(super) fn rewrite_shared(&mut self, item: &Item) -> Result<bool, WriteError> {
+    /// Makes room before it gives up the old entry, since that can fail. Says whether it has replaced
+    /// that too, which it does unless the entry is gone or has no table of holders.
+    pub(super) fn rewrite(&mut self, item: &Item) -> Result<bool, WriteError> {
         let Some((handle, count)) = self.handle.zip(self.cell().map(holders::count)) else {
             return Ok(false);
         };
-        if count == 1 && !self.is_held_by_others() {
-            return Ok(false);
-        }
         let present = self.slot.shard.entries.weight(handle);
         self.make_room(
             weight_of(self.key, item, count).saturating_sub(present),
             self.slot.tenant.seat,
         )?;
-        let Some(spot) = self.spot() else { return Ok(false) };
+        let Some(spot) = self.spot().filter(|_| count > 0) else { return Ok(false) };
         self.handle = Some(self.slot.shard.rebuild(spot, Change::Rewrite(self.key, item))?);
         self.note_change();
         Ok(true)
@@ -112,20 +113,31 @@ impl KeyGuard<'_, '_> {
         if is_same && self.overwrite(item) {
             return Ok(());
         }
-        self.count_import(false);
         self.remove();
-        if !wanted.is_empty() {
+        if let [(first, _), ..] = wanted[..] {
+            self.slot.store.check_fit(first, weight_of(self.key, item, wanted.len()))?;
             self.insert(item, &wanted)?;
             self.count_import(true);
         }
         Ok(())
     }
 
+    #[inline]
+    pub(super) fn is_import(&self) -> bool {
+        self.space() != KeySpace::OWN
+            && self.slot.access() == Access::Foreign
+            && self.slot.tenant.seat == Seat::OWN
+    }
+
+    /// Whether the slot's migration has so many changes to send that no more should be made.
+    pub fn is_backlogged(&self) -> bool {
+        self.slot.access() == Access::Tracked && self.slot.is_backlogged()
+    }
+
     /// Keeps the entry's charge apart while its source counts it too.
-    fn count_import(&self, is_added: bool) {
-        let Some(handle) = self.handle.filter(|_| self.slot.access() == Access::Foreign) else {
-            return;
-        };
+    #[inline]
+    pub(super) fn count_import(&self, is_added: bool) {
+        let Some(handle) = self.handle.filter(|_| self.is_import()) else { return };
         let entries = &self.slot.shard.entries;
         for seat in holders::seats(entries.arena.cell(handle)) {
             let part = entries.part(handle, seat);

@@ -21,8 +21,8 @@ const HOME_RATIO: usize = 4;
 const FEWEST_AT_HOME: usize = 8;
 /// The most steps of one request that free no memory, or that its own bytes do not call for.
 const MAX_RIPPLE: usize = 256;
-/// The least that a holder can be charged for an entry, rounded down.
-const LEAST_PART_BYTES: usize = 8;
+/// A write may take one more step that frees nothing for so many of its bytes.
+const BYTES_PER_IDLE_STEP: usize = 64;
 /// A write that the limit on ripples leaves with no room may overdraw this part of the capacity.
 const OVERDRAFT_DIVISOR: usize = 64;
 /// Draws in a row that free nothing: the shard was empty, or its lock is held by a writer who may
@@ -35,6 +35,8 @@ pub(crate) struct Ripple {
     pub length: usize,
     /// Those after which somebody else still held the entry.
     idle: usize,
+    /// What the holders were charged for them.
+    bytes: usize,
 }
 
 /// The locked shard, and the request that it is making room for.
@@ -71,21 +73,43 @@ impl Store {
         if writer != Seat::OWN {
             self.ledger[writer].demand.fetch_add(bytes, Relaxed);
         }
-        let victim =
-            |ledger: &Ledger, ripple: &Ripple| (ripple.idle < MAX_RIPPLE).then(|| ledger.victim());
+        let most_idle = MAX_RIPPLE + bytes / BYTES_PER_IDLE_STEP;
+        let victim = |ledger: &Ledger, ripple: &Ripple| {
+            (ripple.idle < most_idle).then(|| ledger.victim((writer, bytes)))
+        };
         self.relieve(home, bytes, lacks_room, victim);
         let most_bytes = self.capacity_bytes + self.capacity_bytes / OVERDRAFT_DIVISOR;
-        match home.ripple.idle >= MAX_RIPPLE && self.claimed_bytes() + bytes > most_bytes {
-            true => Err(WriteError::Crowded(MAX_RIPPLE)),
+        match home.ripple.idle >= most_idle && self.claimed_bytes() + bytes > most_bytes {
+            true => Err(WriteError::Crowded(most_idle)),
             false => Ok(()),
+        }
+    }
+
+    /// Refuses an entry that could be stored only over the capacity, or at the cost of others' shares.
+    #[inline]
+    pub(crate) fn check_fit(&self, writer: Seat, needed: usize) -> Result<(), WriteError> {
+        let limit = self.max_entry_bytes;
+        if needed > limit {
+            return Err(WriteError::OverCapacity { needed, limit });
+        }
+        let is_contested =
+            self.has_tenants() && self.claimed_bytes() + needed > self.fillable_bytes();
+        match limit.saturating_sub(if is_contested {
+            self.ledger.protected_from((writer, needed))
+        } else {
+            0
+        }) {
+            limit if needed > limit => Err(WriteError::Promised { needed, limit }),
+            _ => Ok(()),
         }
     }
 
     /// Evicts from the tenants that have borrowed and may not, after a request that added `bytes`.
     pub(crate) fn enforce_caps(&self, home: &mut Home, bytes: usize) {
-        let most = home.ripple.length + MAX_RIPPLE + bytes / LEAST_PART_BYTES;
-        let over =
-            |ledger: &Ledger, ripple: &Ripple| ledger.over_cap().filter(|_| ripple.length < most);
+        let (most, most_bytes) = (home.ripple.length + MAX_RIPPLE, home.ripple.bytes + bytes);
+        let over = |ledger: &Ledger, ripple: &Ripple| {
+            ledger.over_cap().filter(|_| ripple.length < most || ripple.bytes < most_bytes)
+        };
         self.relieve(home, 0, |_| true, over);
     }
 
@@ -150,6 +174,7 @@ impl Store {
         let evicted = shard.evict(seat, *now)?;
         shard.accounts.post(&self.ledger, *number);
         ripple.length += 1;
+        ripple.bytes += evicted.bytes;
         ripple.idle += usize::from(!evicted.is_gone);
         Some(evicted.bytes)
     }

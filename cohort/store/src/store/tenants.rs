@@ -223,7 +223,8 @@ impl Store {
             demand.store((demand.load(Relaxed) as f64 * kept) as usize, Relaxed);
         }
         let due = || {
-            let overdrawn = || self.budget.is_overdrawn().then(|| self.ledger.victim());
+            let overdrawn =
+                || self.budget.is_overdrawn().then(|| self.ledger.victim((Seat::OWN, 0)));
             self.ledger.retired().or_else(|| self.ledger.over_cap()).or_else(overdrawn)
         };
         for seat in std::iter::from_fn(due).take(RECLAIM_STEPS) {
