@@ -4,10 +4,17 @@ use std::{env, error::Error, fs, path::PathBuf};
 
 use prost::Message;
 
-const PUBLIC: [&str; 3] =
-    ["tidecache/v1/cache.proto", "tidecache/v1/cluster.proto", "tidecache/v1/objects.proto"];
-const INTERNAL: [&str; 2] =
-    ["tidecache/internal/v1/cohort.proto", "tidecache/internal/v1/edge.proto"];
+const PUBLIC: [&str; 4] = [
+    "tidecache/v1/cache.proto",
+    "tidecache/v1/cluster.proto",
+    "tidecache/v1/objects.proto",
+    "tidecache/v1/volumes.proto",
+];
+const INTERNAL: [&str; 3] = [
+    "tidecache/internal/v1/blocks.proto",
+    "tidecache/internal/v1/cohort.proto",
+    "tidecache/internal/v1/edge.proto",
+];
 const AS_JSON: &str = r#"#[derive(serde::Serialize)] #[serde(rename_all = "camelCase")]"#;
 
 fn main() -> Result<(), Box<dyn Error>> {
@@ -30,6 +37,9 @@ fn main() -> Result<(), Box<dyn Error>> {
         .type_attribute(".tidecache.v1.EdgeStatus", AS_JSON)
         .type_attribute(".tidecache.v1.BucketStatus", AS_JSON)
         .type_attribute(".tidecache.v1.OriginStatus", AS_JSON)
+        .type_attribute(".tidecache.v1.BlockStatus", AS_JSON)
+        .type_attribute(".tidecache.v1.DiskStatus", AS_JSON)
+        .type_attribute(".tidecache.v1.KeeperStatus", AS_JSON)
         .type_attribute(".tidecache.v1.RepairResponse", AS_JSON)
         .field_attribute(
             "CohortStatus.edge",

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import partial
 
+import blocks
 import edge
 import safety
 import tenants
@@ -211,6 +212,9 @@ PARTS: dict[str, Callable[[int], None]] = {
     "codec": edge.codec,
     "decisions": edge.decisions,
     "objects": edge.objects,
+    "disk": blocks.disk,
+    "overhead": blocks.overhead,
+    "volumes": blocks.volumes,
 }
 
 if __name__ == "__main__":

@@ -86,9 +86,11 @@ def is_listening(port: int) -> bool:
 class Servers(ExitStack):
     """Everything that it starts ends with it."""
 
-    def start(self, command: list[str], log: Path | None = None) -> subprocess.Popen[str]:
+    def start(
+        self, command: list[str], log: Path | None = None, core: str = SERVER_CORE
+    ) -> subprocess.Popen[str]:
         process = subprocess.Popen(
-            pinned(SERVER_CORE, command),
+            pinned(core, command),
             cwd=self.folder(),
             stdout=subprocess.PIPE,
             stderr=self.enter_context(log.open("w")) if log else None,
@@ -130,7 +132,7 @@ class Tidecache:
         folder, self.spec = servers.folder(), spec
         self.capacity, self.manifest, self.log = capacity, folder / "cluster.yaml", folder / "log"
         self.resize(1)
-        listeners = [f"--{name}=0" for name in ("grpc", "resp", "memcached", "s3", "admin")]
+        listeners = [f"--{name}=0" for name in ("grpc", "resp", "memcached", "s3", "nbd", "admin")]
         command = [BINARY, "dev", "-f", str(self.manifest), f"--state-dir={folder}", *listeners]
         self.process = servers.start([*command, *flags], self.log)
         assert self.process.stdout
@@ -146,6 +148,9 @@ class Tidecache:
             "spec": {"cohorts": keys} | self.spec,
         }
         self.manifest.write_text(json.dumps(cluster))
+
+    def command(self, *words: str) -> None:
+        subprocess.check_output([BINARY, *words, f"--endpoint={self.addresses['grpc']}"])
 
     def cohorts(self) -> list[dict[str, Any]]:
         return list(self.status()["cohorts"])

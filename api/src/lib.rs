@@ -41,6 +41,8 @@ pub mod ports {
     pub const MEMCACHED: u16 = 11211;
     /// An edge cohort's S3 API.
     pub const S3: u16 = 9000;
+    /// An edge cohort's volumes.
+    pub const NBD: u16 = 10809;
     /// The internal gRPC API of a cohort or a coordinator.
     pub const CONTROL: u16 = 7402;
     /// A cohort's end of the hop.

@@ -8,6 +8,8 @@ pub const MAX_VALUE_BYTES: usize = 64 << 20;
 pub const MAX_BATCH_OPERATIONS: usize = 4096;
 /// The largest message in either direction: the longest value, and room for what surrounds it.
 pub const MAX_MESSAGE_BYTES: usize = MAX_VALUE_BYTES + (1 << 20);
+/// The longest read or write of a volume.
+pub const MAX_VOLUME_IO_BYTES: usize = 2 << 20;
 
 /// Something is larger than its limit.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]

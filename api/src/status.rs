@@ -4,7 +4,10 @@ use serde::Serializer;
 
 use crate::{
     internal::TenantTerms,
-    v1::{ClusterStatus, CohortState, CohortStatus, Migration, Pool, TenantStatus},
+    v1::{
+        BlockStatus, BucketStatus, ClusterStatus, CohortState, CohortStatus, DiskStatus,
+        KeeperStatus, Migration, Pool, TenantStatus,
+    },
 };
 
 impl Pool {
@@ -33,6 +36,7 @@ impl ClusterStatus {
             edge_ready: edge.ready,
             unprotected_slots: keys.unprotected_slots,
             tenants: keys.tenants.clone(),
+            keepers: edge.keepers.clone(),
         }
     }
 
@@ -49,7 +53,39 @@ impl ClusterStatus {
             Pool::Edge => (self.edge_epoch, self.edge_ready),
         };
         let cohorts = self.cohorts.iter().filter(|cohort| cohort.pool() == pool).cloned().collect();
-        Self { epoch, ready, cohorts, ..Self::default() }
+        let keepers = self.keepers.iter().filter(|_| pool == Pool::Edge).cloned().collect();
+        Self { epoch, ready, cohorts, keepers, ..Self::default() }
+    }
+
+    /// Whether that cohort's disk may have dirty data.
+    pub fn is_keeper(&self, cohort: &str) -> bool {
+        self.keepers.iter().any(|keeper| keeper.cohort == cohort)
+    }
+
+    /// A line for each bucket that waits for its keeper, or whose keeper waits for the origin.
+    pub fn waits(&self) -> impl Iterator<Item = String> {
+        self.keepers.iter().filter_map(|KeeperStatus { bucket, cohort, leaving }| {
+            match self
+                .reporting(cohort)
+                .map(|keeper| keeper.bucket(bucket).map(|status| &*status.flush_failure))
+            {
+                None => {
+                    Some(format!("{bucket} waits for {cohort}, whose disk has its newest data"))
+                }
+                Some(None) => Some(format!(
+                    "{cohort} may have dirty data of {bucket}, which is no longer in its spec"
+                )),
+                Some(Some("")) => {
+                    leaving.then(|| format!("{cohort} is flushing {bucket}, to give it up"))
+                }
+                Some(Some(failure)) => Some(format!("{cohort} cannot flush {bucket}: {failure}")),
+            }
+        })
+    }
+
+    /// The cohort of this name, if its figures are its own.
+    pub fn reporting(&self, name: &str) -> Option<&CohortStatus> {
+        self.cohorts.iter().find(|cohort| cohort.name == name && cohort.is_reporting())
     }
 }
 
@@ -77,6 +113,22 @@ impl CohortStatus {
     /// The most that `entry_bytes` can be.
     pub fn room_bytes(&self) -> u64 {
         self.capacity_bytes.saturating_sub(self.overhead_bytes()).max(1)
+    }
+
+    pub fn blocks(&self) -> BlockStatus {
+        self.edge.as_ref().and_then(|edge| edge.blocks).unwrap_or_default()
+    }
+
+    pub fn disk(&self) -> Option<&DiskStatus> {
+        self.edge.as_ref()?.disk.as_ref()
+    }
+
+    pub fn buckets(&self) -> impl Iterator<Item = &BucketStatus> {
+        self.edge.iter().flat_map(|edge| &edge.buckets)
+    }
+
+    pub fn bucket(&self, name: &str) -> Option<&BucketStatus> {
+        self.buckets().find(|bucket| bucket.name == name)
     }
 
     /// The share of its room that entries take.

@@ -5,7 +5,7 @@ use std::process::ExitCode;
 use clap::{Parser, Subcommand};
 
 use crate::commands::{
-    bench, demo, dev, edge, entries, load, repair, replay, serve, simulate, status,
+    bench, demo, dev, edge, entries, flush, load, repair, replay, serve, simulate, status, volume,
 };
 
 /// A cache for Kubernetes that sizes itself.
@@ -32,6 +32,10 @@ pub enum Command {
     Status(status::Args),
     /// Rebuild a bucket's missing and corrupt chunks, and remove its garbage
     Repair(repair::Args),
+    /// Wait until the origin has all that has been written to a bucket and its volumes
+    Flush(flush::Args),
+    /// Make, clone, change and remove block volumes
+    Volume(volume::Args),
     /// Read each key of a trace in order, and write it on a miss
     Replay(replay::Args),
     /// Send load at a set rate, and check every value
@@ -64,6 +68,8 @@ impl Command {
             Self::Delete(args) => entries::delete(args).await,
             Self::Status(args) => status::run(args).await,
             Self::Repair(args) => repair::run(args).await,
+            Self::Flush(args) => flush::run(args).await,
+            Self::Volume(args) => volume::run(args).await,
             Self::Edge(args) => edge::run(args).await,
             Self::Replay(args) => replay::run(args).await,
             Self::Load(args) => load::run(args).await,

@@ -14,13 +14,13 @@ use tonic::Code;
 #[derive(clap::Args)]
 pub struct Endpoint {
     /// A coordinator's gRPC address, with http:// or https://
-    #[arg(long, value_name = "URL", env = "TIDECACHE_ENDPOINT", default_value_t = format!("http://127.0.0.1:{}", ports::GRPC))]
+    #[arg(long, global = true, value_name = "URL", env = "TIDECACHE_ENDPOINT", default_value_t = format!("http://127.0.0.1:{}", ports::GRPC))]
     endpoint: String,
     /// The cluster's password, or a tenant's; in the environment, other users cannot see it
-    #[arg(long, env = "TIDECACHE_PASSWORD", hide_env_values = true)]
+    #[arg(long, global = true, env = "TIDECACHE_PASSWORD", hide_env_values = true)]
     password: Option<String>,
     /// For https, the authority to trust in place of the system's
-    #[arg(long, value_name = "PEM_FILE", env = "TIDECACHE_CA")]
+    #[arg(long, global = true, value_name = "PEM_FILE", env = "TIDECACHE_CA")]
     ca: Option<PathBuf>,
 }
 

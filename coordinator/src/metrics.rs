@@ -26,12 +26,20 @@ type Labels = Vec<(&'static str, String)>;
 type Gauges = Family<Labels, Gauge<f64, std::sync::atomic::AtomicU64>>;
 type Figure = (&'static str, &'static str, fn(&CohortStatus) -> f64);
 
-const NEWS_KINDS: [&str; 7] =
-    ["founding", "renewal", "migration", "abandonment", "fence", "failover", "store_failure"];
+const NEWS_KINDS: [&str; 8] = [
+    "founding",
+    "renewal",
+    "migration",
+    "abandonment",
+    "fence",
+    "failover",
+    "keeper",
+    "store_failure",
+];
 
-const COHORT_GAUGES: [Figure; 10] = [
+const COHORT_GAUGES: [Figure; 16] = [
     ("cohort_up", "Whether it answers this coordinator", |c| c.is_reporting().into()),
-    ("cohort_entries", "Entries, or chunks, that it owns", |c| c.entries as f64),
+    ("cohort_entries", "Entries, or chunks and blocks, that it owns", |c| c.entries as f64),
     ("cohort_replica_entries", "Entries of which it is the replica", |c| c.replica_entries as f64),
     ("cohort_used_bytes", "Memory in use", |c| c.used_bytes as f64),
     ("cohort_threshold_bytes", "The use at which it calls for another", |c| {
@@ -44,18 +52,32 @@ const COHORT_GAUGES: [Figure; 10] = [
         c.busiest_slot_requests_per_second
     }),
     ("cohort_origins_down", "Origins that an edge cohort cannot use", |c| {
-        let origins =
-            c.edge.iter().flat_map(|edge| &edge.buckets).flat_map(|bucket| &bucket.origins);
+        let origins = c.buckets().flat_map(|bucket| &bucket.origins);
         origins.filter(|origin| !origin.failure.is_empty()).count() as f64
     }),
+    ("cohort_near_bytes", "Blocks in its near layer", |c| c.blocks().near_bytes as f64),
+    ("cohort_home_bytes", "Blocks and chunks in its home layer", |c| c.blocks().home_bytes as f64),
+    ("cohort_near_share", "The near layer's part of both", |c| {
+        f64::from(c.blocks().near_percent) / 100.0
+    }),
+    ("cohort_dirty_bytes", "What its disk has and origins lack", |c| {
+        c.buckets().map(|bucket| bucket.dirty_bytes as f64).sum()
+    }),
+    ("cohort_flushes_failing", "Buckets that it cannot flush", |c| {
+        c.buckets().filter(|bucket| !bucket.flush_failure.is_empty()).count() as f64
+    }),
+    ("cohort_disk_failing", "Whether its disk fails", |c| {
+        c.disk().is_some_and(|disk| !disk.failure.is_empty()).into()
+    }),
 ];
-const COHORT_COUNTERS: [Figure; 5] = [
+const COHORT_COUNTERS: [Figure; 6] = [
     ("cohort_hits", "Reads that found all they wanted", |c| c.hits as f64),
     ("cohort_misses", "Reads that did not", |c| c.misses as f64),
     ("cohort_evictions", "Entries evicted for lack of room", |c| c.evictions as f64),
     ("cohort_refused_sign_ins", "Wrong credentials that it was given", |c| {
         c.refused_sign_ins as f64
     }),
+    ("cohort_origin_bytes", "Fetched from origins as blocks", |c| c.blocks().origin_bytes as f64),
     ("cohort_degraded_reads", "Fetches that used parity", |c| {
         c.edge.as_ref().map_or(0.0, |edge| edge.degraded_reads as f64)
     }),

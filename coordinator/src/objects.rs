@@ -99,6 +99,10 @@ impl Objects for ObjectsProxy {
         self.client(None)?.list(request).await
     }
 
+    async fn flush(&self, request: Request<v1::FlushRequest>) -> Reply<v1::FlushResponse> {
+        self.client(None)?.flush(request).await
+    }
+
     async fn repair(&self, request: Request<v1::RepairRequest>) -> Reply<v1::RepairResponse> {
         self.client(None)?.repair(request).await
     }

@@ -5,11 +5,15 @@ use std::{net::SocketAddr, sync::Arc, time::Duration};
 use tidecache_api::{
     internal::TenantList,
     ring::Ring,
-    v1::{self, ClusterStatus, Pool, cluster_server::ClusterServer, objects_server::ObjectsServer},
+    v1::{
+        self, ClusterStatus, Pool, cluster_server::ClusterServer, objects_server::ObjectsServer,
+        volumes_server::VolumesServer,
+    },
 };
 use tidecache_crds::CacheClusterSpec;
 use tidecache_frontend::{
     Clients, grpc,
+    keepers::Keepers,
     net::{self, BindError, Network},
     stream::{self, Streams},
 };
@@ -197,6 +201,17 @@ impl Server {
             clients: clients.clone(),
             metrics: metrics.clone(),
         };
+        let specs = spec.clone();
+        let has_volumes = move |name: &str| {
+            specs
+                .borrow()
+                .edge
+                .buckets
+                .iter()
+                .any(|bucket| bucket.name == name && bucket.volumes.is_some())
+        };
+        let volumes =
+            VolumesServer::new(Keepers::new(edge.ring.subscribe(), network.clone(), has_volumes));
         let cluster = ClusterServer::new(ClusterService {
             fleet: fleet.clone(),
             status,
@@ -211,6 +226,7 @@ impl Server {
             .add_service(reflection().build_v1()?)
             .add_service(reflection().build_v1alpha()?)
             .add_service(clients.guard(cluster))
+            .add_service(clients.guard(volumes))
             .add_service(clients.guard(ObjectsServer::new(ObjectsProxy::new(edge.clone()))))
             .add_service(clients.guard(grpc::cache_service(backend, BUFFER_BYTES)));
         let incoming = grpc::incoming(self.grpc, clients.acceptor(), MAX_GRPC_CONNECTIONS);

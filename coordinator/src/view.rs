@@ -11,7 +11,7 @@ use tidecache_api::{
     internal::Report,
     ring::{Member, Ports, Ring},
     slot::SLOT_COUNT,
-    v1::{ClusterStatus, CohortState, CohortStatus, Migration, Pool, TenantStatus},
+    v1::{ClusterStatus, CohortState, CohortStatus, KeeperStatus, Migration, Pool, TenantStatus},
 };
 use tidecache_crds::PoolSpec;
 use tidecache_scaling::Load;
@@ -191,6 +191,16 @@ impl View {
                 0
             },
             cohorts: present.map(Cohort::with_addresses).collect(),
+            keepers: self
+                .ring
+                .keepers()
+                .iter()
+                .map(|keeper| KeeperStatus {
+                    bucket: keeper.bucket.clone(),
+                    cohort: keeper.cohort.clone(),
+                    leaving: keeper.is_leaving,
+                })
+                .collect(),
             ..ClusterStatus::default()
         }
     }

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     Opaque, Size, Span,
-    validate::{self, CAPACITY, MAX_COHORTS, edge as rules},
+    validate::{self, CAPACITY, MAX_COHORTS, TTL, edge as rules},
 };
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -19,7 +19,7 @@ pub struct Edge {
     #[schemars(length(max = rules::MAX_BUCKETS))]
     #[schemars(extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = ["name"]))]
     pub buckets: Vec<Bucket>,
-    /// How long chunks that nobody reads stay cached. The pool can scale in only once they go.
+    /// How long chunks and blocks that nobody reads stay cached. The pool can scale in only once they go.
     #[schemars(extend("x-kubernetes-validations" = [rules::PERIOD.cel()]))]
     pub keep_idle: Span,
     /// The time between passes that rebuild missing chunks and remove garbage.
@@ -56,8 +56,32 @@ impl Edge {
         ];
         flags
             .into_iter()
+            .chain(self.disk().map(|disk| format!("--disk-size={}", disk.size)))
             .chain(self.buckets.iter().map(|bucket| format!("--bucket={}", json(bucket))))
             .collect()
+    }
+
+    /// A bucket with a keeper implies one.
+    pub fn disk(&self) -> Option<Disk> {
+        let implied = || self.buckets.iter().any(Bucket::is_kept).then(Disk::default);
+        self.cohorts.disk.clone().or_else(implied).filter(|_| !self.buckets.is_empty())
+    }
+
+    /// The part of each disk that is set aside for dirty data.
+    pub fn dirty_bytes(&self) -> u64 {
+        self.buckets.iter().map(Bucket::dirty_bytes).fold(0, u64::saturating_add)
+    }
+
+    /// The memory that each cohort may need for volumes, beside its capacity.
+    pub fn page_bytes(&self) -> u64 {
+        self.buckets.iter().flat_map(|bucket| bucket.volumes).map(|volumes| volumes.cache.0).sum()
+    }
+
+    /// For a cluster that is about to end: its keepers then flush, and resign.
+    pub fn stop_keeping(&mut self) {
+        for bucket in self.buckets.iter_mut().filter(|bucket| bucket.is_kept()) {
+            (bucket.write_policy, bucket.write_back, bucket.volumes) = Default::default();
+        }
     }
 
     /// The Secrets of its origins.
@@ -78,36 +102,123 @@ pub struct EdgeCohorts {
     /// The most edge cohorts. Once they are full, they evict.
     #[schemars(range(min = 1, max = MAX_COHORTS))]
     pub max: i32,
-    /// The memory of one cohort's chunks and manifests.
+    /// The memory of one cohort's chunks, blocks and manifests.
     #[schemars(extend("x-kubernetes-validations" = [CAPACITY.cel()]))]
     pub capacity: Size,
+    /// A persistent volume for each cohort, beneath its memory. Write-back and volumes imply one.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub disk: Option<Disk>,
     /// A container's requests and limits. Each replaces the one that follows from the capacity.
     pub resources: Opaque,
 }
 
 impl Default for EdgeCohorts {
     fn default() -> Self {
-        Self { min: 1, max: 4, capacity: Size(1 << 30), resources: Opaque::default() }
+        Self { min: 1, max: 4, capacity: Size(1 << 30), disk: None, resources: Opaque::default() }
+    }
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(default, rename_all = "camelCase")]
+pub struct Disk {
+    /// Cached blocks and chunks get what dirty data does not need.
+    #[schemars(extend("x-kubernetes-validations" = [rules::DISK.cel()]))]
+    pub size: Size,
+    /// Empty is the Kubernetes cluster's default class.
+    #[schemars(length(max = rules::MAX_TEXT_CHARS), regex(pattern = rules::CLASS.regex))]
+    pub storage_class_name: String,
+}
+
+impl Default for Disk {
+    fn default() -> Self {
+        Self { size: Size(10 << 30), storage_class_name: String::new() }
     }
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
-#[schemars(extend("x-kubernetes-validations" = [rules::enough_origins_cel()]))]
+#[schemars(extend("x-kubernetes-validations" = [rules::enough_origins_cel(), rules::only_plain_cel("revalidateAfter"), rules::only_plain_cel("volumes")]))]
 pub struct Bucket {
-    /// The name that clients use. It is also part of every name on the origins.
+    /// The name that clients use. With erasure, it is part of every name on the origins.
     #[schemars(length(max = rules::MAX_TEXT_CHARS), extend("x-kubernetes-validations" = [rules::BUCKET.cel()]))]
     pub name: String,
-    /// WriteThrough offers what is written to the cache; WriteAround caches only what is read.
+    /// WriteThrough offers what is written to the cache; WriteAround caches only what is read;
+    /// WriteBack answers once a disk has the write, and sends it to the origin later.
     #[serde(default)]
     pub write_policy: WritePolicy,
-    /// How objects are striped and cached. Without it, each of its fields has its default.
+    /// The limits of write-back. With it, a request can ask for write-back under any writePolicy.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub write_back: Option<WriteBack>,
+    /// How long an object's ETag is trusted. By default, the origin is asked on every read.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(extend("x-kubernetes-validations" = [TTL.cel()]))]
+    pub revalidate_after: Option<Span>,
+    /// Lets the bucket hold block volumes, served over gRPC and NBD.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub volumes: Option<Volumes>,
+    /// How objects are striped and cached. Without it, a bucket with one origin is cached as it is,
+    /// and any other has the defaults.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub erasure: Option<Erasure>,
-    /// Where chunks are stored: at least data + parity. Writes go on while that many are up.
+    /// One existing bucket, or at least data + parity for chunks. Writes go on while that many are up.
     #[schemars(length(max = rules::MAX_ORIGINS))]
     #[schemars(extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = ["url", "endpoint"]))]
     pub origins: Vec<Origin>,
+}
+
+impl Bucket {
+    /// Whether it is its one origin, cached as it is.
+    pub fn is_plain(&self) -> bool {
+        self.erasure.is_none() && self.origins.len() == 1
+    }
+
+    /// Whether it can have dirty data, and so needs a keeper.
+    pub fn is_kept(&self) -> bool {
+        self.max_dirty_bytes() > 0 || self.volumes.is_some()
+    }
+
+    /// 0 if its objects are never written back.
+    pub fn max_dirty_bytes(&self) -> u64 {
+        let implied = (self.write_policy == WritePolicy::WriteBack).then(WriteBack::default);
+        self.write_back.or(implied).map_or(0, |limits| limits.max_dirty.0)
+    }
+
+    /// A volume's log grows to 1.5 times the page cache, and is then written anew beside itself.
+    pub fn dirty_bytes(&self) -> u64 {
+        let logs = self.volumes.map_or(0, |volumes| volumes.cache.0.saturating_mul(3));
+        self.max_dirty_bytes().saturating_add(logs)
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(default, rename_all = "camelCase")]
+pub struct WriteBack {
+    /// How long an object or a volume's page stays dirty while there is room.
+    #[schemars(extend("x-kubernetes-validations" = [rules::FLUSH_AFTER.cel()]))]
+    pub flush_after: Span,
+    /// The most that dirty objects take. Past it, writes wait for the origin.
+    #[schemars(extend("x-kubernetes-validations" = [rules::DISK.cel()]))]
+    pub max_dirty: Size,
+}
+
+impl Default for WriteBack {
+    fn default() -> Self {
+        Self { flush_after: Span(Duration::from_secs(5)), max_dirty: Size(1 << 30) }
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(default, rename_all = "camelCase")]
+pub struct Volumes {
+    /// The pool of 4 KiB pages that the bucket's volumes share, beside the cohort's capacity.
+    #[schemars(extend("x-kubernetes-validations" = [rules::PAGE_POOL.cel()]))]
+    pub cache: Size,
+}
+
+impl Default for Volumes {
+    fn default() -> Self {
+        Self { cache: Size(256 << 20) }
+    }
 }
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
@@ -115,6 +226,7 @@ pub enum WritePolicy {
     #[default]
     WriteThrough,
     WriteAround,
+    WriteBack,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize, JsonSchema)]

@@ -14,7 +14,9 @@ mod units;
 mod validate;
 
 pub use definition::{definition, definition_yaml};
-pub use edge::{Bucket, ChunkPolicy, Edge, EdgeCohorts, Erasure, Origin, WritePolicy};
+pub use edge::{
+    Bucket, ChunkPolicy, Disk, Edge, EdgeCohorts, Erasure, Origin, Volumes, WriteBack, WritePolicy,
+};
 pub use pod_settings::{LogFormat, Observability, Opaque, PodSettings};
 pub use security::{NetworkPolicy, Security};
 pub use spec::{

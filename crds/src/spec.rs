@@ -67,7 +67,7 @@ pub struct CacheClusterSpec {
     /// Clients that each have their own credentials, keys and share of the memory.
     #[schemars(length(max = validate::tenants::MAX_TENANTS), extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = ["name"], "x-kubernetes-validations" = validate::tenants::list_cel()))]
     pub tenants: Vec<Tenant>,
-    /// Erasure-coded buckets, served over S3 and gRPC.
+    /// Existing and erasure-coded buckets, served over S3 and gRPC, and volumes in them.
     pub edge: Edge,
     /// Credentials, TLS and the network.
     pub security: Security,
@@ -90,6 +90,8 @@ pub struct PoolSpec {
     pub copies: usize,
     pub capacity_bytes: u64,
     pub scaling: Scaling,
+    /// Those that need a keeper.
+    pub kept_buckets: Vec<String>,
 }
 
 impl CacheClusterSpec {
@@ -100,7 +102,11 @@ impl CacheClusterSpec {
 
     pub fn edge_pool(&self) -> PoolSpec {
         let (cohorts, wanted) = (&self.edge.cohorts, i32::from(!self.edge.buckets.is_empty()));
-        self.pool(wanted * cohorts.min, wanted * cohorts.max, cohorts.capacity)
+        let kept = self.edge.buckets.iter().filter(|bucket| bucket.is_kept());
+        PoolSpec {
+            kept_buckets: kept.map(|bucket| bucket.name.clone()).collect(),
+            ..self.pool(wanted * cohorts.min, wanted * cohorts.max, cohorts.capacity)
+        }
     }
 
     fn pool(&self, min: i32, max: i32, capacity: Size) -> PoolSpec {
@@ -110,6 +116,7 @@ impl CacheClusterSpec {
             copies: 1,
             capacity_bytes: capacity.0,
             scaling: self.scaling.clone(),
+            kept_buckets: Vec::new(),
         }
     }
 }

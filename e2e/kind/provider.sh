@@ -4,15 +4,16 @@
 # cluster_up WORK IMAGE_ARCHIVE...: starts three nodes.
 cluster_up() {
   export KUBECONFIG=$1/kubeconfig
+  local disks="{hostPath: $E2E_DISKS, containerPath: $E2E_DISKS}"
   kind_name=tidecache-e2e-$$
   kind create cluster --name "$kind_name" --wait 5m --config - <<EOF
 kind: Cluster
 apiVersion: kind.x-k8s.io/v1alpha4
 nodes:
   - role: control-plane
-  - {role: worker, labels: {topology.kubernetes.io/zone: zone-1}}
-  - {role: worker, labels: {topology.kubernetes.io/zone: zone-2}}
-  - {role: worker, labels: {topology.kubernetes.io/zone: zone-3}}
+  - {role: worker, labels: {topology.kubernetes.io/zone: zone-1}, extraMounts: [$disks]}
+  - {role: worker, labels: {topology.kubernetes.io/zone: zone-2}, extraMounts: [$disks]}
+  - {role: worker, labels: {topology.kubernetes.io/zone: zone-3}, extraMounts: [$disks]}
 EOF
   local archive
   for archive in "${@:2}"; do

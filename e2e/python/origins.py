@@ -1,11 +1,15 @@
 """Works on the origins' buckets directly, as docs/storage.md describes them."""
 
 import hashlib
+import io
 import json
+import random
 import struct
 import sys
 
 import boto3
+import pyarrow
+import pyarrow.parquet
 import zfec
 
 BUCKETS = [f"origin-{n}" for n in range(18)]
@@ -63,4 +67,31 @@ def decode(key):
     print(hashlib.sha256(whole).hexdigest())
 
 
-{"make-buckets": make_buckets, "decode": decode}[sys.argv[1]](*sys.argv[2:])
+def describe(prefix):
+    """Prints the key, size and SHA-256 of each object."""
+    for entry in s3.list_objects_v2(Bucket=BUCKETS[0], Prefix=prefix).get("Contents", []):
+        # Those of one byte are too many to read each time.
+        data = read(BUCKETS[0], entry["Key"]) if entry["Size"] > 1 else b"x"[: entry["Size"]]
+        print(entry["Key"].replace(" ", "%20"), len(data), hashlib.sha256(data).hexdigest())
+
+
+def put_parquet():
+    for part in range(3):
+        rows, file = range(10_000 * part, 10_000 * (part + 1)), io.BytesIO()
+        table = pyarrow.table(
+            {"id": rows, "blob": [random.Random(n).randbytes(1000) for n in rows]}
+        )
+        pyarrow.parquet.write_table(table, file, row_group_size=1000)
+        s3.put_object(Bucket=BUCKETS[0], Key=f"table/part {part}.parquet", Body=file.getvalue())
+    describe("table/")
+
+
+def put_reused():
+    for n in range(16):
+        s3.put_object(
+            Bucket=BUCKETS[0], Key=f"reused/{n}", Body=random.Random(n).randbytes(5_000_000)
+        )
+    describe("reused/")
+
+
+globals()[sys.argv[1].replace("-", "_")](*sys.argv[2:])

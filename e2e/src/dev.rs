@@ -14,7 +14,7 @@ use tempfile::TempDir;
 use crate::{Run, steady_size, until};
 
 /// The flags that take an address.
-const LISTENERS: [&str; 5] = ["grpc", "resp", "memcached", "s3", "admin"];
+const LISTENERS: [&str; 6] = ["grpc", "resp", "memcached", "s3", "nbd", "admin"];
 
 /// A manifest for a cluster named `demo`.
 pub fn manifest(spec: &str) -> String {
@@ -55,6 +55,12 @@ impl Dev {
     pub fn kill(&mut self) {
         self.process.kill().unwrap();
         self.process.wait().unwrap();
+    }
+
+    /// Stops it as Ctrl-C would, and returns whether it succeeded.
+    pub fn stop(&mut self) -> bool {
+        crate::Process::of(&serde_json::json!({"pid": self.pid()})).terminate();
+        self.process.wait().unwrap().success()
     }
 
     /// Starts it again on the same state folder.

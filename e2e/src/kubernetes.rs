@@ -62,6 +62,26 @@ impl Namespace {
         kubectl(&format!("--namespace={} {args}", self.0))
     }
 
+    /// Makes persistent volumes of a class with the namespace's name, in folders of the last node.
+    pub fn provide_disks(&self, count: usize) {
+        let node = self.get("nodes", ".items[-1:].metadata.name");
+        let on_node = serde_json::json!({"key": "kubernetes.io/hostname", "operator": "In", "values": [node]});
+        for n in 0..count {
+            let path =
+                format!("{}/{}-{n}", std::env::var("E2E_DISKS").expect("e2e/run sets it"), self.0);
+            std::fs::create_dir_all(&path).unwrap();
+            let volume = serde_json::json!({
+                "apiVersion": "v1", "kind": "PersistentVolume", "metadata": {"name": format!("{}-{n}", self.0)},
+                "spec": {
+                    "storageClassName": self.0, "capacity": {"storage": "10Gi"}, "accessModes": ["ReadWriteOnce"],
+                    "local": {"path": path},
+                    "nodeAffinity": {"required": {"nodeSelectorTerms": [{"matchExpressions": [on_node]}]}},
+                },
+            });
+            kubectl("create -f -").attempt(&volume.to_string()).unwrap();
+        }
+    }
+
     /// Applies the cluster `demo`.
     pub fn apply(&self, spec: &str) {
         self.kubectl("apply -f -").attempt(&manifest(spec)).unwrap();

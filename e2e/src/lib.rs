@@ -4,6 +4,7 @@ mod checker;
 mod dev;
 pub mod http;
 mod kubernetes;
+pub mod nbd;
 mod origins;
 mod process;
 mod proxy;
@@ -21,6 +22,7 @@ pub use self::{
     kubernetes::{Namespace, host_address, kubectl},
     origins::{Origins, s3_client, secret},
     process::{Paused, Process},
+    proxy::Proxy,
 };
 
 /// Far longer than anything should take, so that only a fault reaches it.
@@ -97,6 +99,13 @@ pub fn cohorts(status: &serde_json::Value) -> &[serde_json::Value] {
 /// The cohorts of the edge pool.
 pub fn edge_cohorts(status: &serde_json::Value) -> Vec<&serde_json::Value> {
     cohorts(status).iter().filter(|cohort| cohort["pool"] == "edge").collect()
+}
+
+/// The running cohort that keeps the first kept bucket.
+pub fn keeper(status: &serde_json::Value) -> Option<&serde_json::Value> {
+    cohorts(status).iter().find(|cohort| {
+        cohort["name"] == status["keepers"][0]["cohort"] && cohort["edge"].is_object()
+    })
 }
 
 /// A figure of `/proc/PID/status`, in bytes, for a cohort in the status of `tidecache dev`.

@@ -77,6 +77,13 @@ impl Origins {
         json!({"name": name, "origins": Vec::from_iter(self.proxies.iter().enumerate().map(origin))})
     }
 
+    /// A way to the server with this delay, and an entry of `spec.edge.buckets` for `origin-0` through it.
+    pub fn plain_bucket(&self, delay: Duration) -> (Proxy, Value) {
+        let link = Proxy::start(self.proxies[0].address.ip(), self.address, delay);
+        let origin = json!({"url": "s3://origin-0", "endpoint": format!("http://{}", link.address), "credentialsSecret": "store"});
+        (link, json!({"name": "media", "origins": [origin]}))
+    }
+
     /// This spec, followed by the Secrets `store` and `clients` as further documents.
     pub fn with_secrets(spec: &Value) -> String {
         let store =

@@ -35,6 +35,10 @@ impl Process {
         kill_process(self.0, Signal::KILL).unwrap();
     }
 
+    pub fn terminate(self) {
+        kill_process(self.0, Signal::TERM).unwrap();
+    }
+
     pub fn pause(self) -> Paused {
         kill_process(self.0, Signal::STOP).unwrap();
         Paused(self)

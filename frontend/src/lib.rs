@@ -11,6 +11,7 @@ mod clients;
 mod exchange;
 mod frames;
 pub mod grpc;
+pub mod keepers;
 pub mod net;
 pub mod stream;
 mod tenants;

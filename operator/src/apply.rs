@@ -12,18 +12,19 @@ use k8s_openapi::{
 };
 use kube::{
     Api, Client, Resource, ResourceExt,
-    api::{DeleteParams, ObjectMeta, Patch, PatchParams, PostParams, Preconditions},
+    api::{DeleteParams, ListParams, ObjectMeta, Patch, PatchParams, PostParams, Preconditions},
     runtime::events::{Event, EventType, Recorder},
 };
 use serde::{Serialize, de::DeserializeOwned};
 use serde_json::json;
-use tidecache_api::{labels, names, v1::Pool};
+use tidecache_api::{labels, v1::Pool};
 use tidecache_crds::{CacheCluster, CacheClusterStatus, Tenant, pods};
 use tidecache_frontend::net::Network;
 use tidecache_scaling::Action;
 
 use crate::{
-    objects::{Objects, Role},
+    disks::Disks,
+    objects::{FINALIZER, Objects, Role},
     observe::Pods,
     secrets,
 };
@@ -63,7 +64,7 @@ fn version_of(object: &ObjectMeta) -> Option<String> {
 }
 
 /// A kind of object that a cluster can own.
-trait Owned:
+pub trait Owned:
     Resource<DynamicType = (), Scope = NamespaceResourceScope>
     + Clone
     + Debug
@@ -226,7 +227,7 @@ impl Writer {
             pods::is_owned_by(found, owner) && found.deletion_timestamp.is_none()
         };
         if found.is_some_and(|found| is_due(&found.metadata)) {
-            api.delete(&name, &DeleteParams::default()).await.map_err(failed::<K>(&name))?;
+            self.delete::<K>(&name).await?;
         }
         Ok(())
     }
@@ -260,25 +261,65 @@ impl Writer {
         Ok(())
     }
 
+    pub async fn list<K: Owned>(&self, labels: &str) -> Result<Vec<K>, Error> {
+        Ok(self
+            .api::<K>()
+            .list(&ListParams::default().labels(labels))
+            .await
+            .map_err(failed::<K>(labels))?
+            .items)
+    }
+
+    pub async fn create<K: Owned>(&self, object: &K) -> Result<K, Error> {
+        self.api::<K>()
+            .create(&PostParams::default(), object)
+            .await
+            .map_err(failed::<K>(&object.name_any()))
+    }
+
+    pub async fn delete<K: Owned>(&self, name: &str) -> Result<(), Error> {
+        match self.api::<K>().delete(name, &DeleteParams::default()).await {
+            Err(kube::Error::Api(status)) if status.code == 404 => Ok(()),
+            deleted => deleted.map(drop).map_err(failed::<K>(name)),
+        }
+    }
+
+    /// Returns false if the object has changed since it was read, and so nothing was done.
+    pub async fn set_finalizer<K: Owned>(
+        &self,
+        object: &K,
+        is_wanted: bool,
+    ) -> Result<bool, Error> {
+        let (name, others) = (
+            object.name_any(),
+            object.finalizers().iter().map(String::as_str).filter(|&other| other != FINALIZER),
+        );
+        let finalizers: Vec<_> = others.chain(is_wanted.then_some(FINALIZER)).collect();
+        let patch = Patch::Merge(
+            json!({"metadata": {"resourceVersion": object.resource_version(), "finalizers": finalizers}}),
+        );
+        match self.api::<K>().patch(&name, &PatchParams::default(), &patch).await {
+            Err(kube::Error::Api(status)) if matches!(status.code, 404 | 409) => {
+                Ok(status.code == 404 && !is_wanted)
+            }
+            patched => patched.map(|_| true).map_err(failed::<K>(&name)),
+        }
+    }
+
     /// Carries out one action of the policy, and records it as an event.
     pub async fn act(
         &self,
         objects: Objects<'_>,
         pods: &mut Pods,
+        disks: &mut Disks,
         pool: Pool,
         action: Action,
     ) -> Result<(), Error> {
         let api = self.api::<Pod>();
         let (reason, note) = match action {
             Action::Launch(why) => {
-                let free = (0..).find(|&ordinal| {
-                    pods.get(&names::cohort(&objects.cluster.name_any(), pool, ordinal)).is_none()
-                });
-                let pod = objects.cohort_pod(pool, free.unwrap_or_default());
-                let name = pod.name_any();
-                pods.update(
-                    api.create(&PostParams::default(), &pod).await.map_err(failed::<Pod>(&name))?,
-                );
+                let name = disks.free_name(objects, pods, pool);
+                disks.launch(self, objects, pods, pool, &name).await?;
                 ("Launched", format!("launched {name}: {why}"))
             }
             Action::Drain(name, why) => {

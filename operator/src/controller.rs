@@ -10,7 +10,11 @@ use k8s_openapi::{
 };
 use kube::{
     Client, ResourceExt,
-    runtime::{WatchStreamExt, events::EventType, watcher},
+    runtime::{
+        WatchStreamExt,
+        events::EventType,
+        watcher::{self, Event, watcher},
+    },
 };
 use tidecache_api::{
     labels,
@@ -24,6 +28,7 @@ use tokio_util::task::AbortOnDropHandle;
 
 use crate::{
     apply::{Error, Writer},
+    disks::Disks,
     objects::{Installation, Objects},
     observe::{self, Pods},
     status::Observed,
@@ -43,6 +48,7 @@ struct Controller {
     operator: Installation,
     network: watch::Sender<Network>,
     pods: Pods,
+    disks: Disks,
     /// By pool.
     policies: [Policy; 2],
     started: Instant,
@@ -86,6 +92,7 @@ pub async fn run(
         operator,
         network,
         pods: Pods::default(),
+        disks: Disks::default(),
         policies: Default::default(),
         started: Instant::now(),
         ensured: None,
@@ -98,6 +105,9 @@ pub async fn run(
         tokio::select! {
             Some(event) = pod_events.next() => match event {
                 Ok(event) => {
+                    if let Event::Apply(pod) | Event::InitApply(pod) | Event::Delete(pod) = &event {
+                        controller.disks.notice(pod);
+                    }
                     controller.pods.handle(event);
                     coordinators.send_replace(controller.pods.coordinator_addresses());
                 }
@@ -151,20 +161,37 @@ impl Controller {
                 || at.elapsed() > CHECK_OBJECTS_EVERY
         });
         // One object that cannot be written does not keep a lost cohort from being replaced.
-        let mut result = Ok(());
+        let (mut result, is_deleted) = (Ok(()), cluster.metadata.deletion_timestamp.is_some());
+        if is_deleted {
+            // Until a foreground deletion is over, Kubernetes would remove whatever is made.
+            let may_make =
+                cluster.finalizers().iter().all(|finalizer| finalizer != "foregroundDeletion");
+            result =
+                self.disks.wind_down(&self.writer, objects, &mut self.pods, load, may_make).await;
+            if !may_make || self.disks.doubtful(load).is_empty() {
+                return result;
+            }
+        }
         if is_due {
             self.network.send_replace(self.writer.ensure_network(objects).await?);
             objects.check().map_err(Error::Invalid)?;
-            if !cluster.spec.paused {
-                result = self.writer.ensure_objects(objects, sizes).await;
+            if !cluster.spec.paused || is_deleted {
+                result = result.and(self.writer.ensure_objects(objects, sizes).await);
             }
             self.ensured = result.is_ok().then(|| (generation, sizes, Instant::now()));
         }
-        if cluster.spec.paused {
+        if cluster.spec.paused && !is_deleted {
             self.policies = Default::default();
             return result;
         }
-        for (pool, policy) in Pool::ALL.into_iter().zip(&mut self.policies) {
+        let tended = if is_deleted {
+            Ok(true)
+        } else {
+            self.disks.tend(&self.writer, objects, &mut self.pods, load).await
+        };
+        let pools = if matches!(tended, Ok(true)) { &Pool::ALL[..] } else { &[Pool::Keys] };
+        result = result.and(tended.map(drop));
+        for (&pool, policy) in pools.iter().zip(&mut self.policies) {
             let decide = |launched: &[Launched]| {
                 let load = load.map(|load| load.pool(pool));
                 policy.decide(
@@ -174,7 +201,9 @@ impl Controller {
                     self.started.elapsed(),
                 )
             };
-            result = result.and(scale(&self.writer, &mut self.pods, objects, pool, decide).await);
+            result = result.and(
+                scale(&self.writer, &mut self.pods, &mut self.disks, objects, pool, decide).await,
+            );
         }
         result
     }
@@ -212,6 +241,11 @@ impl Controller {
             cluster,
             pods: &self.pods,
             load,
+            doubtful_disks: if cluster.metadata.deletion_timestamp.is_some() {
+                self.disks.doubtful(load)
+            } else {
+                Vec::new()
+            },
             failure: self.failure.as_ref().map(|f| f.message.as_str()),
         };
         let objects = Objects { cluster, operator: &self.operator };
@@ -268,6 +302,7 @@ impl Controller {
 async fn scale(
     writer: &Writer,
     known: &mut Pods,
+    disks: &mut Disks,
     objects: Objects<'_>,
     pool: Pool,
     decide: impl FnOnce(&[Launched]) -> Vec<Action>,
@@ -279,7 +314,7 @@ async fn scale(
     let mut actions: Vec<_> = ended.map(|pod| Action::Remove(pod.name_any())).collect();
     actions.extend(decide(&known.launched(&uid, pool, &objects.cohort_template(pool))));
     for action in actions {
-        writer.act(objects, known, pool, action).await?;
+        writer.act(objects, known, disks, pool, action).await?;
     }
     Ok(())
 }

@@ -6,10 +6,12 @@
 //!   ─▶ apply: owned objects, cohort pods, events, status
 //! ```
 //!
-//! Everything it creates is owned by the resource, and Kubernetes removes it with the resource.
+//! Everything it creates but edge cohorts' disks is owned by the resource, and Kubernetes removes
+//! it with the resource.
 
 mod apply;
 mod controller;
+mod disks;
 mod objects;
 mod observe;
 mod secrets;
@@ -81,7 +83,8 @@ async fn manage(client: Client, operator: Installation) {
             Ok(watcher::Event::Init) => managed.values_mut().for_each(|known| known.listed = false),
             Ok(watcher::Event::InitDone) => managed.retain(|_, known| known.listed),
             Ok(watcher::Event::Apply(object) | watcher::Event::InitApply(object))
-                if object.meta().deletion_timestamp.is_none() =>
+                if object.meta().deletion_timestamp.is_none()
+                    || object.0.as_ref().is_ok_and(disks::is_held) =>
             {
                 let cluster = match object.0 {
                     Ok(cluster) => cluster,

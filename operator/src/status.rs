@@ -23,6 +23,8 @@ pub struct Observed<'a> {
     pub load: Option<&'a ClusterStatus>,
     /// The Service has had time to learn of a ready coordinator.
     pub is_routable: bool,
+    /// The claims that a deleted resource waits for.
+    pub doubtful_disks: Vec<String>,
     /// Why the last attempt to change something failed.
     pub failure: Option<&'a str>,
 }
@@ -41,7 +43,11 @@ impl Observed<'_> {
             ("HotKey", self.hot_key()),
             ("Reconciled", self.reconciled()),
         ];
-        let optional = [("Redundant", self.redundant()), ("Degraded", self.degraded())];
+        let optional = [
+            ("Redundant", self.redundant()),
+            ("Degraded", self.degraded()),
+            ("Flushing", self.flushing()),
+        ];
         let optional = optional.into_iter().filter_map(|(type_, verdict)| Some((type_, verdict?)));
         let verdicts = verdicts.into_iter().chain(optional);
         let conditions = verdicts.map(|(type_, (holds, reason, message))| {
@@ -222,8 +228,7 @@ impl Observed<'_> {
 
     /// `None` if there is no bucket.
     fn degraded(&self) -> Option<Verdict> {
-        let buckets =
-            self.owners(Pool::Edge).flat_map(|cohort| &cohort.edge).flat_map(|edge| &edge.buckets);
+        let buckets = self.owners(Pool::Edge).flat_map(CohortStatus::buckets);
         let down =
             buckets.flat_map(|bucket| &bucket.origins).filter(|origin| !origin.failure.is_empty());
         let down: BTreeMap<_, _> = down.map(|origin| (&origin.name, &origin.failure)).collect();
@@ -235,6 +240,29 @@ impl Observed<'_> {
         (!self.cluster.spec.edge.buckets.is_empty()).then(|| match down.len() {
             0 => (false, "OriginsUp", "no origin is known to be down".to_owned()),
             count => (true, "OriginsDown", format!("{count} down; {}", named.join("; "))),
+        })
+    }
+
+    /// `None` if there is no disk.
+    fn flushing(&self) -> Option<Verdict> {
+        let unseen = self
+            .doubtful_disks
+            .iter()
+            .filter(|name| self.load.is_none_or(|load| !load.is_keeper(name)));
+        let unseen = unseen.map(|name| format!("the PersistentVolumeClaim {name} is kept until a cohort has found no dirty data on it"));
+        let waits: Vec<_> = self
+            .load
+            .iter()
+            .flat_map(|load| load.waits())
+            .chain(unseen)
+            .take(MAX_NAMED_ORIGINS)
+            .collect();
+        crate::disks::is_held(self.cluster).then(|| {
+            match (waits.is_empty(), &self.cluster.metadata.deletion_timestamp) {
+                (true, _) => (false, "NothingWaits", "dirty data is holding nothing up".to_owned()),
+                (false, Some(_)) => (true, "DeletionWaits", waits.join("; ")),
+                (false, None) => (true, "DirtyDataWaits", waits.join("; ")),
+            }
         })
     }
 
@@ -310,6 +338,7 @@ mod tests {
             pods: &pods,
             load: Some(&load),
             is_routable: true,
+            doubtful_disks: Vec::new(),
             failure: None,
         };
         observed.status(previous, Time(Timestamp::from_second(second).unwrap()))

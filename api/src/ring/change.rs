@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::{Member, Ring, Run};
+use super::{Keeper, Member, Ring, Run};
 use crate::slot::{SLOT_COUNT, Slot, SlotRange};
 
 /// A slot's owner and replica.
@@ -21,6 +21,10 @@ impl Ring {
     /// The same holders, of whom exactly these may not have their leases renewed.
     pub fn fencing(&self, fenced: Vec<u64>) -> Self {
         Self { fenced, ..self.renewed() }
+    }
+
+    pub fn with_keepers(&self, keepers: Vec<Keeper>) -> Self {
+        Self { keepers, ..self.renewed() }
     }
 
     /// This very epoch, to build the next one on, once every member that is to stay has it.

@@ -29,6 +29,23 @@ pub struct Ring {
     fenced: Vec<u64>,
     #[serde(default)]
     quorum_floor: usize,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    keepers: Vec<Keeper>,
+}
+
+/// The disk that has a bucket's dirty data. It outlives its process, and need not be a member's.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Keeper {
+    pub bucket: String,
+    pub cohort: String,
+    pub disk: String,
+    /// Higher than any that the disk has ended.
+    pub term: u64,
+    /// The control address at which it was last heard.
+    pub address: SocketAddr,
+    /// It is to flush, and end its term.
+    pub is_leaving: bool,
 }
 
 /// A range's last slot, and the places in `members` of its owner and its replica.
@@ -81,6 +98,7 @@ impl Ring {
             ranges: Vec::new(),
             fenced: Vec::new(),
             quorum_floor: 0,
+            keepers: Vec::new(),
         }
     }
 
@@ -160,6 +178,14 @@ impl Ring {
 
     pub fn has_member(&self, incarnation: u64) -> bool {
         self.members.iter().any(|member| member.incarnation == incarnation)
+    }
+
+    pub fn keepers(&self) -> &[Keeper] {
+        &self.keepers
+    }
+
+    pub fn keeper(&self, bucket: &str) -> Option<&Keeper> {
+        self.keepers.iter().find(|keeper| keeper.bucket == bucket)
     }
 
     pub fn fenced(&self) -> &[u64] {

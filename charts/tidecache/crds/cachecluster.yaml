@@ -154,7 +154,9 @@ spec:
                     resources: {}
                   keepIdle: 6h
                   repairEvery: 6h
-                description: Erasure-coded buckets, served over S3 and gRPC.
+                description: >-
+                  Existing and erasure-coded buckets, served over S3 and gRPC, and volumes in
+                  them.
                 properties:
                   abandonAfter:
                     default: 24h
@@ -173,9 +175,9 @@ spec:
                     items:
                       properties:
                         erasure:
-                          description: >-
-                            How objects are striped and cached. Without it, each of its fields has its
-                            default.
+                          description: |-
+                            How objects are striped and cached. Without it, a bucket with one origin is cached as it is,
+                            and any other has the defaults.
                           properties:
                             data:
                               default: 6
@@ -213,14 +215,18 @@ spec:
                             message: applies only to the policies Aca and Acr
                             rule: "!has(self.halfLife) || self.policy in ['Aca', 'Acr']"
                         name:
-                          description: The name that clients use. It is also part of every name on the origins.
+                          description: >-
+                            The name that clients use. With erasure, it is part of every name on the
+                            origins.
                           maxLength: 253
                           type: string
                           x-kubernetes-validations:
                           - message: must be 3 to 63 lower-case letters, digits, hyphens and dots
                             rule: self.matches(r'^[a-z0-9][-.a-z0-9]{1,61}[a-z0-9]$')
                         origins:
-                          description: "Where chunks are stored: at least data + parity. Writes go on while that many are up."
+                          description: >-
+                            One existing bucket, or at least data + parity for chunks. Writes go on while
+                            that many are up.
                           items:
                             properties:
                               credentialsSecret:
@@ -262,14 +268,72 @@ spec:
                           - url
                           - endpoint
                           x-kubernetes-list-type: map
+                        revalidateAfter:
+                          description: >-
+                            How long an object's ETag is trusted. By default, the origin is asked on every
+                            read.
+                          maxLength: 40
+                          type: string
+                          x-kubernetes-validations:
+                          - message: must be from 0s to 87600h, written like 500ms, 30s or 1h30m
+                            rule: >-
+                              self != '' &&
+                              self.matches('^([0-9]{1,5}h)?([0-9]{1,7}m)?([0-9]{1,9}s)?([0-9]{1,9}ms)?$') && duration(self) >= duration('0s') && duration(self) <=
+                              duration('87600h')
+                        volumes:
+                          description: Lets the bucket hold block volumes, served over gRPC and NBD.
+                          properties:
+                            cache:
+                              default: 256Mi
+                              description: >-
+                                The pool of 4 KiB pages that the bucket's volumes share, beside the cohort's
+                                capacity.
+                              maxLength: 40
+                              x-kubernetes-int-or-string: true
+                              x-kubernetes-validations:
+                              - message: must be from 16Mi to 64Gi, written like 256Mi or 2Gi
+                                rule: >-
+                                  string(self).matches('^([0-9]{1,12}(?:[.][0-9]{1,3})?)(Ki|Mi|Gi|Ti|k|M|G|T)?$')
+                                  && !quantity(string(self)).isLessThan(quantity('16Mi')) &&
+                                  !quantity(string(self)).isGreaterThan(quantity('64Gi'))
+                          type: object
+                        writeBack:
+                          description: >-
+                            The limits of write-back. With it, a request can ask for write-back under any
+                            writePolicy.
+                          properties:
+                            flushAfter:
+                              default: 5s
+                              description: How long an object or a volume's page stays dirty while there is room.
+                              maxLength: 40
+                              type: string
+                              x-kubernetes-validations:
+                              - message: must be from 0s to 24h, written like 500ms, 30s or 1h30m
+                                rule: >-
+                                  self != '' &&
+                                  self.matches('^([0-9]{1,5}h)?([0-9]{1,7}m)?([0-9]{1,9}s)?([0-9]{1,9}ms)?$') && duration(self) >= duration('0s') && duration(self) <=
+                                  duration('24h')
+                            maxDirty:
+                              default: 1Gi
+                              description: The most that dirty objects take. Past it, writes wait for the origin.
+                              maxLength: 40
+                              x-kubernetes-int-or-string: true
+                              x-kubernetes-validations:
+                              - message: must be from 1Mi to 64Ti, written like 256Mi or 2Gi
+                                rule: >-
+                                  string(self).matches('^([0-9]{1,12}(?:[.][0-9]{1,3})?)(Ki|Mi|Gi|Ti|k|M|G|T)?$')
+                                  && !quantity(string(self)).isLessThan(quantity('1Mi')) &&
+                                  !quantity(string(self)).isGreaterThan(quantity('64Ti'))
+                          type: object
                         writePolicy:
                           default: WriteThrough
-                          description: >-
-                            WriteThrough offers what is written to the cache; WriteAround caches only what
-                            is read.
+                          description: |-
+                            WriteThrough offers what is written to the cache; WriteAround caches only what is read;
+                            WriteBack answers once a disk has the write, and sends it to the origin later.
                           enum:
                           - WriteThrough
                           - WriteAround
+                          - WriteBack
                           type: string
                       required:
                       - name
@@ -277,8 +341,16 @@ spec:
                       type: object
                       x-kubernetes-validations:
                       - fieldPath: .origins
-                        message: must have at least erasure.data + erasure.parity entries
-                        rule: "size(self.origins) >= (has(self.erasure) ? self.erasure.data + self.erasure.parity : 9)"
+                        message: >-
+                          must have one entry and no erasure, or at least erasure.data + erasure.parity
+                          entries
+                        rule: "!has(self.erasure) && size(self.origins) == 1 || size(self.origins) >= (has(self.erasure) ? self.erasure.data + self.erasure.parity : 9)"
+                      - fieldPath: .revalidateAfter
+                        message: applies only to a bucket with one origin and no erasure
+                        rule: "!has(self.revalidateAfter) || !has(self.erasure) && size(self.origins) == 1"
+                      - fieldPath: .volumes
+                        message: applies only to a bucket with one origin and no erasure
+                        rule: "!has(self.volumes) || !has(self.erasure) && size(self.origins) == 1"
                     maxItems: 16
                     type: array
                     x-kubernetes-list-map-keys:
@@ -296,7 +368,7 @@ spec:
                     properties:
                       capacity:
                         default: 1Gi
-                        description: The memory of one cohort's chunks and manifests.
+                        description: The memory of one cohort's chunks, blocks and manifests.
                         maxLength: 40
                         x-kubernetes-int-or-string: true
                         x-kubernetes-validations:
@@ -305,6 +377,29 @@ spec:
                             string(self).matches('^([0-9]{1,12}(?:[.][0-9]{1,3})?)(Ki|Mi|Gi|Ti|k|M|G|T)?$')
                             && !quantity(string(self)).isLessThan(quantity('4Mi')) &&
                             !quantity(string(self)).isGreaterThan(quantity('64Gi'))
+                      disk:
+                        description: >-
+                          A persistent volume for each cohort, beneath its memory. Write-back and volumes
+                          imply one.
+                        properties:
+                          size:
+                            default: 10Gi
+                            description: Cached blocks and chunks get what dirty data does not need.
+                            maxLength: 40
+                            x-kubernetes-int-or-string: true
+                            x-kubernetes-validations:
+                            - message: must be from 1Mi to 64Ti, written like 256Mi or 2Gi
+                              rule: >-
+                                string(self).matches('^([0-9]{1,12}(?:[.][0-9]{1,3})?)(Ki|Mi|Gi|Ti|k|M|G|T)?$')
+                                && !quantity(string(self)).isLessThan(quantity('1Mi')) &&
+                                !quantity(string(self)).isGreaterThan(quantity('64Ti'))
+                          storageClassName:
+                            default: ""
+                            description: Empty is the Kubernetes cluster's default class.
+                            maxLength: 253
+                            pattern: ^([a-z0-9]([-.a-z0-9]*[a-z0-9])?)?$
+                            type: string
+                        type: object
                       max:
                         default: 4
                         description: The most edge cohorts. Once they are full, they evict.
@@ -334,8 +429,8 @@ spec:
                   keepIdle:
                     default: 6h
                     description: >-
-                      How long chunks that nobody reads stay cached. The pool can scale in only once
-                      they go.
+                      How long chunks and blocks that nobody reads stay cached. The pool can scale in
+                      only once they go.
                     maxLength: 40
                     type: string
                     x-kubernetes-validations:
@@ -724,7 +819,7 @@ spec:
                 default: []
                 description: |-
                   Ready, Scaling, Saturated, Stalled, HotKey and Reconciled; with two copies, Redundant; with
-                  buckets, Degraded.
+                  buckets, Degraded; with disks, Flushing.
                 items:
                   description: >-
                     Condition contains details for one aspect of the current state of this API

@@ -56,6 +56,12 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: An origin of {{ $labels.cachecluster }} is down.
+      - alert: TidecacheCannotFlush
+        expr: max by (namespace, cachecluster) (tidecache_cohort_flushes_failing) > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: Dirty data of {{ $labels.cachecluster }} is not reaching its origin.
       - alert: TidecacheWrongPasswords
         expr: >-
           sum by (namespace, cachecluster) (rate(tidecache_refused_sign_ins_total[5m])) > 1

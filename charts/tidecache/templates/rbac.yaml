@@ -9,9 +9,10 @@ kind: ClusterRole
 metadata:
   {{- include "tidecache.metadata" . | nindent 2 }}
 rules:
+  # It patches only the finalizer that holds a cluster with dirty data.
   - apiGroups: [tidecache.dev]
     resources: [cacheclusters]
-    verbs: [get, list, watch]
+    verbs: [get, list, watch, patch]
   - apiGroups: [tidecache.dev]
     resources: [cacheclusters/status]
     verbs: [patch]
@@ -22,6 +23,9 @@ rules:
   - apiGroups: [""]
     resources: [pods]
     verbs: [list, watch, create, patch, delete]
+  - apiGroups: [""]
+    resources: [persistentvolumeclaims]
+    verbs: [list, create, patch, delete]
   - apiGroups: [""]
     resources: [services]
     verbs: [get, create, patch, delete]

@@ -40,7 +40,7 @@ pub async fn run() -> anyhow::Result<()> {
     let (_spec, specs) = watch::channel(manifest::parse(MANIFEST)?.spec);
     let addresses = Addresses::loopback();
     let cluster =
-        Cluster::bind("demo", specs, None, Default::default(), addresses, addresses.grpc)?;
+        Cluster::bind("demo", specs, None, Default::default(), addresses, [addresses.grpc; 2])?;
     let (endpoint, statuses) = (Endpoint::at(cluster.addresses().grpc), cluster.status());
     process::print(format!(
         "Running this manifest, with cohorts as child processes:\n\n{MANIFEST}\n"

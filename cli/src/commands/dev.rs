@@ -9,10 +9,10 @@ use std::{
 };
 
 use anyhow::Context;
-use tidecache_api::ports;
+use tidecache_api::{ports, v1::ClusterStatus};
 use tidecache_coordinator::Addresses;
 use tidecache_crds::{
-    CacheClusterSpec,
+    Bucket, CacheClusterSpec, Edge,
     manifest::{self, Secrets},
 };
 use tokio::sync::watch;
@@ -32,7 +32,7 @@ pub struct Args {
     /// A CacheCluster manifest, with any Secrets; without one, every field has its default
     #[arg(short, long, value_name = "FILE")]
     file: Option<PathBuf>,
-    /// Where to keep the ring; a temporary folder by default
+    /// Where to keep the ring and edge cohorts' disks; a temporary folder by default
     #[arg(long, value_name = "DIR")]
     state_dir: Option<PathBuf>,
     /// The address for gRPC; port 0 takes any free port
@@ -47,6 +47,9 @@ pub struct Args {
     /// The address for S3 clients [default: 127.0.0.1:9000, or a free port if that is taken]
     #[arg(long, value_name = "ADDRESS", value_parser = parse_address)]
     s3: Option<SocketAddr>,
+    /// The address for NBD clients [default: 127.0.0.1:10809, or a free port if that is taken]
+    #[arg(long, value_name = "ADDRESS", value_parser = parse_address)]
+    nbd: Option<SocketAddr>,
     /// The address for /readyz, /api/status and /metrics
     #[arg(long, value_name = "ADDRESS", default_value_t = loopback(ports::ADMIN), value_parser = parse_address)]
     admin: SocketAddr,
@@ -94,22 +97,25 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
         admin: args.admin,
         ..Addresses::loopback()
     };
-    let s3 = args.s3.unwrap_or_else(|| usual_or_free(ports::S3));
+    let edge_addresses = [(args.s3, ports::S3), (args.nbd, ports::NBD)]
+        .map(|(given, port)| given.unwrap_or_else(|| usual_or_free(port)));
     let cluster = Cluster::bind(
         &name,
         specs,
         args.state_dir.as_deref(),
         Folders { secrets: secrets_folder.path().into(), internal_tls: args.internal_tls.clone() },
         addresses,
-        s3,
+        edge_addresses,
     )?;
     let Addresses { grpc, resp, memcached, admin, .. } = cluster.addresses();
+    let [s3, nbd] = cluster.edge_addresses();
     let scheme = |plain, secure| if security.tls_secret.is_empty() { plain } else { secure };
     let listeners = [
         ("gRPC", scheme("http", "https"), grpc),
         ("RESP", scheme("redis", "rediss"), resp),
         ("memcached", scheme("tcp", "tls"), memcached),
-        ("S3", scheme("http", "https"), cluster.s3_address()),
+        ("S3", scheme("http", "https"), s3),
+        ("NBD", scheme("nbd", "nbds"), nbd),
         ("admin", "http", admin),
     ];
     let open = listeners
@@ -123,11 +129,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
 
     let mut statuses = cluster.status();
     let attend = async {
-        if statuses
-            .wait_for(|status| status.ready && (status.edge_ready || edge.buckets.is_empty()))
-            .await
-            .is_ok()
-        {
+        if statuses.wait_for(|status| is_ready(status, &edge)).await.is_ok() {
             let lines =
                 listeners.map(|(name, scheme, address)| format!("{name:10}{scheme}://{address}\n"));
             let _ = process::print(lines.concat() + "ready\n");
@@ -147,6 +149,19 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
         }
     };
     cluster.run(|event| tracing::info!("{event}"), until_stopped).await
+}
+
+fn is_ready(status: &ClusterStatus, edge: &Edge) -> bool {
+    let has_keeper = |bucket: &Bucket| {
+        status.keepers.iter().any(|keeper| {
+            keeper.bucket == bucket.name && status.reporting(&keeper.cohort).is_some()
+        })
+    };
+    status.ready
+        && edge
+            .buckets
+            .iter()
+            .all(|bucket| status.edge_ready && (!bucket.is_kept() || has_keeper(bucket)))
 }
 
 /// The spec to run, once its Secrets are in the folder.

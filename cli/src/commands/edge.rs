@@ -3,10 +3,13 @@
 use std::{net::SocketAddr, path::PathBuf};
 
 use anyhow::Context;
+use tidecache_api::v1;
 use tidecache_bucket::OriginConfig;
 use tidecache_chunks::Policy;
-use tidecache_crds::{Bucket, ChunkPolicy, Span, WritePolicy};
-use tidecache_edge::{Addresses, BucketConfig, Config, Server, Timing};
+use tidecache_crds::{Bucket, ChunkPolicy, Size, Span, WritePolicy};
+use tidecache_edge::{
+    Addresses, BucketConfig, Config, DiskConfig, Keeping, Server, Storage, Striping, Timing,
+};
 
 use super::serve::{ANY_LOOPBACK_PORT, NodeArgs};
 use crate::{dev::lifeline, process};
@@ -21,6 +24,12 @@ pub struct Args {
     /// Has a folder for each Secret, with a file for each key
     #[arg(long, value_name = "DIR")]
     secrets: PathBuf,
+    /// A folder that outlives it, for cached blocks and dirty data
+    #[arg(long, value_name = "DIR")]
+    disk: Option<PathBuf>,
+    /// How much of it may be used; without this, no block is cached there
+    #[arg(long, requires = "disk")]
+    disk_size: Option<Size>,
     #[arg(long)]
     keep_idle: Span,
     #[arg(long)]
@@ -31,6 +40,8 @@ pub struct Args {
     grpc: SocketAddr,
     #[arg(long, value_name = "ADDRESS", default_value = ANY_LOOPBACK_PORT)]
     s3: SocketAddr,
+    #[arg(long, value_name = "ADDRESS", default_value = ANY_LOOPBACK_PORT)]
+    nbd: SocketAddr,
 }
 
 impl Args {
@@ -38,15 +49,50 @@ impl Args {
         (!name.is_empty()).then(|| self.secrets.join(name))
     }
 
+    fn disk(&self) -> Option<DiskConfig> {
+        // The file system needs some of it.
+        let usable_bytes = self.disk_size.map_or(0, |size| size.0 / 20 * 19);
+        let cache_bytes =
+            self.buckets.iter().map(Bucket::dirty_bytes).fold(usable_bytes, u64::saturating_sub);
+        self.disk.clone().map(|folder| DiskConfig { folder, cache_bytes })
+    }
+
     fn bucket(&self, bucket: &Bucket) -> BucketConfig {
+        let keeping = Keeping {
+            max_dirty_bytes: bucket.max_dirty_bytes(),
+            flush_after: bucket.write_back.unwrap_or_default().flush_after.0,
+            volume_cache_bytes: bucket.volumes.map(|volumes| volumes.cache.0),
+        };
+        BucketConfig {
+            name: bucket.name.clone(),
+            storage: self.storage(bucket),
+            write_policy: match bucket.write_policy {
+                WritePolicy::WriteThrough => v1::WritePolicy::Through,
+                WritePolicy::WriteAround => v1::WritePolicy::Around,
+                WritePolicy::WriteBack => v1::WritePolicy::Back,
+            },
+            keeping: bucket.is_kept().then_some(keeping),
+        }
+    }
+
+    fn storage(&self, bucket: &Bucket) -> Storage {
         let erasure = bucket.erasure.unwrap_or_default();
-        let origins = bucket.origins.iter().map(|origin| OriginConfig {
+        let mut origins = bucket.origins.iter().map(|origin| OriginConfig {
             url: origin.url.clone(),
             endpoint: origin.endpoint.clone(),
             region: origin.region.clone(),
             secret: self.secret(&origin.credentials_secret),
         });
-        BucketConfig {
+        if bucket.is_plain()
+            && let Some(OriginConfig { url, endpoint, region, secret }) = origins.next()
+        {
+            let revalidate_after = bucket.revalidate_after.map(|span| span.0).unwrap_or_default();
+            return Storage::Plain {
+                origin: tidecache_upstream::Config { url, endpoint, region, secret },
+                revalidate_after,
+            };
+        }
+        Storage::Striped(Striping {
             storage: tidecache_bucket::Config {
                 name: bucket.name.clone(),
                 data: erasure.data as usize,
@@ -60,8 +106,7 @@ impl Args {
                 ChunkPolicy::Lfu => Policy::Lfu,
             },
             half_life: erasure.half_life.map(i64::unsigned_abs),
-            writes_through: bucket.write_policy == WritePolicy::WriteThrough,
-        }
+        })
     }
 }
 
@@ -74,6 +119,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
         cluster_id: args.node.cluster_id.clone(),
         capacity_bytes: args.node.capacity_bytes()?,
         buckets: args.buckets.iter().map(|bucket| args.bucket(bucket)).collect(),
+        disk: args.disk(),
         network,
         clients,
         timing: Timing {
@@ -81,11 +127,17 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
             repair_every: args.repair_every.0,
             abandon_after: args.abandon_after.0,
         },
-        addresses: Addresses { control: args.node.control, grpc: args.grpc, s3: args.s3 },
+        addresses: Addresses {
+            control: args.node.control,
+            grpc: args.grpc,
+            s3: args.s3,
+            nbd: args.nbd,
+        },
     })
     .await?;
     if args.node.supervised {
-        server.add_s3_listener(lifeline::listener().context("the supervisor gave no S3 listener")?);
+        let [s3, nbd] = lifeline::listeners().context("the supervisor gave no listeners")?;
+        server.add_listeners(s3, nbd);
     }
     args.node.announce(server.control_address())?;
     Ok(server.run(stop).await?)

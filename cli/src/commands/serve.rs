@@ -156,8 +156,14 @@ pub async fn operator(
     process::prepare_server("info");
     let (stop, client) = (process::termination()?, kubernetes().await?);
     let namespace = client.default_namespace().to_owned();
-    let installation =
-        tidecache_operator::Installation { namespace, image, pull_policy: image_pull_policy };
+    let version = client.apiserver_version().await.context("cannot reach the Kubernetes API")?;
+    let kubernetes_minor = version.minor.trim_end_matches('+').parse().unwrap_or_default();
+    let installation = tidecache_operator::Installation {
+        namespace,
+        image,
+        pull_policy: image_pull_policy,
+        kubernetes_minor,
+    };
     tidecache_operator::run(client, installation, &lease, identity(), stop)
         .await
         .context("cannot use the operator's Lease")

@@ -77,11 +77,12 @@ pub fn table(status: &ClusterStatus) -> String {
         format!("not ready{reasons}")
     };
     format!(
-        "{}{rows}epoch {}, {readiness}\n{}{}{}",
+        "{}{rows}epoch {}, {readiness}\n{}{}{}{}",
         line(header.map(String::from)),
         status.epoch,
         key_notes(status),
         origin_notes(status),
+        block_notes(status),
         tenant_table(&status.tenants)
     )
 }
@@ -133,8 +134,7 @@ fn key_notes(status: &ClusterStatus) -> String {
 
 /// A line for each origin that some edge cohort has trouble with.
 fn origin_notes(status: &ClusterStatus) -> String {
-    let buckets =
-        status.cohorts.iter().flat_map(|cohort| &cohort.edge).flat_map(|edge| &edge.buckets);
+    let buckets = status.cohorts.iter().flat_map(CohortStatus::buckets);
     let notes =
         buckets.flat_map(|bucket| &bucket.origins).filter_map(|origin| match &*origin.failure {
             "" => {
@@ -143,4 +143,30 @@ fn origin_notes(status: &ClusterStatus) -> String {
             failure => Some(format!("the origin {} is down: {failure}\n", origin.name)),
         });
     notes.collect::<std::collections::BTreeSet<_>>().into_iter().collect()
+}
+
+/// A line for each cohort that has blocks or a failing disk, and for each keeper.
+fn block_notes(status: &ClusterStatus) -> String {
+    let layers = status.cohorts.iter().filter(|cohort| cohort.blocks().blocks > 0).map(|cohort| {
+        let (name, blocks) = (&cohort.name, cohort.blocks());
+        let [near, home, all, fetched] = [blocks.near_bytes, blocks.home_bytes, blocks.capacity_bytes, blocks.origin_bytes].map(BinaryBytes);
+        format!("{name} has {near} near and {home} at home, of {all} split {}% near; it has fetched {fetched}", blocks.near_percent)
+    });
+    let failing = status.cohorts.iter().filter_map(|cohort| {
+        cohort
+            .disk()
+            .filter(|disk| !disk.failure.is_empty())
+            .map(|disk| format!("the disk of {} fails: {}", cohort.name, disk.failure))
+    });
+    let keepers = status.keepers.iter().filter_map(|keeper| {
+        let bucket = status.reporting(&keeper.cohort)?.bucket(&keeper.bucket)?;
+        Some(format!(
+            "{} keeps {}, with {} dirty in {} objects",
+            keeper.cohort,
+            bucket.name,
+            BinaryBytes(bucket.dirty_bytes),
+            bucket.dirty_objects
+        ))
+    });
+    layers.chain(failing).chain(keepers).chain(status.waits()).map(|line| line + "\n").collect()
 }

@@ -21,6 +21,7 @@ use tokio::{
     io::{AsyncBufReadExt, BufReader},
     process::{Child, Command},
     sync::watch,
+    task::JoinHandle,
 };
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
@@ -37,10 +38,15 @@ pub struct Children {
     cluster_id: String,
     /// By pool.
     launches: [usize; 2],
-    s3: OwnedFd,
+    /// For S3 and NBD.
+    listeners: [OwnedFd; 2],
+    /// Has a folder for each edge cohort that has a disk.
+    disks: PathBuf,
     folders: Folders,
     roster: watch::Sender<Vec<Peer>>,
     started: HashMap<String, Started>,
+    /// By name, until its process has ended, listed or not.
+    running: HashMap<String, JoinHandle<()>>,
     stop: CancellationToken,
     tasks: TaskTracker,
 }
@@ -61,7 +67,8 @@ impl Children {
     pub fn new(
         cluster: &str,
         cluster_id: &str,
-        s3: OwnedFd,
+        listeners: [OwnedFd; 2],
+        disks: PathBuf,
         folders: Folders,
     ) -> anyhow::Result<Self> {
         Ok(Self {
@@ -70,10 +77,12 @@ impl Children {
             cluster: cluster.to_owned(),
             cluster_id: cluster_id.to_owned(),
             launches: [0; 2],
-            s3,
+            listeners,
+            disks,
             folders,
             roster: watch::Sender::default(),
             started: HashMap::new(),
+            running: HashMap::new(),
             stop: CancellationToken::new(),
             tasks: TaskTracker::new(),
         })
@@ -96,16 +105,37 @@ impl Children {
         roster.iter().filter(|peer| peer.pool == pool).map(launched).collect()
     }
 
-    /// Starts a cohort, and returns its name.
-    pub fn launch(&mut self, pool: Pool, spec: &CacheClusterSpec) -> anyhow::Result<String> {
-        let name = names::cohort(&self.cluster, pool, self.launches[pool as usize]);
+    pub fn is_running(&self, name: &str) -> bool {
+        self.running.get(name).is_some_and(|task| !task.is_finished())
+    }
+
+    /// With disks, names are used again, so that a cohort starts warm.
+    pub fn free_name(&mut self, pool: Pool, spec: &CacheClusterSpec) -> String {
+        let reuses = pool == Pool::Edge && spec.edge.disk().is_some();
+        let first = if reuses { 0 } else { self.launches[pool as usize] };
         self.launches[pool as usize] += 1;
-        let is_edge = pool == Pool::Edge;
-        let (lifeline, stdin) = lifeline::open(is_edge.then(|| self.s3.as_fd()))?;
+        (first..)
+            .map(|ordinal| names::cohort(&self.cluster, pool, ordinal))
+            .find(|name| !self.is_running(name))
+            .unwrap_or_default()
+    }
+
+    pub fn launch(
+        &mut self,
+        pool: Pool,
+        spec: &CacheClusterSpec,
+        name: &str,
+    ) -> anyhow::Result<()> {
+        let (name, is_edge) = (name.to_owned(), pool == Pool::Edge);
+        let disk = Some(self.disks.join(&name))
+            .filter(|folder| is_edge && (spec.edge.disk().is_some() || folder.exists()));
+        let (lifeline, stdin) =
+            lifeline::open(is_edge.then(|| self.listeners.each_ref().map(AsFd::as_fd)))?;
         let child = Command::new(&self.program)
             .args([pool.role(), "--supervised", "--name", &name, "--cluster-id", &self.cluster_id])
             .args(flags(pool, spec))
             .args(["--secrets".as_ref(), self.folders.secrets.as_path()].iter().filter(|_| is_edge))
+            .args(disk.iter().flat_map(|folder| ["--disk".as_ref(), folder.as_path()]))
             .args(self.folders.flags(&spec.security).words())
             .stdin(stdin)
             .stdout(Stdio::piped())
@@ -120,8 +150,12 @@ impl Children {
         self.started
             .insert(name.clone(), Started { flags: flags(pool, spec), retire: retire.clone() });
         let listing = Listing { roster: self.roster.clone(), name: name.clone() };
-        self.tasks.spawn(supervise(child, lifeline, listing, retire, self.stop.clone()));
-        Ok(name)
+        self.running.retain(|_, task| !task.is_finished());
+        self.running.insert(
+            name,
+            self.tasks.spawn(supervise(child, lifeline, listing, disk, retire, self.stop.clone())),
+        );
+        Ok(())
     }
 
     pub fn drain(&self, name: &str) {
@@ -164,6 +198,7 @@ async fn supervise(
     mut child: Child,
     _lifeline: UnixStream,
     listing: Listing,
+    disk: Option<PathBuf>,
     retire: CancellationToken,
     stop: CancellationToken,
 ) {
@@ -183,8 +218,13 @@ async fn supervise(
             tracing::warn!("{} ended ({status})", listing.name);
         } else if let Some(pid) = child.id().and_then(|pid| Pid::from_raw(pid as i32)) {
             let _ = kill_process(pid, Signal::TERM);
-            if tokio::time::timeout(GRACE, child.wait()).await.is_err() {
-                let _ = child.kill().await;
+            match (tokio::time::timeout(GRACE, child.wait()).await, disk) {
+                (Err(_), _) => _ = child.kill().await,
+                // It exits with 0 only if its disk is clean.
+                (Ok(Ok(status)), Some(disk)) if status.success() => {
+                    _ = tokio::fs::remove_dir_all(disk).await
+                }
+                _ => {}
             }
         }
     };

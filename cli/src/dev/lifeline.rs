@@ -1,5 +1,5 @@
 //! A child's standard input: a socket that the kernel closes however the parent ends, and through
-//! which an edge cohort gets the S3 listener. They all accept from it, as they would behind a Service.
+//! which an edge cohort gets the S3 and NBD listeners. All accept from them, as behind a Service.
 
 use std::{
     io::{self, IoSlice, IoSliceMut, Read},
@@ -15,31 +15,33 @@ use rustix::net::{
     RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, SendAncillaryBuffer,
     SendAncillaryMessage, SendFlags, recvmsg, sendmsg,
 };
+use tokio::net::TcpListener;
 
-const SPACE: usize = rustix::cmsg_space!(ScmRights(1));
+const SPACE: usize = rustix::cmsg_space!(ScmRights(2));
 
 /// The parent's end, and the child's.
-pub fn open(listener: Option<BorrowedFd>) -> io::Result<(UnixStream, Stdio)> {
+pub fn open(listeners: Option<[BorrowedFd; 2]>) -> io::Result<(UnixStream, Stdio)> {
     let (ours, theirs) = UnixStream::pair()?;
-    if listener.is_some() {
+    if let Some(listeners) = &listeners {
         let mut space = [MaybeUninit::uninit(); SPACE];
         let mut attached = SendAncillaryBuffer::new(&mut space);
-        attached.push(SendAncillaryMessage::ScmRights(listener.as_slice()));
+        attached.push(SendAncillaryMessage::ScmRights(listeners));
         sendmsg(&ours, &[IoSlice::new(b"L")], &mut attached, SendFlags::empty())?;
     }
     Ok((ours, OwnedFd::from(theirs).into()))
 }
 
-/// In the child: the listener that was given to [`open`].
-pub fn listener() -> io::Result<tokio::net::TcpListener> {
+/// In the child: the listeners that were given to [`open`].
+pub fn listeners() -> io::Result<[TcpListener; 2]> {
     let mut space = [MaybeUninit::uninit(); SPACE];
     let mut attached = RecvAncillaryBuffer::new(&mut space);
     recvmsg(io::stdin(), &mut [IoSliceMut::new(&mut [0])], &mut attached, RecvFlags::empty())?;
     let received = attached.drain().find_map(|message| match message {
-        RecvAncillaryMessage::ScmRights(mut files) => files.next(),
+        RecvAncillaryMessage::ScmRights(mut files) => files.next().zip(files.next()),
         _ => None,
     });
-    tokio::net::TcpListener::from_std(received.ok_or(io::ErrorKind::NotConnected)?.into())
+    let (s3, nbd) = received.ok_or(io::ErrorKind::NotConnected)?;
+    Ok([TcpListener::from_std(s3.into())?, TcpListener::from_std(nbd.into())?])
 }
 
 /// In the child: exits when the parent's end closes.

@@ -7,7 +7,11 @@ pub mod origins;
 pub mod secrets;
 mod tenants;
 
-use std::{net::SocketAddr, path::Path, time::Duration};
+use std::{
+    net::SocketAddr,
+    path::{Path, PathBuf},
+    time::Duration,
+};
 
 use anyhow::Context;
 use tempfile::TempDir;
@@ -21,6 +25,8 @@ use tokio::{net::TcpListener, sync::watch, time::Instant};
 use self::{children::Children, secrets::Folders};
 
 const TICK: Duration = Duration::from_millis(250);
+/// How long a cluster that is stopped waits for its dirty data to be flushed.
+const FLUSH_PATIENCE: Duration = Duration::from_secs(20);
 
 /// A local cluster that is listening and not yet running.
 pub struct Cluster {
@@ -29,8 +35,10 @@ pub struct Cluster {
     server: Server,
     store: RingFile,
     s3: (TcpListener, SocketAddr),
+    nbd: (TcpListener, SocketAddr),
+    state_dir: PathBuf,
     folders: Folders,
-    _scratch: Option<TempDir>,
+    scratch: Option<TempDir>,
 }
 
 impl Cluster {
@@ -40,7 +48,7 @@ impl Cluster {
         state_dir: Option<&Path>,
         folders: Folders,
         addresses: Addresses,
-        s3: SocketAddr,
+        [s3, nbd]: [SocketAddr; 2],
     ) -> anyhow::Result<Self> {
         let scratch =
             state_dir.is_none().then(|| TempDir::with_prefix("tidecache-")).transpose()?;
@@ -55,8 +63,10 @@ impl Cluster {
             server: Server::bind(addresses, network, clients)?,
             store,
             s3: net::bind("S3", s3)?,
+            nbd: net::bind("NBD", nbd)?,
+            state_dir: folder.to_owned(),
             folders,
-            _scratch: scratch,
+            scratch,
         })
     }
 
@@ -64,8 +74,9 @@ impl Cluster {
         self.server.addresses()
     }
 
-    pub fn s3_address(&self) -> SocketAddr {
-        self.s3.1
+    /// For S3 and NBD.
+    pub fn edge_addresses(&self) -> [SocketAddr; 2] {
+        [self.s3.1, self.nbd.1]
     }
 
     pub fn status(&self) -> watch::Receiver<ClusterStatus> {
@@ -95,13 +106,21 @@ impl Cluster {
         );
         let s3 = self.s3.0.into_std()?;
         let tenants = tenants::follow(self.spec.clone(), &self.folders.secrets);
-        let mut children =
-            Children::new(&self.name, &cluster_id, s3.try_clone()?.into(), self.folders)?;
+        let listeners = [s3.try_clone()?.into(), self.nbd.0.into_std()?.into()];
+        let mut children = Children::new(
+            &self.name,
+            &cluster_id,
+            listeners,
+            self.state_dir.join("disks"),
+            self.folders,
+        )?;
         let (_leads, is_leader) = watch::channel(true);
         let (status, spec) = (self.server.status(), self.spec.clone());
+        let (in_force, coordinators_spec) = watch::channel(spec.borrow().clone());
+        let shutdown = flush_after(shutdown, self.spec, in_force, status.clone());
         let surroundings = Surroundings {
             cluster_id,
-            spec: self.spec,
+            spec: coordinators_spec,
             tenants,
             roster: children.roster(),
             coordinators: watch::channel(1).1,
@@ -112,11 +131,40 @@ impl Cluster {
         let result = tokio::select! {
             served = self.server.run(surroundings, shutdown) => served.map_err(anyhow::Error::from),
             failed = answer_for_no_bucket(s3, spec.clone()) => failed,
-            failed = scale(&mut children, spec, status, tell) => failed,
+            failed = scale(&mut children, spec, status.clone(), tell) => failed,
         };
+        let waits: Vec<_> = status.borrow().waits().collect();
         children.stop().await;
+        if !waits.is_empty() {
+            let folder = self.scratch.map_or(self.state_dir, TempDir::keep);
+            anyhow::bail!(
+                "{}; to flush it, run dev again with --state-dir {}",
+                waits.join("; "),
+                folder.display()
+            );
+        }
         result
     }
+}
+
+/// Passes edits on to the coordinator until `shutdown`, and then has every keeper resign.
+async fn flush_after(
+    shutdown: impl Future<Output = ()>,
+    mut edits: watch::Receiver<CacheClusterSpec>,
+    in_force: watch::Sender<CacheClusterSpec>,
+    mut statuses: watch::Receiver<ClusterStatus>,
+) {
+    let mut shutdown = std::pin::pin!(shutdown);
+    loop {
+        tokio::select! {
+            Ok(()) = edits.changed() => drop(in_force.send_replace(edits.borrow_and_update().clone())),
+            () = &mut shutdown => break,
+        }
+    }
+    in_force.send_modify(|spec| spec.edge.stop_keeping());
+    let _ =
+        tokio::time::timeout(FLUSH_PATIENCE, statuses.wait_for(|status| status.keepers.is_empty()))
+            .await;
 }
 
 /// While there is no edge cohort to accept them, S3 clients would wait for ever.
@@ -147,6 +195,12 @@ async fn scale(
         let (spec, status) =
             (specs.borrow_and_update().clone(), statuses.borrow_and_update().clone());
         let mut actions = Vec::new();
+        for name in status.keepers.iter().map(|keeper| &keeper.cohort) {
+            if !spec.paused && !children.is_running(name) {
+                children.launch(Pool::Edge, &spec, name)?;
+                tell(format!("launched {name}: its disk may have dirty data"));
+            }
+        }
         for (pool, policy) in policies.iter_mut().filter(|_| !spec.paused) {
             let (launched, status) = (children.launched(*pool, &spec), status.pool(*pool));
             let decided =
@@ -156,7 +210,9 @@ async fn scale(
         for (pool, action) in actions {
             match action {
                 Action::Launch(why) => {
-                    tell(format!("launched {}: {why}", children.launch(pool, &spec)?))
+                    let name = children.free_name(pool, &spec);
+                    children.launch(pool, &spec, &name)?;
+                    tell(format!("launched {name}: {why}"));
                 }
                 Action::Drain(name, why) => {
                     children.drain(&name);

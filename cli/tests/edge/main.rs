@@ -3,7 +3,10 @@
 mod consistency;
 mod faults;
 mod format;
+mod plain;
 mod upkeep;
+mod volumes;
+mod write_back;
 
 use std::{
     fs,
@@ -12,7 +15,7 @@ use std::{
 
 use rand::{Rng, SeedableRng, rngs::SmallRng};
 use serde_json::{Value, json};
-use tidecache_e2e::{Dev, Run, edge_cohorts, http};
+use tidecache_e2e::{Dev, Process, Run, edge_cohorts, http, keeper};
 
 const BINARY: &str = env!("CARGO_BIN_EXE_tidecache");
 const MIB: usize = 1 << 20;
@@ -36,6 +39,16 @@ impl Edge {
         let edge = Self { dev: Dev::start(BINARY, &spec.to_string()), spec };
         edge.until_cohorts();
         edge
+    }
+
+    /// `media` is the folder `o0` as it is, with these fields.
+    fn plain(count: usize, mut bucket: Value) -> Self {
+        (bucket["name"], bucket["origins"]) = ("media".into(), origins(0..1));
+        Self::start(|edge| *edge = json!({"cohorts": cohorts(count), "buckets": [bucket]}))
+    }
+
+    fn kill_keeper(&self) {
+        Process::of(keeper(&self.dev.status()).unwrap()).kill();
     }
 
     fn edit(&mut self, change: impl FnOnce(&mut Value)) {

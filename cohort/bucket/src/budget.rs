@@ -25,8 +25,13 @@ impl Budget {
     }
 
     pub async fn take(&self, bytes: usize) -> Result<Permit, Error> {
+        tokio::time::timeout(PATIENCE, self.wait_for(bytes)).await.map_err(|_| Error::Busy)
+    }
+
+    /// For a transfer that cannot be refused.
+    pub async fn wait_for(&self, bytes: usize) -> Permit {
         let permit = self.free.clone().acquire_many_owned(bytes.min(self.total_bytes) as u32);
-        tokio::time::timeout(PATIENCE, permit).await.ok().and_then(Result::ok).ok_or(Error::Busy)
+        permit.await.expect("nothing closes the semaphore")
     }
 
     /// Whether there is room for work that can wait, such as reading ahead.

@@ -1,6 +1,6 @@
 //! The internal gRPC service through which coordinators steer the cohort, as they do a key cohort.
 
-use std::sync::{Arc, atomic::Ordering::Relaxed};
+use std::sync::Arc;
 
 use futures::{StreamExt, stream::BoxStream};
 use tidecache_api::{
@@ -82,9 +82,8 @@ impl Cohort for Control {
         request: Request<internal::Addressee>,
     ) -> Reply<internal::SlotLoadsResponse> {
         self.0.check(request.get_ref())?;
-        let bytes = self.0.chunks.slots.iter().map(|slot| slot.bytes.load(Relaxed)).collect();
         Ok(Response::new(internal::SlotLoadsResponse {
-            bytes,
+            bytes: self.0.slot_bytes(),
             requests_per_second: self.0.chunks.rates.lock().clone(),
         }))
     }
@@ -102,6 +101,9 @@ impl Cohort for Control {
         &self,
         request: Request<internal::ImportRequest>,
     ) -> Reply<internal::ImportResponse> {
-        self.0.import(request.into_inner()).map(|()| Response::new(internal::ImportResponse {}))
+        self.0
+            .import(request.into_inner())
+            .await
+            .map(|()| Response::new(internal::ImportResponse {}))
     }
 }

@@ -1,10 +1,8 @@
 //! Failures are in S3's terms everywhere. This turns them to and from the others'.
 
+use tidecache_frontend::keepers::CODE_KEY;
 pub use tidecache_s3::{Code, Error};
 use tonic::Status;
-
-/// The metadata that carries S3's code beside gRPC's.
-const CODE_KEY: &str = "tidecache-code";
 
 pub type Result<T> = std::result::Result<T, Error>;
 
@@ -21,6 +19,8 @@ pub fn of_storage(error: tidecache_bucket::Error) -> Error {
 pub fn to_status(Error { code, message }: Error) -> Status {
     let mut status = match (code, code.status().as_u16()) {
         (Code::SlowDown, _) => Status::resource_exhausted(message),
+        (Code::OperationAborted, _) => Status::aborted(message),
+        (_, 409) => Status::already_exists(message),
         (_, 403) => Status::unauthenticated(message),
         (_, 404) => Status::not_found(message),
         (_, 412) => Status::failed_precondition(message),

@@ -1,45 +1,24 @@
 //! The `Objects` gRPC service.
 
-use std::{
-    sync::Arc,
-    time::{SystemTime, UNIX_EPOCH},
-};
+use std::sync::Arc;
 
 use futures::{StreamExt, TryStreamExt, stream::BoxStream};
-use tidecache_api::v1::{self, objects_server::Objects};
-use tidecache_bucket::{Check, Found, Manifest, Space, Summary};
-use tidecache_s3::Hasher;
+use tidecache_api::v1::{self, WritePolicy, objects_server::Objects};
+use tidecache_bucket::Check;
+use tidecache_s3::{Conditions, Hasher};
+use tidecache_upstream::{Headers, Info, Query};
 use tonic::{Request, Response, Status, Streaming};
 
 use crate::{
     error::{Code, Result, to_status},
     home::Condition,
-    manifests::Name,
     node::Node,
-    objects::{MAX_KEYS, Query, Upload},
+    objects::{MAX_KEYS, Write, Written, is_worth_repeating},
+    peers::wire,
     s3::STALL_TIMEOUT,
 };
 
 pub struct Service(pub Arc<Node>);
-
-fn summary_info(
-    key: String,
-    modified: SystemTime,
-    Summary { size, etag }: Summary,
-) -> v1::ObjectInfo {
-    let modified_unix_ms =
-        modified.duration_since(UNIX_EPOCH).unwrap_or_default().as_millis() as i64;
-    v1::ObjectInfo { key, size, etag, modified_unix_ms, headers: Default::default() }
-}
-
-fn info(manifest: &Manifest) -> v1::ObjectInfo {
-    let summary = Summary { size: manifest.size(), etag: manifest.etag.clone() };
-    let headers = manifest.headers.clone().into_iter().collect();
-    v1::ObjectInfo {
-        headers,
-        ..summary_info(manifest.key.clone(), manifest.version.time(), summary)
-    }
-}
 
 impl Service {
     async fn answer<Q, A, F>(&self, request: Request<Q>, run: impl FnOnce(Q) -> F) -> Reply<A>
@@ -49,28 +28,32 @@ impl Service {
         run(request.into_inner()).await.map(Response::new).map_err(to_status)
     }
 
-    fn name(&self, name: Option<v1::ObjectName>) -> Result<Name> {
-        let v1::ObjectName { bucket, key } = name.unwrap_or_default();
-        self.0.object(&bucket, key)
-    }
-
     async fn send(&self, request: v1::GetObjectRequest) -> Result<<Self as Objects>::GetStream> {
         let v1::GetObjectRequest { name, offset, length, if_match } = request;
-        let name = self.name(name)?;
-        let manifest = self.0.head(&name).await?;
-        if_match
-            .map_or(Condition::Always, Condition::Matches)
-            .check(&Found::new(manifest.clone(), true))?;
-        let size = manifest.size();
-        if offset > size {
-            return Err(Code::InvalidRange
-                .because(format_args!("the offset is past the object's {size} bytes")));
-        }
-        let first = v1::GetObjectResponse { info: Some(info(&manifest)), ..Default::default() };
-        let data = self
-            .0
-            .download(name.0, manifest, offset..offset.saturating_add(length.unwrap_or(size)))
-            .await?;
+        let (v1::ObjectName { bucket, key }, mut attempt) = (name.unwrap_or_default(), 1);
+        let (data, object) = loop {
+            let object = self.0.open(&bucket, &key, Some(offset)).await?;
+            let size = object.info.size;
+            if if_match.as_ref().is_some_and(|tags| !Conditions::lists(tags, &object.info.etag)) {
+                return Err(Code::PreconditionFailed.because("the object has another ETag"));
+            }
+            if offset > size {
+                return Err(Code::InvalidRange
+                    .because(format_args!("the offset is past the object's {size} bytes")));
+            }
+            match self
+                .0
+                .download(&object, offset..offset.saturating_add(length.unwrap_or(size)))
+                .await
+            {
+                Err(error) if is_worth_repeating(&error, attempt) => attempt += 1,
+                data => break (data?, object),
+            }
+        };
+        let first = v1::GetObjectResponse {
+            info: Some(wire::info(key, object.info)),
+            ..Default::default()
+        };
         let rest =
             data.map_ok(|data| v1::GetObjectResponse { info: None, data }).map_err(to_status);
         Ok(futures::stream::iter([Ok(first)]).chain(rest).boxed())
@@ -94,12 +77,17 @@ impl Service {
             (None, true) => Condition::Absent,
             (etag, false) => etag.map_or(Condition::Always, Condition::Matches),
         };
-        let headers = header.headers.into_iter().collect();
+        let (headers, name): (Headers, _) =
+            (header.headers.into_iter().collect(), header.name.unwrap_or_default());
         tidecache_s3::check_metadata(&headers)?;
-        let (mut upload, mut hasher) =
-            (Upload::begin(&self.0, self.name(header.name)?, header.size)?, Hasher::new(None));
+        let policy = WritePolicy::try_from(header.write_policy).map_err(|error| {
+            Code::InvalidArgument.because(format_args!("write_policy: {error}"))
+        })?;
+        let write = Write { size: header.size, headers: headers.clone(), condition, policy };
+        let (mut writer, mut hasher, mut bytes) =
+            (self.0.write(&name.bucket, &name.key, write).await?, Hasher::new(None), 0);
         loop {
-            let bytes = upload.bytes() + message.data.len() as u64;
+            bytes += message.data.len() as u64;
             if let Some(size) =
                 header.size.filter(|&size| bytes > size || (message.last && bytes < size))
             {
@@ -108,7 +96,7 @@ impl Service {
                 )));
             }
             hasher.update(&message.data);
-            upload.push(&message.data).await?;
+            writer.push(std::mem::take(&mut message.data)).await?;
             if message.last {
                 break;
             }
@@ -118,23 +106,16 @@ impl Service {
         if !message.md5.is_empty() && !message.md5.eq_ignore_ascii_case(&digests.etag()) {
             return Err(Code::BadDigest.because("the data does not match its MD5"));
         }
-        Ok(info(
-            &*upload
-                .commit(&digests, Manifest { headers, ..Manifest::default() }, condition)
-                .await?,
-        ))
+        let Written { etag, modified, .. } = writer.finish(&digests).await?;
+        Ok(wire::info(name.key, Info { size: bytes, etag, modified, headers }))
     }
 
     async fn page(&self, request: v1::ListObjectsRequest) -> Result<v1::ListObjectsResponse> {
         let v1::ListObjectsRequest { bucket, prefix, delimiter, after, limit } = &request;
         let most =
             Some(*limit as usize).filter(|most| (1..MAX_KEYS).contains(most)).unwrap_or(MAX_KEYS);
-        let query = Query { space: Space::Objects, prefix, delimiter, after, most };
-        let listing = self.0.list(self.0.bucket(bucket)?, &query).await?;
-        let objects = listing
-            .objects
-            .into_iter()
-            .map(|(key, time, summary)| summary_info(key, time, summary));
+        let listing = self.0.list(bucket, &Query { prefix, delimiter, after, most }).await?;
+        let objects = listing.objects.into_iter().map(|(key, info)| wire::info(key, info));
         Ok(v1::ListObjectsResponse {
             objects: objects.collect(),
             prefixes: listing.prefixes,
@@ -167,8 +148,8 @@ impl Objects for Service {
     }
 
     async fn head(&self, request: Request<v1::ObjectName>) -> Reply<v1::ObjectInfo> {
-        self.answer(request, |name| async {
-            Ok(info(&*self.0.head(&self.name(Some(name))?).await?))
+        self.answer(request, |v1::ObjectName { bucket, key }| async move {
+            self.0.open(&bucket, &key, None).await.map(|object| wire::info(key, object.info))
         })
         .await
     }
@@ -181,8 +162,9 @@ impl Objects for Service {
     }
 
     async fn delete(&self, request: Request<v1::ObjectName>) -> Reply<v1::DeleteObjectResponse> {
-        let delete =
-            |name| async { self.0.delete(&self.name(Some(name))?, Condition::Always).await };
+        let delete = |v1::ObjectName { bucket, key }| async move {
+            self.0.delete(&bucket, &key, Condition::Always, WritePolicy::Unspecified).await
+        };
         Ok(self.answer(request, delete).await?.map(|()| v1::DeleteObjectResponse {}))
     }
 
@@ -191,6 +173,13 @@ impl Objects for Service {
         request: Request<v1::ListObjectsRequest>,
     ) -> Reply<v1::ListObjectsResponse> {
         self.answer(request, |request| self.page(request)).await
+    }
+
+    async fn flush(&self, request: Request<v1::FlushRequest>) -> Reply<v1::FlushResponse> {
+        let flush = |v1::FlushRequest { bucket }| async move {
+            self.0.flush(self.0.front(&bucket)?, true).await
+        };
+        Ok(self.answer(request, flush).await?.map(|()| v1::FlushResponse {}))
     }
 
     async fn repair(&self, request: Request<v1::RepairRequest>) -> Reply<v1::RepairResponse> {

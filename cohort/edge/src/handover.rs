@@ -1,7 +1,9 @@
 //! Moving slots to another cohort with all that is cached in them.
 //!
-//! Chunks never change, so they are copied while both cohorts serve. Then the source waits for the
+//! Chunks and blocks never change, so they are copied while both cohorts serve. Then the source waits for the
 //! commits in progress, holds the slots, and copies their manifests.
+
+use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::Bytes;
 use prost::Message;
@@ -10,6 +12,7 @@ use tidecache_api::{
     ring::Ring,
     slot::SlotRange,
 };
+use tidecache_layers::Layer;
 use tonic::{Status, transport::Channel};
 
 use crate::{
@@ -72,6 +75,11 @@ impl Node {
     pub fn install(&self, ring: Ring) {
         let mut manifests = self.manifests.lock();
         if ring.epoch() > self.ring.borrow().epoch() {
+            for front in self.fronts.iter().filter(|front| ring.keeper(&front.name).is_some()) {
+                front.has_had_keeper.store(true, Relaxed);
+            }
+            // It may have missed changes while it was no member.
+            self.plains().for_each(|plain| plain.forget(None));
             self.ring.send_replace(ring.into());
             manifests.begin_epoch(|slot| self.owns(slot));
             self.report_now.notify_one();
@@ -137,6 +145,11 @@ impl Node {
             });
             sender.note(bytes).await?;
         }
+        for id in self.blocks.select(|slot| covers(ranges, slot)) {
+            let Some(data) = self.blocks.copy(id).await else { continue };
+            sender.batch.blocks.push(wire::block(id, data.clone()));
+            sender.note(data.len()).await?;
+        }
         let keys = {
             let _quiet = self.changing.write().await;
             let mut manifests = self.manifests.lock();
@@ -157,9 +170,23 @@ impl Node {
     }
 
     /// What belongs to a bucket that this cohort does not have is passed over.
-    pub fn import(&self, request: internal::ImportRequest) -> Result<(), Status> {
-        let Handover { stripes, keys } =
-            Handover::decode(request.records).map_err(|error| refuse(&error.to_string()))?;
+    pub async fn import(&self, request: internal::ImportRequest) -> Result<(), Status> {
+        let Handover { stripes, keys, blocks } = Handover::decode(request.records.clone())
+            .map_err(|error| refuse(&error.to_string()))?;
+        self.import_keys(request, keys)?;
+        stripes.into_iter().for_each(|stripe| self.import_stripe(stripe));
+        for (id, data) in blocks.iter().filter_map(|block| Some((wire::id_in(block)?, &block.data)))
+        {
+            self.blocks.keep(id, Layer::Home, Bytes::copy_from_slice(data), false).await;
+        }
+        Ok(())
+    }
+
+    fn import_keys(
+        &self,
+        request: internal::ImportRequest,
+        keys: Vec<KnownKey>,
+    ) -> Result<(), Status> {
         let mut manifests = self.manifests.lock();
         self.check(&request.target.unwrap_or_default())?;
         if matches!(manifests.role, Role::Bystander) && request.sequence == 0 {
@@ -183,20 +210,20 @@ impl Node {
             }
             _ => return Err(refuse("a batch is missing, repeated, or follows the last one")),
         }
-        drop(manifests);
-        for message in stripes {
-            let (popularity, idle_seconds) = (message.popularity, message.idle_seconds);
-            let Ok((bucket, stripe, chunks)) = self.stripe_in(message) else { continue };
-            let latencies_ms = self.store(bucket).latencies_ms(&stripe);
-            let copies =
-                chunks.into_iter().map(|(index, chunk)| (index, Bytes::copy_from_slice(&chunk)));
-            self.chunks.offer(
-                self.chunks.about(bucket, stripe, idle_seconds),
-                &latencies_ms,
-                copies,
-                Some(popularity),
-            );
-        }
         Ok(())
+    }
+
+    fn import_stripe(&self, message: internal::CachedStripe) {
+        let (popularity, idle_seconds) = (message.popularity, message.idle_seconds);
+        let Ok((bucket, stripe, chunks)) = self.stripe_in(message) else { return };
+        let latencies_ms = self.store(bucket).latencies_ms(&stripe);
+        let copies =
+            chunks.into_iter().map(|(index, chunk)| (index, Bytes::copy_from_slice(&chunk)));
+        self.chunks.offer(
+            self.chunks.about(bucket, stripe, idle_seconds),
+            &latencies_ms,
+            copies,
+            Some(popularity),
+        );
     }
 }

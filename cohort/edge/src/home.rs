@@ -101,10 +101,7 @@ impl Node {
     /// The epoch, and what is cached of the key.
     fn cached(&self, name: &Name) -> Answer<(u64, Option<Found>)> {
         let (slot, mut manifests) = (self.slot_of(name.0, &name.1), self.manifests.lock());
-        if !self.owns(slot)
-            || manifests.is_held(slot)
-            || !self.lease.covers(tidecache_api::lease::uptime())
-        {
+        if !self.owns(slot) || manifests.is_held(slot) || !self.has_lease() {
             return Err(Refusal::NotHome);
         }
         Ok((self.ring.borrow().epoch(), manifests.get(name)))

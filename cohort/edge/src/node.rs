@@ -10,17 +10,22 @@ use tidecache_api::{
     slot::{SLOT_COUNT, Slot, slot_of_object},
 };
 use tidecache_bucket::{Bucket, Budget, Id, Key};
-use tidecache_frontend::Clients;
+use tidecache_disk::Disk;
+use tidecache_frontend::{Clients, keepers::Keepers};
 use tokio::sync::{Notify, RwLock, watch};
 
 use crate::{
-    Config, Timing,
+    Config, DiskConfig, ServeError, Storage, Timing,
+    blocks::Blocks,
     cache::{Chunks, Flights},
     error::{Code, Result},
     home::KeyLocks,
+    keeper::Keep,
     manifests::Manifests,
+    objects::{Backing, Front},
     peers::Peers,
     pins::Pins,
+    plain::{Fetches, Plain},
     upkeep::Chores,
 };
 
@@ -28,15 +33,14 @@ use crate::{
 const RECEIVE_BYTES: usize = 128 << 20;
 const FETCH_BYTES: usize = 128 << 20;
 const SEND_BYTES: usize = 128 << 20;
-/// The share of the capacity that is set aside for manifests.
+/// The share of the capacity that is set aside for manifests and ETags.
 const MANIFEST_SHARE: u64 = 16;
 
-/// A bucket's position in the configuration.
+/// An erasure-coded bucket's position among those of the configuration.
 pub type BucketId = usize;
 
 pub struct Served {
     pub store: Arc<Bucket>,
-    pub writes_through: bool,
     /// Held during a repair pass.
     pub repairing: tokio::sync::Mutex<()>,
 }
@@ -45,6 +49,7 @@ pub struct Node {
     pub cluster_id: String,
     pub incarnation: u64,
     pub timing: Timing,
+    pub fronts: Vec<Arc<Front>>,
     pub buckets: Vec<Served>,
     pub clients: Clients,
     /// Without it, it is no key's home.
@@ -57,6 +62,11 @@ pub struct Node {
     pub changing: RwLock<()>,
     pub chunks: Chunks,
     pub flights: Flights,
+    pub blocks: Arc<Blocks>,
+    pub fetches: Fetches,
+    /// If it has a disk.
+    pub keep: Option<Keep>,
+    pub keepers: Keepers,
     pub pins: Pins,
     pub peers: Peers,
     pub chores: Chores,
@@ -72,31 +82,56 @@ pub struct Node {
 }
 
 impl Node {
-    pub fn new(
-        config: &Config,
-        report: Report,
-    ) -> std::result::Result<Self, tidecache_bucket::Error> {
-        let open = |bucket: &crate::BucketConfig| {
-            let store = Bucket::open(&bucket.storage)?;
-            Ok(Served {
-                store,
-                writes_through: bucket.writes_through,
-                repairing: Default::default(),
-            })
+    /// With a disk, it blocks while it finds what is there.
+    pub fn new(config: &Config, report: Report) -> std::result::Result<Self, ServeError> {
+        let (mut fronts, mut buckets, mut stripings) = (Vec::new(), Vec::new(), Vec::new());
+        for bucket in &config.buckets {
+            let backing = match &bucket.storage {
+                Storage::Plain { origin, revalidate_after } => {
+                    Backing::Plain(Plain::open(&bucket.name, origin, *revalidate_after)?)
+                }
+                Storage::Striped(striping) => {
+                    buckets.push(Served {
+                        store: Bucket::open(&striping.storage)?,
+                        repairing: Default::default(),
+                    });
+                    stripings.push(striping);
+                    Backing::Striped(buckets.len() - 1)
+                }
+            };
+            fronts.push(Arc::new(Front::new(bucket, backing)));
+        }
+        let open_disk = |DiskConfig { folder, cache_bytes }: &DiskConfig| {
+            let opened = Disk::open(folder).and_then(|disk| {
+                Ok(((disk.blocks(), *cache_bytes), Keep::open(disk, &config.buckets, &fronts)?))
+            });
+            opened.map_err(|error| ServeError::Disk(folder.clone(), error))
         };
+        let (files, keep) = config.disk.as_ref().map(open_disk).transpose()?.unzip();
         let manifest_bytes = config.capacity_bytes / MANIFEST_SHARE;
+        // Each bucket brings an equal part of the memory to its kind of cache.
+        let part_bytes = (config.capacity_bytes - manifest_bytes) / fronts.len().max(1) as u64;
+        let ring = watch::Sender::new(Arc::new(Ring::empty(&config.cluster_id)));
+        let listed = fronts.clone();
+        let has_volumes =
+            move |name: &str| listed.iter().any(|front| front.name == name && front.has_volumes);
         Ok(Self {
+            chunks: Chunks::new(&stripings, part_bytes * buckets.len() as u64),
+            blocks: Blocks::new(part_bytes * (fronts.len() - buckets.len()) as u64, files).into(),
+            fetches: Fetches::default(),
+            keep,
+            keepers: Keepers::new(ring.subscribe(), config.network.clone(), has_volumes),
             cluster_id: config.cluster_id.clone(),
             incarnation: report.incarnation,
             timing: config.timing,
-            buckets: config.buckets.iter().map(open).collect::<std::result::Result<_, _>>()?,
+            fronts,
+            buckets,
             clients: config.clients.clone(),
             lease: Lease::default(),
-            ring: watch::Sender::new(Arc::new(Ring::empty(&config.cluster_id))),
+            ring,
             manifests: Mutex::new(Manifests::new(manifest_bytes as usize)),
             key_locks: KeyLocks::default(),
             changing: RwLock::default(),
-            chunks: Chunks::new(&config.buckets, config.capacity_bytes - manifest_bytes),
             flights: Flights::default(),
             pins: Pins::default(),
             peers: Peers::new(&config.cluster_id, config.network.clone()),
@@ -110,9 +145,13 @@ impl Node {
     }
 
     pub fn bucket(&self, name: &str) -> Result<BucketId> {
-        let missing =
-            || Code::NoSuchBucket.because(format_args!("spec.edge.buckets has no bucket {name:?}"));
-        self.buckets.iter().position(|bucket| bucket.store.name() == name).ok_or_else(missing)
+        match self.front(name)?.backing {
+            Backing::Striped(id) => Ok(id),
+            Backing::Plain(_) => {
+                Err(Code::NoSuchBucket
+                    .because(format_args!("the bucket {name} is not erasure-coded")))
+            }
+        }
     }
 
     pub fn store(&self, bucket: BucketId) -> &Arc<Bucket> {
@@ -136,6 +175,21 @@ impl Node {
     /// Whether it owns any slot.
     pub fn is_member(&self) -> bool {
         self.ring.borrow().has_member(self.incarnation)
+    }
+
+    pub fn other_members(&self) -> Vec<Member> {
+        self.ring
+            .borrow()
+            .members()
+            .iter()
+            .filter(|member| member.incarnation != self.incarnation)
+            .cloned()
+            .collect()
+    }
+
+    /// Whether it may be a key's home.
+    pub fn has_lease(&self) -> bool {
+        self.lease.covers(tidecache_api::lease::uptime())
     }
 
     pub fn owns(&self, slot: Slot) -> bool {

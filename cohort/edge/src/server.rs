@@ -1,12 +1,12 @@
 //! Starts an edge cohort's listeners and tasks, and stops them.
 
-use std::{net::SocketAddr, sync::Arc, time::Duration};
+use std::{net::SocketAddr, path::PathBuf, sync::Arc, time::Duration};
 
 use futures::FutureExt;
 use tidecache_api::{
     internal::Report,
-    ring::{Member, Ports},
-    v1::objects_server::ObjectsServer,
+    ring::{Member, Ports, Ring},
+    v1::{objects_server::ObjectsServer, volumes_server::VolumesServer},
 };
 use tidecache_frontend::{
     grpc,
@@ -16,9 +16,15 @@ use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
 use tonic::service::interceptor::InterceptedService;
 
-use crate::{Config, control, node::Node, peers, s3, upkeep};
+use crate::{
+    Config, control,
+    keeper::{self, Keep, LocalVolumes},
+    nbd,
+    node::Node,
+    peers, plain, s3, upkeep,
+};
 
-/// A stopping cohort waits this long for its ranges to be taken, then takes new connections until
+/// A stopping cohort waits this long for its ranges and buckets to be taken, then takes new connections until
 /// its Service has dropped it, and then lets transfers and chores end. The pod's grace period
 /// allows for all three.
 const HAND_OVER_TIMEOUT: Duration = Duration::from_secs(22);
@@ -33,6 +39,12 @@ pub enum ServeError {
     Bind(#[from] BindError),
     #[error(transparent)]
     Bucket(#[from] tidecache_bucket::Error),
+    #[error(transparent)]
+    Origin(#[from] crate::error::Error),
+    #[error("cannot use the disk at {}", .0.display())]
+    Disk(PathBuf, #[source] std::io::Error),
+    #[error("stopped with dirty data on the disk, which is flushed when a cohort has it again")]
+    Dirty,
     #[error("a gRPC server failed")]
     Grpc(#[from] tonic::transport::Error),
 }
@@ -44,6 +56,7 @@ pub struct Server {
     control: TcpListener,
     grpc: TcpListener,
     s3: s3::Door,
+    nbd: Vec<TcpListener>,
 }
 
 impl Server {
@@ -51,6 +64,7 @@ impl Server {
         let (control, control_address) = net::bind("control", config.addresses.control)?;
         let (grpc, grpc_address) = net::bind("gRPC", config.addresses.grpc)?;
         let (s3, s3_address) = net::bind("S3", config.addresses.s3)?;
+        let nbd = vec![net::bind("NBD", config.addresses.nbd)?.0];
         let [control_port, grpc_port, s3_port] =
             [control_address, grpc_address, s3_address].map(|a| a.port());
         let report = Report {
@@ -68,7 +82,7 @@ impl Server {
             bucket.store.prepare().await;
         }
         let s3 = s3::Door { listeners: vec![s3] };
-        Ok(Self { node, control_address, control, grpc, s3 })
+        Ok(Self { node, control_address, control, grpc, s3, nbd })
     }
 
     /// Where coordinators reach it.
@@ -76,14 +90,15 @@ impl Server {
         self.control_address
     }
 
-    /// Serves S3 on this listener too, which other cohorts may share.
-    pub fn add_s3_listener(&mut self, listener: TcpListener) {
-        self.s3.listeners.push(listener);
+    /// Serves on these listeners too, which other cohorts may share.
+    pub fn add_listeners(&mut self, s3: TcpListener, nbd: TcpListener) {
+        self.s3.listeners.push(s3);
+        self.nbd.push(nbd);
     }
 
     /// Serves until `shutdown` completes, and then for as long as it takes to leave in good order.
     pub async fn run(self, shutdown: impl Future<Output = ()>) -> Result<(), ServeError> {
-        let Self { node, control, grpc, s3, .. } = self;
+        let Self { node, control, grpc, s3, nbd, .. } = self;
         let (closing, (_, health)) =
             (CancellationToken::new(), tonic_health::server::health_reporter());
         let objects = || ObjectsServer::new(crate::grpc::Service(node.clone()));
@@ -91,6 +106,12 @@ impl Server {
             .add_service(InterceptedService::new(objects(), node.peers.badge.clone().check()))
             .add_service(control::service(node.clone()))
             .add_service(peers::service(node.clone()))
+            .add_service(plain::service(node.clone()))
+            .add_service(keeper::service(node.clone()))
+            .add_service(VolumesServer::with_interceptor(
+                LocalVolumes(node.clone()),
+                node.peers.badge.clone().check(),
+            ))
             .serve_with_incoming(grpc::incoming(
                 control,
                 node.peers.network.acceptor(),
@@ -99,6 +120,7 @@ impl Server {
         let grpc = net::grpc_server()
             .add_service(health)
             .add_service(node.clients.guard(objects()))
+            .add_service(node.clients.guard(VolumesServer::new(node.keepers.clone())))
             .serve_with_incoming_shutdown(
                 grpc::incoming(grpc, node.clients.acceptor(), MAX_GRPC_CONNECTIONS),
                 closing.cancelled(),
@@ -106,29 +128,42 @@ impl Server {
         let serve = async {
             tokio::try_join!(grpc, s3.serve(node.clone(), closing.clone()).map(Ok))?;
             node.chores.done().await;
-            Ok(())
+            resigned(&node).await;
+            Ok::<_, ServeError>(())
         };
         let leave = async {
             shutdown.await;
-            let mut rings = node.ring.subscribe();
-            let relieved =
-                async { rings.wait_for(|ring| !ring.has_member(node.incarnation)).await.is_ok() };
-            let _ = tokio::time::timeout(HAND_OVER_TIMEOUT, async {
-                tokio::select! {
-                    _ = relieved => {}
-                    () = node.report.closed() => {}
-                }
-            })
-            .await;
+            let _ = tokio::time::timeout(HAND_OVER_TIMEOUT, hand_over(&node)).await;
             tokio::time::sleep(LINGER).await;
             closing.cancel();
             tokio::time::sleep(FINISH_TIMEOUT).await;
         };
         tokio::select! {
-            result = control => result.map_err(ServeError::from),
-            result = serve => result,
-            () = upkeep::run(node.clone()) => Ok(()),
-            () = leave => Ok(()),
+            result = control => result?,
+            result = serve => result?,
+            () = nbd::serve(node.clone(), nbd) => {}
+            () = upkeep::run(node.clone()) => {}
+            () = leave => {}
         }
+        if node.has_dirty_data() { Err(ServeError::Dirty) } else { Ok(()) }
+    }
+}
+
+/// Returns once the ring has no part for this cohort, or no coordinator is left to take it away.
+async fn hand_over(node: &Node) {
+    node.keep.iter().for_each(Keep::stop);
+    let mut rings = node.ring.subscribe();
+    let has_part = |ring: &Ring| {
+        ring.has_member(node.incarnation) || node.keep.iter().any(|keep| keep.is_named_in(ring))
+    };
+    tokio::select! {
+        _ = async { rings.wait_for(|ring| !has_part(ring)).await.is_ok() } => {}
+        () = node.report.closed() => {}
+    }
+}
+
+async fn resigned(node: &Node) {
+    while !node.terms().is_empty() {
+        tokio::time::sleep(Duration::from_millis(50)).await;
     }
 }

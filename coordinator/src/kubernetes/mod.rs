@@ -41,7 +41,7 @@ pub async fn join(
         lease::elect(client.clone(), names::ring(name, Pool::Keys), identity);
 
     let ((spec_sender, spec), (edit_sender, edits)) =
-        (watch::channel(cluster.spec.clone()), watch::channel(cluster));
+        (watch::channel(spec_in_force(&cluster)), watch::channel(cluster));
     tokio::spawn(follow_spec(clusters, name.to_owned(), spec_sender, edit_sender));
     let tenants = tenants::follow(Api::default_namespaced(client.clone()), edits).await;
     let (roster, coordinators) =
@@ -64,6 +64,15 @@ pub async fn join(
     ))
 }
 
+/// The operator's finalizer holds a deleted cluster until its keepers have resigned.
+fn spec_in_force(cluster: &CacheCluster) -> CacheClusterSpec {
+    let mut spec = cluster.spec.clone();
+    if cluster.metadata.deletion_timestamp.is_some() {
+        spec.edge.stop_keeping();
+    }
+    spec
+}
+
 async fn follow_spec(
     clusters: Api<CacheCluster>,
     name: String,
@@ -76,7 +85,7 @@ async fn follow_spec(
         match change {
             Ok(cluster) => {
                 spec.send_if_modified(|last| {
-                    std::mem::replace(last, cluster.spec.clone()) != *last
+                    std::mem::replace(last, spec_in_force(&cluster)) != *last
                 });
                 edits.send_if_modified(|last| {
                     std::mem::replace(last, cluster).metadata.generation != last.metadata.generation

@@ -3,11 +3,12 @@
 mod cut;
 mod drain;
 mod failover;
+mod keepers;
 mod level;
 mod replicas;
 
 use tidecache_api::{
-    ring::{Member, Ring},
+    ring::{Keeper, Member, Ring},
     slot::{SLOT_COUNT, SlotRange},
     v1::{CohortState, CohortStatus},
 };
@@ -17,6 +18,7 @@ use self::replicas::Pair;
 pub use self::{
     cut::{Measure, Share},
     failover::{is_fence_in_force, rescue},
+    keepers::next_keepers,
 };
 use crate::view::{Cohort, Health, View};
 
@@ -40,6 +42,8 @@ pub enum Step {
         heir: Member,
     },
     DropReplicas,
+    /// With what to say of them.
+    Keepers(Vec<Keeper>, Vec<String>),
     Migrate(Move),
 }
 

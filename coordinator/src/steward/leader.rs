@@ -186,7 +186,10 @@ impl Leader {
         let has_stray = self.migration.is_none() && cohorts.iter().any(is_moving);
         let must_renew = self.stray.has_run(STRAY_TIME, has_stray, view)
             || self.failed_in == Some(view.ring.epoch());
-        let step = rescue.or(must_renew.then_some(Step::Renew)).or_else(|| {
+        // A bucket is out of service until its keeper is right, which is worth a migration.
+        let keepers =
+            || placement::next_keepers(view, cohorts).map(|(all, news)| Step::Keepers(all, news));
+        let step = rescue.or_else(keepers).or(must_renew.then_some(Step::Renew)).or_else(|| {
             (self.migration.is_none() && !has_stray).then(|| placement::next_step(view, cohorts))?
         });
 
@@ -247,6 +250,9 @@ impl Leader {
             Step::DropReplicas => {
                 let text = "dropped every replica".to_owned();
                 (base.with_replica(&[SlotRange::ALL], None), news("renewal", false, text))
+            }
+            Step::Keepers(keepers, told) => {
+                (base.with_keepers(keepers), news("keeper", false, told.join("; ")))
             }
             Step::Migrate(_) if view.now < self.migrate_after => return None,
             Step::Migrate(plan) => {

@@ -164,7 +164,7 @@ async fn later_commands_in_a_pipeline_see_what_an_earlier_read_fetched() {
 
 #[tokio::test]
 async fn each_key_space_is_filled_apart_and_named_in_the_url() {
-    let (cluster, mut calls) = start().await;
+    let (mut cluster, mut calls) = start().await;
     let terms = |name: &str| TenantTerms {
         name: name.into(),
         key_space: "pages".into(),

@@ -2,8 +2,10 @@
 
 use serde_json::{Value, json};
 
-use super::{Between, CAPACITY, Check, Pattern, at_most_chars, pool_checks, positive, seconds};
-use crate::{Bucket, ChunkPolicy, Edge, Erasure, Origin, Span};
+use super::{
+    Between, CAPACITY, Check, Pattern, TTL, at_most_chars, pool_checks, positive, seconds,
+};
+use crate::{Bucket, ChunkPolicy, Edge, Erasure, Origin, Size, Span};
 
 pub const MAX_BUCKETS: usize = 16;
 pub const MAX_ORIGINS: usize = 64;
@@ -12,6 +14,9 @@ pub const MAX_DATA: i32 = 32;
 pub const MAX_PARITY: i32 = 16;
 
 pub const PERIOD: Between<Span> = Between(seconds(1), seconds(8760 * 3600));
+pub const FLUSH_AFTER: Between<Span> = Between(seconds(0), seconds(24 * 3600));
+pub const DISK: Between<Size> = Between(Size(1 << 20), Size(64 << 40));
+pub const PAGE_POOL: Between<Size> = Between(Size(16 << 20), Size(64 << 30));
 
 pub const BUCKET: Pattern = Pattern {
     regex: "^[a-z0-9][-.a-z0-9]{1,61}[a-z0-9]$",
@@ -32,14 +37,31 @@ pub const SECRET: Pattern = Pattern {
     regex: "^([a-z0-9]([-.a-z0-9]*[a-z0-9])?)?$",
     message: "must be the name of a Secret: lower-case letters, digits, hyphens and dots",
 };
-const ENOUGH_ORIGINS: &str = "must have at least erasure.data + erasure.parity entries";
+pub const CLASS: Pattern = Pattern { message: "must be the name of a StorageClass", ..SECRET };
+const IS_PLAIN: &str = "!has(self.erasure) && size(self.origins) == 1";
+const ONLY_PLAIN: &str = "applies only to a bucket with one origin and no erasure";
+const ENOUGH_ORIGINS: &str =
+    "must have one entry and no erasure, or at least erasure.data + erasure.parity entries";
 const HALF_LIFE_APPLIES: &str = "applies only to the policies Aca and Acr";
 
 pub fn enough_origins_cel() -> Value {
     let Erasure { data, parity, .. } = Erasure::default();
     let needed =
         format!("has(self.erasure) ? self.erasure.data + self.erasure.parity : {}", data + parity);
-    json!({"rule": format!("size(self.origins) >= ({needed})"), "fieldPath": ".origins", "message": ENOUGH_ORIGINS})
+    json!({"rule": format!("{IS_PLAIN} || size(self.origins) >= ({needed})"), "fieldPath": ".origins", "message": ENOUGH_ORIGINS})
+}
+
+pub fn only_plain_cel(field: &str) -> Value {
+    json!({"rule": format!("!has(self.{field}) || {IS_PLAIN}"), "fieldPath": format!(".{field}"), "message": ONLY_PLAIN})
+}
+
+impl Edge {
+    /// What is wrong with `cohorts.disk.size`. The sum costs too much for a rule on the API server.
+    pub fn disk_problem(&self) -> Option<String> {
+        let (size, dirty) = (self.disk()?.size, Size(self.dirty_bytes()));
+        let reason = "must be at least 1.25 times the sum of every writeBack.maxDirty and three times every volumes.cache";
+        (dirty.0 > size.0 / 5 * 4).then(|| format!("{reason} ({dirty}), not {size}"))
+    }
 }
 
 pub fn half_life_applies_cel() -> Value {
@@ -79,7 +101,10 @@ fn named<const N: usize>(checks: [(&str, Option<String>); N]) -> Vec<Check> {
 }
 
 pub(super) fn checks(edge: &Edge) -> Vec<Check> {
+    let disk = edge.cohorts.disk.clone().unwrap_or_default();
     let own = named([
+        ("edge.cohorts.disk.size", DISK.check(disk.size)),
+        ("edge.cohorts.disk.storageClassName", text(&disk.storage_class_name, &CLASS)),
         ("edge.cohorts.capacity", CAPACITY.check(edge.cohorts.capacity)),
         ("edge.buckets", at_most(edge.buckets.len(), MAX_BUCKETS)),
         ("edge.keepIdle", PERIOD.check(edge.keep_idle)),
@@ -87,16 +112,26 @@ pub(super) fn checks(edge: &Edge) -> Vec<Check> {
         ("edge.abandonAfter", PERIOD.check(edge.abandon_after)),
     ]);
     let buckets = each("edge.buckets", &edge.buckets, |bucket| &bucket.name, bucket_checks);
-    [pool_checks("edge.cohorts", edge.cohorts.min, edge.cohorts.max), own, buckets].concat()
+    let room = named([("edge.cohorts.disk.size", edge.disk_problem())]);
+    [pool_checks("edge.cohorts", edge.cohorts.min, edge.cohorts.max), own, buckets, room].concat()
 }
 
 fn bucket_checks(bucket: &Bucket) -> Vec<Check> {
     let Erasure { data, parity, policy, half_life } = bucket.erasure.unwrap_or_default();
     let (count, has_no_half_life) =
         (bucket.origins.len(), matches!(policy, ChunkPolicy::Lru | ChunkPolicy::Lfu));
-    let too_few = (count as i64) < i64::from(data) + i64::from(parity);
+    let only_plain =
+        |is_given: bool| (is_given && !bucket.is_plain()).then(|| ONLY_PLAIN.to_owned());
+    let limits = bucket.write_back.unwrap_or_default();
+    let too_few = !bucket.is_plain() && (count as i64) < i64::from(data) + i64::from(parity);
     let own = named([
         ("name", BUCKET.check(&bucket.name)),
+        ("writeBack.flushAfter", FLUSH_AFTER.check(limits.flush_after)),
+        ("writeBack.maxDirty", DISK.check(limits.max_dirty)),
+        ("revalidateAfter", bucket.revalidate_after.and_then(|span| TTL.check(span))),
+        ("revalidateAfter", only_plain(bucket.revalidate_after.is_some())),
+        ("volumes", only_plain(bucket.volumes.is_some())),
+        ("volumes.cache", PAGE_POOL.check(bucket.volumes.unwrap_or_default().cache)),
         ("erasure.data", Between(1, MAX_DATA).check(data)),
         ("erasure.parity", Between(1, MAX_PARITY).check(parity)),
         ("erasure.halfLife", half_life.and_then(positive)),

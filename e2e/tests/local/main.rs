@@ -2,6 +2,7 @@
 
 mod clients;
 mod differential;
+mod existing;
 mod faults;
 mod memory;
 mod objects;
@@ -11,6 +12,7 @@ mod security;
 mod simulators;
 mod tenants;
 mod traces;
+mod volumes;
 
 use tidecache_e2e::Dev;
 

@@ -9,7 +9,7 @@ use serde_json::{Value, json};
 use tidecache_e2e::{Run, cohorts, repository, total};
 
 /// The text of a public trace from the folder in `TIDECACHE_TRACES`. They are not ours to ship.
-fn trace(name: &str) -> Option<String> {
+pub fn trace(name: &str) -> Option<String> {
     let folder =
         std::env::var_os("TIDECACHE_TRACES").map_or(repository("../shared/traces"), PathBuf::from);
     let path = folder.join(format!("{name}.xz"));

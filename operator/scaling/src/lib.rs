@@ -6,11 +6,13 @@ mod action;
 mod forecast;
 mod policy;
 mod pressure;
+mod roll;
 mod threshold;
 
 pub use action::{Action, Reason};
-pub use policy::{Launched, Policy};
+pub use policy::Policy;
 pub use pressure::Pressure;
+pub use roll::Launched;
 pub use threshold::{Load, threshold};
 use tidecache_api::v1::Pool;
 use tidecache_crds::{CacheClusterSpec, PoolSpec};

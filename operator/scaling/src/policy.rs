@@ -1,45 +1,24 @@
 //! Decides which cohorts to launch, drain and remove.
 
-use std::{
-    collections::{BTreeMap, VecDeque},
-    time::Duration,
-};
+use std::{collections::VecDeque, time::Duration};
 
-use tidecache_api::v1::{ClusterStatus, CohortState, CohortStatus};
+use tidecache_api::v1::{ClusterStatus, CohortStatus};
 use tidecache_crds::PoolSpec;
 
-use crate::{Action, Load, Pressure, Reason, forecast::Forecast};
+use crate::{Action, Launched, Load, Pressure, Reason, forecast::Forecast, roll::Roll};
 
 /// Scale in only if the cohorts that remain would average no more than this share of their
 /// limits. The gap up to 1 is what stops flapping.
 const SCALE_IN_PRESSURE: f64 = 0.7;
-/// A cohort that has lost its ranges and not come back for this long is replaced.
-const LOST_AFTER: Duration = Duration::from_secs(15);
-/// A cohort that does not start is kept for at least this long, though the load no longer needs it.
-const STUCK_AFTER: Duration = Duration::from_secs(180);
-
-/// A cohort that has been launched and not removed.
-#[derive(Debug, Clone, Default, PartialEq, Eq)]
-pub struct Launched {
-    pub name: String,
-    pub ready: bool,
-    pub draining: bool,
-    /// It was started from another spec or image than today's.
-    pub outdated: bool,
-}
 
 /// The scaling policy of one pool.
 #[derive(Debug, Default)]
 pub struct Policy {
     /// When each number of cohorts was last needed. Later entries have smaller numbers.
     needed: VecDeque<(Duration, usize)>,
-    /// When each cohort that has ever been ready was last seen so.
-    seen_at: BTreeMap<String, Duration>,
-    /// When each cohort that has never been ready was first seen.
-    starting_since: BTreeMap<String, Duration>,
-    /// How many cohorts the last decision kept, and the `min` that it went by.
+    roll: Roll,
+    /// How many cohorts the last decision kept.
     size: usize,
-    min: usize,
     forecast: Forecast,
 }
 
@@ -56,59 +35,26 @@ impl Policy {
         if spec.max == 0 {
             // Nobody would take their ranges, so they do not drain.
             *self = Self::default();
-            return launched.iter().map(|cohort| Action::Remove(cohort.name.clone())).collect();
+            let done = launched
+                .iter()
+                .filter(|cohort| status.is_some_and(|status| !status.is_keeper(&cohort.name)));
+            return done.map(|cohort| Action::Remove(cohort.name.clone())).collect();
         }
-        let all = status.iter().flat_map(|status| &status.cohorts);
-        let by_name: BTreeMap<_, _> = all.map(|cohort| (&cohort.name, cohort)).collect();
-        let reported = |cohort: &Launched| by_name.get(&cohort.name).copied();
-        let mut seen_before = std::mem::take(&mut self.seen_at);
-        let (mut actions, mut kept, mut is_draining) = (Vec::new(), Vec::new(), false);
-        for cohort in launched {
-            let idle_as = reported(cohort).filter(|c| !c.is_member()).map(CohortStatus::state);
-            // While no coordinator answers, or none can reach any cohort, nothing says that it is lost.
-            let is_missing =
-                idle_as == Some(CohortState::Starting) && status.is_some_and(|status| status.ready);
-            let seen_at = match seen_before.remove(&cohort.name) {
-                earlier if is_missing => earlier,
-                earlier => (earlier.is_some()
-                    || reported(cohort).is_some_and(CohortStatus::is_member))
-                .then_some(now),
-            };
-            self.seen_at.extend(seen_at.map(|at| (cohort.name.clone(), at)));
-            match idle_as {
-                _ if seen_at.is_some_and(|at| now >= at + LOST_AFTER) => {
-                    actions.push(Action::Remove(cohort.name.clone()))
-                }
-                Some(CohortState::Draining) if cohort.draining => {
-                    actions.push(Action::Remove(cohort.name.clone()))
-                }
-                Some(CohortState::Starting) if cohort.outdated && !cohort.ready => {
-                    actions.push(Action::Remove(cohort.name.clone()));
-                }
-                _ if cohort.draining => is_draining = true,
-                _ => kept.push(cohort),
-            }
-        }
-        let serving: Vec<_> = kept
-            .iter()
-            .filter_map(|c| reported(c))
-            .filter(|c| c.state() == CohortState::Serving)
-            .collect();
-
+        let mut count = self.roll.call(launched, status, now);
+        let (serving, is_draining) = (std::mem::take(&mut count.serving), count.is_draining);
         status.inspect(|status| self.forecast.observe(status, now));
         let outlook = (spec.scaling.policy == tidecache_crds::Policy::Forecast)
             .then(|| self.forecast.outlook(&serving, &spec.scaling));
-        let lost = self.size.min(spec.max).saturating_sub(kept.len());
-        let wanted = outlook.as_ref().map_or_else(
-            || serving.len() + launches(spec, &serving, serving.len()).len(),
-            |outlook| outlook.wanted,
-        );
+        let (lost, pressed) =
+            (self.size.min(spec.max).saturating_sub(count.kept.len()), pressed(spec, &serving));
+        let wanted =
+            outlook.as_ref().map_or(serving.len() + pressed.len(), |outlook| outlook.wanted);
         // A draining cohort may be waiting for one that is starting.
         let wanted = if is_draining { spec.max } else { wanted.max(spec.min).min(spec.max) };
-        let is_idle = |cohort: &Launched| reported(cohort).is_some_and(|c| !c.is_member());
-        let surplus = self.take_surplus(spec, &mut kept, wanted, is_idle, now);
-        actions.extend(surplus.into_iter().map(Action::Remove));
-        (self.size, self.min) = (kept.len(), spec.min);
+        self.roll.remove_surplus(spec, &mut count, wanted, now);
+        let (kept, mut actions) =
+            (count.kept, Vec::from_iter(count.removed.into_iter().map(Action::Remove)));
+        self.size = kept.len();
 
         let launches = match &outlook {
             _ if kept.len() < spec.min => vec![Reason::BelowMin; spec.min - kept.len()],
@@ -119,7 +65,12 @@ impl Policy {
                 let reason = Reason::Forecast { cohorts: outlook.wanted, within: outlook.horizon };
                 vec![reason; outlook.wanted.min(spec.max).saturating_sub(kept.len())]
             }
-            None => launches(spec, &serving, kept.len()),
+            // Cohorts that are on their way will relieve the most pressed.
+            None => pressed
+                .into_iter()
+                .skip(kept.len() - serving.len())
+                .take(spec.max.saturating_sub(kept.len()))
+                .collect(),
         };
         let status = status
             .filter(|status| status.ready && launches.is_empty() && serving.len() == kept.len());
@@ -138,8 +89,11 @@ impl Policy {
         let needed =
             outlook.map_or_else(|| needed(spec, &serving, &load), |o| o.needed.max(spec.min));
         self.note_need(needed.min(kept.len()), now);
-        let emptiest =
-            serving.iter().rev().min_by_key(|cohort| cohort.entry_bytes).filter(|_| !is_draining);
+        let emptiest = serving
+            .iter()
+            .rev()
+            .min_by_key(|cohort| (status.is_keeper(&cohort.name), cohort.entry_bytes))
+            .filter(|_| !is_draining);
         let Some(emptiest) = emptiest.map(|cohort| cohort.name.clone()) else { return actions };
 
         if kept.len() > spec.max {
@@ -161,30 +115,6 @@ impl Policy {
         actions
     }
 
-    /// Takes out the cohorts beyond `wanted` that have not started: at once if the spec has shrunk,
-    /// and otherwise when they seem stuck.
-    fn take_surplus(
-        &mut self,
-        spec: &PoolSpec,
-        kept: &mut Vec<&Launched>,
-        wanted: usize,
-        is_idle: impl Fn(&Launched) -> bool,
-        now: Duration,
-    ) -> Vec<String> {
-        let since = |cohort: &&Launched| {
-            (cohort.name.clone(), self.starting_since.get(&cohort.name).copied().unwrap_or(now))
-        };
-        self.starting_since = kept.iter().filter(|c| !c.ready && is_idle(c)).map(since).collect();
-        let has_shrunk = spec.min < self.min || kept.len() > spec.max;
-        let patience = STUCK_AFTER.max(spec.scaling.scale_in_after.0);
-        let due =
-            self.starting_since.iter().rev().filter(|(_, at)| has_shrunk || now >= **at + patience);
-        let surplus: Vec<_> =
-            due.take(kept.len().saturating_sub(wanted)).map(|(name, _)| name.clone()).collect();
-        kept.retain(|cohort| !surplus.contains(&cohort.name));
-        surplus
-    }
-
     fn note_need(&mut self, cohorts: usize, now: Duration) {
         self.needed.retain(|&(_, earlier)| earlier > cohorts);
         self.needed.push_back((now, cohorts));
@@ -195,16 +125,13 @@ impl Policy {
     }
 }
 
-/// One launch for each pressed cohort that no launch is already on its way to relieve.
-fn launches(spec: &PoolSpec, serving: &[&CohortStatus], kept: usize) -> Vec<Reason> {
+/// Why each pressed cohort calls for another, from the most pressed.
+fn pressed(spec: &PoolSpec, serving: &[&CohortStatus]) -> Vec<Reason> {
     let settled = serving.iter().filter(|cohort| cohort.settled);
     let mut pressed: Vec<_> =
         settled.map(|cohort| (Pressure::of(cohort, &spec.scaling), cohort)).collect();
     pressed.retain(|(pressure, _)| pressure.max() > 1.0);
-    // Cohorts that are on their way will relieve the most pressed.
     pressed.sort_by(|a, b| b.0.max().total_cmp(&a.0.max()));
-    let unrelieved =
-        pressed.into_iter().skip(kept - serving.len()).take(spec.max.saturating_sub(kept));
     let reason = |(pressure, status): (Pressure, &&CohortStatus)| {
         let CohortStatus { used_bytes, threshold_bytes, requests_per_second, .. } = **status;
         match pressure.bytes >= pressure.rate {
@@ -212,7 +139,7 @@ fn launches(spec: &PoolSpec, serving: &[&CohortStatus], kept: usize) -> Vec<Reas
             false => Reason::Rate { cohort: status.name.clone(), requests_per_second },
         }
     };
-    unrelieved.map(reason).collect()
+    pressed.into_iter().map(reason).collect()
 }
 
 /// The fewest cohorts that the load fits in with a margin, and in every number above that too.

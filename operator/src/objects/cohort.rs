@@ -3,11 +3,14 @@
 use k8s_openapi::api::core::v1::{Pod, Service};
 use kube::ResourceExt;
 use serde_json::{Value, json};
-use tidecache_api::{limits::MAX_VALUE_BYTES, names, ports, v1::Pool};
+use tidecache_api::{limits::MAX_VALUE_BYTES, ports, v1::Pool};
 use tidecache_crds::{Opaque, Size};
 use tidecache_scaling::spec_of;
 
-use super::{CLIENT_PORTS, Objects, Role, container_ports, listen_flags, service_ports};
+use super::{
+    CLIENT_PORTS, Objects, Role, container_ports, edge::DISK_ANNOTATION, listen_flags,
+    service_ports,
+};
 
 /// Annotation: a digest of the pod spec that the cohort was created with.
 pub const TEMPLATE_ANNOTATION: &str = "tidecache.dev/template";
@@ -30,9 +33,12 @@ pub fn memory_limit_bytes(capacity_bytes: u64) -> u64 {
 }
 
 impl Objects<'_> {
-    pub fn cohort_pod(self, pool: Pool, ordinal: usize) -> Pod {
-        let name = names::cohort(&self.name(), pool, ordinal);
-        let mut pod: Pod = self.object(name, Role::Cohort(pool), self.cohort_body(pool));
+    pub fn cohort_pod(self, pool: Pool, name: &str, has_claim: bool) -> Pod {
+        let mut body = self.cohort_body(pool);
+        if has_claim {
+            super::edge::mount_claim(&mut body["spec"], name);
+        }
+        let mut pod: Pod = self.object(name.to_owned(), Role::Cohort(pool), body);
         pod.annotations_mut().insert(TEMPLATE_ANNOTATION.to_owned(), self.cohort_template(pool));
         pod
     }
@@ -46,7 +52,11 @@ impl Objects<'_> {
 
     fn cohort_body(self, pool: Pool) -> Value {
         let spec = if pool == Pool::Keys { self.key_spec() } else { self.edge_spec() };
-        json!({"metadata": self.pod_metadata(Role::Cohort(pool)), "spec": spec})
+        let mut metadata = self.pod_metadata(Role::Cohort(pool));
+        if let Some(disk) = self.disk_label().filter(|_| pool == Pool::Edge) {
+            metadata["annotations"][DISK_ANNOTATION] = disk.into();
+        }
+        json!({"metadata": metadata, "spec": spec})
     }
 
     fn key_spec(self) -> Value {
@@ -70,7 +80,7 @@ impl Objects<'_> {
         pool: Pool,
         flags: impl Iterator<Item = String>,
         ports: &[(&str, u16)],
-        limit_bytes: fn(u64) -> u64,
+        limit_bytes: impl Fn(u64) -> u64,
         resources: &Opaque,
     ) -> Value {
         let capacity_bytes = spec_of(pool, &self.cluster.spec).capacity_bytes;

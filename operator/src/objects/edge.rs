@@ -1,13 +1,21 @@
-//! What is particular to edge cohorts' pods, and their Service.
+//! What is particular to edge cohorts' pods, their claims and their Service.
 
-use k8s_openapi::api::core::v1::Service;
+use k8s_openapi::api::core::v1::{PersistentVolumeClaim, Service};
 use kube::ResourceExt;
 use serde_json::{Value, json};
-use tidecache_api::{ports, v1::Pool};
+use tidecache_api::{labels, ports, v1::Pool};
 
-use super::{Objects, Role, guards::SECRETS_FOLDER, service_ports};
+use super::{Objects, Role, USER, guards::SECRETS_FOLDER, service_ports};
 
-const CLIENT_PORTS: &[(&str, u16)] = &[("s3", ports::S3), ("grpc", ports::GRPC)];
+/// On a claim, and on a resource that has any.
+pub const FINALIZER: &str = "tidecache.dev/dirty-data";
+/// On a claim and its pod: the size and class that the spec asked for.
+pub const DISK_ANNOTATION: &str = "tidecache.dev/disk";
+const DISK_FOLDER: &str = "/disk";
+const CLIENT_PORTS: &[(&str, u16)] =
+    &[("s3", ports::S3), ("grpc", ports::GRPC), ("nbd", ports::NBD)];
+/// Blocks on their way to and from the disk, and volumes' objects on their way to the origin.
+const DISK_BYTES: u64 = 192 << 20;
 /// The program, its connections, and the stripes on their way in and out.
 const PROCESS_BYTES: u64 = 640 << 20;
 /// For handing over its ranges, and then finishing the transfers in progress.
@@ -18,7 +26,56 @@ pub fn edge_memory_limit_bytes(capacity_bytes: u64) -> u64 {
     (capacity_bytes + capacity_bytes / 4 + PROCESS_BYTES).next_multiple_of(1 << 20)
 }
 
+pub(super) fn mount_claim(pod: &mut Value, name: &str) {
+    let push = |list: &mut Value, entry: Value| list.as_array_mut().map(|list| list.push(entry));
+    push(
+        &mut pod["volumes"],
+        json!({"name": "disk", "persistentVolumeClaim": {"claimName": name}}),
+    );
+    push(
+        &mut pod["containers"][0]["volumeMounts"],
+        json!({"name": "disk", "mountPath": DISK_FOLDER}),
+    );
+    push(&mut pod["containers"][0]["args"], format!("--disk={DISK_FOLDER}").into());
+    pod["securityContext"]["fsGroup"] = USER.into();
+    pod["securityContext"]["fsGroupChangePolicy"] = "OnRootMismatch".into();
+}
+
 impl Objects<'_> {
+    pub(super) fn disk_label(self) -> Option<String> {
+        self.cluster
+            .spec
+            .edge
+            .disk()
+            .map(|disk| format!("{} {}", disk.size, disk.storage_class_name).trim().to_owned())
+    }
+
+    /// `None` if edge cohorts are to have no disk.
+    pub fn claim(self, name: &str) -> Option<PersistentVolumeClaim> {
+        let disk = self.cluster.spec.edge.disk()?;
+        let body = json!({
+            "metadata": {"annotations": {DISK_ANNOTATION: self.disk_label()}, "finalizers": [FINALIZER]},
+            "spec": {
+                "accessModes": ["ReadWriteOnce"],
+                "resources": {"requests": {"storage": disk.size}},
+                "storageClassName": Some(disk.storage_class_name).filter(|class| !class.is_empty()),
+            },
+        });
+        let mut claim: PersistentVolumeClaim =
+            self.object(name.to_owned(), Role::Cohort(Pool::Edge), body);
+        claim.metadata.owner_references = None;
+        Some(claim)
+    }
+
+    /// Whether a claim is what today's spec asks for.
+    pub fn is_current(self, claim: &PersistentVolumeClaim) -> bool {
+        claim.annotations().get(DISK_ANNOTATION) == self.disk_label().as_ref()
+    }
+
+    pub fn claim_selector(self) -> String {
+        format!("{}={},{}={}", labels::CLUSTER, self.name(), labels::ROLE, Pool::Edge.role())
+    }
+
     pub(super) fn edge_spec(self) -> Value {
         let edge = &self.cluster.spec.edge;
         let flags = edge.flags().into_iter().chain([format!("--secrets={SECRETS_FOLDER}")]);
@@ -27,7 +84,10 @@ impl Objects<'_> {
             Pool::Edge,
             flags,
             &ports,
-            edge_memory_limit_bytes,
+            |capacity| {
+                edge_memory_limit_bytes(capacity + edge.page_bytes())
+                    + edge.disk().map_or(0, |_| DISK_BYTES)
+            },
             &edge.cohorts.resources,
         );
         self.mount_secrets(&mut spec, edge.secrets());
@@ -41,7 +101,10 @@ impl Objects<'_> {
 
     pub fn edge_service(self) -> Service {
         let role = Role::Cohort(Pool::Edge);
-        let spec = json!({"selector": self.selector(role), "ports": service_ports(CLIENT_PORTS)});
+        // The cohort that a client reaches is its near layer.
+        let nearest =
+            if self.operator.kubernetes_minor >= 34 { "PreferSameNode" } else { "PreferClose" };
+        let spec = json!({"selector": self.selector(role), "ports": service_ports(CLIENT_PORTS), "trafficDistribution": nearest});
         self.object(self.edge_service_name(), role, json!({"spec": spec}))
     }
 

@@ -105,8 +105,12 @@ impl Objects<'_> {
         // The admin port shows every tenant's figures.
         let admin = self.cluster.spec.tenants.is_empty().then_some(ports::ADMIN);
         // A tenant's own port has no password, so only a policy of the user's may open it.
-        let client_ports: Vec<_> =
-            CLIENT_PORTS.iter().map(|(_, port)| *port).chain([ports::S3]).chain(admin).collect();
+        let client_ports: Vec<_> = CLIENT_PORTS
+            .iter()
+            .map(|(_, port)| *port)
+            .chain([ports::S3, ports::NBD])
+            .chain(admin)
+            .collect();
         let mut ingress = vec![
             json!({"from": [{"podSelector": own}, operator], "ports": ports(&[ports::CONTROL, ports::HOP])}),
             json!({"from": clients, "ports": ports(&client_ports)}),

@@ -14,7 +14,7 @@ use tidecache_crds::{CacheCluster, LogFormat, Opaque, pods};
 
 pub use self::{
     cohort::{TEMPLATE_ANNOTATION, memory_limit_bytes},
-    edge::edge_memory_limit_bytes,
+    edge::{FINALIZER, edge_memory_limit_bytes},
 };
 
 /// The user that the image runs as.
@@ -27,6 +27,8 @@ pub struct Installation {
     /// What cohorts and coordinators run, unless their spec names another.
     pub image: String,
     pub pull_policy: String,
+    /// 34 for Kubernetes 1.34.
+    pub kubernetes_minor: u32,
 }
 
 /// Builds one cluster's objects.
@@ -185,6 +187,7 @@ pub mod tests {
             namespace: "system".into(),
             image: "tidecache:test".into(),
             pull_policy: "Never".into(),
+            kubernetes_minor: 35,
         }
     }
 
@@ -195,8 +198,8 @@ pub mod tests {
             objects.network_policy().metadata,
             objects.budget(Role::Coordinator, 2).metadata,
             objects.secret("s".into(), Default::default()).metadata,
-            objects.cohort_pod(Pool::Keys, 0).metadata,
-            objects.cohort_pod(Pool::Edge, 0).metadata,
+            objects.cohort_pod(Pool::Keys, "c", false).metadata,
+            objects.cohort_pod(Pool::Edge, "c", false).metadata,
             objects.edge_service().metadata,
             objects.cohort_service().metadata,
             objects.deployment().metadata,
@@ -241,9 +244,11 @@ pub mod tests {
             r#"{"image": "other:1", "cohorts": {"resources": {"limits": {"cpu": "2"}}},
             "pods": {"labels": {"team": "a", "tidecache.dev/role": "x"}, "tolerations": [{"key": "k"}]}}"#,
         );
-        let pod = json!(
-            Objects { cluster: &cluster, operator: &installation() }.cohort_pod(Pool::Keys, 0)
-        );
+        let pod = json!(Objects { cluster: &cluster, operator: &installation() }.cohort_pod(
+            Pool::Keys,
+            "c",
+            false
+        ));
         let (labels, container) = (&pod["metadata"]["labels"], &pod["spec"]["containers"][0]);
         assert_eq!(
             [&labels["team"], &labels[labels::ROLE], &container["image"]],

@@ -41,6 +41,9 @@ impl Objects<'_> {
         check::<Affinity>("pods.affinity", &spec.pods.affinity)?;
         check::<Vec<Toleration>>("pods.tolerations", &spec.pods.tolerations)?;
         check::<Vec<LocalObjectReference>>("pods.imagePullSecrets", &spec.pods.image_pull_secrets)?;
+        spec.edge
+            .disk_problem()
+            .map_or(Ok(()), |reason| Err(format!("spec.edge.cohorts.disk.size {reason}")))?;
         let policy = &spec.security.network_policy;
         check::<Vec<NetworkPolicyPeer>>("security.networkPolicy.clients", &policy.clients)?;
         check::<Vec<NetworkPolicyPeer>>("security.networkPolicy.monitors", &policy.monitors)

@@ -30,7 +30,7 @@ codes! {
         MalformedXML, MetadataTooLarge, RequestTimeout, XAmzContentSHA256Mismatch;
     403: AccessDenied, InvalidAccessKeyId, RequestTimeTooSkewed, SignatureDoesNotMatch;
     404: NoSuchBucket, NoSuchKey, NoSuchUpload;
-    409: BucketAlreadyOwnedByYou;
+    409: BucketAlreadyOwnedByYou, OperationAborted;
     411: MissingContentLength;
     412: PreconditionFailed;
     416: InvalidRange;

@@ -20,9 +20,9 @@ pub use self::{
     checksum::{Algorithm, Digests, Hasher},
     conditions::{Conditions, Span, Verdict},
     error::{Code, Error},
-    metadata::{check_metadata, metadata_of, overrides_of},
+    metadata::{check_metadata, is_stored, metadata_of, overrides_of},
     operation::{ListStyle, Operation, check_version},
     payload::Payload,
-    request::{Request, check_key, escape_path},
-    signature::{ChunkVerifier, KeyPair, authenticate},
+    request::{Request, check_key, escape_parameter, escape_path},
+    signature::{ChunkVerifier, KeyPair, Signer, authenticate},
 };

@@ -18,7 +18,8 @@ const STANDARD: [&str; 6] = [
 const MAX_USER_BYTES: usize = 2048;
 const MAX_BYTES: usize = 8192;
 
-fn is_stored(name: &str) -> bool {
+/// Whether a header, in lower case, is kept with its object.
+pub fn is_stored(name: &str) -> bool {
     STANDARD.contains(&name) || name.starts_with(USER_PREFIX)
 }
 

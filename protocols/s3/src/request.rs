@@ -10,8 +10,7 @@ use crate::{Code, Error};
 const MAX_KEY_BYTES: usize = 1024;
 
 /// All but the unreserved characters of RFC 3986.
-pub(crate) const RESERVED: &AsciiSet =
-    &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
+const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
 const RESERVED_IN_PATH: &AsciiSet = &RESERVED.remove(b'/');
 
 pub struct Request {
@@ -39,6 +38,11 @@ pub fn escape_path(text: &str) -> String {
     utf8_percent_encode(text, RESERVED_IN_PATH).to_string()
 }
 
+/// A name or value as it stands in a query.
+pub fn escape_parameter(text: &str) -> String {
+    utf8_percent_encode(text, RESERVED).to_string()
+}
+
 pub(crate) fn unescape(text: &str) -> Result<String, Error> {
     let decoded = percent_decode_str(text).decode_utf8();
     decoded.map(String::from).map_err(|_| Code::InvalidURI.because("the URL is not UTF-8"))
@@ -55,15 +59,20 @@ pub(crate) fn split_path(path: &str) -> Result<(String, String), Error> {
 }
 
 impl Request {
-    pub fn new(Parts { method, uri, headers, .. }: Parts) -> Result<Self, Error> {
-        let (bucket, key) = split_path(uri.path())?;
+    pub fn new(head: Parts) -> Result<Self, Error> {
+        let (bucket, key) = split_path(head.uri.path())?;
+        Ok(Self { bucket, key, ..Self::unnamed(head)? })
+    }
+
+    /// With no bucket or key, whatever its path.
+    pub(crate) fn unnamed(Parts { method, uri, headers, .. }: Parts) -> Result<Self, Error> {
         let pairs = uri.query().unwrap_or_default().split('&').filter(|pair| !pair.is_empty());
         let query = pairs.map(|pair| {
             let (name, value) = pair.split_once('=').unwrap_or((pair, ""));
             Ok((unescape(name)?, unescape(&value.replace('+', " "))?))
         });
         let query = query.collect::<Result<_, Error>>()?;
-        Ok(Self { method, uri, headers, bucket, key, query })
+        Ok(Self { method, uri, headers, bucket: String::new(), key: String::new(), query })
     }
 
     pub fn parameter(&self, name: &str) -> Option<&str> {

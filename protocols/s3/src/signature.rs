@@ -6,14 +6,13 @@ use aws_lc_rs::{
     digest::{self, SHA256},
     hmac,
 };
-use percent_encoding::utf8_percent_encode;
+use http::{HeaderValue, request::Parts};
 
-use crate::{
-    Code, Error, Request, escape_path,
-    request::{RESERVED, unescape},
-};
+use crate::{Code, Error, Request, escape_parameter, escape_path, request::unescape};
 
 const ALGORITHM: &str = "AWS4-HMAC-SHA256";
+const TIME_FORMAT: &str = "%Y%m%dT%H%M%SZ";
+const UNSIGNED: &str = "UNSIGNED-PAYLOAD";
 pub const MAX_SKEW_SECONDS: i64 = 15 * 60;
 pub const MAX_EXPIRY_SECONDS: i64 = 7 * 24 * 3600;
 
@@ -81,7 +80,7 @@ pub fn authenticate(
 }
 
 fn seconds(time: &str) -> Option<i64> {
-    let time = jiff::civil::DateTime::strptime("%Y%m%dT%H%M%SZ", time).ok()?;
+    let time = jiff::civil::DateTime::strptime(TIME_FORMAT, time).ok()?;
     jiff::tz::Offset::UTC.to_timestamp(time).ok().map(jiff::Timestamp::as_second)
 }
 
@@ -158,15 +157,22 @@ impl<'a> Claim<'a> {
             time: request.parameter("X-Amz-Date")?,
             signed_headers: request.parameter("X-Amz-SignedHeaders")?,
             signature: request.parameter("X-Amz-Signature")?,
-            payload_hash: "UNSIGNED-PAYLOAD",
+            payload_hash: UNSIGNED,
         })
     }
 
-    fn canonical_request(&self, request: &Request, path: &str) -> Vec<u8> {
-        let escape = |text| utf8_percent_encode(text, RESERVED).to_string();
+    fn key(&self, secret_key: &str) -> hmac::Key {
+        let secret = hmac::Key::new(hmac::HMAC_SHA256, format!("AWS4{secret_key}").as_bytes());
+        self.scope.split('/').fold(secret, |key, part| {
+            hmac::Key::new(hmac::HMAC_SHA256, hmac::sign(&key, part.as_bytes()).as_ref())
+        })
+    }
+
+    /// Of the canonical request.
+    fn hash(&self, request: &Request, path: &str) -> String {
         let signed = request.query.iter().filter(|(name, _)| name != "X-Amz-Signature");
         let mut query: Vec<_> =
-            signed.map(|(name, value)| [name, value].map(|text| escape(text))).collect();
+            signed.map(|(name, value)| [name, value].map(|text| escape_parameter(text))).collect();
         query.sort();
         let query: Vec<_> = query.iter().map(|pair| pair.join("=")).collect();
         let mut text = format!("{}\n{path}\n{}\n", request.method, query.join("&")).into_bytes();
@@ -181,7 +187,7 @@ impl<'a> Claim<'a> {
             );
         }
         text.extend(format!("\n{}\n{}", self.signed_headers, self.payload_hash).bytes());
-        text
+        hex::encode(digest::digest(&SHA256, &text))
     }
 }
 
@@ -207,22 +213,67 @@ fn verify(request: &Request, claim: &Claim, secret_key: &str) -> Result<ChunkVer
     if let Some(name) = unsigned.next() {
         return Err(Code::AccessDenied.because(format_args!("the header {name} is not signed")));
     }
-    let secret = hmac::Key::new(hmac::HMAC_SHA256, format!("AWS4{secret_key}").as_bytes());
-    let key = claim.scope.split('/').fold(secret, |key, part| {
-        hmac::Key::new(hmac::HMAC_SHA256, hmac::sign(&key, part.as_bytes()).as_ref())
-    });
     let mut verifier = ChunkVerifier {
-        key,
+        key: claim.key(secret_key),
         context: format!("{}\n{}", claim.time, claim.scope),
         previous: String::new(),
     };
-    let mut check = |path: &str| {
-        let hash = hex::encode(digest::digest(&SHA256, &claim.canonical_request(request, path)));
-        verifier.check("", &hash, claim.signature)
-    };
+    let mut check = |path: &str| verifier.check("", &claim.hash(request, path), claim.signature);
     // A client signs the path as it sends it, which a proxy may then escape in another way.
     check(request.uri.path()).or_else(|_| check(&escape_path(&unescape(request.uri.path())?)))?;
     Ok(verifier)
+}
+
+/// The credentials with which requests to an origin are signed.
+#[derive(Clone)]
+pub struct Signer {
+    pub key_id: String,
+    pub secret_key: String,
+    pub token: Option<String>,
+}
+
+impl Signer {
+    /// Signs every header of a head that has an absolute URL. The body is left unsigned.
+    pub fn sign(&self, mut head: Parts, region: &str, now: SystemTime) -> Result<Parts, Error> {
+        let value = |text: &str| {
+            HeaderValue::try_from(text).map_err(|_| {
+                Code::InternalError.because("the origin's credentials have a control character")
+            })
+        };
+        let time =
+            jiff::Timestamp::try_from(now).unwrap_or_default().strftime(TIME_FORMAT).to_string();
+        let host = head.uri.authority().map_or("", |host| host.as_str());
+        let added = [("host", host), ("x-amz-date", &time), ("x-amz-content-sha256", UNSIGNED)];
+        for (name, text) in added
+            .into_iter()
+            .chain(self.token.as_deref().map(|token| ("x-amz-security-token", token)))
+        {
+            head.headers.insert(name, value(text)?);
+        }
+        let mut names: Vec<_> = head.headers.keys().map(|name| name.as_str()).collect();
+        names.sort_unstable();
+        let (signed_headers, scope) =
+            (&names.join(";"), &format!("{}/{region}/s3/aws4_request", &time[..8]));
+        let claim = Claim {
+            key_id: &self.key_id,
+            scope,
+            time: &time,
+            signed_headers,
+            signature: "",
+            payload_hash: UNSIGNED,
+        };
+        let text = format!(
+            "{ALGORITHM}\n{time}\n{scope}\n{}",
+            claim.hash(&Request::unnamed(head.clone())?, head.uri.path())
+        );
+        let signature = hex::encode(hmac::sign(&claim.key(&self.secret_key), text.as_bytes()));
+        let fields = format!(
+            "{ALGORITHM} Credential={}/{scope}, SignedHeaders={signed_headers}, Signature={signature}",
+            claim.key_id
+        );
+        head.headers.insert("authorization", value(&fields)?);
+        Ok(head)
+    }
 }
 
 /// Checks the signatures in a body, each of which covers the one before.

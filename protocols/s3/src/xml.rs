@@ -98,14 +98,19 @@ pub fn parsed_bytes(text_bytes: usize) -> usize {
 
 /// Reads a root, its records and their fields. Deeper nesting and a DTD are refused.
 pub fn parse(body: &[u8], root: &str) -> Result<Element, Error> {
+    parse_nested(body, root, MAX_DEPTH)
+}
+
+/// The same, with up to `depth` levels.
+pub fn parse_nested(body: &[u8], root: &str, depth: usize) -> Result<Element, Error> {
     let mut reader = Reader::from_str(str::from_utf8(body).map_err(malformed)?);
     reader.config_mut().expand_empty_elements = true;
     let (mut open, mut count) = (Vec::<Element>::new(), 0);
     loop {
         let text = match reader.read_event().map_err(malformed)? {
-            Event::Start(_) if open.len() == MAX_DEPTH || count == MAX_ELEMENTS => {
+            Event::Start(_) if open.len() == depth || count == MAX_ELEMENTS => {
                 return Err(malformed(format_args!(
-                    "the limits are {MAX_DEPTH} levels and {MAX_ELEMENTS} elements"
+                    "the limits are {depth} levels and {MAX_ELEMENTS} elements"
                 )));
             }
             Event::Start(start) => {

@@ -3,6 +3,7 @@
 mod chunks;
 mod eviction;
 mod faults;
+mod layers;
 mod parallel;
 mod scaling;
 mod sharing;
@@ -15,6 +16,8 @@ pub enum Command {
     Chunks(chunks::Args),
     /// Print each tenant's hit probabilities when they share objects, and how evictions ripple
     Sharing(sharing::Args),
+    /// Compare the adaptive split between the two block layers with fixed ones
+    Layers(layers::Args),
     /// Run coordinators and cohorts under faults, and check every read
     Faults(faults::Args),
     /// Compare scaling policies on several workloads
@@ -29,6 +32,7 @@ impl Command {
             Self::Eviction(args) => eviction::run(args),
             Self::Chunks(args) => chunks::run(args),
             Self::Sharing(args) => sharing::run(args),
+            Self::Layers(args) => layers::run(args),
             Self::Faults(args) => faults::run(args),
             Self::Scaling(args) => scaling::run(args),
             Self::Balance(args) => scaling::balance(args),

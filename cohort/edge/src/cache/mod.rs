@@ -16,7 +16,7 @@ use tokio::time::Instant;
 
 pub use self::read::Flights;
 use crate::{
-    BucketConfig,
+    Striping,
     node::{BucketId, slot_of_stripe},
 };
 
@@ -98,9 +98,9 @@ pub struct Chunks {
 }
 
 impl Chunks {
-    pub fn new(configs: &[BucketConfig], capacity_bytes: u64) -> Self {
+    pub fn new(configs: &[&Striping], capacity_bytes: u64) -> Self {
         let (mut pools, mut buckets) = (Vec::<tidecache_chunks::Config>::new(), Vec::new());
-        for &BucketConfig { policy, half_life, .. } in configs {
+        for &&Striping { policy, half_life, .. } in configs {
             let same =
                 pools.iter().position(|pool| (pool.policy, pool.half_life) == (policy, half_life));
             let pool = same.unwrap_or_else(|| {

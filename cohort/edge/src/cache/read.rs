@@ -14,9 +14,11 @@ use futures::{
 use parking_lot::Mutex;
 use tidecache_bucket::Stripe;
 use tidecache_chunks::indexes;
+use tidecache_layers::Layer;
 
 use super::{About, StripeId};
 use crate::{
+    blocks::{BlockId, place_of_chunk},
     error::{Code, Result, of_storage},
     node::{BucketId, Node},
     upkeep::Chore,
@@ -34,6 +36,13 @@ pub struct Read {
     range: Range<usize>,
     chunks: Vec<Option<Bytes>>,
     missing: u32,
+}
+
+fn id_on_disk(stripe: &Stripe, index: usize) -> BlockId {
+    BlockId {
+        place: place_of_chunk(&format!("{}/{}/{index}", stripe.piece, stripe.number)),
+        version: 0,
+    }
 }
 
 impl Node {
@@ -69,6 +78,16 @@ impl Node {
         );
     }
 
+    /// Those of the wanted chunks that the disk has.
+    async fn load_chunks(&self, stripe: &Stripe, wanted: u32) -> Vec<(usize, Bytes)> {
+        let loads = indexes(wanted).filter(|_| self.blocks.has_disk()).map(|index| async move {
+            let id = id_on_disk(stripe, index);
+            self.blocks.look(id, Layer::Home, stripe.chunk_bytes());
+            Some((index, Bytes::copy_from_slice(&self.blocks.load(id).await?)))
+        });
+        futures::future::join_all(loads).await.into_iter().flatten().collect()
+    }
+
     async fn fetch(
         self: &Arc<Self>,
         about: About,
@@ -77,17 +96,32 @@ impl Node {
     ) -> Result<Vec<(usize, Bytes)>> {
         let (store, stripe) = (self.store(about.bucket), &about.stripe);
         let _permit = self.fetching.take(stripe.coded_bytes()).await.map_err(of_storage)?;
-        let wanted: Vec<_> = indexes(wanted).collect();
-        let held = held.into_iter().enumerate().filter_map(|(index, chunk)| Some((index, chunk?)));
-        let mut fetched = store.fetch(stripe, &wanted, held).await.map_err(of_storage)?;
-        self.chunks.figures.degraded_reads.fetch_add(fetched.is_degraded.into(), Relaxed);
-        if fetched.needs_mending {
-            self.put_off(Chore::Mend { bucket: about.bucket, stripe: stripe.clone() });
-        }
-        let chunks: Vec<_> = wanted
-            .iter()
-            .filter_map(|&index| Some((index, fetched.chunks[index].take()?)))
+        let mut chunks = self.load_chunks(stripe, wanted).await;
+        let wanted: Vec<_> = indexes(wanted)
+            .filter(|index| chunks.iter().all(|(found, _)| found != index))
             .collect();
+        if !wanted.is_empty() {
+            let held =
+                held.into_iter().enumerate().filter_map(|(index, chunk)| Some((index, chunk?)));
+            let mut fetched = store
+                .fetch(stripe, &wanted, held.chain(chunks.clone()))
+                .await
+                .map_err(of_storage)?;
+            self.chunks.figures.degraded_reads.fetch_add(fetched.is_degraded.into(), Relaxed);
+            if fetched.needs_mending {
+                self.put_off(Chore::Mend { bucket: about.bucket, stripe: stripe.clone() });
+            }
+            for (index, chunk) in
+                wanted.iter().filter_map(|&index| Some((index, fetched.chunks[index].take()?)))
+            {
+                if self.blocks.has_disk() {
+                    self.blocks
+                        .keep(id_on_disk(stripe, index), Layer::Home, chunk.clone(), false)
+                        .await;
+                }
+                chunks.push((index, chunk));
+            }
+        }
         if self.owns(about.slot()) {
             let latencies_ms = store.latencies_ms(stripe);
             self.chunks.offer(about, &latencies_ms, chunks.iter().cloned(), None);
@@ -125,8 +159,8 @@ impl Read {
     async fn fetch_part(&self, node: &Node) -> Option<Bytes> {
         let About { bucket, stripe, .. } = &self.about;
         let mut cut = stripe.cut(self.range.clone());
-        let (index, range) =
-            cut.next().filter(|_| cut.next().is_none() && node.chunks.is_long_shot(&self.about))?;
+        let is_long_shot = || !node.blocks.has_disk() && node.chunks.is_long_shot(&self.about);
+        let (index, range) = cut.next().filter(|_| cut.next().is_none() && is_long_shot())?;
         node.store(*bucket).fetch_part(stripe, index, range).await
     }
 

@@ -1,9 +1,9 @@
-//! An object's bytes, stripe by stripe.
+//! An object's bytes, stripe by stripe or block by block.
 
-use std::{collections::VecDeque, ops::Range, sync::Arc};
+use std::{collections::VecDeque, ops::Range, pin::pin, sync::Arc};
 
 use bytes::Bytes;
-use futures::{StreamExt, stream::BoxStream};
+use futures::{Stream, StreamExt, stream::BoxStream};
 use tidecache_bucket::{Manifest, Permit, Stripe};
 use tokio_util::task::AbortOnDropHandle;
 
@@ -12,20 +12,27 @@ use crate::{
     node::{BucketId, Node, Owner, slot_of_stripe},
 };
 
-/// The stripes that one download may have asked for and not yet passed on.
-const STRIPES_AHEAD: usize = 4;
+/// The stripes or blocks that one download may have asked for and not yet passed on.
+const MOST_AHEAD: usize = 4;
+const PART_BYTES: usize = 1 << 20;
 
 /// Parts of at most 1 MiB. It ends with the first error.
 pub type Download = BoxStream<'static, Result<Bytes>>;
 
-enum Pending {
+pub fn in_parts(mut bytes: Bytes) -> impl Iterator<Item = Bytes> {
+    std::iter::from_fn(move || {
+        (!bytes.is_empty()).then(|| bytes.split_to(bytes.len().min(PART_BYTES)))
+    })
+}
+
+pub enum Pending {
     Cached(Vec<Bytes>),
     Coming(AbortOnDropHandle<Result<Vec<Bytes>>>),
 }
 
 /// A hit is outside the budget, and outlives its eviction, so only one may wait.
 fn has_room(ahead: &VecDeque<Pending>) -> bool {
-    ahead.len() < STRIPES_AHEAD && !ahead.iter().any(|next| matches!(next, Pending::Cached(_)))
+    ahead.len() < MOST_AHEAD && !ahead.iter().any(|next| matches!(next, Pending::Cached(_)))
 }
 
 /// Bytes that hold their stripe's share of the budget until they have been sent.
@@ -41,23 +48,19 @@ impl AsRef<[u8]> for Charged {
 }
 
 impl Node {
-    /// Returns once the first stripe is at hand, so that most failures come before any byte. The
-    /// version's chunks are kept for as long as the download lasts.
-    pub async fn download(
+    /// Takes each stripe or block from `asks` a little before its bytes are needed.
+    pub fn in_order(
         self: &Arc<Self>,
-        bucket: BucketId,
-        manifest: Arc<Manifest>,
-        range: Range<u64>,
-    ) -> Result<Download> {
-        let (node, pin) =
-            (self.clone(), self.pins.pin(manifest.pieces.iter().map(|piece| piece.id)));
-        let parts = async_stream::try_stream! {
-            let (_pin, mut cuts, mut ahead) = (pin, manifest.cut(range), VecDeque::new());
+        asks: impl Stream<Item = Result<Pending>> + Send + 'static,
+    ) -> Download {
+        let node = self.clone();
+        Box::pin(async_stream::try_stream! {
+            let (mut asks, mut ahead) = (pin!(asks.fuse()), VecDeque::new());
             loop {
                 while (ahead.is_empty() || (has_room(&ahead) && node.sending.is_half_free()))
-                    && let Some((stripe, range)) = cuts.next()
+                    && let Some(ask) = asks.next().await
                 {
-                    ahead.push_back(node.ask_for(bucket, stripe, range).await?);
+                    ahead.push_back(ask?);
                 }
                 let parts = match ahead.pop_front() {
                     Some(Pending::Cached(parts)) => parts,
@@ -68,10 +71,37 @@ impl Node {
                     yield part;
                 }
             }
-        };
-        let mut parts: Download = parts.boxed();
-        let first = parts.next().await.transpose()?;
-        Ok(futures::stream::iter(first.map(Ok)).chain(parts.fuse()).boxed())
+        })
+    }
+
+    /// Starts a fetch once the budget has room for its bytes.
+    pub async fn coming(
+        &self,
+        bytes: usize,
+        fetch: impl Future<Output = Result<Vec<Bytes>>> + Send + 'static,
+    ) -> Result<Pending> {
+        let permit = Arc::new(self.sending.take(bytes).await.map_err(of_storage)?);
+        Ok(Pending::Coming(AbortOnDropHandle::new(tokio::spawn(async move {
+            let charge = |bytes| Bytes::from_owner(Charged { bytes, _permit: permit.clone() });
+            Ok(fetch.await?.into_iter().map(charge).collect())
+        }))))
+    }
+
+    /// The version's chunks are kept for as long as the download lasts.
+    pub(super) fn download_stripes(
+        self: &Arc<Self>,
+        bucket: BucketId,
+        manifest: Arc<Manifest>,
+        range: Range<u64>,
+    ) -> Download {
+        let (node, pin) =
+            (self.clone(), self.pins.pin(manifest.pieces.iter().map(|piece| piece.id)));
+        let parts = self.in_order(async_stream::stream! {
+            for (stripe, range) in manifest.cut(range) {
+                yield node.ask_for(bucket, stripe, range).await;
+            }
+        });
+        parts.map(move |part| (part, &pin).0).boxed()
     }
 
     async fn ask_for(
@@ -88,10 +118,9 @@ impl Node {
                 read => Ok(read),
             },
         };
-        let (node, permit) =
-            (self.clone(), Arc::new(self.sending.take(chunks_bytes).await.map_err(of_storage)?));
-        Ok(Pending::Coming(AbortOnDropHandle::new(tokio::spawn(async move {
-            let parts = match source {
+        let node = self.clone();
+        self.coming(chunks_bytes, async move {
+            match source {
                 Ok(read) => read.finish(&node).await,
                 Err((peer, stripe, range)) => {
                     match node.read_there(&peer, bucket, &stripe, &range).await {
@@ -99,9 +128,8 @@ impl Node {
                         None => node.begin_read(bucket, stripe, range).finish(&node).await,
                     }
                 }
-            };
-            let charge = |bytes| Bytes::from_owner(Charged { bytes, _permit: permit.clone() });
-            Ok(parts?.into_iter().map(charge).collect())
-        }))))
+            }
+        })
+        .await
     }
 }

@@ -1,18 +1,22 @@
 //! What both front doors do with objects.
 
 mod download;
+mod front;
 mod list;
 pub mod multipart;
 mod upload;
+mod writer;
 
 use std::sync::Arc;
 
-use tidecache_bucket::{Key, Manifest, Space};
+use tidecache_bucket::Manifest;
 
 pub use self::{
-    download::Download,
-    list::{Listing, MAX_KEYS, Query},
+    download::{Download, Pending, in_parts},
+    front::{Backing, Front, Object, is_worth_repeating, name_in},
+    list::MAX_KEYS,
     upload::Upload,
+    writer::{Write, Writer, Written},
 };
 use crate::{
     error::{Code, Result},
@@ -22,18 +26,7 @@ use crate::{
 };
 
 impl Node {
-    pub fn object(&self, bucket: &str, key: String) -> Result<Name> {
-        tidecache_s3::check_key(&key)?;
-        Ok((self.bucket(bucket)?, Key { space: Space::Objects, name: key }))
-    }
-
-    pub async fn head(self: &Arc<Self>, name: &Name) -> Result<Arc<Manifest>> {
-        let missing =
-            || Code::NoSuchKey.because(format_args!("there is no object {:?}", name.1.name));
-        self.lookup(name).await?.manifest.ok_or_else(missing)
-    }
-
-    pub async fn delete(self: &Arc<Self>, name: &Name, condition: Condition) -> Result<()> {
+    async fn delete_manifest(self: &Arc<Self>, name: &Name, condition: Condition) -> Result<()> {
         self.commit(name, Manifest::tombstone(&name.1.name), condition).await.map(drop)
     }
 

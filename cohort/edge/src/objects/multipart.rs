@@ -6,8 +6,8 @@ use std::{collections::BTreeMap, sync::Arc, time::Instant};
 use futures::{StreamExt, TryStreamExt};
 use tidecache_bucket::{Check, Checksum, Id, Key, Manifest, Space};
 use tidecache_s3::{Algorithm, Digests};
+use tidecache_upstream::{Listing, Query};
 
-use super::{Listing, Query};
 use crate::{
     error::{Code, Error, Result},
     home::Condition,
@@ -93,8 +93,9 @@ impl Node {
         after: &str,
         most: usize,
     ) -> Result<(Vec<Arc<Manifest>>, Option<String>)> {
-        let query = Query { space: Space::Uploads, prefix, delimiter: "", after, most };
-        let Listing { objects, next, .. } = self.list(bucket, &query).await?;
+        let query = Query { prefix, delimiter: "", after, most };
+        let Listing { objects, next, .. } =
+            self.list_manifests(bucket, Space::Uploads, &query).await?;
         let names =
             objects.into_iter().map(|(name, ..)| (bucket, Key { space: Space::Uploads, name }));
         Ok((self.lookup_all(names.collect()).await?.into_iter().flatten().collect(), next))
@@ -128,8 +129,13 @@ impl Node {
                     );
                 }
                 let names = chosen.iter().map(|part| part_name(object.0, upload, part.number));
-                let manifest =
-                    assemble(&record, chosen, &self.lookup_all(names.collect()).await?, &expected)?;
+                let manifest = assemble(
+                    &record,
+                    etag.clone(),
+                    chosen,
+                    &self.lookup_all(names.collect()).await?,
+                    &expected,
+                )?;
                 // An abort could have removed the parts by now.
                 self.check_pins_are_seen(began.elapsed() > FIRST_DELAY / 2)?;
                 self.publish(object, manifest, expected.condition).await?
@@ -140,7 +146,7 @@ impl Node {
 
     /// Its parts go a little later, but for any that the object has taken.
     pub async fn end_upload(self: &Arc<Self>, object: &Name, upload: Id) -> Result<()> {
-        self.delete(&upload_name(object.0, upload), Condition::Always).await?;
+        self.delete_manifest(&upload_name(object.0, upload), Condition::Always).await?;
         self.put_off(Chore::Parts { object: object.clone(), upload });
         Ok(())
     }
@@ -149,6 +155,7 @@ impl Node {
 /// The object's manifest, if the parts are what the client says they are.
 fn assemble(
     record: &Manifest,
+    etag: String,
     chosen: &[Chosen],
     stored: &[Option<Arc<Manifest>>],
     expected: &Expected,
@@ -193,7 +200,7 @@ fn assemble(
         }
     }
     let manifest = Manifest {
-        etag: Digests::etag_of_parts(parts.iter().map(|part| &*part.etag)),
+        etag,
         checksum,
         pieces: parts.iter().flat_map(|part| part.pieces.clone()).collect(),
         ..record.clone()

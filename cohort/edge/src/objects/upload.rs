@@ -2,12 +2,11 @@
 
 use std::sync::Arc;
 
-use futures::{FutureExt, TryStreamExt};
+use futures::FutureExt;
 use tidecache_bucket::{Checksum, Id, Manifest, PieceWriter, StripeSink};
-use tidecache_s3::{Algorithm, Digests, Hasher};
+use tidecache_s3::Digests;
 use tokio_util::task::AbortOnDropHandle;
 
-use super::Download;
 use crate::{
     error::{Code, Result, of_storage},
     home::Condition,
@@ -19,7 +18,7 @@ use crate::{
 
 const MAX_BYTES: u64 = 5 << 40;
 
-fn checksum_of(digests: &Digests) -> Option<Checksum> {
+pub fn checksum_of(digests: &Digests) -> Option<Checksum> {
     let (algorithm, value) = digests.checksum.clone()?;
     Some(Checksum { algorithm: algorithm.name().to_owned(), composite: false, value })
 }
@@ -60,10 +59,10 @@ fn check_size(bytes: u64) -> Result<()> {
 
 impl Upload {
     /// `size` is what the client has declared. The caller checks that the data has it.
-    pub fn begin(node: &Arc<Node>, name: Name, size: Option<u64>) -> Result<Self> {
+    pub fn begin(node: &Arc<Node>, name: Name, size: Option<u64>, caches: bool) -> Result<Self> {
         size.map(check_size).transpose()?;
         let (bucket, piece) = (name.0, piece_in(node.slot_of(name.0, &name.1)));
-        let sink = node.buckets[bucket].writes_through.then(|| {
+        let sink = caches.then(|| {
             let node = node.clone();
             Arc::new(move |stripe, chunks| {
                 let node = node.clone();
@@ -93,28 +92,10 @@ impl Upload {
         })
     }
 
-    pub fn bytes(&self) -> u64 {
-        self.chunks.bytes
-    }
-
     pub async fn push(&mut self, data: &[u8]) -> Result<()> {
         self.chunks.bytes += data.len() as u64;
         check_size(self.chunks.bytes)?;
         self.writer.push(data).await.map_err(of_storage)
-    }
-
-    /// Takes all of a download as its data.
-    pub async fn copy(
-        &mut self,
-        mut source: Download,
-        algorithm: Option<Algorithm>,
-    ) -> Result<Digests> {
-        let mut hasher = Hasher::new(algorithm);
-        while let Some(data) = source.try_next().await? {
-            hasher.update(&data);
-            self.push(&data).await?;
-        }
-        Ok(hasher.finish())
     }
 
     /// `about` has all of the manifest that does not follow from the data.

@@ -15,7 +15,7 @@ use tidecache_api::{
     ring::Member,
 };
 use tidecache_bucket::{Check, Found, Id, Manifest, Piece, Stripe};
-use tidecache_frontend::net::Network;
+use tidecache_frontend::{keepers::Line, net::Network};
 use tokio::time::Instant;
 use tonic::{Status, service::interceptor::InterceptedService, transport::Channel};
 
@@ -34,7 +34,7 @@ const CHANGE_PATIENCE: Duration = Duration::from_secs(10);
 const LOOKUP_PATIENCE: Duration = Duration::from_secs(1);
 const ASK_AGAIN_AFTER: Duration = Duration::from_millis(50);
 
-type Client = EdgeClient<InterceptedService<Channel, Badge>>;
+type Client = EdgeClient<Line>;
 
 pub struct Peers {
     pub badge: Badge,
@@ -56,9 +56,12 @@ impl Peers {
             .clone()
     }
 
+    pub fn line(&self, member: &Member) -> Line {
+        InterceptedService::new(self.channel(member), self.badge.clone())
+    }
+
     fn client(&self, member: &Member) -> Client {
-        EdgeClient::with_interceptor(self.channel(member), self.badge.clone())
-            .max_decoding_message_size(MAX_MESSAGE_BYTES)
+        EdgeClient::new(self.line(member)).max_decoding_message_size(MAX_MESSAGE_BYTES)
     }
 
     /// Closes the connections to all others.
@@ -196,9 +199,7 @@ impl Node {
     }
 
     fn others(&self) -> Vec<Client> {
-        let ring = self.current_ring();
-        let others = ring.members().iter().filter(|member| member.incarnation != self.incarnation);
-        others.map(|member| self.peers.client(member)).collect()
+        self.other_members().iter().map(|member| self.peers.client(member)).collect()
     }
 
     /// Frees what any cohort has cached of pieces that are gone, given each one's stripes.
@@ -228,8 +229,7 @@ impl Node {
 
     /// Refuses work that `depends` on a pin, on a cohort that others may not be asking for its pins.
     pub fn check_pins_are_seen(&self, depends: bool) -> Result<()> {
-        let is_safe =
-            !depends || (self.is_member() && self.lease.covers(tidecache_api::lease::uptime()));
+        let is_safe = !depends || (self.is_member() && self.has_lease());
         let leaving = || {
             Code::ServiceUnavailable.because("this edge cohort is leaving or cut off; try again")
         };

@@ -1,13 +1,21 @@
-//! Keys, manifests and stripes as messages between cohorts.
+//! Keys, manifests, stripes and blocks as messages between cohorts.
 
-use std::fmt::Display;
+use std::{
+    fmt::Display,
+    time::{Duration, SystemTime, UNIX_EPOCH},
+};
 
 use bytes::Bytes;
 use serde::{Serialize, de::DeserializeOwned};
-use tidecache_api::internal::{CachedStripe, CatalogKey, KeyState};
+use tidecache_api::{
+    internal::{Block, CachedStripe, CatalogKey, KeyState},
+    v1::ObjectInfo,
+};
 use tidecache_bucket::{Found, Key, Manifest, Space, Stripe};
+use tidecache_upstream::Info;
 
 use crate::{
+    blocks::BlockId,
     error::{Code, Error, Result},
     manifests::Name,
     node::{BucketId, Node},
@@ -53,6 +61,38 @@ pub fn found(state: &KeyState) -> Result<(Found, usize)> {
         is_settled: state.is_settled,
     };
     Ok((found, state.copies_written as usize))
+}
+
+pub fn unix_ms(time: SystemTime) -> i64 {
+    time.duration_since(UNIX_EPOCH).unwrap_or_default().as_millis() as i64
+}
+
+pub fn info(key: String, Info { size, etag, modified, headers }: Info) -> ObjectInfo {
+    ObjectInfo {
+        key,
+        size,
+        etag,
+        modified_unix_ms: unix_ms(modified),
+        headers: headers.into_iter().collect(),
+    }
+}
+
+pub fn info_in(ObjectInfo { size, etag, modified_unix_ms, headers, .. }: ObjectInfo) -> Info {
+    // An HTTP date ends with the year 9999.
+    let modified =
+        UNIX_EPOCH + Duration::from_millis(modified_unix_ms.clamp(0, 253_402_300_799_000) as u64);
+    Info { size, etag, modified, headers: headers.into_iter().collect() }
+}
+
+pub fn block(id: BlockId, data: Bytes) -> Block {
+    Block { place: Bytes::copy_from_slice(&id.place.to_be_bytes()), version: id.version, data }
+}
+
+pub fn id_in(block: &Block) -> Option<BlockId> {
+    Some(BlockId {
+        place: u128::from_be_bytes(block.place[..].try_into().ok()?),
+        version: block.version,
+    })
 }
 
 /// A stripe, and some of its data chunks by index.

@@ -2,8 +2,8 @@
 
 use std::time::UNIX_EPOCH;
 
-use tidecache_bucket::Space;
 use tidecache_s3::{ListStyle, Request, xml};
+use tidecache_upstream::{Listing, Query};
 
 use super::{
     Call,
@@ -11,7 +11,7 @@ use super::{
 };
 use crate::{
     error::{Code, Result},
-    objects::{Listing, MAX_KEYS, Query},
+    objects::MAX_KEYS,
 };
 
 pub fn write_owner(xml: &mut xml::Writer) {
@@ -53,12 +53,12 @@ impl Call {
     pub(super) fn query(&self, marker: &str, most: &str) -> Result<Query<'_>> {
         let [prefix, delimiter, after] = ["prefix", "delimiter", marker]
             .map(|name| self.request.parameter(name).unwrap_or_default());
-        Ok(Query { space: Space::Objects, prefix, delimiter, after, most: self.page_size(most)? })
+        Ok(Query { prefix, delimiter, after, most: self.page_size(most)? })
     }
 
     pub(super) fn list_buckets(self) -> Result<Reply> {
         let query = self.query("continuation-token", "max-buckets")?;
-        let all = self.node.buckets.iter().map(|bucket| bucket.store.name());
+        let all = self.node.fronts.iter().map(|front| front.name.as_str());
         let mut names: Vec<_> =
             all.filter(|&name| name.starts_with(query.prefix) && name > query.after).collect();
         names.sort_unstable();
@@ -79,7 +79,7 @@ impl Call {
 
     /// Some clients create a bucket before they write to it, and take this error for success.
     pub(super) fn create_bucket(self) -> Result<Reply> {
-        Err(match self.node.bucket(&self.request.bucket) {
+        Err(match self.node.front(&self.request.bucket) {
             Ok(_) => Code::BucketAlreadyOwnedByYou.because("the bucket exists"),
             Err(_) => {
                 Code::NotImplemented.because("buckets are made by adding them to spec.edge.buckets")
@@ -88,18 +88,17 @@ impl Call {
     }
 
     pub(super) fn head_bucket(self) -> Result<Reply> {
-        self.node.bucket(&self.request.bucket).map(|_| Reply::default())
+        self.node.front(&self.request.bucket).map(|_| Reply::default())
     }
 
     pub(super) fn bucket_location(self) -> Result<Reply> {
         self.node
-            .bucket(&self.request.bucket)
+            .front(&self.request.bucket)
             .map(|_| reply::document(xml::document("LocationConstraint", |_| ())))
     }
 
     pub(super) async fn list_objects(self, style: ListStyle) -> Result<Reply> {
-        let (bucket, encoding) =
-            (self.node.bucket(&self.request.bucket)?, Encoding::of(&self.request)?);
+        let encoding = Encoding::of(&self.request)?;
         let (root, marker, entry) = match style {
             ListStyle::V1 => ("ListBucketResult", "marker", "Contents"),
             ListStyle::V2 => ("ListBucketResult", "start-after", "Contents"),
@@ -115,7 +114,8 @@ impl Call {
         });
         let resumed = resumed.transpose()?;
         let query = Query { after: resumed.as_deref().unwrap_or(asked.after), ..asked };
-        let Listing { objects, prefixes, next } = self.node.list(bucket, &query).await?;
+        let Listing { objects, prefixes, next } =
+            self.node.list(&self.request.bucket, &query).await?;
 
         Ok(reply::document(xml::document(root, |xml| {
             xml.text("Name", &self.request.bucket)
@@ -140,11 +140,11 @@ impl Call {
                     .optional("NextKeyMarker", next_marker)
                     .optional("NextVersionIdMarker", next.as_ref().map(|_| "null")),
             };
-            for (key, modified, summary) in &objects {
+            for (key, info) in &objects {
                 xml.element(entry, |xml| {
-                    xml.text("Key", encoding.apply(key)).time("LastModified", *modified);
-                    xml.text("ETag", reply::quoted(&summary.etag))
-                        .text("Size", summary.size)
+                    xml.text("Key", encoding.apply(key)).time("LastModified", info.modified);
+                    xml.text("ETag", reply::quoted(&info.etag))
+                        .text("Size", info.size)
                         .text("StorageClass", "STANDARD");
                     if style == ListStyle::Versions {
                         xml.text("VersionId", "null").text("IsLatest", true);

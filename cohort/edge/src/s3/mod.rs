@@ -3,6 +3,7 @@
 mod buckets;
 mod door;
 mod multipart;
+mod plain_multipart;
 mod read;
 mod reply;
 mod socket;
@@ -16,6 +17,7 @@ use std::{
 use bytes::Bytes;
 use http_body_util::BodyExt;
 use hyper::body::Incoming;
+use tidecache_api::v1::WritePolicy;
 use tidecache_bucket::Permit;
 use tidecache_s3::{ChunkVerifier, Conditions, KeyPair, Operation, Payload, Request, xml};
 
@@ -26,12 +28,15 @@ use crate::{
     home::Condition,
     manifests::Name,
     node::Node,
+    objects::name_in,
+    plain::Plain,
 };
 
 /// How long a client may go without sending or taking a byte in the middle of a transfer.
 pub const STALL_TIMEOUT: Duration = Duration::from_secs(30);
 /// 10,000 parts with checksums, or 1,000 of the longest keys.
 const MAX_XML_BYTES: usize = 4 << 20;
+const POLICY_HEADER: &str = "x-tidecache-write-policy";
 
 /// One request, once its sender is known.
 struct Call {
@@ -72,6 +77,21 @@ async fn run(node: Arc<Node>, request: http::Request<Incoming>) -> Result<Reply>
 impl Call {
     async fn run_other(self, operation: Operation) -> Result<Reply> {
         match operation {
+            Operation::CreateMultipartUpload if let Some(plain) = self.plain() => {
+                self.create_plain_upload(&plain).await
+            }
+            Operation::ListParts if let Some(plain) = self.plain() => {
+                self.list_plain_parts(&plain).await
+            }
+            Operation::ListMultipartUploads if let Some(plain) = self.plain() => {
+                self.list_plain_uploads(&plain).await
+            }
+            Operation::CompleteMultipartUpload if let Some(plain) = self.plain() => {
+                self.complete_plain_upload(plain).await
+            }
+            Operation::AbortMultipartUpload if let Some(plain) = self.plain() => {
+                self.abort_plain_upload(&plain).await
+            }
             Operation::GetObject | Operation::HeadObject => self.get_object().await,
             Operation::ListBuckets => self.list_buckets(),
             Operation::CreateBucket => self.create_bucket(),
@@ -92,8 +112,25 @@ impl Call {
         }
     }
 
+    /// In an erasure-coded bucket.
     fn object(&self) -> Result<Name> {
-        self.node.object(&self.request.bucket, self.request.key.clone())
+        Ok(name_in(self.node.bucket(&self.request.bucket)?, &self.request.key))
+    }
+
+    /// The bucket, if it is cached as it is.
+    fn plain(&self) -> Option<Arc<Plain>> {
+        self.node.front(&self.request.bucket).ok()?.plain().cloned()
+    }
+
+    fn write_policy(&self) -> Result<WritePolicy> {
+        match self.request.header(POLICY_HEADER).map(str::to_ascii_lowercase).as_deref() {
+            None => Ok(WritePolicy::Unspecified),
+            Some("through" | "writethrough") => Ok(WritePolicy::Through),
+            Some("around" | "writearound") => Ok(WritePolicy::Around),
+            Some("back" | "writeback") => Ok(WritePolicy::Back),
+            Some(_) => Err(Code::InvalidArgument
+                .because(format_args!("{POLICY_HEADER} must be through, around or back"))),
+        }
     }
 
     /// What a write's `If-Match` or `If-None-Match` asks.

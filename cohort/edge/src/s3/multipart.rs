@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use http::StatusCode;
+use tidecache_api::v1::WritePolicy;
 use tidecache_bucket::{Checksum, Id, Manifest};
 use tidecache_s3::{Algorithm, Span, xml};
 
@@ -10,12 +11,15 @@ use super::{
     Call,
     buckets::{Encoding, write_owner},
     reply::{self, Headers, Reply},
-    write::Target,
+    write::copy,
 };
 use crate::{
     error::{Code, Result, of_storage},
     home::Condition,
-    objects::multipart::{self, Chosen, Expected, MAX_PARTS, UPLOAD_PREFIX},
+    objects::{
+        Upload, Writer,
+        multipart::{self, Chosen, Expected, MAX_PARTS, UPLOAD_PREFIX},
+    },
 };
 
 /// Uploads are listed by their objects' keys, which takes sorting all of them.
@@ -23,10 +27,29 @@ const MAX_LISTED_UPLOADS: usize = 10_000;
 /// What a listing is charged, as it reads every upload's record.
 const UPLOAD_LISTING_BYTES: usize = 32 << 20;
 
-fn part_number(text: &str) -> Result<u32> {
+pub fn part_number(text: &str) -> Result<u32> {
     let invalid =
         || Code::InvalidArgument.because(format_args!("a part's number is from 1 to {MAX_PARTS}"));
     text.trim().parse().ok().filter(|number| (1..=MAX_PARTS).contains(number)).ok_or_else(invalid)
+}
+
+pub fn chosen_parts(document: &xml::Element) -> Result<Vec<Chosen>> {
+    let chosen = document.all("Part").map(|part| {
+        let checksum = part
+            .children
+            .iter()
+            .find(|field| field.name.starts_with("Checksum") && !field.text.is_empty());
+        Ok(Chosen {
+            number: part_number(part.required("PartNumber")?)?,
+            etag: part.required("ETag")?.trim().to_owned(),
+            checksum: checksum.map(|field| field.text.trim().to_owned()),
+        })
+    });
+    let chosen = chosen.collect::<Result<Vec<_>>>()?;
+    if chosen.is_empty() {
+        return Err(Code::MalformedXML.because("an upload needs at least one <Part>"));
+    }
+    Ok(chosen)
 }
 
 fn algorithm_of(record: &Manifest) -> Result<Option<Algorithm>> {
@@ -45,8 +68,30 @@ impl Call {
         self.node.find_upload(&self.object()?, self.upload_id()?).await
     }
 
-    fn write_names(&self, xml: &mut xml::Writer) {
+    pub(super) fn write_names(&self, xml: &mut xml::Writer) {
         xml.text("Bucket", &self.request.bucket).text("Key", &self.request.key);
+    }
+
+    pub(super) fn upload_begun(&self, id: impl std::fmt::Display) -> Reply {
+        reply::document(xml::document("InitiateMultipartUploadResult", |xml| {
+            self.write_names(xml);
+            xml.text("UploadId", id);
+        }))
+    }
+
+    pub(super) fn upload_completed(&self, etag: &str, checksum: Option<&Checksum>) -> String {
+        xml::document("CompleteMultipartUploadResult", |xml| {
+            self.write_names(xml.text("Location", self.request.uri.path()));
+            reply::write_checksum(xml.text("ETag", reply::quoted(etag)), checksum);
+            xml.optional("ChecksumType", checksum.map(reply::checksum_type));
+        })
+    }
+
+    /// When an upload is completed, a checksum header is about the object, not the request's body.
+    pub(super) fn take_object_checksum(&mut self) -> Result<Option<(Algorithm, String)>> {
+        let checksum = Algorithm::given_in(&self.request)?
+            .map(|(algorithm, value)| (algorithm, value.to_owned()));
+        Ok(checksum.inspect(|(algorithm, _)| drop(self.request.headers.remove(algorithm.header()))))
     }
 
     pub(super) async fn create_upload(self) -> Result<Reply> {
@@ -66,86 +111,67 @@ impl Call {
         let (checksum, headers) =
             (checksum.transpose()?, tidecache_s3::metadata_of(&self.request)?);
         let id = self.node.create_upload(&self.object()?, headers, checksum.clone()).await?;
-        let reply = reply::document(xml::document("InitiateMultipartUploadResult", |xml| {
-            self.write_names(xml);
-            xml.text("UploadId", id);
-        }));
-        Ok(checksum.iter().fold(reply, |reply, checksum| {
+        Ok(checksum.iter().fold(self.upload_begun(id), |reply, checksum| {
             reply
                 .with("x-amz-checksum-algorithm", &checksum.algorithm)
                 .with("x-amz-checksum-type", reply::checksum_type(checksum))
         }))
     }
 
-    async fn part(&self) -> Result<(Target, Option<Algorithm>)> {
+    /// Where a part goes, and the checksum that its upload wants of it.
+    async fn part(&self, size: Option<u64>) -> Result<(Writer, Option<Algorithm>)> {
+        if let Some(plain) = self.plain() {
+            return Ok((self.plain_part(&plain, size)?, None));
+        }
         let number = part_number(self.request.parameter("partNumber").unwrap_or_default())?;
         let record = self.upload().await?;
         let name = multipart::part_name(self.object()?.0, self.upload_id()?, number);
+        let policy = self
+            .node
+            .front(&self.request.bucket)?
+            .policy_for(self.write_policy()?, &Condition::Always)?;
+        let upload = Upload::begin(&self.node, name, size, policy != WritePolicy::Around)?;
         let about = Manifest { upload: record.upload.clone(), ..Manifest::default() };
-        Ok((Target { name, about, condition: Condition::Always }, algorithm_of(&record)?))
+        Ok((Writer::striped(upload, about, Condition::Always), algorithm_of(&record)?))
     }
 
     pub(super) async fn upload_part(mut self) -> Result<Reply> {
         // However long the part takes, the upload is not abandoned meanwhile.
-        let _pin = self.node.pins.pin(self.upload_id().ok());
-        let ((target, algorithm), mut payload) = (self.part().await?, self.payload()?);
+        let (_pin, mut payload) = (self.node.pins.pin(self.upload_id().ok()), self.data()?);
+        let (writer, algorithm) = self.part(payload.declared_bytes()).await?;
         algorithm.map(|algorithm| payload.require(algorithm)).transpose()?;
-        self.receive(target, payload).await
+        self.receive(writer, payload).await
     }
 
     pub(super) async fn copy_part(self) -> Result<Reply> {
-        let ((target, algorithm), source) = (self.part().await?, self.copy_source().await?);
-        let size = source.1.size();
-        let range = match self.request.header("x-amz-copy-source-range").map(Span::parse) {
-            None => 0..size,
-            Some(Some(Span::Between(first, last))) if last < size => first..last + 1,
-            Some(_) => {
-                return Err(Code::InvalidArgument
-                    .because(format_args!("x-amz-copy-source-range must be bytes=FIRST-LAST, within the source's {size} bytes")));
-            }
+        let choose = |size| match self.request.header("x-amz-copy-source-range").map(Span::parse) {
+            None => Ok(0..size),
+            Some(Some(Span::Between(first, last))) if last < size => Ok(first..last + 1),
+            Some(_) => Err(Code::InvalidArgument.because(format_args!(
+                "x-amz-copy-source-range must be bytes=FIRST-LAST, within the source's {size} bytes"
+            ))),
         };
-        self.copy(source, range, target, algorithm, "CopyPartResult").await
+        let (_, size, data) = self.copy_source(choose).await?;
+        let (writer, algorithm) = self.part(Some(size)).await?;
+        reply::eventually(copy(data, writer, algorithm, "CopyPartResult")).await
     }
 
     pub(super) async fn complete_upload(mut self) -> Result<Reply> {
         let (object, id, condition) = (self.object()?, self.upload_id()?, self.condition()?);
-        // Here a checksum header is about the object, not about this request's body.
-        let checksum = Algorithm::given_in(&self.request)?
-            .map(|(algorithm, value)| (algorithm, value.to_owned()));
-        checksum.as_ref().map(|(algorithm, _)| self.request.headers.remove(algorithm.header()));
+        let checksum = self.take_object_checksum()?;
         let size = self.request.header("x-amz-mp-object-size").map(str::parse).transpose();
         let size = size
             .map_err(|_| Code::InvalidArgument.because("x-amz-mp-object-size is not a number"))?;
         let (document, _permit) = self.document("CompleteMultipartUpload").await?;
-        let chosen = document.all("Part").map(|part| {
-            let checksum = part
-                .children
-                .iter()
-                .find(|field| field.name.starts_with("Checksum") && !field.text.is_empty());
-            Ok(Chosen {
-                number: part_number(part.required("PartNumber")?)?,
-                etag: part.required("ETag")?.trim().to_owned(),
-                checksum: checksum.map(|field| field.text.trim().to_owned()),
-            })
-        });
-        let chosen = chosen.collect::<Result<Vec<_>>>()?;
-        if chosen.is_empty() {
-            return Err(Code::MalformedXML.because("an upload needs at least one <Part>"));
-        }
+        let chosen = chosen_parts(&document)?;
         reply::eventually(async move {
             let checksum = checksum.as_ref().map(|(algorithm, value)| (*algorithm, &**value));
+            self.node.flush(self.node.front(&self.request.bucket)?, false).await?;
             let manifest = self
                 .node
                 .complete_upload(&object, id, &chosen, Expected { size, checksum, condition })
                 .await?;
-            Ok(xml::document("CompleteMultipartUploadResult", |xml| {
-                self.write_names(xml.text("Location", self.request.uri.path()));
-                reply::write_checksum(
-                    xml.text("ETag", reply::quoted(&manifest.etag)),
-                    manifest.checksum.as_ref(),
-                );
-                xml.optional("ChecksumType", manifest.checksum.as_ref().map(reply::checksum_type));
-            }))
+            Ok(self.upload_completed(&manifest.etag, manifest.checksum.as_ref()))
         })
         .await
     }

@@ -4,14 +4,17 @@ use std::ops::Range;
 
 use http::{Method, StatusCode, header};
 use httpdate::HttpDate;
-use tidecache_bucket::Manifest;
 use tidecache_s3::{Conditions, Span, Verdict};
+use tidecache_upstream::Info;
 
 use super::{
     Call,
     reply::{self, Headers, Reply},
 };
-use crate::error::{Code, Error, Result};
+use crate::{
+    error::{Code, Error, Result},
+    objects::{Object, is_worth_repeating},
+};
 
 pub fn precondition_failed() -> Error {
     Code::PreconditionFailed.because("the object does not meet the request's conditions")
@@ -19,16 +22,41 @@ pub fn precondition_failed() -> Error {
 
 impl Call {
     pub(super) async fn get_object(self) -> Result<Reply> {
-        let name = self.object()?;
-        let manifest = self.node.head(&name).await?;
-        let (size, modified) = (manifest.size(), manifest.version.time());
+        let mut attempt = 1;
+        loop {
+            match self.try_get_object().await {
+                Err(error) if is_worth_repeating(&error, attempt) => attempt += 1,
+                outcome => return outcome,
+            }
+        }
+    }
+
+    /// Where the bytes will begin, if they are sure to be sent and that does not depend on the size.
+    fn first_byte(&self) -> Option<u64> {
+        let is_sure = self.request.method == Method::GET
+            && ["if-none-match", "if-modified-since"]
+                .iter()
+                .all(|name| self.request.header(name).is_none());
+        match self.request.header("range").map(Span::parse) {
+            None => Some(0),
+            Some(Some(Span::Between(first, _))) => Some(first),
+            Some(_) => None,
+        }
+        .filter(|_| is_sure)
+    }
+
+    async fn try_get_object(&self) -> Result<Reply> {
+        let object =
+            self.node.open(&self.request.bucket, &self.request.key, self.first_byte()).await?;
+        let (&Info { size, ref etag, modified, ref headers }, manifest) =
+            (&object.info, object.manifest());
         let mut reply = Reply::default()
-            .with(header::ETAG, reply::quoted(&manifest.etag))
+            .with(header::ETAG, reply::quoted(etag))
             .with(header::LAST_MODIFIED, HttpDate::from(modified))
             .with(header::ACCEPT_RANGES, "bytes")
             .with(header::CONTENT_TYPE, "binary/octet-stream");
-        reply = manifest.headers.iter().fold(reply, |reply, (name, value)| reply.with(name, value));
-        match Conditions::of(&self.request).judge(&manifest.etag, modified) {
+        reply = headers.iter().fold(reply, |reply, (name, value)| reply.with(name, value));
+        match Conditions::of(&self.request).judge(etag, modified) {
             Verdict::Failed => return Err(precondition_failed()),
             Verdict::NotModified => {
                 *reply.status_mut() = StatusCode::NOT_MODIFIED;
@@ -39,7 +67,7 @@ impl Call {
         for given in tidecache_s3::overrides_of(&self.request) {
             reply.headers_mut().extend([given?]);
         }
-        let range = match self.range(&manifest) {
+        let range = match self.range(&object) {
             Ok(Some(range)) => {
                 *reply.status_mut() = StatusCode::PARTIAL_CONTENT;
                 reply = reply.with(
@@ -50,7 +78,9 @@ impl Call {
             }
             Ok(None) => {
                 let is_wanted = self.request.header("x-amz-checksum-mode") == Some("ENABLED");
-                reply = reply.with_checksum(manifest.checksum.as_ref().filter(|_| is_wanted));
+                reply = reply.with_checksum(
+                    manifest.and_then(|manifest| manifest.checksum.as_ref()).filter(|_| is_wanted),
+                );
                 0..size
             }
             Err(error) => {
@@ -58,27 +88,34 @@ impl Call {
                     .with(header::CONTENT_RANGE, format_args!("bytes */{size}")));
             }
         };
-        if manifest.upload.is_some() && self.request.parameter("partNumber").is_some() {
+        if let Some(manifest) = manifest
+            && manifest.upload.is_some()
+            && self.request.parameter("partNumber").is_some()
+        {
             reply = reply.with("x-amz-mp-parts-count", manifest.pieces.len());
         }
         reply = reply.with(header::CONTENT_LENGTH, range.end - range.start);
         if self.request.method == Method::GET {
-            *reply.body_mut() = reply::stream(self.node.download(name.0, manifest, range).await?);
+            *reply.body_mut() = reply::stream(self.node.download(&object, range).await?);
         }
         Ok(reply)
     }
 
     /// What `Range` or `partNumber` asks for, unless it is simply the whole object.
-    fn range(&self, manifest: &Manifest) -> Result<Option<Range<u64>>> {
-        let span = Span::of(&self.request, &manifest.etag, manifest.version.time());
+    fn range(&self, object: &Object) -> Result<Option<Range<u64>>> {
+        let span = Span::of(&self.request, &object.info.etag, object.info.modified);
         let Some(number) = self.request.number::<usize>("partNumber")? else {
-            return span.map(|span| span.within(manifest.size())).transpose();
+            return span.map(|span| span.within(object.info.size)).transpose();
         };
         if span.is_some() {
             return Err(Code::InvalidRequest.because("Range and partNumber exclude each other"));
         }
         let missing =
             || Code::InvalidRange.because(format_args!("the object has no part {number}"));
+        // The origin of any other is not asked for its parts, so it is one.
+        let Some(manifest) = object.manifest() else {
+            return (number == 1).then_some(None).ok_or_else(missing);
+        };
         let parts = manifest.pieces.get(..number).and_then(<[_]>::split_last);
         let (part, before) =
             parts.filter(|(part, _)| part.size > 0 || number == 1).ok_or_else(missing)?;

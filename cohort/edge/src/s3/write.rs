@@ -1,10 +1,9 @@
 //! Putting, copying and deleting objects.
 
-use std::{ops::Range, sync::Arc};
+use std::ops::Range;
 
 use futures::StreamExt;
 use http::{StatusCode, header};
-use tidecache_bucket::Manifest;
 use tidecache_s3::{Algorithm, Conditions, Payload, Verdict, xml};
 
 use super::{
@@ -15,63 +14,84 @@ use super::{
 use crate::{
     error::{Code, Result},
     home::Condition,
-    manifests::Name,
-    objects::{MAX_KEYS, Upload},
+    objects::{Download, MAX_KEYS, Object, Write, Writer, Written, is_worth_repeating},
 };
 
 const DELETES_AT_ONCE: usize = 64;
 
-/// What a write makes, beside its data.
-pub struct Target {
-    pub name: Name,
-    pub about: Manifest,
-    pub condition: Condition,
-}
-
 impl Call {
-    pub(super) async fn put_object(mut self) -> Result<Reply> {
-        let about =
-            Manifest { headers: tidecache_s3::metadata_of(&self.request)?, ..Manifest::default() };
-        let (target, payload) =
-            (Target { name: self.object()?, about, condition: self.condition()? }, self.payload()?);
-        self.receive(target, payload).await
+    async fn writer(
+        &self,
+        size: Option<u64>,
+        headers: tidecache_upstream::Headers,
+    ) -> Result<Writer> {
+        let write =
+            Write { size, headers, condition: self.condition()?, policy: self.write_policy()? };
+        self.node.write(&self.request.bucket, &self.request.key, write).await
     }
 
-    pub(super) async fn receive(mut self, target: Target, mut payload: Payload) -> Result<Reply> {
-        if payload.declared_bytes().is_none() && self.request.header("transfer-encoding").is_none()
-        {
-            return Err(
-                Code::MissingContentLength.because("the request does not say how long its body is")
-            );
-        }
-        let mut upload = Upload::begin(&self.node, target.name, payload.declared_bytes())?;
+    /// The payload of a request whose body is an object's or a part's data.
+    pub(super) fn data(&mut self) -> Result<Payload> {
+        let payload = self.payload()?;
+        let is_delimited = payload.declared_bytes().is_some()
+            || self.request.header("transfer-encoding").is_some();
+        is_delimited.then_some(payload).ok_or_else(|| {
+            Code::MissingContentLength.because("the request does not say how long its body is")
+        })
+    }
+
+    pub(super) async fn put_object(mut self) -> Result<Reply> {
+        let (headers, payload) = (tidecache_s3::metadata_of(&self.request)?, self.data()?);
+        let writer = self.writer(payload.declared_bytes(), headers).await?;
+        self.receive(writer, payload).await
+    }
+
+    pub(super) async fn receive(
+        mut self,
+        mut writer: Writer,
+        mut payload: Payload,
+    ) -> Result<Reply> {
         while let Some(mut input) = self.input().await? {
             while !input.is_empty() {
-                upload.push(&payload.decode(&mut input)?).await?;
+                writer.push(payload.decode(&mut input)?).await?;
             }
         }
-        let manifest = upload.commit(&payload.finish()?, target.about, target.condition).await?;
+        let Written { etag, checksum, .. } = writer.finish(&payload.finish()?).await?;
         Ok(Reply::default()
-            .with(header::ETAG, reply::quoted(&manifest.etag))
-            .with_checksum(manifest.checksum.as_ref()))
+            .with(header::ETAG, reply::quoted(&etag))
+            .with_checksum(checksum.as_ref()))
     }
 
-    pub(super) async fn copy_source(&self) -> Result<(Name, Arc<Manifest>)> {
-        let (bucket, key) = self.request.copy_source()?;
-        let name = self.node.object(&bucket, key)?;
-        let source = self.node.head(&name).await?;
-        let verdict =
-            Conditions::on_copy_source(&self.request).judge(&source.etag, source.version.time());
-        (verdict == Verdict::Proceed).then_some((name, source)).ok_or_else(precondition_failed)
+    /// The source, and the part of its bytes that `choose` names for its size.
+    pub(super) async fn copy_source(
+        &self,
+        choose: impl Fn(u64) -> Result<Range<u64>>,
+    ) -> Result<(Object, u64, Download)> {
+        let ((bucket, key), mut attempt) = (self.request.copy_source()?, 1);
+        loop {
+            let source = self.node.open(&bucket, &key, None).await?;
+            if Conditions::on_copy_source(&self.request)
+                .judge(&source.info.etag, source.info.modified)
+                != Verdict::Proceed
+            {
+                return Err(precondition_failed());
+            }
+            let range = choose(source.info.size)?;
+            match self.node.download(&source, range.clone()).await {
+                Err(error) if is_worth_repeating(&error, attempt) => attempt += 1,
+                data => return Ok((source, range.end - range.start, data?)),
+            }
+        }
     }
 
     pub(super) async fn copy_object(self) -> Result<Reply> {
-        let (name, condition, source) =
-            (self.object()?, self.condition()?, self.copy_source().await?);
-        let asked = Algorithm::asked_in(&self.request)?;
+        let (asked, (source, size, data)) =
+            (Algorithm::asked_in(&self.request)?, self.copy_source(|size| Ok(0..size)).await?);
+        let is_itself =
+            self.request.copy_source()? == (self.request.bucket.clone(), self.request.key.clone());
         let headers = match self.request.header("x-amz-metadata-directive").unwrap_or("COPY") {
             "REPLACE" => tidecache_s3::metadata_of(&self.request)?,
-            "COPY" if source.0 != name || asked.is_some() => source.1.headers.clone(),
+            "COPY" if !is_itself || asked.is_some() => source.info.headers.clone(),
             "COPY" => {
                 return Err(Code::InvalidRequest
                     .because("copying an object onto itself must replace its metadata"));
@@ -82,50 +102,34 @@ impl Call {
             }
         };
         let inherited = source
-            .1
-            .checksum
-            .as_ref()
-            .and_then(|checksum| Algorithm::named(&checksum.algorithm).ok());
-        let (target, range) = (
-            Target { name, about: Manifest { headers, ..Manifest::default() }, condition },
-            0..source.1.size(),
-        );
-        self.copy(source, range, target, asked.or(inherited), "CopyObjectResult").await
-    }
-
-    /// The copy gets chunks of its own, so that each piece has one manifest to keep it.
-    pub(super) async fn copy(
-        self,
-        ((bucket, _), source): (Name, Arc<Manifest>),
-        range: Range<u64>,
-        target: Target,
-        algorithm: Option<Algorithm>,
-        root: &'static str,
-    ) -> Result<Reply> {
-        let node = self.node;
+            .manifest()
+            .and_then(|manifest| Algorithm::named(&manifest.checksum.as_ref()?.algorithm).ok());
         reply::eventually(async move {
-            let mut upload = Upload::begin(&node, target.name, Some(range.end - range.start))?;
-            let digests =
-                upload.copy(node.download(bucket, source, range).await?, algorithm).await?;
-            let copy = upload.commit(&digests, target.about, target.condition).await?;
-            Ok(xml::document(root, |xml| {
-                xml.text("ETag", reply::quoted(&copy.etag))
-                    .time("LastModified", copy.version.time());
-                reply::write_checksum(xml, copy.checksum.as_ref());
-            }))
+            copy(
+                data,
+                self.writer(Some(size), headers).await?,
+                asked.or(inherited),
+                "CopyObjectResult",
+            )
+            .await
         })
         .await
     }
 
     pub(super) async fn delete_object(self) -> Result<Reply> {
         self.node
-            .delete(&self.object()?, self.condition()?)
-            .await
-            .map(|()| reply::empty(StatusCode::NO_CONTENT))
+            .delete(
+                &self.request.bucket,
+                &self.request.key,
+                self.condition()?,
+                self.write_policy()?,
+            )
+            .await?;
+        Ok(reply::empty(StatusCode::NO_CONTENT))
     }
 
     pub(super) async fn delete_objects(mut self) -> Result<Reply> {
-        self.node.bucket(&self.request.bucket)?;
+        let policy = self.node.front(&self.request.bucket).and(self.write_policy())?;
         let (document, permit) = self.document("Delete").await?;
         let is_quiet = document.field("Quiet").is_some_and(|text| text.trim() == "true");
         let objects: Vec<_> =
@@ -144,11 +148,7 @@ impl Call {
                     let condition = object
                         .field("ETag")
                         .map_or(Condition::Always, |tag| Condition::Matches(tag.to_owned()));
-                    node.delete(
-                        &node.object(bucket, object.required("Key")?.to_owned())?,
-                        condition,
-                    )
-                    .await
+                    node.delete(bucket, object.required("Key")?, condition, policy).await
                 };
                 (delete.await, object)
             });
@@ -167,4 +167,21 @@ impl Call {
         })
         .await
     }
+}
+
+/// The bytes pass through, so that each piece of an erasure-coded bucket has one manifest to keep it.
+pub async fn copy(
+    data: Download,
+    mut writer: Writer,
+    algorithm: Option<Algorithm>,
+    root: &str,
+) -> Result<String> {
+    let digests = writer.copy(data, algorithm).await?;
+    let Written { etag, modified, checksum } = writer.finish(&digests).await?;
+    Ok(xml::document(root, |xml| {
+        reply::write_checksum(
+            xml.text("ETag", reply::quoted(&etag)).time("LastModified", modified),
+            checksum.as_ref(),
+        );
+    }))
 }

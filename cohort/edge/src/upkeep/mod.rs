@@ -41,6 +41,8 @@ pub async fn run(node: Arc<Node>) {
         expire(&node),
         follow_members(&node),
         join_all(origins),
+        join_all(node.plains().map(|plain| plain.watch_origin())),
+        node.keep_buckets(),
         join_all((0..node.buckets.len()).map(|bucket| repair_regularly(&node, bucket))),
     );
 }
@@ -80,6 +82,7 @@ async fn expire(node: &Node) {
     let keep = node.timing.keep_idle;
     loop {
         sleep((keep / 4).min(MAX_EXPIRY_PERIOD)).await;
+        node.blocks.drop_idle(keep);
         node.chunks
             .purge(|about| u64::from(node.chunks.idle_seconds(about)) > keep.as_secs())
             .await;

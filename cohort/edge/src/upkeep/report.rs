@@ -11,7 +11,10 @@ use tidecache_api::{
 };
 use tokio::{sync::watch, time::Instant};
 
-use crate::node::Node;
+use crate::{
+    node::Node,
+    objects::{Backing, Front},
+};
 
 const REPORT_EVERY: Duration = Duration::from_millis(500);
 /// The time constant of the request rates.
@@ -32,25 +35,27 @@ pub async fn run(node: &Node, settled_epoch: &watch::Sender<u64>) {
         let figures = &node.chunks.figures;
         let settled = *settled_epoch.borrow() == epoch;
         let read = |figure: &AtomicU64| figure.load(Relaxed);
-        let slot_bytes = || node.chunks.slots.iter().map(|slot| read(&slot.bytes));
-        let entry_bytes = slot_bytes().sum();
+        let (slot_bytes, blocks) = (node.slot_bytes(), node.blocks.status());
+        let entry_bytes = slot_bytes.iter().sum();
         let report = Report {
             epoch,
             settled,
-            entries: read(&figures.entries),
+            entries: read(&figures.entries) + blocks.blocks,
             used_bytes: entry_bytes + manifest_bytes,
             migration: migration.into(),
             entry_bytes,
             requests_per_second: rate.into(),
             hits: read(&figures.hits),
             misses: read(&figures.misses),
-            evictions: read(&figures.evictions),
+            evictions: read(&figures.evictions) + read(&node.blocks.evictions),
             refused_sign_ins: node.clients.refusals(),
-            fullest_slot_bytes: slot_bytes().max().unwrap_or(0),
+            fullest_slot_bytes: slot_bytes.into_iter().max().unwrap_or(0),
             busiest_slot_requests_per_second: busiest_rate.into(),
             edge: Some(EdgeStatus {
-                buckets: buckets(node),
+                buckets: node.fronts.iter().map(|front| bucket_status(node, front)).collect(),
                 degraded_reads: read(&figures.degraded_reads),
+                blocks: Some(blocks),
+                disk: node.keep.as_ref().map(|keep| keep.status(node.blocks.disk_failure())),
             }),
             ..node.report.borrow().clone()
         };
@@ -71,17 +76,40 @@ fn update_rates(node: &Node, elapsed: Duration) -> (f32, f32) {
     (rates.iter().sum(), rates.iter().copied().fold(0.0, f32::max))
 }
 
-fn buckets(node: &Node) -> Vec<BucketStatus> {
-    let status = |bucket| {
-        let origins = node.store(bucket).health().map(|(name, health)| OriginStatus {
-            name: name.to_owned(),
-            latency_ms: health.latency_ms.round() as u32,
-            ignores_range: health.ignores_range,
-            failure: health.failure.unwrap_or_default(),
-        });
-        let (name, half_life) =
-            (node.store(bucket).name().to_owned(), node.chunks.half_life(bucket));
-        BucketStatus { name, half_life, origins: origins.collect() }
+fn bucket_status(node: &Node, front: &Front) -> BucketStatus {
+    let (origins, half_life) = match &front.backing {
+        Backing::Plain(plain) => (vec![plain.status()], 0),
+        &Backing::Striped(bucket) => {
+            let origins = node.store(bucket).health().map(|(name, health)| OriginStatus {
+                name: name.to_owned(),
+                latency_ms: health.latency_ms.round() as u32,
+                ignores_range: health.ignores_range,
+                failure: health.failure.unwrap_or_default(),
+            });
+            (origins.collect(), node.chunks.half_life(bucket))
+        }
     };
-    (0..node.buckets.len()).map(status).collect()
+    let (dirty_bytes, dirty_objects, flush_failure) =
+        node.keep.as_ref().map(|keep| keep.dirty(&front.name)).unwrap_or_default();
+    BucketStatus {
+        name: front.name.clone(),
+        half_life,
+        origins,
+        dirty_bytes,
+        dirty_objects,
+        flush_failure,
+    }
+}
+
+impl Node {
+    /// What is cached in each slot.
+    pub fn slot_bytes(&self) -> Vec<u64> {
+        let mut bytes: Vec<_> =
+            self.chunks.slots.iter().map(|slot| slot.bytes.load(Relaxed)).collect();
+        let ring = self.current_ring();
+        self.blocks.add_loads(&mut bytes, |slot| {
+            ring.owner(slot).is_some_and(|owner| owner.incarnation == self.incarnation)
+        });
+        bytes
+    }
 }

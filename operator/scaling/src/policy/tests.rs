@@ -1,3 +1,4 @@
+use tidecache_api::v1::{CohortState, KeeperStatus};
 use tidecache_crds::CacheClusterSpec;
 
 use super::*;
@@ -9,6 +10,7 @@ struct Cluster {
     spec: PoolSpec,
     launched: Vec<Launched>,
     cohorts: Vec<CohortStatus>,
+    keepers: Vec<KeeperStatus>,
     policy: Policy,
 }
 
@@ -19,6 +21,7 @@ impl Cluster {
             spec: CacheClusterSpec::default().key_pool(),
             launched: Vec::new(),
             cohorts: Vec::new(),
+            keepers: Vec::new(),
             policy: Policy::default(),
         };
         for (n, &load) in loads.iter().enumerate() {
@@ -57,6 +60,7 @@ impl Cluster {
         let status = ClusterStatus {
             epoch: 1,
             cohorts: self.cohorts.clone(),
+            keepers: self.keepers.clone(),
             ready: true,
             ..Default::default()
         };
@@ -288,4 +292,20 @@ fn under_forecast_one_hot_key_calls_for_no_cohort_of_its_own_beyond_the_first() 
     cluster.spec.scaling.policy = tidecache_crds::Policy::Forecast;
     cluster.cohorts[0].busiest_slot_requests_per_second = 495_000.0;
     assert!((0..100).all(|second| cluster.decide(second).is_empty()));
+}
+
+#[test]
+fn a_keeper_is_the_last_to_drain_and_is_removed_only_once_it_has_resigned() {
+    let mut cluster = Cluster::of(&[(0.1, 0.0), (0.0, 0.0)]);
+    cluster.keepers = vec![KeeperStatus { cohort: "c1".into(), ..Default::default() }];
+    cluster.spec.max = 1;
+    assert_eq!(cluster.decide(0), [Action::Drain("c0".into(), Reason::AboveMax)]);
+
+    cluster.launched[1].draining = true;
+    (cluster.cohorts[1].state, cluster.cohorts[1].slots) = (CohortState::Draining.into(), 0);
+    assert_eq!(cluster.decide(3600), []);
+    cluster.spec.max = 0;
+    assert_eq!(cluster.decide(3601), [Action::Remove("c0".into())]);
+    cluster.keepers.clear();
+    assert_eq!(cluster.decide(3602).last(), Some(&Action::Remove("c1".into())));
 }

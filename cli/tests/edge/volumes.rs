@@ -1,0 +1,79 @@
+//! Volumes, from the command line and over NBD.
+
+use serde_json::json;
+use tidecache_e2e::{
+    Run, keeper,
+    nbd::{Client, READ, TRIM, WRITE},
+};
+
+use crate::{Edge, MIB, data};
+
+impl Edge {
+    fn volume(&self, words: &str) -> Result<String, String> {
+        self.dev.command(&["volume"]).args(words.split(' ')).attempt("")
+    }
+
+    fn attach(&self, name: &str) -> Client {
+        Client::connect(self.dev.address("nbd"), &format!("media/{name}")).unwrap()
+    }
+}
+
+#[test]
+fn a_volume_has_one_writer_and_its_clone_outlives_it() {
+    let (edge, bytes) = (Edge::plain(2, json!({"volumes": {"cache": "16Mi"}})), data(1, 2 * MIB));
+    edge.volume("create media/disk --size=16Mi").unwrap();
+    let (mut writer, mut other, at) =
+        (edge.attach("disk"), edge.attach("disk"), 3 * MIB as u64 + 1);
+    writer.write(at, &bytes);
+    assert!(other.read(at, bytes.len()) == bytes);
+    let refusals = [
+        other.call(WRITE, 0, 1, b"x"),
+        writer.call(WRITE, 16 << 20, 1, b"x"),
+        other.call(READ, u64::MAX, 1, b""),
+        other.call(9, 0, 0, b""),
+    ];
+    assert_eq!(
+        refusals.map(|refusal| refusal.unwrap_err().raw_os_error().unwrap()),
+        [1, 28, 22, 22]
+    );
+
+    edge.volume("clone media/disk copy").unwrap();
+    edge.volume("set media/disk --write-policy=through --size=32Mi").unwrap();
+    writer.call(TRIM, 0, 32 * MIB, b"").unwrap();
+    assert!(other.read(at, MIB) == vec![0; MIB]);
+    for (words, reason) in [
+        ("delete media/disk", "has a writer"),
+        ("create media/disk --size=1Mi", "exists"),
+        ("create media/Disk --size=1Mi", "lower-case"),
+        ("create media/odd --size=1000", "multiple of 512"),
+        ("set media/disk --size=1Mi", "cannot shrink"),
+        ("list absent", "no bucket"),
+    ] {
+        assert!(edge.volume(words).unwrap_err().contains(reason), "{words}");
+    }
+    drop(writer);
+    tidecache_e2e::until("it has no writer", || edge.volume("delete media/disk").ok());
+    assert!(edge.attach("copy").read(at, bytes.len()) == bytes);
+    assert!(Client::connect(edge.dev.address("nbd"), "media/disk").is_err());
+    assert_eq!(
+        edge.volume("list media --json").unwrap().trim(),
+        r#"[{"hasWriter":false,"name":"copy","size":16777216,"writePolicy":"back"}]"#
+    );
+}
+
+#[test]
+fn a_writer_whose_keeper_was_killed_is_cut_off_and_finds_what_it_had_flushed() {
+    let edge = Edge::plain(1, json!({"volumes": {}, "writeBack": {"flushAfter": "1h"}}));
+    edge.volume("create media/disk --size=1Ti").unwrap();
+    let (mut writer, killed) =
+        (edge.attach("disk"), keeper(&edge.dev.status()).unwrap()["pid"].clone());
+    writer.write(1 << 39, &data(2, 8192));
+    writer.flush();
+    edge.set_down(0, true);
+    edge.kill_keeper();
+    edge.dev.until_steady("it is back", |status| {
+        keeper(status).is_some_and(|keeper| keeper["pid"] != killed)
+    });
+    assert!(writer.call(WRITE, 0, 1, b"x").is_err());
+    assert_eq!(edge.attach("disk").read(1 << 39, 8192), data(2, 8192));
+}

@@ -1,0 +1,151 @@
+//! What an edge cohort keeps on its disk. Every call blocks. `docs/existing-buckets.md` gives the formats.
+//!
+//! ```text
+//! disk.json                    its id, and the terms as keeper that it has ended
+//! blocks/                      cached blocks, any of which may be lost
+//! dirty/BUCKET/objects/        acknowledged writes that the origin does not have yet
+//! dirty/BUCKET/volumes/NAME    the same for a volume's pages
+//! ```
+
+mod blocks;
+mod journal;
+mod page_log;
+
+use std::{
+    collections::BTreeMap,
+    fs::{self, File},
+    io::{self, ErrorKind, Write},
+    path::{Path, PathBuf},
+};
+
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+
+pub use self::{
+    blocks::{BlockFiles, BlockId},
+    journal::{Draft, Entry, JournalFiles},
+    page_log::{Logged, PAGE_BYTES, PageLog, Record},
+};
+
+const FORMAT_VERSION: u32 = 1;
+const LABEL: &str = "disk.json";
+
+#[derive(Clone, Serialize, Deserialize)]
+struct Label {
+    version: u32,
+    id: String,
+    /// By bucket.
+    resigned: BTreeMap<String, u64>,
+}
+
+/// A folder that one process uses at a time.
+pub struct Disk {
+    root: PathBuf,
+    label: Mutex<Label>,
+    _lock: File,
+}
+
+fn crc32c(bytes: &[u8]) -> u32 {
+    crc_fast::checksum(crc_fast::CrcAlgorithm::Crc32Iscsi, bytes) as u32
+}
+
+fn damaged(path: &Path, reason: impl std::fmt::Display) -> io::Error {
+    io::Error::new(ErrorKind::InvalidData, format!("{} {reason}", path.display()))
+}
+
+fn sync_folder(folder: &Path) -> io::Result<()> {
+    File::open(folder)?.sync_all()
+}
+
+/// Makes a folder under `root`, and has the way to it on disk.
+fn make_folder(root: &Path, path: &Path) -> io::Result<()> {
+    fs::create_dir_all(path)?;
+    path.ancestors().take_while(|folder| folder.starts_with(root)).try_for_each(sync_folder)
+}
+
+impl Disk {
+    pub fn open(root: &Path) -> io::Result<Self> {
+        fs::create_dir_all(root)?;
+        let (lock, path) = (File::open(root)?, root.join(LABEL));
+        lock.try_lock()
+            .map_err(|_| io::Error::new(ErrorKind::ResourceBusy, "another process is using it"))?;
+        let label = match fs::read(&path) {
+            Ok(text) => serde_json::from_slice::<Label>(&text)
+                .map_err(|error| damaged(&path, format_args!("is not valid: {error}")))?,
+            Err(error) if error.kind() == ErrorKind::NotFound => {
+                let id = format!("{:032x}", rand::random::<u128>());
+                let label = Label { version: FORMAT_VERSION, id, resigned: BTreeMap::new() };
+                write_label(root, &label).map(|()| label)?
+            }
+            Err(error) => return Err(error),
+        };
+        if label.version != FORMAT_VERSION {
+            let reason = format_args!(
+                "has format version {}, and this release reads version {FORMAT_VERSION}",
+                label.version
+            );
+            return Err(damaged(&path, reason));
+        }
+        Ok(Self { root: root.to_owned(), label: label.into(), _lock: lock })
+    }
+
+    pub fn id(&self) -> String {
+        self.label.lock().id.clone()
+    }
+
+    /// The last term as each bucket's keeper that has ended.
+    pub fn resigned(&self) -> BTreeMap<String, u64> {
+        self.label.lock().resigned.clone()
+    }
+
+    /// Call it from one thread at a time.
+    pub fn resign(&self, bucket: &str, term: u64) -> io::Result<()> {
+        let mut label = self.label.lock().clone();
+        label.resigned.insert(bucket.to_owned(), term);
+        write_label(&self.root, &label).map(|()| *self.label.lock() = label)
+    }
+
+    pub fn blocks(&self) -> BlockFiles {
+        BlockFiles::new(self.root.join("blocks"))
+    }
+
+    pub fn journal(&self, bucket: &str) -> io::Result<JournalFiles> {
+        self.dirty_folder(bucket, "objects").map(JournalFiles::new)
+    }
+
+    /// The folder of a bucket's [`PageLog`]s.
+    pub fn page_logs(&self, bucket: &str) -> io::Result<PathBuf> {
+        self.dirty_folder(bucket, "volumes")
+    }
+
+    /// Whether anything of a bucket waits here, even if this process does not serve that.
+    pub fn has_dirty(&self, bucket: &str) -> io::Result<bool> {
+        let has_files = |kind| match fs::read_dir(self.root.join("dirty").join(bucket).join(kind)) {
+            Err(error) if error.kind() == ErrorKind::NotFound => io::Result::Ok(false),
+            files => Ok(files?
+                .flatten()
+                .any(|file| !file.file_name().as_encoded_bytes().starts_with(b"."))),
+        };
+        Ok(has_files("objects")? || has_files("volumes")?)
+    }
+
+    fn dirty_folder(&self, bucket: &str, kind: &str) -> io::Result<PathBuf> {
+        let path = self.root.join("dirty").join(bucket).join(kind);
+        make_folder(&self.root, &path)?;
+        // What begins with a dot was never acknowledged.
+        for file in fs::read_dir(&path)?
+            .flatten()
+            .filter(|file| file.file_name().as_encoded_bytes().starts_with(b"."))
+        {
+            fs::remove_file(file.path())?;
+        }
+        Ok(path)
+    }
+}
+
+fn write_label(root: &Path, label: &Label) -> io::Result<()> {
+    let draft = root.join(".disk.json");
+    let mut file = File::create(&draft)?;
+    file.write_all(&serde_json::to_vec(label)?).and_then(|()| file.sync_all())?;
+    fs::rename(draft, root.join(LABEL)).and_then(|()| sync_folder(root))
+}

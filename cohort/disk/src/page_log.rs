@@ -1,0 +1,174 @@
+//! A volume's dirty pages, as a log. Records count only once a commit follows them.
+//!
+//! ```text
+//! "TCP1" | records, each: kind: u8 | object: u32 | page: u16 | length: u32 | bytes | CRC32C of those
+//! ```
+
+use std::{
+    collections::BTreeMap,
+    fs::{self, File},
+    io::{self, BufReader, BufWriter, ErrorKind, Read, Write},
+    os::unix::fs::FileExt,
+    path::{Path, PathBuf},
+};
+
+use crate::{crc32c, damaged, sync_folder};
+
+pub const PAGE_BYTES: usize = 4096;
+const MAGIC: &[u8; 4] = b"TCP1";
+const HEAD_BYTES: usize = 11;
+const MAX_RECORD_BYTES: usize = 1 << 20;
+const BUFFER_BYTES: usize = 1 << 20;
+
+#[derive(Debug, Clone, Copy)]
+pub enum Record<'a> {
+    /// What the volume is, so that it opens while the origin does not answer.
+    Header(&'a [u8]),
+    Page {
+        object: u32,
+        page: u16,
+        data: &'a [u8],
+    },
+    /// Earlier records of the object no longer count. `is_zeroed` says that neither does the origin's copy.
+    Reset {
+        object: u32,
+        is_zeroed: bool,
+    },
+    Commit,
+}
+
+/// What a log's commits add up to.
+#[derive(Debug, Default, PartialEq)]
+pub struct Logged {
+    pub header: Vec<u8>,
+    /// For each object, whether it is zeroed, and its pages.
+    pub objects: BTreeMap<u32, (bool, Pages)>,
+}
+
+type Pages = BTreeMap<u16, Box<[u8]>>;
+
+/// A new log. It replaces any other of its name at its first commit.
+pub struct PageLog {
+    out: BufWriter<File>,
+    path: PathBuf,
+    draft: Option<PathBuf>,
+    bytes: u64,
+}
+
+impl PageLog {
+    pub fn create(folder: &Path, name: &str) -> io::Result<Self> {
+        let draft = folder.join(format!(".{name}"));
+        let out = BufWriter::with_capacity(BUFFER_BYTES, File::create(&draft)?);
+        let mut log = Self { out, path: folder.join(name), draft: Some(draft), bytes: 0 };
+        log.out.write_all(MAGIC).map(|()| log)
+    }
+
+    pub fn bytes(&self) -> u64 {
+        self.bytes
+    }
+
+    /// After a failure, use a new log. A commit returns once all is on disk.
+    pub fn push(&mut self, record: Record) -> io::Result<()> {
+        let (kind, object, page, data): (u8, _, _, &[u8]) = match record {
+            Record::Header(text) => (b'H', 0, 0, text),
+            Record::Page { object, page, data } => (b'P', object, page, data),
+            Record::Reset { object, is_zeroed } => (b'R', object, is_zeroed.into(), &[]),
+            Record::Commit => (b'C', 0, 0, &[]),
+        };
+        let whole = [
+            &[kind][..],
+            &u32::to_be_bytes(object),
+            &u16::to_be_bytes(page),
+            &(data.len() as u32).to_be_bytes(),
+            data,
+        ]
+        .concat();
+        self.out
+            .write_all(&whole)
+            .and_then(|()| self.out.write_all(&crc32c(&whole).to_be_bytes()))?;
+        self.bytes += whole.len() as u64 + 4;
+        if kind == b'C' {
+            self.out.flush().and_then(|()| self.out.get_ref().sync_data())?;
+            if let Some(draft) = self.draft.take() {
+                fs::rename(draft, &self.path)
+                    .and_then(|()| self.path.parent().map_or(Ok(()), sync_folder))?;
+            }
+        }
+        Ok(())
+    }
+
+    pub fn remove(folder: &Path, name: &str) -> io::Result<()> {
+        match fs::remove_file(folder.join(name)) {
+            Err(error) if error.kind() != ErrorKind::NotFound => Err(error),
+            _ => sync_folder(folder),
+        }
+    }
+
+    /// The names of the logs in a folder.
+    pub fn names(folder: &Path) -> io::Result<Vec<String>> {
+        let names =
+            fs::read_dir(folder)?.flatten().filter_map(|file| file.file_name().into_string().ok());
+        Ok(names.filter(|name| !name.starts_with('.')).collect())
+    }
+
+    /// What follows the last commit was never acknowledged, and is passed over. Damage before it fails.
+    pub fn read(folder: &Path, name: &str) -> io::Result<Logged> {
+        let path = folder.join(name);
+        let (file, mut magic) = (File::open(&path)?, [0; 4]);
+        let mut input = BufReader::with_capacity(BUFFER_BYTES, &file);
+        if input.read_exact(&mut magic).is_err() || magic != *MAGIC {
+            return Err(damaged(&path, "is not in format version 1"));
+        }
+        let (mut logged, mut batch, mut at) = (Logged::default(), Vec::new(), MAGIC.len() as u64);
+        while let Some(record) = next_record(&mut input)? {
+            at += record.len() as u64 + 4;
+            match record[0] {
+                b'C' => batch.drain(..).for_each(|record: Vec<u8>| logged.apply(&record)),
+                _ => batch.push(record),
+            }
+        }
+        // A crash can tear the last batch and leave its commit, but no batch begins before the one before is whole.
+        if logged.header.is_empty() || commits_after(&file, at)? > 1 {
+            return Err(damaged(&path, "fails a checksum"));
+        }
+        Ok(logged)
+    }
+}
+
+fn next_record(input: &mut impl Read) -> io::Result<Option<Vec<u8>>> {
+    let mut record = Vec::with_capacity(HEAD_BYTES + PAGE_BYTES + 4);
+    input.take(HEAD_BYTES as u64).read_to_end(&mut record)?;
+    let length = record
+        .last_chunk()
+        .map_or(0, |length| u32::from_be_bytes(*length) as usize)
+        .min(MAX_RECORD_BYTES);
+    input.take(length as u64 + 4).read_to_end(&mut record)?;
+    let sum =
+        (record.len() == HEAD_BYTES + length + 4).then(|| record.split_off(HEAD_BYTES + length));
+    Ok(sum.filter(|sum| *sum == crc32c(&record).to_be_bytes()).map(|_| record))
+}
+
+fn commits_after(file: &File, from: u64) -> io::Result<usize> {
+    let head = [&b"C"[..], &[0; HEAD_BYTES - 1]].concat();
+    let commit = [&head[..], &crc32c(&head).to_be_bytes()].concat();
+    let (end, mut count) = (file.metadata()?.len(), 0);
+    for start in (from..end).step_by(BUFFER_BYTES) {
+        let mut part = vec![0; (BUFFER_BYTES + commit.len() - 1).min((end - start) as usize)];
+        file.read_exact_at(&mut part, start)?;
+        count += part.windows(commit.len()).filter(|window| *window == commit).count();
+    }
+    Ok(count)
+}
+
+impl Logged {
+    fn apply(&mut self, record: &[u8]) {
+        let [kind, a, b, c, d, e, f, _, _, _, _, ref data @ ..] = *record else { return };
+        let (object, page) = (u32::from_be_bytes([a, b, c, d]), u16::from_be_bytes([e, f]));
+        match kind {
+            b'H' => self.header = data.to_vec(),
+            b'P' => _ = self.objects.entry(object).or_default().1.insert(page, data.into()),
+            b'R' if page == 0 => _ = self.objects.remove(&object),
+            _ => _ = self.objects.insert(object, (true, BTreeMap::new())),
+        }
+    }
+}

@@ -1,0 +1,175 @@
+//! The disk beneath the blocks in memory. Whatever goes wrong with it is only a miss.
+
+use std::{
+    io::{self, ErrorKind},
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+use tidecache_disk::BlockFiles;
+use tidecache_layers::Layer;
+use tokio::{
+    sync::{OwnedSemaphorePermit, Semaphore},
+    task::spawn_blocking,
+    time::timeout,
+};
+
+use super::{BlockId, Blocks, Kept};
+
+/// Each takes a thread and a block's memory, even if the disk hangs.
+const MAX_READS: usize = 16;
+const MAX_WRITES: usize = 8;
+const READ_TIMEOUT: Duration = Duration::from_secs(2);
+/// A fetch waits this long for the disk to catch up, and then keeps its block only in memory.
+const WRITE_PATIENCE: Duration = Duration::from_millis(500);
+/// After a failure, the disk gets no call of that kind for this long.
+const REST: Duration = Duration::from_secs(5);
+
+pub struct Beneath {
+    files: Arc<BlockFiles>,
+    /// For reads, and for writes.
+    turns: [Arc<Semaphore>; 2],
+    failures: Mutex<[Option<(Instant, String)>; 2]>,
+}
+
+#[derive(Clone, Copy)]
+enum Kind {
+    Read,
+    Write,
+}
+
+impl Beneath {
+    pub fn new(files: BlockFiles) -> Self {
+        Self {
+            files: files.into(),
+            turns: [MAX_READS, MAX_WRITES].map(|most| Semaphore::new(most).into()),
+            failures: Mutex::default(),
+        }
+    }
+
+    async fn turn(&self, kind: Kind, patience: Duration) -> Option<OwnedSemaphorePermit> {
+        if self.failures.lock()[kind as usize].as_ref().is_some_and(|(at, _)| at.elapsed() < REST) {
+            return None;
+        }
+        let turn = timeout(patience, self.turns[kind as usize].clone().acquire_owned()).await;
+        turn.inspect_err(|_| self.note(kind, Some(&ErrorKind::TimedOut.into()))).ok()?.ok()
+    }
+
+    fn note(&self, kind: Kind, error: Option<&io::Error>) {
+        let failure = error.map(|error| (Instant::now(), error.to_string()));
+        if let (None, Some(error)) =
+            (std::mem::replace(&mut self.failures.lock()[kind as usize], failure), error)
+        {
+            tracing::warn!("the disk fails, so more is read from origins: {error}");
+        }
+    }
+}
+
+impl Blocks {
+    /// Why the last read or write of the disk failed, if it did.
+    pub fn disk_failure(&self) -> String {
+        let failures = self.beneath.iter().flat_map(|beneath| beneath.failures.lock().clone());
+        failures.flatten().map(|(_, reason)| reason).next().unwrap_or_default()
+    }
+
+    pub(super) fn find_files(&self) {
+        let Some(beneath) = &self.beneath else { return };
+        let mut state = self.state.lock();
+        for (id, length) in beneath
+            .files
+            .scan()
+            .inspect_err(|error| beneath.note(Kind::Write, Some(error)))
+            .unwrap_or_default()
+        {
+            state.remove(id.place);
+            state.layers.insert(
+                id.place,
+                Layer::Home,
+                self.weight(length),
+                Kept { is_on_disk: true, ..Kept::new(id.version, length) },
+            );
+            state.trim();
+        }
+        state.doomed.drain(..).for_each(|(id, length)| beneath.files.remove(id, length));
+    }
+
+    pub(super) async fn read_file(self: &Arc<Self>, id: BlockId) -> Option<Bytes> {
+        let (beneath, length) = (
+            self.beneath.as_ref()?,
+            self.state.lock().get(id).filter(|kept| kept.is_on_disk)?.length,
+        );
+        let (files, turn) = (beneath.files.clone(), beneath.turn(Kind::Read, READ_TIMEOUT).await?);
+        let read =
+            timeout(READ_TIMEOUT, spawn_blocking(move || (files.read(id, length), turn).0)).await;
+        let read = read.map_or_else(
+            |late| Err(late.into()),
+            |ended| ended.unwrap_or_else(|error| Err(error.into())),
+        );
+        match read.as_ref().map_err(io::Error::kind) {
+            Err(ErrorKind::InvalidData | ErrorKind::NotFound) => {
+                tracing::warn!("a block on the disk is damaged or gone, and is fetched again")
+            }
+            _ => beneath.note(Kind::Read, read.as_ref().err()),
+        }
+        if read.is_err()
+            && let mut state = self.state.lock()
+            && state.get(id).is_some()
+        {
+            // Its file is written anew, so it must not be removed later.
+            state.get(id).into_iter().for_each(|kept| kept.is_on_disk = false);
+            state.remove(id.place);
+        }
+        read.ok()
+    }
+
+    pub(super) async fn turn_to_write(&self) -> Option<OwnedSemaphorePermit> {
+        self.beneath.as_ref()?.turn(Kind::Write, WRITE_PATIENCE).await
+    }
+
+    pub(super) fn write_file(
+        self: &Arc<Self>,
+        id: BlockId,
+        bytes: Bytes,
+        turn: OwnedSemaphorePermit,
+    ) {
+        let blocks = self.clone();
+        spawn_blocking(move || {
+            let Some(beneath) = &blocks.beneath else { return };
+            blocks.remove_doomed(beneath);
+            let written = beneath.files.write(id, &bytes);
+            beneath.note(Kind::Write, written.as_ref().err());
+            let mut state = blocks.state.lock();
+            match state.get(id) {
+                Some(kept) => (kept.is_on_disk, kept.writing) = (written.is_ok(), None),
+                None => state.doomed.push((id, bytes.len())),
+            }
+            if written.is_err() && !state.memory.contains(&id.place) {
+                state.remove(id.place);
+            }
+            // Dirty data needs the room more.
+            if written.is_err_and(|error| {
+                matches!(error.kind(), ErrorKind::StorageFull | ErrorKind::QuotaExceeded)
+            }) {
+                let used_bytes = state.layers.bytes(Layer::Near) + state.layers.bytes(Layer::Home);
+                state.layers.shrink_to(blocks.memory_capacity.max(used_bytes / 10 * 9));
+                state.trim();
+            }
+            drop((state, turn));
+            blocks.remove_doomed(beneath);
+        });
+    }
+
+    pub(super) fn sweep(self: &Arc<Self>) {
+        let blocks = self.clone();
+        spawn_blocking(move || {
+            blocks.beneath.iter().for_each(|beneath| blocks.remove_doomed(beneath))
+        });
+    }
+
+    fn remove_doomed(&self, beneath: &Beneath) {
+        let doomed = std::mem::take(&mut self.state.lock().doomed);
+        doomed.into_iter().for_each(|(id, length)| beneath.files.remove(id, length));
+    }
+}

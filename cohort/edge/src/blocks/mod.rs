@@ -1,0 +1,284 @@
+//! The blocks that this cohort has: in memory, and beneath that on its disk if it has one.
+//!
+//! The two layers decide what is kept. With a disk they divide the disk, and memory has the blocks
+//! that were used last.
+
+mod disk;
+
+use std::{
+    sync::{Arc, atomic::AtomicU64, atomic::Ordering::Relaxed},
+    time::{Duration, Instant},
+};
+
+use aws_lc_rs::digest::{SHA256, digest};
+use bytes::Bytes;
+use lru::LruCache;
+use parking_lot::Mutex;
+use tidecache_api::{
+    slot::{SLOT_COUNT, Slot},
+    v1::BlockStatus,
+};
+use tidecache_disk::BlockFiles;
+pub use tidecache_disk::BlockId;
+use tidecache_layers::{Found, Layer, Layers, Start};
+
+use self::disk::Beneath;
+
+pub const BLOCK_BYTES: u64 = 4 << 20;
+/// Until reuse has been measured, most goes to the home layer, whose misses go to the origin.
+const FIRST_NEAR_PERCENT: usize = 10;
+/// What the lists take for a block.
+const OVERHEAD_BYTES: usize = 320;
+/// Set in the place of an erasure chunk, which is kept here only on disk.
+const CHUNK_BIT: u128 = 1 << 127;
+
+pub fn place_of_block(name: &str) -> u128 {
+    let sum = digest(&SHA256, name.as_bytes());
+    sum.as_ref().first_chunk().map_or(0, |first| u128::from_be_bytes(*first)) & !CHUNK_BIT
+}
+
+pub fn place_of_chunk(name: &str) -> u128 {
+    place_of_block(name) | CHUNK_BIT
+}
+
+pub fn slot_of(place: u128) -> Slot {
+    (place % SLOT_COUNT as u128) as Slot
+}
+
+struct Kept {
+    version: u64,
+    length: usize,
+    used_at: Instant,
+    /// It was fetched ahead of its first read, which is therefore no hit.
+    is_unread: bool,
+    is_on_disk: bool,
+    /// Its bytes while they are on their way there.
+    writing: Option<Bytes>,
+}
+
+impl Kept {
+    fn new(version: u64, length: usize) -> Self {
+        Self {
+            version,
+            length,
+            used_at: Instant::now(),
+            is_unread: false,
+            is_on_disk: false,
+            writing: None,
+        }
+    }
+}
+
+struct State {
+    layers: Layers<u128, Kept>,
+    memory: LruCache<u128, Bytes>,
+    memory_bytes: u64,
+    /// Files that are no longer wanted.
+    doomed: Vec<(BlockId, usize)>,
+}
+
+pub struct Blocks {
+    state: Mutex<State>,
+    memory_capacity: u64,
+    beneath: Option<Beneath>,
+    pub evictions: AtomicU64,
+    pub origin_bytes: AtomicU64,
+}
+
+/// What a read found at once.
+pub struct Look {
+    pub found: Found,
+    pub bytes: Option<Bytes>,
+}
+
+impl State {
+    fn get(&mut self, id: BlockId) -> Option<&mut Kept> {
+        self.layers.peek(&id.place).filter(|kept| kept.version == id.version)
+    }
+
+    fn in_memory(&mut self, id: BlockId) -> Option<Bytes> {
+        let writing = self.get(id)?.writing.clone();
+        self.memory.get(&id.place).cloned().or(writing)
+    }
+
+    fn release(&mut self, place: u128, kept: &Kept) {
+        self.memory_bytes -=
+            self.memory.pop(&place).map_or(0, |bytes| (bytes.len() + OVERHEAD_BYTES) as u64);
+        self.doomed.extend(
+            kept.is_on_disk.then_some((BlockId { place, version: kept.version }, kept.length)),
+        );
+    }
+
+    fn remove(&mut self, place: u128) {
+        self.layers.remove(&place).inspect(|kept| self.release(place, kept));
+    }
+
+    /// Returns how many it evicted.
+    fn trim(&mut self) -> u64 {
+        std::iter::from_fn(|| self.layers.evict().map(|(place, kept)| self.release(place, &kept)))
+            .count() as u64
+    }
+}
+
+impl Blocks {
+    /// With a disk, it finds what is there, which blocks.
+    pub fn new(memory_bytes: u64, disk: Option<(BlockFiles, u64)>) -> Self {
+        let disk_bytes = disk.as_ref().map_or(0, |(_, bytes)| *bytes);
+        let layers = Layers::new(memory_bytes.max(disk_bytes), Start::Adaptive(FIRST_NEAR_PERCENT));
+        let state =
+            State { layers, memory: LruCache::unbounded(), memory_bytes: 0, doomed: Vec::new() };
+        let (evictions, origin_bytes) = Default::default();
+        let beneath = disk.map(|(files, _)| Beneath::new(files));
+        let blocks = Self {
+            state: state.into(),
+            memory_capacity: memory_bytes,
+            beneath,
+            evictions,
+            origin_bytes,
+        };
+        blocks.find_files();
+        blocks
+    }
+
+    pub fn has_disk(&self) -> bool {
+        self.beneath.is_some()
+    }
+
+    fn weight(&self, length: usize) -> u64 {
+        (if self.has_disk() { BlockFiles::file_bytes(length) } else { length + OVERHEAD_BYTES })
+            as u64
+    }
+
+    /// Counts a read in a layer.
+    pub fn look(&self, id: BlockId, layer: Layer, length: usize) -> Look {
+        let mut state = self.state.lock();
+        let found = state.layers.access(id.place, layer, self.weight(length));
+        let was_read = state.get(id).is_some_and(|kept| {
+            kept.used_at = Instant::now();
+            !std::mem::take(&mut kept.is_unread)
+        });
+        Look {
+            found: if found == Found::Hit && !was_read { Found::New } else { found },
+            bytes: state.in_memory(id),
+        }
+    }
+
+    pub fn version_in(&self, place: u128) -> Option<u64> {
+        self.state.lock().layers.peek(&place).map(|kept| kept.version)
+    }
+
+    fn in_memory(&self, id: BlockId) -> Option<Bytes> {
+        self.state.lock().in_memory(id)
+    }
+
+    /// From memory, or else from the disk.
+    pub async fn load(self: &Arc<Self>, id: BlockId) -> Option<Bytes> {
+        let bytes = self.copy(id).await?;
+        self.remember(&mut self.state.lock(), id, &bytes);
+        Some(bytes)
+    }
+
+    pub fn count_miss(&self, layer: Layer, took: Duration) {
+        self.state.lock().layers.count_miss(layer, took);
+    }
+
+    /// Keeps a block in place of any other version.
+    pub async fn keep(self: &Arc<Self>, id: BlockId, layer: Layer, bytes: Bytes, is_unread: bool) {
+        let turn = self.turn_to_write().await;
+        let (mut state, writing) = (self.state.lock(), turn.is_some().then(|| bytes.clone()));
+        if state.get(id).is_some() || (id.place & CHUNK_BIT != 0 && turn.is_none()) {
+            return;
+        }
+        state.remove(id.place);
+        let kept = Kept { is_unread, writing, ..Kept::new(id.version, bytes.len()) };
+        state.layers.insert(id.place, layer, self.weight(bytes.len()), kept);
+        self.evictions.fetch_add(state.trim(), Relaxed);
+        self.remember(&mut state, id, &bytes);
+        drop(state);
+        turn.into_iter().for_each(|turn| self.write_file(id, bytes.clone(), turn));
+    }
+
+    fn remember(&self, state: &mut State, id: BlockId, bytes: &Bytes) {
+        let cost = |bytes: &Bytes| (bytes.len() + OVERHEAD_BYTES) as u64;
+        if id.place & CHUNK_BIT == 0
+            && state.get(id).is_some()
+            && state.memory.put(id.place, bytes.clone()).is_none()
+        {
+            state.memory_bytes += cost(bytes);
+        }
+        while state.memory_bytes > self.memory_capacity
+            && let Some((place, bytes)) = state.memory.pop_lru()
+        {
+            state.memory_bytes -= cost(&bytes);
+            if state
+                .layers
+                .peek(&place)
+                .is_some_and(|kept| !kept.is_on_disk && kept.writing.is_none())
+            {
+                state.remove(place);
+            }
+        }
+    }
+
+    /// The blocks whose slots are wanted, with those in memory first.
+    pub fn select(&self, is_wanted: impl Fn(Slot) -> bool) -> Vec<BlockId> {
+        let state = self.state.lock();
+        let wanted = state
+            .layers
+            .iter()
+            .filter(|(place, _)| place & CHUNK_BIT == 0 && is_wanted(slot_of(*place)));
+        let mut ids: Vec<_> =
+            wanted.map(|(place, kept)| BlockId { place, version: kept.version }).collect();
+        ids.sort_by_key(|id| !state.memory.contains(&id.place));
+        ids
+    }
+
+    /// From memory or the disk, with no change to what memory has.
+    pub async fn copy(self: &Arc<Self>, id: BlockId) -> Option<Bytes> {
+        match self.in_memory(id) {
+            None => self.read_file(id).await,
+            found => found,
+        }
+    }
+
+    pub fn drop_idle(self: &Arc<Self>, longest: Duration) {
+        let mut state = self.state.lock();
+        let idle: Vec<_> = state
+            .layers
+            .iter()
+            .filter(|(_, kept)| kept.used_at.elapsed() > longest)
+            .map(|(place, _)| place)
+            .collect();
+        idle.into_iter().for_each(|place| state.remove(place));
+        drop(state);
+        self.sweep();
+    }
+
+    /// Adds each slot's blocks, as the part of memory that they are of the layers. Scaling then goes
+    /// by how full those are.
+    pub fn add_loads(&self, slot_bytes: &mut [u64], is_owned: impl Fn(Slot) -> bool) {
+        let state = self.state.lock();
+        let scale = self.memory_capacity as f64 / state.layers.capacity_bytes() as f64;
+        for (place, kept) in state
+            .layers
+            .iter()
+            .filter(|(place, _)| place & CHUNK_BIT == 0 && is_owned(slot_of(*place)))
+        {
+            slot_bytes[usize::from(slot_of(place))] +=
+                (self.weight(kept.length) as f64 * scale).ceil() as u64;
+        }
+    }
+
+    pub fn status(&self) -> BlockStatus {
+        let State { layers, memory_bytes, .. } = &*self.state.lock();
+        BlockStatus {
+            blocks: layers.len() as u64,
+            near_bytes: layers.bytes(Layer::Near),
+            home_bytes: layers.bytes(Layer::Home),
+            near_percent: layers.near_percent() as u32,
+            capacity_bytes: layers.capacity_bytes(),
+            memory_bytes: *memory_bytes,
+            origin_bytes: self.origin_bytes.load(Relaxed),
+        }
+    }
+}

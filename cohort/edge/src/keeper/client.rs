@@ -1,0 +1,151 @@
+//! What any cohort asks of a bucket's keeper, which may be itself.
+
+use std::{ops::Range, sync::atomic::Ordering::Relaxed};
+
+use bytes::Bytes;
+use futures::{StreamExt, TryStreamExt};
+use tidecache_api::{
+    internal::{
+        self, DirtyObject, DirtyObjects, WriteDirtyRequest, WriteDirtyResponse,
+        journal_client::JournalClient,
+    },
+    v1,
+};
+use tidecache_frontend::keepers::Line;
+use tidecache_upstream::Query;
+use tokio::sync::mpsc;
+use tokio_stream::wrappers::ReceiverStream;
+use tonic::{Status, Streaming};
+
+use crate::{
+    error::{self, Code, Error, Result},
+    node::Node,
+    objects::{Download, Front, in_parts},
+};
+
+const QUEUED_PARTS: usize = 4;
+
+fn failed(status: Status) -> Error {
+    error::in_status(&status).unwrap_or_else(|| Code::ServiceUnavailable.because(status.message()))
+}
+
+/// A write on its way to the keeper's disk. If it is dropped, nothing is stored.
+pub struct BackWriter {
+    parts: mpsc::Sender<WriteDirtyRequest>,
+    answers: Streaming<WriteDirtyResponse>,
+}
+
+impl BackWriter {
+    pub async fn push(&mut self, data: Bytes) -> Result<()> {
+        for data in in_parts(data) {
+            if self.parts.send(WriteDirtyRequest { data, ..Default::default() }).await.is_err() {
+                return self
+                    .outcome()
+                    .await
+                    .and(Err(Code::InternalError.because("the keeper has ended the write early")));
+            }
+        }
+        Ok(())
+    }
+
+    pub async fn finish(mut self, etag: String) -> Result<()> {
+        let _ = self.parts.send(WriteDirtyRequest { etag: Some(etag), ..Default::default() }).await;
+        self.outcome().await
+    }
+
+    async fn outcome(&mut self) -> Result<()> {
+        let lost = || {
+            Code::ServiceUnavailable
+                .because("the keeper has gone; the write may or may not have happened")
+        };
+        self.answers.message().await.map_err(failed)?.map(drop).ok_or_else(lost)
+    }
+}
+
+impl Node {
+    /// `None` if the bucket has no keeper, and so nothing dirty.
+    async fn at_keeper<T, F>(
+        &self,
+        front: &Front,
+        call: impl Fn(JournalClient<Line>) -> F,
+    ) -> Result<Option<T>>
+    where
+        F: Future<Output = std::result::Result<T, Status>>,
+    {
+        // One that is about to be appointed could be written to through a cohort with a newer ring.
+        let must_have = || front.is_keepable && !front.has_had_keeper.load(Relaxed);
+        if !must_have() && self.ring.borrow().keeper(&front.name).is_none() {
+            return Ok(None);
+        }
+        Box::pin(self.keepers.call(&front.name, must_have, |line| call(JournalClient::new(line))))
+            .await
+            .map_err(failed)
+    }
+
+    pub async fn find_dirty(&self, front: &Front, key: &str) -> Result<Option<DirtyObject>> {
+        let name = || v1::ObjectName { bucket: front.name.clone(), key: key.to_owned() };
+        let found =
+            self.at_keeper(front, |mut keeper| async move { keeper.lookup(name()).await }).await?;
+        Ok(found.and_then(|found| found.into_inner().objects.pop()))
+    }
+
+    pub async fn list_dirty(&self, front: &Front, query: &Query<'_>) -> Result<DirtyObjects> {
+        let [bucket, prefix, delimiter, after] =
+            [&front.name, query.prefix, query.delimiter, query.after].map(str::to_owned);
+        let request = &v1::ListObjectsRequest { bucket, prefix, delimiter, after, limit: 0 };
+        let found = self
+            .at_keeper(front, |mut keeper| async move { keeper.list(request.clone()).await })
+            .await?;
+        Ok(found.map(tonic::Response::into_inner).unwrap_or_default())
+    }
+
+    pub async fn download_dirty(
+        &self,
+        front: &Front,
+        sequence: u64,
+        range: Range<u64>,
+    ) -> Result<Download> {
+        let request = &internal::ReadDirtyRequest {
+            bucket: front.name.clone(),
+            sequence,
+            start: range.start,
+            end: range.end,
+        };
+        let parts = self
+            .at_keeper(front, |mut keeper| async move { keeper.read(request.clone()).await })
+            .await?;
+        let parts = parts.ok_or_else(|| {
+            Code::OperationAborted.because("the object has just been flushed to the origin")
+        })?;
+        Ok(parts.into_inner().map_ok(|part| part.data).map_err(failed).boxed())
+    }
+
+    /// `None` if it is to be written through instead.
+    pub async fn write_back(
+        &self,
+        front: &Front,
+        info: v1::ObjectInfo,
+        is_deleted: bool,
+    ) -> Result<Option<BackWriter>> {
+        let object = Some(DirtyObject { info: Some(info), is_deleted, sequence: 0 });
+        let first = &WriteDirtyRequest { bucket: front.name.clone(), object, ..Default::default() };
+        let begin = |mut keeper: JournalClient<Line>| async move {
+            let (parts, queued) = mpsc::channel(QUEUED_PARTS);
+            let mut answers = keeper
+                .write(futures::stream::iter([first.clone()]).chain(ReceiverStream::new(queued)))
+                .await?
+                .into_inner();
+            let is_through = answers.message().await?.is_none_or(|answer| answer.is_through);
+            Ok((!is_through).then_some(BackWriter { parts, answers }))
+        };
+        Ok(self.at_keeper(front, begin).await?.flatten())
+    }
+
+    /// Returns once the origin has every write to the bucket that was acknowledged before the call.
+    pub async fn flush(&self, front: &Front, with_volumes: bool) -> Result<()> {
+        let request = || internal::FlushJournalRequest { bucket: front.name.clone(), with_volumes };
+        self.at_keeper(front, |mut keeper| async move { keeper.flush(request()).await })
+            .await
+            .map(drop)
+    }
+}

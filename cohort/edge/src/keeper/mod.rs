@@ -1,0 +1,265 @@
+//! What a cohort does as a bucket's keeper: its disk has the bucket's dirty objects and volume pages.
+//!
+//! The ring names the keeper's disk and a term. Only that disk can end the term, by resigning once
+//! the origin has everything, so there is never a second keeper, and none needs a lease.
+
+mod client;
+mod flusher;
+mod journal;
+mod service;
+mod volumes;
+
+use std::{
+    io,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
+    },
+    time::Duration,
+};
+
+use tidecache_api::{ring::Ring, v1::DiskStatus};
+use tidecache_disk::Disk;
+use tidecache_volume::Shelf;
+use tokio::{
+    sync::{OwnedRwLockReadGuard, RwLock},
+    time::{sleep, timeout},
+};
+use tonic::Status;
+
+use self::journal::Journal;
+pub use self::{client::BackWriter, service::service, volumes::LocalVolumes};
+use crate::{BucketConfig, Keeping, node::Node, objects::Front};
+
+const LOOK_EVERY: Duration = Duration::from_millis(50);
+/// New writes wait this long at most for one attempt to resign.
+const GATE_PATIENCE: Duration = Duration::from_millis(500);
+
+/// A bucket that this cohort can keep.
+pub struct Keeper {
+    bucket: String,
+    journal: Arc<Journal>,
+    volumes: Option<Shelf>,
+    /// Shared by whatever can make data dirty, so that resigning can wait for it.
+    gate: Arc<RwLock<()>>,
+    resigned: AtomicU64,
+    /// Writes go straight to the origin, so that what is dirty comes to an end.
+    is_leaving: AtomicBool,
+}
+
+/// The disk, and the buckets that it can keep.
+pub struct Keep {
+    disk: Arc<Disk>,
+    id: String,
+    keepers: Vec<Arc<Keeper>>,
+    /// The process is about to end.
+    is_stopping: AtomicBool,
+}
+
+impl Keep {
+    /// Takes back what the disk has of each bucket, which blocks.
+    pub fn open(disk: Disk, buckets: &[BucketConfig], fronts: &[Arc<Front>]) -> io::Result<Self> {
+        let kept =
+            buckets.iter().zip(fronts).filter_map(|(bucket, front)| Some((front, bucket.keeping?)));
+        let keepers = kept
+            .map(|(front, keeping)| Keeper::open(&disk, front, &keeping).map(Arc::new))
+            .collect::<io::Result<_>>()?;
+        Ok(Self { id: disk.id(), disk: disk.into(), keepers, is_stopping: false.into() })
+    }
+
+    fn get(&self, bucket: &str) -> Option<&Arc<Keeper>> {
+        self.keepers.iter().find(|keeper| keeper.bucket == bucket)
+    }
+
+    /// Whether a ring gives it any bucket.
+    pub fn is_named_in(&self, ring: &Ring) -> bool {
+        ring.keepers().iter().any(|named| named.disk == self.id)
+    }
+
+    pub fn stop(&self) {
+        self.is_stopping.store(true, Relaxed);
+    }
+
+    pub fn status(&self, failure: String) -> DiskStatus {
+        let keepable = self
+            .keepers
+            .iter()
+            .filter(|_| !self.is_stopping.load(Relaxed))
+            .map(|keeper| keeper.bucket.clone());
+        DiskStatus {
+            id: self.id.clone(),
+            keepable: keepable.collect(),
+            resigned: self.disk.resigned().into_iter().collect(),
+            failure,
+        }
+    }
+
+    /// A bucket's dirty bytes and objects, and why they are not reaching the origin.
+    pub fn dirty(&self, bucket: &str) -> (u64, u64, String) {
+        let Some(keeper) = self.get(bucket) else { return Default::default() };
+        let (objects, pages) =
+            (keeper.journal.dirty(), keeper.volumes.as_ref().map(Shelf::dirty).unwrap_or_default());
+        (
+            objects.0 + pages.0,
+            objects.1 + pages.1,
+            if objects.2.is_empty() { pages.2 } else { objects.2 },
+        )
+    }
+}
+
+impl Node {
+    /// The bucket's keeper, if that is this cohort.
+    fn keeper(&self, bucket: &str) -> Result<&Arc<Keeper>, Status> {
+        let is_in_term = |keep: &Keep, keeper: &Keeper| {
+            self.ring.borrow().keeper(bucket).is_some_and(|named| {
+                named.disk == keep.id && named.term > keeper.resigned.load(Relaxed)
+            })
+        };
+        let found = self
+            .keep
+            .as_ref()
+            .and_then(|keep| keep.get(bucket).filter(|keeper| is_in_term(keep, keeper)));
+        found.ok_or_else(|| Status::failed_precondition("it is not the bucket's keeper"))
+    }
+
+    pub fn keeps(&self, bucket: &str) -> bool {
+        self.keeper(bucket).is_ok()
+    }
+
+    /// The same, which it stays for as long as the guard is held.
+    async fn enter(&self, bucket: &str) -> Result<(Arc<Keeper>, OwnedRwLockReadGuard<()>), Status> {
+        let guard = self.keeper(bucket)?.gate.clone().read_owned().await;
+        Ok((self.keeper(bucket)?.clone(), guard))
+    }
+
+    /// The terms that the ring gives this disk and that it has not ended: bucket, term, and whether it is to.
+    pub fn terms(&self) -> Vec<(String, u64, bool)> {
+        let Some(keep) = &self.keep else { return Vec::new() };
+        let (ring, resigned) = (self.current_ring(), keep.disk.resigned());
+        let ours = ring.keepers().iter().filter(|named| {
+            named.disk == keep.id && resigned.get(&named.bucket) < Some(&named.term)
+        });
+        ours.map(|named| {
+            (named.bucket.clone(), named.term, named.is_leaving || keep.is_stopping.load(Relaxed))
+        })
+        .collect()
+    }
+
+    /// Whether the disk has anything that an origin lacks, as far as it can tell.
+    pub fn has_dirty_data(&self) -> bool {
+        let has = |keep: &Keep, bucket: &str| {
+            keep.dirty(bucket).1 > 0 || keep.disk.has_dirty(bucket).unwrap_or(true)
+        };
+        let buckets = self
+            .terms()
+            .into_iter()
+            .map(|(bucket, ..)| bucket)
+            .chain(self.fronts.iter().map(|front| front.name.clone()));
+        buckets.into_iter().any(|bucket| self.keep.as_ref().is_some_and(|keep| has(keep, &bucket)))
+    }
+
+    /// Flushes what it keeps, and resigns when it is to. Runs until it is dropped.
+    pub async fn keep_buckets(self: &Arc<Self>) {
+        let Some(keep) = &self.keep else { return };
+        let serve = keep.keepers.iter().map(|keeper| self.serve_terms(keeper));
+        let resign = async {
+            loop {
+                sleep(LOOK_EVERY).await;
+                for (bucket, term, is_leaving) in self.terms() {
+                    let keeper = keep.get(&bucket);
+                    keeper.inspect(|keeper| keeper.set_leaving(is_leaving));
+                    if (is_leaving || keeper.is_none())
+                        && let Err(error) = self.resign(keep, &bucket, term).await
+                    {
+                        tracing::error!("cannot give up {bucket}: {error}");
+                        sleep(100 * LOOK_EVERY).await;
+                    }
+                }
+            }
+        };
+        tokio::join!(futures::future::join_all(serve), resign);
+    }
+
+    /// Nothing is flushed outside a term: another disk may have had later writes.
+    async fn serve_terms(self: &Arc<Self>, keeper: &Arc<Keeper>) {
+        let until = |is_keeper: bool| async move {
+            while self.keeps(&keeper.bucket) != is_keeper {
+                sleep(LOOK_EVERY).await;
+            }
+        };
+        loop {
+            until(true).await;
+            let volumes =
+                futures::future::OptionFuture::from(keeper.volumes.as_ref().map(Shelf::run));
+            tokio::select! {
+                _ = async { tokio::join!(self.flush_journal(keeper), volumes) } => {}
+                () = until(false) => {}
+            }
+        }
+    }
+
+    /// Does nothing yet if data is still dirty.
+    async fn resign(&self, keep: &Keep, bucket: &str, term: u64) -> io::Result<()> {
+        let keeper = keep.get(bucket);
+        let mut alone = None;
+        if let Some(keeper) = keeper {
+            alone = if keeper.journal.dirty().1 == 0 {
+                timeout(GATE_PATIENCE, keeper.gate.write()).await.ok()
+            } else {
+                None
+            };
+            if alone.is_none() || !keeper.is_clean().await {
+                return Ok(());
+            }
+        }
+        let (disk, name) = (keep.disk.clone(), bucket.to_owned());
+        let record = move || match disk.has_dirty(&name)? {
+            true => Err(io::Error::other(
+                "the disk has dirty data of it that this spec gives no way to flush; restore its writeBack and volumes",
+            )),
+            false => disk.resign(&name, term),
+        };
+        tokio::task::spawn_blocking(record).await??;
+        if let Some(keeper) = keeper {
+            keeper.resigned.store(term, Relaxed);
+            keeper.volumes.iter().for_each(Shelf::close_all);
+            keeper.set_leaving(false);
+        }
+        drop(alone);
+        self.report_now.notify_one();
+        Ok(())
+    }
+}
+
+impl Keeper {
+    fn open(disk: &Disk, front: &Front, keeping: &Keeping) -> io::Result<Self> {
+        let (bucket, flush_after) = (&front.name, keeping.flush_after);
+        let (logs, upstream) =
+            (disk.page_logs(bucket)?, front.plain().map(|plain| plain.upstream.clone()));
+        let shelf = |(cache_bytes, upstream)| {
+            Shelf::open(tidecache_volume::Config { upstream, logs, cache_bytes, flush_after })
+        };
+        Ok(Self {
+            bucket: bucket.clone(),
+            journal: Journal::open(disk.journal(bucket)?, keeping)?.into(),
+            volumes: keeping.volume_cache_bytes.zip(upstream).map(shelf).transpose()?,
+            gate: Arc::default(),
+            resigned: disk.resigned().get(bucket).copied().unwrap_or(0).into(),
+            is_leaving: false.into(),
+        })
+    }
+
+    fn set_leaving(&self, is_leaving: bool) {
+        self.is_leaving.store(is_leaving, Relaxed);
+        self.volumes.iter().for_each(|shelf| shelf.set_leaving(is_leaving));
+        if is_leaving {
+            self.journal.hurry();
+        }
+    }
+
+    async fn is_clean(&self) -> bool {
+        let volumes =
+            futures::future::OptionFuture::from(self.volumes.as_ref().map(Shelf::is_clean));
+        self.journal.dirty().1 == 0 && volumes.await.unwrap_or(true)
+    }
+}

@@ -1,0 +1,58 @@
+//! Volumes over NBD, with the fixed newstyle handshake and simple replies.
+
+mod handshake;
+mod transmission;
+
+use std::{io, sync::Arc};
+
+use futures::{future::join_all, stream::BoxStream};
+use tidecache_api::v1::{Attachment, volumes_server::Volumes};
+use tidecache_frontend::net::{self, SILENCE_TIMEOUT};
+use tokio::{
+    net::{TcpListener, TcpStream},
+    sync::Semaphore,
+};
+use tonic::Status;
+
+use crate::{keeper::LocalVolumes, node::Node};
+
+/// One more is closed at once.
+const MAX_CONNECTIONS: usize = 256;
+
+type Attachments = BoxStream<'static, Result<Attachment, Status>>;
+type Service = dyn Volumes<AttachStream = Attachments>;
+
+/// The keeper's own service on this cohort, and the way to any other's.
+struct Backend(LocalVolumes);
+
+impl Backend {
+    fn node(&self) -> &Arc<Node> {
+        &self.0.0
+    }
+
+    fn service(&self, bucket: &str) -> &Service {
+        if self.node().keeps(bucket) { &self.0 } else { &self.node().keepers }
+    }
+}
+
+/// Runs until it is dropped.
+pub async fn serve(node: Arc<Node>, listeners: Vec<TcpListener>) {
+    let (backend, places) =
+        (Arc::new(Backend(LocalVolumes(node))), Arc::new(Semaphore::new(MAX_CONNECTIONS)));
+    let accept = async |listener: &TcpListener| {
+        loop {
+            let (stream, backend) = (net::accept(listener).await, backend.clone());
+            if let Ok(place) = places.clone().try_acquire_owned() {
+                // A failure of the socket concerns nobody but its client.
+                tokio::spawn(async move { (converse(&backend, stream).await, place) });
+            }
+        }
+    };
+    join_all(listeners.iter().map(accept)).await;
+}
+
+async fn converse(backend: &Backend, stream: TcpStream) -> io::Result<()> {
+    let (socket, volume) =
+        tokio::time::timeout(3 * SILENCE_TIMEOUT, handshake::run(backend, stream)).await??;
+    transmission::run(backend, socket, volume).await
+}

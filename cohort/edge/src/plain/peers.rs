@@ -1,0 +1,166 @@
+//! Blocks from other cohorts. One that is dead or slow is passed over for a while.
+
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use futures::{StreamExt, future::join_all, stream::FuturesUnordered};
+use tidecache_api::{
+    internal::{self, BlockPart, blocks_client::BlocksClient},
+    ring::Member,
+    v1,
+};
+use tidecache_frontend::keepers::Line;
+use tidecache_upstream::Info;
+use tokio::time::timeout;
+use tonic::{Response, Status, Streaming};
+
+use super::{Plain, Wanted};
+use crate::{
+    blocks::{BlockId, slot_of},
+    error::{self, Code, Result},
+    node::{Node, Owner},
+    peers::wire,
+};
+
+/// A cohort that is waiting for the origin sends signs of life far more often.
+const SILENCE: Duration = Duration::from_millis(1500);
+const AVOID_FOR: Duration = Duration::from_secs(5);
+/// How long a miss waits to hear whether another cohort has the block, and how many it asks.
+const HAS_TIMEOUT: Duration = Duration::from_millis(250);
+const MOST_ASKED: usize = 16;
+
+impl Node {
+    fn blocks_client(&self, member: &Member) -> Option<BlocksClient<Line>> {
+        let mut suspects = self.fetches.suspects.lock();
+        suspects.retain(|_, since| since.elapsed() < AVOID_FOR);
+        (!suspects.contains_key(&member.incarnation))
+            .then(|| BlocksClient::new(self.peers.line(member)))
+    }
+
+    fn suspect(&self, member: &Member) {
+        self.fetches.suspects.lock().insert(member.incarnation, Instant::now());
+    }
+
+    /// A stream's info and `length` bytes, or `None` if the cohort cannot give them.
+    async fn hear<F>(
+        &self,
+        member: &Member,
+        length: usize,
+        call: impl FnOnce(BlocksClient<Line>) -> F,
+    ) -> Option<Result<(Option<v1::ObjectInfo>, Bytes)>>
+    where
+        F: Future<Output = std::result::Result<Response<Streaming<BlockPart>>, Status>>,
+    {
+        let (call, silent) =
+            (call(self.blocks_client(member)?), |_| Status::deadline_exceeded("it is silent"));
+        let heard = async {
+            let (mut parts, mut info, mut data) = (
+                timeout(SILENCE, call).await.map_err(silent)??.into_inner(),
+                None,
+                Vec::with_capacity(length),
+            );
+            while let Some(part) = timeout(SILENCE, parts.message())
+                .await
+                .map_err(silent)??
+                .filter(|_| data.len() <= length)
+            {
+                info = info.or(part.info);
+                data.extend_from_slice(&part.data);
+            }
+            Ok::<_, Status>((info, Bytes::from(data)))
+        };
+        match heard.await.map_err(|status| error::in_status(&status)) {
+            Ok(heard) => (heard.1.len() == length).then_some(Ok(heard)),
+            // It may have an older spec.
+            Err(Some(error)) => (error.code != Code::NoSuchBucket).then_some(Err(error)),
+            Err(None) => {
+                self.suspect(member);
+                None
+            }
+        }
+    }
+
+    pub(super) async fn open_at(
+        &self,
+        home: &Member,
+        plain: &Plain,
+        key: &str,
+        index: u64,
+    ) -> Option<Result<Info>> {
+        let object = Some(v1::ObjectInfo { key: key.to_owned(), ..Default::default() });
+        let name = internal::BlockName { bucket: plain.name.clone(), object, index };
+        let heard = self.hear(home, 0, |mut home| async move { home.open(name).await }).await?;
+        heard.map(|(info, _)| info.map(wire::info_in)).transpose()
+    }
+
+    pub(super) async fn fetch_at(&self, home: &Member, wanted: &Wanted) -> Option<Result<Bytes>> {
+        let Wanted { plain, key, etag, size, index } = wanted;
+        let object = Some(v1::ObjectInfo {
+            key: key.to_string(),
+            size: *size,
+            etag: etag.to_string(),
+            ..Default::default()
+        });
+        let name = internal::BlockName { bucket: plain.name.clone(), object, index: *index };
+        Some(
+            self.hear(home, wanted.length(), |mut home| async move { home.fetch(name).await })
+                .await?
+                .map(|(_, bytes)| bytes),
+        )
+    }
+
+    /// Another cohort that has a block, as its home before a split or a restart, or in its near layer.
+    pub(super) async fn holder_of(&self, place: u128, version: Option<u64>) -> Option<Member> {
+        let ask = |member: Member| async move {
+            let question = wire::block(BlockId { place, version: 0 }, Bytes::new());
+            let Ok(Ok(answer)) =
+                timeout(HAS_TIMEOUT, self.blocks_client(&member)?.has(question)).await
+            else {
+                return None;
+            };
+            wire::id_in(answer.get_ref())
+                .filter(|id| version.is_none_or(|version| id.version == version))
+                .map(|_| member)
+        };
+        let mut answers: FuturesUnordered<_> =
+            self.other_members().into_iter().take(MOST_ASKED).map(ask).collect();
+        loop {
+            if let Some(member) = answers.next().await? {
+                return Some(member);
+            }
+        }
+    }
+
+    pub(super) async fn borrow(&self, id: BlockId, length: usize) -> Option<Bytes> {
+        let (holder, block) =
+            (self.holder_of(id.place, Some(id.version)).await?, wire::block(id, Bytes::new()));
+        Some(
+            self.hear(&holder, length, |mut holder| async move { holder.lend(block).await })
+                .await?
+                .ok()?
+                .1,
+        )
+    }
+
+    /// Gives a block that has just been written to its home, if that is another cohort.
+    pub(super) async fn offer_block(&self, id: BlockId, bytes: Bytes) {
+        if let Owner::Peer(home) = self.owner(slot_of(id.place))
+            && let Some(mut client) = self.blocks_client(&home)
+        {
+            let _ = timeout(2 * SILENCE, client.offer(wire::block(id, bytes))).await;
+        }
+    }
+
+    /// Makes a change that went through this cohort seen at once by all that it can reach.
+    pub async fn announce_change(&self, plain: &Plain, key: &str) {
+        if plain.revalidate_after.is_zero() {
+            return;
+        }
+        plain.forget(Some(key));
+        let tell = |member: Member| async move {
+            let name = v1::ObjectName { bucket: plain.name.clone(), key: key.to_owned() };
+            timeout(SILENCE, BlocksClient::new(self.peers.line(&member)).changed(name)).await
+        };
+        join_all(self.other_members().into_iter().map(tell)).await;
+    }
+}

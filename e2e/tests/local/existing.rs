@@ -1,0 +1,136 @@
+//! A bucket that exists already, on SeaweedFS.
+
+use std::{net::Ipv4Addr, time::Duration};
+
+use rand::{RngExt, SeedableRng, rngs::Xoshiro256PlusPlus};
+use serde_json::{Value, json};
+use tidecache_e2e::{
+    Dev, Origins, Process, Proxy, Run, edge_cohorts, http, is_full_run, keeper, nbd, s3_client,
+    until,
+};
+
+/// `origin-0` as the bucket `media`, 10 ms away, with these fields.
+pub fn start(count: usize, fields: Value) -> (Origins, Proxy, Dev) {
+    let origins = Origins::start(Ipv4Addr::LOCALHOST.into());
+    let (link, mut bucket) = origins.plain_bucket(Duration::from_millis(10));
+    bucket.as_object_mut().unwrap().extend(fields.as_object().unwrap().clone());
+    let cohorts = json!({"min": count, "max": count, "capacity": "64Mi"});
+    let dev = crate::dev(&Origins::with_secrets(
+        &json!({"edge": {"cohorts": cohorts, "buckets": [bucket]}}),
+    ));
+    dev.until_steady("the pool has its size", |status| edge_cohorts(status).len() == count);
+    (origins, link, dev)
+}
+
+fn addresses(dev: &Dev) -> Vec<String> {
+    edge_cohorts(&dev.status())
+        .iter()
+        .map(|cohort| cohort["s3Address"].as_str().unwrap().to_owned())
+        .collect()
+}
+
+#[test]
+#[ignore = "needs SeaweedFS and pyarrow: run e2e/run"]
+fn each_block_leaves_a_throttled_origin_once_for_boto3_and_pyarrow_and_for_a_load_with_reuse() {
+    let (origins, link, dev) = start(3, json!({}));
+    link.throttle(50 << 20);
+    let run = |action: &str| {
+        let stored = origins.script(&format!("put-{action}")).succeed();
+        let before = link.reply_bytes();
+        s3_client("existing_bucket.py", "http://127.0.0.1")
+            .arg(action)
+            .args(addresses(&dev))
+            .attempt(&stored)
+            .unwrap();
+        let sizes =
+            stored.lines().map(|line| line.split(' ').nth(1).unwrap().parse::<u64>().unwrap());
+        let (unique, sent) = (sizes.sum::<u64>(), link.reply_bytes() - before);
+        println!("{action}: the origin sent {sent} bytes, for {unique} unique ones");
+        (unique, sent)
+    };
+    // Each file's last block has over a MiB, so that is less than any block sent twice.
+    let (unique, sent) = run("parquet");
+    assert!((unique..unique + (1 << 20)).contains(&sent));
+    let (unique, sent) = run("reused");
+    assert!((unique..unique + unique / 10).contains(&sent));
+}
+
+#[test]
+#[ignore = "needs SeaweedFS and boto3: run e2e/run"]
+fn what_boto3_writes_under_each_policy_is_at_the_origin_as_it_is() {
+    let (origins, _link, dev) = start(2, json!({"writeBack": {}}));
+    let written = s3_client("existing_bucket.py", "http://127.0.0.1")
+        .arg("write")
+        .args(addresses(&dev))
+        .succeed();
+    dev.command(&["flush", "media"]).succeed();
+    assert_eq!(origins.script("describe").arg("written/").succeed(), written);
+}
+
+#[test]
+#[ignore = "needs SeaweedFS: run e2e/run"]
+fn no_acknowledged_write_is_lost_or_reordered_when_the_keeper_is_killed_before_a_stalled_origin() {
+    const PAGES: u64 = 16;
+    let policy =
+        json!({"writePolicy": "WriteBack", "writeBack": {"flushAfter": "0s"}, "volumes": {}});
+    let ((origins, link, dev), mut random) =
+        (start(2, policy), Xoshiro256PlusPlus::seed_from_u64(7));
+    dev.command(&["volume", "create", "media/disk", "--size=16Mi"]).succeed();
+    let call = |request: String, body: &str| {
+        http::call(dev.address("s3"), &request, body.as_bytes()).ok().text()
+    };
+    let attach = || nbd::Client::connect(dev.address("nbd"), "media/disk").unwrap();
+    let (mut pages, mut count) = ([0u8; PAGES as usize], 0);
+    let stored_count = || {
+        let stored = origins.script("describe").arg("order/").succeed();
+        assert!(
+            stored.lines().enumerate().all(|(n, line)| line.starts_with(&format!("order/{n:04} "))),
+            "{stored}"
+        );
+        stored.lines().count()
+    };
+    let check_pages = |pages: &[u8]| {
+        let mut volume = attach();
+        for (page, &byte) in (0..).zip(pages) {
+            assert!(volume.read(page << 20, 4096) == [byte; 4096], "page {page} is not {byte}");
+        }
+    };
+    for round in 1..=if is_full_run() { 100 } else { 5 } {
+        let (mut volume, stalls_at) = (attach(), random.random_range(0..4));
+        let mut written = Vec::new();
+        for step in 0..4 {
+            std::thread::sleep(Duration::from_millis(random.random_range(0..60)));
+            link.set_stalled(step >= stalls_at);
+            call(format!("PUT /media/order/{count:04}"), "x");
+            call("PUT /media/latest".to_owned(), &count.to_string());
+            let page = random.random_range(0..PAGES);
+            volume.write(page << 20, &[round; 4096]);
+            volume.flush();
+            (pages[page as usize], count) = (round, count + 1);
+            written.extend((step == 3).then_some(page));
+        }
+        let killed = keeper(&dev.status()).unwrap().clone();
+        Process::of(&killed).kill();
+        until("it is back", || {
+            keeper(&dev.status()).filter(|keeper| keeper["pid"] != killed["pid"]).map(drop)
+        });
+
+        assert_eq!(call("GET /media/latest".to_owned(), ""), (count - 1).to_string());
+        assert!(attach().read(written[0] << 20, 4096) == [round; 4096]);
+        assert!(stored_count() < count);
+        link.set_stalled(false);
+        check_pages(&pages);
+    }
+    dev.command(&["flush", "media"]).succeed();
+    let mut dev = dev;
+    dev.kill();
+    std::fs::remove_dir_all(dev.folder.path().join("state")).unwrap();
+    dev.restart();
+    assert_eq!(stored_count(), count);
+    assert_eq!(
+        http::call(dev.address("s3"), "GET /media/latest", b"").text(),
+        (count - 1).to_string()
+    );
+    let mut volume = nbd::Client::connect(dev.address("nbd"), "media/disk").unwrap();
+    assert!((0..).zip(pages).all(|(page, byte)| volume.read(page << 20, 4096) == [byte; 4096]));
+}

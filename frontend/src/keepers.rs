@@ -1,0 +1,188 @@
+//! Calls to a bucket's keeper: the edge cohort whose disk has its dirty data, as the ring says.
+
+use std::{collections::HashMap, net::SocketAddr, sync::Arc, time::Duration};
+
+use futures::{StreamExt, stream::BoxStream};
+use parking_lot::Mutex;
+use tidecache_api::{
+    badge::Badge,
+    ring::Ring,
+    v1::{self, volumes_client::VolumesClient, volumes_server::Volumes},
+};
+use tokio::{sync::watch, time::Instant};
+use tonic::{
+    Request, Response, Status, service::interceptor::InterceptedService, transport::Channel,
+};
+
+use crate::net::{Network, SILENCE_TIMEOUT};
+
+/// The metadata with which a cohort marks an error as its own answer, by S3's code.
+pub const CODE_KEY: &str = "tidecache-code";
+const ASK_AGAIN_AFTER: Duration = Duration::from_millis(50);
+
+pub type Line = InterceptedService<Channel, Badge>;
+
+#[derive(Clone)]
+pub struct Keepers {
+    rings: watch::Receiver<Arc<Ring>>,
+    network: Network,
+    channels: Arc<Mutex<HashMap<SocketAddr, Channel>>>,
+    /// The buckets that have volumes, or will soon.
+    has_volumes: Arc<dyn Fn(&str) -> bool + Send + Sync>,
+}
+
+impl Keepers {
+    pub fn new(
+        rings: watch::Receiver<Arc<Ring>>,
+        network: Network,
+        has_volumes: impl Fn(&str) -> bool + Send + Sync + 'static,
+    ) -> Self {
+        Self { rings, network, channels: Arc::default(), has_volumes: Arc::new(has_volumes) }
+    }
+
+    fn line(&self, bucket: &str) -> Option<(Line, String)> {
+        let ring = self.rings.borrow().clone();
+        let (keeper, mut channels) = (ring.keeper(bucket)?, self.channels.lock());
+        if !channels.contains_key(&keeper.address) {
+            channels
+                .retain(|known, _| ring.keepers().iter().any(|keeper| keeper.address == *known));
+        }
+        let channel = channels
+            .entry(keeper.address)
+            .or_insert_with(|| self.network.bulk_channel(keeper.address));
+        Some((
+            InterceptedService::new(channel.clone(), Badge::new(ring.cluster_id())),
+            keeper.cohort.clone(),
+        ))
+    }
+
+    /// Makes a call, again and again while the keeper restarts or changes. `None` if the bucket has
+    /// no keeper and `must_have` says that it need not.
+    pub async fn call<T, F>(
+        &self,
+        bucket: &str,
+        must_have: impl Fn() -> bool,
+        call: impl Fn(Line) -> F,
+    ) -> Result<Option<T>, Status>
+    where
+        F: Future<Output = Result<T, Status>>,
+    {
+        let deadline = Instant::now() + SILENCE_TIMEOUT;
+        loop {
+            let reason = match self.line(bucket) {
+                None if !must_have() => return Ok(None),
+                None => format!("no edge cohort keeps the bucket {bucket} yet"),
+                Some((line, cohort)) => match call(line).await {
+                    Err(status) if !status.metadata().contains_key(CODE_KEY) => {
+                        format!(
+                            "{cohort}, whose disk may have the newest data of {bucket}, does not answer: {}",
+                            status.message()
+                        )
+                    }
+                    answer => return answer.map(Some),
+                },
+            };
+            if Instant::now() >= deadline {
+                return Err(Status::unavailable(reason));
+            }
+            tokio::time::sleep(ASK_AGAIN_AFTER).await;
+        }
+    }
+
+    async fn forward<Q: Clone, A, F>(
+        &self,
+        bucket: &str,
+        request: &Q,
+        call: impl Fn(VolumesClient<Line>, Q) -> F,
+    ) -> Reply<A>
+    where
+        F: Future<Output = Reply<A>>,
+    {
+        let missing = || {
+            Status::not_found(format!("spec.edge.buckets has no bucket {bucket:?} with volumes"))
+        };
+        let answer = self.call(
+            bucket,
+            || (self.has_volumes)(bucket),
+            |line| call(VolumesClient::new(line), request.clone()),
+        );
+        answer.await?.ok_or_else(missing)
+    }
+}
+
+type Reply<T> = Result<Response<T>, Status>;
+
+/// Passes on a call whose request names its bucket in `volume`, or itself.
+macro_rules! forward {
+    ($keepers:ident.$method:ident($request:ident.volume)) => {
+        forward!(
+            $keepers.$method($request),
+            $request.get_ref().volume.as_ref().map_or("", |volume| &volume.bucket)
+        )
+    };
+    ($keepers:ident.$method:ident($request:ident)) => {
+        forward!($keepers.$method($request), &$request.get_ref().bucket)
+    };
+    ($keepers:ident.$method:ident($request:ident), $bucket:expr) => {
+        $keepers
+            .forward($bucket, $request.get_ref(), |mut keeper, message| async move {
+                keeper.$method(message).await
+            })
+            .await
+    };
+}
+
+#[tonic::async_trait]
+impl Volumes for Keepers {
+    type AttachStream = BoxStream<'static, Result<v1::Attachment, Status>>;
+
+    async fn create(&self, request: Request<v1::CreateVolumeRequest>) -> Reply<v1::VolumeInfo> {
+        forward!(self.create(request.volume))
+    }
+
+    async fn clone_volume(
+        &self,
+        request: Request<v1::CloneVolumeRequest>,
+    ) -> Reply<v1::VolumeInfo> {
+        forward!(self.clone_volume(request.volume))
+    }
+
+    async fn update(&self, request: Request<v1::UpdateVolumeRequest>) -> Reply<v1::VolumeInfo> {
+        forward!(self.update(request.volume))
+    }
+
+    async fn delete(&self, request: Request<v1::VolumeName>) -> Reply<v1::VolumeDone> {
+        forward!(self.delete(request))
+    }
+
+    async fn describe(&self, request: Request<v1::VolumeName>) -> Reply<v1::VolumeInfo> {
+        forward!(self.describe(request))
+    }
+
+    async fn list(
+        &self,
+        request: Request<v1::ListVolumesRequest>,
+    ) -> Reply<v1::ListVolumesResponse> {
+        forward!(self.list(request))
+    }
+
+    async fn attach(&self, request: Request<v1::VolumeName>) -> Reply<Self::AttachStream> {
+        Ok(forward!(self.attach(request))?.map(StreamExt::boxed))
+    }
+
+    async fn read(&self, request: Request<v1::ReadVolumeRequest>) -> Reply<v1::ReadVolumeResponse> {
+        forward!(self.read(request.volume))
+    }
+
+    async fn write(&self, request: Request<v1::WriteVolumeRequest>) -> Reply<v1::VolumeDone> {
+        forward!(self.write(request.volume))
+    }
+
+    async fn trim(&self, request: Request<v1::TrimVolumeRequest>) -> Reply<v1::VolumeDone> {
+        forward!(self.trim(request.volume))
+    }
+
+    async fn flush(&self, request: Request<v1::FlushVolumeRequest>) -> Reply<v1::VolumeDone> {
+        forward!(self.flush(request.volume))
+    }
+}
