@@ -65,20 +65,15 @@ impl ClusterStatus {
     /// A line for each bucket that waits for its keeper, or whose keeper waits for the origin.
     pub fn waits(&self) -> impl Iterator<Item = String> {
         self.keepers.iter().filter_map(|KeeperStatus { bucket, cohort, leaving }| {
-            match self
-                .reporting(cohort)
-                .map(|keeper| keeper.bucket(bucket).map(|status| &*status.flush_failure))
-            {
-                None => {
-                    Some(format!("{bucket} waits for {cohort}, whose disk has its newest data"))
+            let Some(keeper) = self.reporting(cohort) else {
+                return Some(format!("{bucket} waits for {cohort}, whose disk has its newest data"));
+            };
+            match keeper.bucket(bucket).map_or("", |status| &status.flush_failure) {
+                _ if keeper.disk().is_some_and(|disk| disk.unserved.contains(bucket)) => {
+                    Some(format!("{cohort} has dirty data of {bucket}; put its writeBack and volumes back in the spec"))
                 }
-                Some(None) => Some(format!(
-                    "{cohort} may have dirty data of {bucket}, which is no longer in its spec"
-                )),
-                Some(Some("")) => {
-                    leaving.then(|| format!("{cohort} is flushing {bucket}, to give it up"))
-                }
-                Some(Some(failure)) => Some(format!("{cohort} cannot flush {bucket}: {failure}")),
+                "" => leaving.then(|| format!("{cohort} is flushing {bucket}, to give it up")),
+                failure => Some(format!("{cohort} cannot flush {bucket}: {failure}")),
             }
         })
     }
@@ -121,6 +116,12 @@ impl CohortStatus {
 
     pub fn disk(&self) -> Option<&DiskStatus> {
         self.edge.as_ref()?.disk.as_ref()
+    }
+
+    /// Whether it has a disk with nothing that an origin lacks.
+    pub fn is_clean(&self) -> bool {
+        self.disk().is_some_and(|disk| disk.unserved.is_empty())
+            && self.buckets().all(|bucket| bucket.dirty_objects == 0)
     }
 
     pub fn buckets(&self) -> impl Iterator<Item = &BucketStatus> {

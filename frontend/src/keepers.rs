@@ -49,7 +49,7 @@ impl Keepers {
         }
         let channel = channels
             .entry(keeper.address)
-            .or_insert_with(|| self.network.bulk_channel(keeper.address));
+            .or_insert_with(|| self.network.shared_channel(keeper.address));
         Some((
             InterceptedService::new(channel.clone(), Badge::new(ring.cluster_id())),
             keeper.cohort.clone(),

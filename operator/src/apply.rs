@@ -284,6 +284,20 @@ impl Writer {
         }
     }
 
+    /// With no value, it removes the annotation.
+    pub async fn annotate<K: Owned>(
+        &self,
+        name: &str,
+        key: &str,
+        value: Option<&str>,
+    ) -> Result<K, Error> {
+        let patch = Patch::Merge(json!({"metadata": {"annotations": {key: value}}}));
+        self.api::<K>()
+            .patch(name, &PatchParams::default(), &patch)
+            .await
+            .map_err(failed::<K>(name))
+    }
+
     /// Returns false if the object has changed since it was read, and so nothing was done.
     pub async fn set_finalizer<K: Owned>(
         &self,
@@ -323,14 +337,7 @@ impl Writer {
                 ("Launched", format!("launched {name}: {why}"))
             }
             Action::Drain(name, why) => {
-                let patch = Patch::Merge(
-                    json!({"metadata": {"annotations": {labels::DRAIN: why.to_string()}}}),
-                );
-                pods.update(
-                    api.patch(&name, &PatchParams::default(), &patch)
-                        .await
-                        .map_err(failed::<Pod>(&name))?,
-                );
+                pods.update(self.annotate(&name, labels::DRAIN, Some(&why.to_string())).await?);
                 ("Draining", format!("draining {name}: {why}"))
             }
             Action::Remove(name) => {

@@ -164,8 +164,8 @@ impl Controller {
         let (mut result, is_deleted) = (Ok(()), cluster.metadata.deletion_timestamp.is_some());
         if is_deleted {
             // Until a foreground deletion is over, Kubernetes would remove whatever is made.
-            let may_make =
-                cluster.finalizers().iter().all(|finalizer| finalizer != "foregroundDeletion");
+            let may_make = objects.check().is_ok()
+                && cluster.finalizers().iter().all(|finalizer| finalizer != "foregroundDeletion");
             result =
                 self.disks.wind_down(&self.writer, objects, &mut self.pods, load, may_make).await;
             if !may_make || self.disks.doubtful(load).is_empty() {

@@ -10,7 +10,7 @@ use k8s_openapi::api::core::v1::{PersistentVolumeClaim as Claim, Pod};
 use kube::{ResourceExt, runtime::events::EventType};
 use tidecache_api::{
     names,
-    v1::{ClusterStatus, Pool},
+    v1::{ClusterStatus, CohortStatus, Pool},
 };
 use tidecache_crds::CacheCluster;
 use tidecache_scaling::Action;
@@ -22,6 +22,8 @@ use crate::{
     observe::Pods,
 };
 
+/// On a claim that was last seen with no dirty data and no bucket to keep.
+const CLEAN_ANNOTATION: &str = "tidecache.dev/clean";
 const LIST_EVERY: Duration = Duration::from_secs(15);
 /// Until then a new cohort starts warm on it. After that, a claim on a lost node holds up no launch.
 const KEEP_UNUSED: Duration = Duration::from_secs(600);
@@ -40,6 +42,11 @@ pub struct Disks {
 
 pub fn is_held(cluster: &CacheCluster) -> bool {
     cluster.finalizers().iter().any(|finalizer| finalizer == FINALIZER)
+}
+
+/// One that is not has never been written to.
+fn is_bound(claim: &Claim) -> bool {
+    claim.spec.as_ref().is_some_and(|spec| spec.volume_name.is_some())
 }
 
 impl Disks {
@@ -110,7 +117,9 @@ impl Disks {
     }
 
     async fn list(&mut self, writer: &Writer, objects: Objects<'_>) -> Result<(), Error> {
-        if self.listed_at.is_none_or(|at| at.elapsed() > LIST_EVERY) {
+        // What a claim holds is recorded only once it is seen to be bound.
+        let every = if self.claims.values().all(is_bound) { LIST_EVERY } else { SETTLE / 2 };
+        if self.listed_at.is_none_or(|at| at.elapsed() > every) {
             let claims = writer.list::<Claim>(&objects.claim_selector()).await?;
             self.claims = claims.into_iter().map(|claim| (claim.name_any(), claim)).collect();
             self.listed_at = Some(Instant::now());
@@ -144,14 +153,16 @@ impl Disks {
         }
         self.list(writer, objects).await?;
         let Some(load) = load.filter(|load| load.edge_epoch > 0) else { return Ok(true) };
-        for keeper in &load.keepers {
-            self.restore(writer, objects, pods, &keeper.cohort).await?;
+        self.mark(writer, Some(load)).await?;
+        let doubtful = self.doubtful(Some(load));
+        for name in load.keepers.iter().map(|keeper| &keeper.cohort).chain(&doubtful) {
+            self.restore(writer, objects, pods, name).await?;
         }
         let is_placed = |pod: &Pod| pod.spec.as_ref().is_some_and(|spec| spec.node_name.is_some());
         let unused = self
             .claims
             .keys()
-            .filter(|name| !load.is_keeper(name) && !pods.get(name).is_some_and(is_placed));
+            .filter(|name| !doubtful.contains(name) && !pods.get(name).is_some_and(is_placed));
         let since = |name: &String| {
             (name.clone(), self.unused_since.get(name).copied().unwrap_or_else(Instant::now))
         };
@@ -176,23 +187,47 @@ impl Disks {
         Ok(true)
     }
 
+    fn is_clean(&self, claim: &Claim, load: Option<&ClusterStatus>) -> bool {
+        let name = &claim.name_any();
+        let seen = load.and_then(|load| {
+            if load.is_keeper(name) {
+                Some(false)
+            } else {
+                load.reporting(name).map(CohortStatus::is_clean)
+            }
+        });
+        !is_bound(claim)
+            || self.left_clean.contains(name)
+            || seen.unwrap_or_else(|| claim.annotations().contains_key(CLEAN_ANNOTATION))
+    }
+
     /// The claims that are not known to be clean.
     pub fn doubtful(&self, load: Option<&ClusterStatus>) -> Vec<String> {
-        let is_reported_clean = |load: &ClusterStatus, name: &str| {
-            !load.is_keeper(name)
-                && load
-                    .reporting(name)
-                    .is_some_and(|cohort| cohort.buckets().all(|bucket| bucket.dirty_objects == 0))
-        };
-        // One that has never been bound has never been written to.
-        let is_unbound =
-            |claim: &Claim| claim.spec.as_ref().is_none_or(|spec| spec.volume_name.is_none());
-        let is_clean = |(name, claim): (&String, _)| {
-            is_unbound(claim)
-                || self.left_clean.contains(name)
-                || load.is_some_and(|load| is_reported_clean(load, name))
-        };
-        self.claims.iter().filter(|&entry| !is_clean(entry)).map(|(name, _)| name.clone()).collect()
+        self.claims
+            .values()
+            .filter(|claim| !self.is_clean(claim, load))
+            .map(Claim::name_any)
+            .collect()
+    }
+
+    /// Records what is known of each claim, for when it has no pod and the operator has restarted.
+    async fn mark(&mut self, writer: &Writer, load: Option<&ClusterStatus>) -> Result<(), Error> {
+        let verdicts = self
+            .claims
+            .values()
+            .filter(|claim| is_bound(claim))
+            .map(|claim| (claim, self.is_clean(claim, load)));
+        let changed = verdicts.filter(|(claim, is_clean)| {
+            *is_clean != claim.annotations().contains_key(CLEAN_ANNOTATION)
+        });
+        for (name, is_clean) in
+            Vec::from_iter(changed.map(|(claim, is_clean)| (claim.name_any(), is_clean)))
+        {
+            let claim =
+                writer.annotate(&name, CLEAN_ANNOTATION, is_clean.then_some("true")).await?;
+            self.claims.insert(name, claim);
+        }
+        Ok(())
     }
 
     /// For a resource that has been deleted: lets it go once every disk is clean, and until then
@@ -207,6 +242,7 @@ impl Disks {
     ) -> Result<(), Error> {
         self.listed_at = self.listed_at.filter(|at| at.elapsed() < SETTLE / 2);
         self.list(writer, objects).await?;
+        self.mark(writer, load).await?;
         let doubtful = self.doubtful(load);
         self.all_clean_since =
             doubtful.is_empty().then(|| self.all_clean_since.unwrap_or_else(Instant::now));

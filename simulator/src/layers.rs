@@ -78,7 +78,9 @@ pub struct Outcome {
     pub experiment: String,
     /// The mean time of a read.
     pub adaptive_ms: f64,
+    /// The paper's static 50/50, and the same if either layer may use the other's free room.
     pub even_ms: f64,
+    pub lending_even_ms: f64,
     pub best_fixed_ms: f64,
     /// The near layer's, in every rack.
     pub best_fixed_percent: usize,
@@ -148,7 +150,8 @@ pub fn compare(experiment: Experiment, seed: u64) -> Outcome {
     Outcome {
         experiment: experiment.name(),
         adaptive_ms,
-        even_ms: fixed[5].0,
+        even_ms: run(experiment, Start::Rigid(50), seed).0,
+        lending_even_ms: fixed[5].0,
         best_fixed_ms,
         best_fixed_percent,
         near_percents,

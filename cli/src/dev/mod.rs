@@ -133,17 +133,19 @@ impl Cluster {
             failed = answer_for_no_bucket(s3, spec.clone()) => failed,
             failed = scale(&mut children, spec, status.clone(), tell) => failed,
         };
-        let waits: Vec<_> = status.borrow().waits().collect();
+        let last = status.borrow().clone();
         children.stop().await;
-        if !waits.is_empty() {
-            let folder = self.scratch.map_or(self.state_dir, TempDir::keep);
-            anyhow::bail!(
-                "{}; to flush it, run dev again with --state-dir {}",
-                waits.join("; "),
-                folder.display()
-            );
+        if last.keepers.is_empty() {
+            return result;
         }
-        result
+        let folder = self.scratch.map_or(self.state_dir, TempDir::keep);
+        let cause = result
+            .err()
+            .unwrap_or_else(|| anyhow::anyhow!(Vec::from_iter(last.waits()).join("; ")));
+        Err(cause.context(format!(
+            "dirty data may be left; run dev again with --state-dir {}",
+            folder.display()
+        )))
     }
 }
 

@@ -143,7 +143,9 @@ impl BlockFiles {
         if read < file.len() || !file.starts_with(&header(id, &file[ALIGNMENT..][..length])) {
             return Err(damaged(&self.path(id, length), "is cut short or fails its checksum"));
         }
-        Ok(Bytes::from_owner(buffer).slice(ALIGNMENT..ALIGNMENT + length))
+        let block = Bytes::from_owner(buffer).slice(ALIGNMENT..ALIGNMENT + length);
+        // A short one would keep many times its size in padding.
+        Ok(if length < 64 * ALIGNMENT { Bytes::copy_from_slice(&block) } else { block })
     }
 
     pub fn remove(&self, id: BlockId, length: usize) {

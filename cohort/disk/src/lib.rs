@@ -57,6 +57,16 @@ fn sync_folder(folder: &Path) -> io::Result<()> {
     File::open(folder)?.sync_all()
 }
 
+/// Without those that begin with a dot.
+fn names_in(folder: &Path) -> io::Result<Vec<String>> {
+    let files = match fs::read_dir(folder) {
+        Err(error) if error.kind() == ErrorKind::NotFound => return Ok(Vec::new()),
+        files => files?,
+    };
+    let names = files.map(|file| Ok(file?.file_name().to_string_lossy().into_owned()));
+    names.filter(|name| !name.as_ref().is_ok_and(|name| name.starts_with('.'))).collect()
+}
+
 /// Makes a folder under `root`, and has the way to it on disk.
 fn make_folder(root: &Path, path: &Path) -> io::Result<()> {
     fs::create_dir_all(path)?;
@@ -120,13 +130,19 @@ impl Disk {
 
     /// Whether anything of a bucket waits here, even if this process does not serve that.
     pub fn has_dirty(&self, bucket: &str) -> io::Result<bool> {
-        let has_files = |kind| match fs::read_dir(self.root.join("dirty").join(bucket).join(kind)) {
-            Err(error) if error.kind() == ErrorKind::NotFound => io::Result::Ok(false),
-            files => Ok(files?
-                .flatten()
-                .any(|file| !file.file_name().as_encoded_bytes().starts_with(b"."))),
-        };
-        Ok(has_files("objects")? || has_files("volumes")?)
+        Ok(self.dirty_parts()?.iter().any(|(name, _)| name == bucket))
+    }
+
+    /// Each bucket that has dirty objects (false), and each that has dirty volumes (true).
+    pub fn dirty_parts(&self) -> io::Result<Vec<(String, bool)>> {
+        let mut parts = Vec::new();
+        for bucket in names_in(&self.root.join("dirty"))? {
+            for (kind, is_volumes) in [("objects", false), ("volumes", true)] {
+                let files = names_in(&self.root.join("dirty").join(&bucket).join(kind))?;
+                parts.extend((!files.is_empty()).then(|| (bucket.clone(), is_volumes)));
+            }
+        }
+        Ok(parts)
     }
 
     fn dirty_folder(&self, bucket: &str, kind: &str) -> io::Result<PathBuf> {

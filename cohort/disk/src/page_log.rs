@@ -3,6 +3,8 @@
 //! ```text
 //! "TCP1" | records, each: kind: u8 | object: u32 | page: u16 | length: u32 | bytes | CRC32C of those
 //! ```
+//!
+//! A log's commits all have the same random bytes, so that no page can pass for one.
 
 use std::{
     collections::BTreeMap,
@@ -53,13 +55,20 @@ pub struct PageLog {
     path: PathBuf,
     draft: Option<PathBuf>,
     bytes: u64,
+    salt: [u8; 8],
 }
 
 impl PageLog {
     pub fn create(folder: &Path, name: &str) -> io::Result<Self> {
         let draft = folder.join(format!(".{name}"));
         let out = BufWriter::with_capacity(BUFFER_BYTES, File::create(&draft)?);
-        let mut log = Self { out, path: folder.join(name), draft: Some(draft), bytes: 0 };
+        let mut log = Self {
+            out,
+            path: folder.join(name),
+            draft: Some(draft),
+            bytes: 0,
+            salt: rand::random(),
+        };
         log.out.write_all(MAGIC).map(|()| log)
     }
 
@@ -73,7 +82,7 @@ impl PageLog {
             Record::Header(text) => (b'H', 0, 0, text),
             Record::Page { object, page, data } => (b'P', object, page, data),
             Record::Reset { object, is_zeroed } => (b'R', object, is_zeroed.into(), &[]),
-            Record::Commit => (b'C', 0, 0, &[]),
+            Record::Commit => (b'C', 0, 0, &self.salt),
         };
         let whole = [
             &[kind][..],
@@ -106,9 +115,7 @@ impl PageLog {
 
     /// The names of the logs in a folder.
     pub fn names(folder: &Path) -> io::Result<Vec<String>> {
-        let names =
-            fs::read_dir(folder)?.flatten().filter_map(|file| file.file_name().into_string().ok());
-        Ok(names.filter(|name| !name.starts_with('.')).collect())
+        crate::names_in(folder)
     }
 
     /// What follows the last commit was never acknowledged, and is passed over. Damage before it fails.
@@ -120,15 +127,19 @@ impl PageLog {
             return Err(damaged(&path, "is not in format version 1"));
         }
         let (mut logged, mut batch, mut at) = (Logged::default(), Vec::new(), MAGIC.len() as u64);
+        let mut commit = Vec::new();
         while let Some(record) = next_record(&mut input)? {
             at += record.len() as u64 + 4;
             match record[0] {
-                b'C' => batch.drain(..).for_each(|record: Vec<u8>| logged.apply(&record)),
+                b'C' => {
+                    batch.drain(..).for_each(|record: Vec<u8>| logged.apply(&record));
+                    commit = record;
+                }
                 _ => batch.push(record),
             }
         }
         // A crash can tear the last batch and leave its commit, but no batch begins before the one before is whole.
-        if logged.header.is_empty() || commits_after(&file, at)? > 1 {
+        if logged.header.is_empty() || commits_after(&file, at, &commit)? > 1 {
             return Err(damaged(&path, "fails a checksum"));
         }
         Ok(logged)
@@ -148,9 +159,7 @@ fn next_record(input: &mut impl Read) -> io::Result<Option<Vec<u8>>> {
     Ok(sum.filter(|sum| *sum == crc32c(&record).to_be_bytes()).map(|_| record))
 }
 
-fn commits_after(file: &File, from: u64) -> io::Result<usize> {
-    let head = [&b"C"[..], &[0; HEAD_BYTES - 1]].concat();
-    let commit = [&head[..], &crc32c(&head).to_be_bytes()].concat();
+fn commits_after(file: &File, from: u64, commit: &[u8]) -> io::Result<usize> {
     let (end, mut count) = (file.metadata()?.len(), 0);
     for start in (from..end).step_by(BUFFER_BYTES) {
         let mut part = vec![0; (BUFFER_BYTES + commit.len() - 1).min((end - start) as usize)];

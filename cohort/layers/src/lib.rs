@@ -20,8 +20,7 @@ use self::{
 /// No block counts as less than the capacity over this, which bounds the lists' own memory.
 const MAX_BLOCKS: u64 = 1 << 18;
 const MIN_WEIGHT: u64 = 1024;
-/// A period lasts for one access for every so many blocks that are kept, and at least for so many.
-const BLOCKS_PER_ACCESS: usize = 4;
+/// A period lasts for as many accesses as there are blocks, and at least for so many.
 const SHORTEST_PERIOD: usize = 32;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -35,6 +34,8 @@ pub enum Layer {
 pub enum Start {
     Adaptive(usize),
     Fixed(usize),
+    /// Fixed, and neither layer may use the other's free room, as in the paper's static split.
+    Rigid(usize),
 }
 
 /// What an access found.
@@ -53,20 +54,20 @@ pub struct Layers<K, V> {
     shadows: [Shadow<K>; 2],
     capacity_bytes: u64,
     split: Split,
-    is_adaptive: bool,
+    start: Start,
     accesses: usize,
 }
 
 impl<K: Copy + Eq + Hash, V> Layers<K, V> {
     pub fn new(capacity_bytes: u64, start: Start) -> Self {
-        let (Start::Adaptive(percent) | Start::Fixed(percent)) = start;
+        let (Start::Adaptive(percent) | Start::Fixed(percent) | Start::Rigid(percent)) = start;
         Self {
             lists: [(); 2].map(|()| LruCache::unbounded()),
             bytes: [0; 2],
             shadows: [(); 2].map(|()| Shadow::new(capacity_bytes)),
             capacity_bytes: capacity_bytes.max(1),
             split: Split::new(percent.min(STEPS)),
-            is_adaptive: matches!(start, Start::Adaptive(_)),
+            start,
             accesses: 0,
         }
     }
@@ -86,7 +87,8 @@ impl<K: Copy + Eq + Hash, V> Layers<K, V> {
             )
         });
         self.accesses += 1;
-        if self.is_adaptive && self.accesses >= SHORTEST_PERIOD.max(self.len() / BLOCKS_PER_ACCESS)
+        if matches!(self.start, Start::Adaptive(_))
+            && self.accesses >= SHORTEST_PERIOD.max(self.len())
         {
             self.accesses = 0;
             self.split.adapt();
@@ -116,10 +118,16 @@ impl<K: Copy + Eq + Hash, V> Layers<K, V> {
 
     /// Takes one block from the layer that is over its part, while the two are over the capacity.
     pub fn evict(&mut self) -> Option<(K, V)> {
-        if self.bytes[0] + self.bytes[1] <= self.capacity_bytes {
+        let near_bytes = self.capacity_bytes * self.split.near_percent as u64 / STEPS as u64;
+        let is_within = match self.start {
+            Start::Rigid(_) => {
+                self.bytes[0] <= near_bytes && self.bytes[1] <= self.capacity_bytes - near_bytes
+            }
+            _ => self.used_bytes() <= self.capacity_bytes,
+        };
+        if is_within {
             return None;
         }
-        let near_bytes = self.capacity_bytes * self.split.near_percent as u64 / STEPS as u64;
         let layer =
             if self.bytes[Layer::Near as usize] > near_bytes { Layer::Near } else { Layer::Home };
         let (key, (weight, value)) = self.lists[layer as usize].pop_lru()?;
@@ -156,6 +164,10 @@ impl<K: Copy + Eq + Hash, V> Layers<K, V> {
 
     pub fn bytes(&self, layer: Layer) -> u64 {
         self.bytes[layer as usize]
+    }
+
+    pub fn used_bytes(&self) -> u64 {
+        self.bytes[0] + self.bytes[1]
     }
 
     pub fn capacity_bytes(&self) -> u64 {

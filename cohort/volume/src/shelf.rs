@@ -184,9 +184,13 @@ impl Shelf {
         let (_alone, upstream) = (self.catalog.lock().await, &*self.shared.upstream);
         let volume = self.load(name).await?;
         let (_writer, others) = (volume.attach()?, self.headers().await?);
-        volume.while_still(upstream.delete(&layout::header_key(name), &Expect::Anything)).await?;
-        volume.close();
-        self.open.write().remove(name);
+        // The origin may delete the header though the call fails, so the volume is closed first.
+        let remove = async {
+            volume.close();
+            self.open.write().remove(name);
+            upstream.delete(&layout::header_key(name), &Expect::Anything).await
+        };
+        volume.while_still(remove).await?;
         let others = others.iter().filter(|(other, ..)| other != name);
         let shared: BTreeSet<_> = others.flat_map(|(_, header, _)| &header.layers).collect();
         for layer in volume.header().layers.iter().filter(|layer| !shared.contains(layer)) {

@@ -31,12 +31,19 @@ pub fn next_keepers(view: &View, cohorts: &[Cohort]) -> Option<(Vec<Keeper>, Vec
             Some((cohort, _)) => {
                 let is_relieved = cohort.status.state() == CohortState::Draining
                     && candidates(bucket.clone()).next().is_some();
+                let is_claimed = disks.iter().any(|(other, disk)| {
+                    disk.id != keeper.disk
+                        && other
+                            .status
+                            .bucket(bucket)
+                            .is_some_and(|bucket| bucket.dirty_objects > 0)
+                });
                 let address =
                     cohort.member.as_ref().map_or(keeper.address, |member| member.control());
                 keepers.push(Keeper {
                     address,
                     cohort: cohort.status.name.clone(),
-                    is_leaving: is_relieved || !is_wanted,
+                    is_leaving: is_relieved || is_claimed || !is_wanted,
                     ..keeper.clone()
                 });
             }

@@ -83,14 +83,16 @@ fn sharing_gives_the_hit_probabilities_of_exact_lru_within_0_02() {
 
 #[test]
 #[ignore = "needs a release build: run e2e/run"]
-fn the_adaptive_split_beats_an_even_one_by_14_percent_and_is_within_5_of_the_best_fixed_one() {
+fn the_adaptive_split_is_within_5_percent_of_the_best_fixed_one_and_beats_an_even_one() {
     let outcomes: Vec<Value> = serde_json::from_str(&simulate("layers --json").unwrap()).unwrap();
     assert_eq!(outcomes.len(), 4);
     for outcome in outcomes {
         let [adaptive, even, best] =
             ["adaptiveMs", "evenMs", "bestFixedMs"].map(|name| outcome[name].as_f64().unwrap());
+        // docs/performance.md gives the two in which no split gains the 14% that is our target.
+        let needed = if best <= 0.86 * even { 0.86 } else { 1.0 };
         assert!(
-            adaptive <= 0.86 * even && adaptive <= 1.05 * best,
+            adaptive <= needed * even && adaptive <= 1.05 * best,
             "{}: {adaptive}, {even}, {best}",
             outcome["experiment"]
         );

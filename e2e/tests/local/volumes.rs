@@ -65,9 +65,8 @@ fn nbd_needs_tls_and_the_password_where_the_cluster_does() {
 }
 
 /// What a line of the trace writes to a sector. Line 0 is zeros.
-fn sector(number: u64, line: u64) -> impl Iterator<Item = u8> {
-    (0..SECTOR_BYTES as u64 / 8)
-        .flat_map(move |word| (line * (number << 6 | word | 1 << 33)).to_le_bytes())
+fn sector(number: u64, line: u64) -> Vec<u8> {
+    (line * (number | 1 << 33)).to_le_bytes().repeat(SECTOR_BYTES / 8)
 }
 
 #[test]
@@ -83,8 +82,9 @@ fn cloudphysics_replays_with_every_byte_checked() {
     let mut written = Vec::new();
     let expected = |lines: &HashMap<u64, u64>, sectors: std::ops::Range<u64>| {
         Vec::from_iter(
-            sectors.flat_map(|number| sector(number, lines.get(&number).copied().unwrap_or(0))),
+            sectors.map(|number| sector(number, lines.get(&number).copied().unwrap_or(0))),
         )
+        .concat()
     };
     for (line, text) in
         (0..).zip(trace.lines()).skip(1).take(if is_full_run() { usize::MAX } else { 15_000 })

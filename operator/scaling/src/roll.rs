@@ -72,8 +72,7 @@ impl Roll {
                 {
                     true
                 }
-                _ if is_keeper => false,
-                Some(CohortState::Draining) if cohort.draining => true,
+                Some(CohortState::Draining) if cohort.draining => !is_keeper,
                 _ => seen_at.is_some_and(|at| now >= at + LOST_AFTER),
             };
             if is_done {

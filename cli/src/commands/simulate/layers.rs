@@ -22,6 +22,7 @@ pub fn run(Args { seed, json }: Args) -> anyhow::Result<()> {
                    experiment,
                    adaptive_ms,
                    even_ms,
+                   lending_even_ms,
                    best_fixed_ms,
                    best_fixed_percent,
                    ..
@@ -29,9 +30,10 @@ pub fn run(Args { seed, json }: Args) -> anyhow::Result<()> {
         let [gain, gap] = [1.0 - adaptive_ms / even_ms, adaptive_ms / best_fixed_ms - 1.0]
             .map(|part| 100.0 * part);
         format!(
-            "{experiment:14}{adaptive_ms:12.3}{even_ms:10.3}{gain:7.1}%{best_fixed_ms:15.3}{best_fixed_percent:5}%{gap:+7.1}%\n"
+            "{experiment:14}{adaptive_ms:12.3}{even_ms:10.3}{gain:7.1}%{lending_even_ms:12.3}{best_fixed_ms:15.3}{best_fixed_percent:5}%{gap:+7.1}%\n"
         )
     };
-    let header = "EXPERIMENT     ADAPTIVE MS  50/50 MS    GAIN  BEST FIXED MS    AT     GAP\n";
+    let header =
+        "EXPERIMENT     ADAPTIVE MS  50/50 MS    GAIN  LENDING MS  BEST FIXED MS    AT     GAP\n";
     process::print(header.to_owned() + &outcomes.iter().map(row).collect::<String>())
 }

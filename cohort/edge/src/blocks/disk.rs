@@ -152,7 +152,7 @@ impl Blocks {
             if written.is_err_and(|error| {
                 matches!(error.kind(), ErrorKind::StorageFull | ErrorKind::QuotaExceeded)
             }) {
-                let used_bytes = state.layers.bytes(Layer::Near) + state.layers.bytes(Layer::Home);
+                let used_bytes = state.layers.used_bytes();
                 state.layers.shrink_to(blocks.memory_capacity.max(used_bytes / 10 * 9));
                 state.trim();
             }

@@ -80,6 +80,7 @@ struct State {
 pub struct Blocks {
     state: Mutex<State>,
     memory_capacity: u64,
+    disk_capacity: u64,
     beneath: Option<Beneath>,
     pub evictions: AtomicU64,
     pub origin_bytes: AtomicU64,
@@ -132,6 +133,7 @@ impl Blocks {
         let blocks = Self {
             state: state.into(),
             memory_capacity: memory_bytes,
+            disk_capacity: disk_bytes,
             beneath,
             evictions,
             origin_bytes,
@@ -185,10 +187,15 @@ impl Blocks {
     /// Keeps a block in place of any other version.
     pub async fn keep(self: &Arc<Self>, id: BlockId, layer: Layer, bytes: Bytes, is_unread: bool) {
         let turn = self.turn_to_write().await;
-        let (mut state, writing) = (self.state.lock(), turn.is_some().then(|| bytes.clone()));
+        let mut state = self.state.lock();
+        // Where memory is the larger, the layers can outgrow the disk.
+        let used_bytes = (state.layers.used_bytes() + self.weight(bytes.len()))
+            .min(state.layers.capacity_bytes());
+        let turn = turn.filter(|_| used_bytes <= self.disk_capacity);
         if state.get(id).is_some() || (id.place & CHUNK_BIT != 0 && turn.is_none()) {
-            return;
+            return self.remember(&mut state, id, &bytes);
         }
+        let writing = turn.is_some().then(|| bytes.clone());
         state.remove(id.place);
         let kept = Kept { is_unread, writing, ..Kept::new(id.version, bytes.len()) };
         state.layers.insert(id.place, layer, self.weight(bytes.len()), kept);

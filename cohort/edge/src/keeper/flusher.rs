@@ -54,13 +54,7 @@ impl Node {
     async fn flush_entry(self: &Arc<Self>, keeper: &Keeper, dirty: Arc<Dirty>) -> u64 {
         let (journal, sequence, key) =
             (&keeper.journal, dirty.entry.sequence, &dirty.entry.about.key);
-        let is_replaced_next = journal
-            .state
-            .borrow()
-            .entries
-            .get(&(sequence + 1))
-            .is_some_and(|next| next.entry.about.key == *key);
-        let (mut is_needed, mut retry) = (!is_replaced_next, FIRST_RETRY);
+        let (mut is_needed, mut retry) = (true, FIRST_RETRY);
         loop {
             let sent = if is_needed { self.send_entry(keeper, &dirty).await } else { Ok(()) };
             let error = match sent {

@@ -52,6 +52,8 @@ pub struct Keep {
     disk: Arc<Disk>,
     id: String,
     keepers: Vec<Arc<Keeper>>,
+    /// The buckets with dirty data that this spec gives no way to flush.
+    unserved: Vec<String>,
     /// The process is about to end.
     is_stopping: AtomicBool,
 }
@@ -61,10 +63,21 @@ impl Keep {
     pub fn open(disk: Disk, buckets: &[BucketConfig], fronts: &[Arc<Front>]) -> io::Result<Self> {
         let kept =
             buckets.iter().zip(fronts).filter_map(|(bucket, front)| Some((front, bucket.keeping?)));
-        let keepers = kept
+        let keepers: Vec<_> = kept
             .map(|(front, keeping)| Keeper::open(&disk, front, &keeping).map(Arc::new))
             .collect::<io::Result<_>>()?;
-        Ok(Self { id: disk.id(), disk: disk.into(), keepers, is_stopping: false.into() })
+        let is_served = |(bucket, is_volumes): &(String, bool)| {
+            keepers
+                .iter()
+                .any(|keeper| keeper.bucket == *bucket && (!is_volumes || keeper.volumes.is_some()))
+        };
+        let unserved = disk
+            .dirty_parts()?
+            .into_iter()
+            .filter(|part| !is_served(part))
+            .map(|(bucket, _)| bucket)
+            .collect();
+        Ok(Self { id: disk.id(), disk: disk.into(), keepers, unserved, is_stopping: false.into() })
     }
 
     fn get(&self, bucket: &str) -> Option<&Arc<Keeper>> {
@@ -91,6 +104,7 @@ impl Keep {
             keepable: keepable.collect(),
             resigned: self.disk.resigned().into_iter().collect(),
             failure,
+            unserved: self.unserved.clone(),
         }
     }
 
@@ -147,15 +161,10 @@ impl Node {
 
     /// Whether the disk has anything that an origin lacks, as far as it can tell.
     pub fn has_dirty_data(&self) -> bool {
-        let has = |keep: &Keep, bucket: &str| {
-            keep.dirty(bucket).1 > 0 || keep.disk.has_dirty(bucket).unwrap_or(true)
-        };
-        let buckets = self
-            .terms()
-            .into_iter()
-            .map(|(bucket, ..)| bucket)
-            .chain(self.fronts.iter().map(|front| front.name.clone()));
-        buckets.into_iter().any(|bucket| self.keep.as_ref().is_some_and(|keep| has(keep, &bucket)))
+        self.keep.iter().any(|keep| {
+            keep.keepers.iter().any(|keeper| keep.dirty(&keeper.bucket).1 > 0)
+                || !keep.disk.dirty_parts().is_ok_and(|parts| parts.is_empty())
+        })
     }
 
     /// Flushes what it keeps, and resigns when it is to. Runs until it is dropped.

@@ -6,7 +6,7 @@ use std::{
 };
 
 use bytes::Bytes;
-use futures::{FutureExt, StreamExt, TryStreamExt};
+use futures::{FutureExt, StreamExt, TryStreamExt, stream::Fuse};
 use parking_lot::Mutex;
 use tidecache_api::{
     limits::MAX_VOLUME_IO_BYTES,
@@ -65,7 +65,7 @@ struct Session<'b> {
 struct Writer {
     token: u64,
     /// The token is valid while this is open.
-    _attachment: Mutex<Attachments>,
+    attachment: Mutex<Fuse<Attachments>>,
 }
 
 pub async fn run(backend: &Backend, socket: Socket, volume: VolumeName) -> io::Result<()> {
@@ -154,12 +154,16 @@ impl Session<'_> {
             (self.backend.service(&self.volume.bucket), Some(self.volume.clone()));
         let (&Command { offset, length, .. }, flush) = (command, command.flags & FLAG_FUA != 0);
         match (command.kind, self.writer.get()) {
-            (READ, _) => {
-                return Ok(service
+            (READ, writer) => {
+                let read = service
                     .read(Request::new(v1::ReadVolumeRequest { volume, offset, length }))
-                    .await?
-                    .into_inner()
-                    .data);
+                    .await?;
+                if writer
+                    .is_some_and(|writer| writer.attachment.lock().next().now_or_never().is_some())
+                {
+                    return Err(Status::failed_precondition("its writes may be lost"));
+                }
+                return Ok(read.into_inner().data);
             }
             (WRITE, _) => {
                 let (token, data) = (self.token().await?, command.data.clone());
@@ -216,7 +220,7 @@ impl Session<'_> {
             };
             Ok::<_, Status>(Writer {
                 token: stream.try_next().await?.unwrap_or_default().token,
-                _attachment: stream.into(),
+                attachment: stream.fuse().into(),
             })
         };
         Ok(self.writer.get_or_try_init(attach).await?.token)

@@ -50,6 +50,8 @@ pub async fn run(node: Arc<Node>) {
 /// Frees the stripes of slots that a new ring has given to others.
 async fn purge(node: &Node, settled_epoch: &watch::Sender<u64>) {
     let mut rings = node.ring.subscribe();
+    // A ring may have come before this task began.
+    rings.mark_changed();
     while rings.changed().await.is_ok() {
         let ring = rings.borrow_and_update().clone();
         node.peers.keep(ring.members());

@@ -59,7 +59,9 @@ impl Folder {
     ) -> Result<T> {
         let folder = self.clone();
         let done = tokio::task::spawn_blocking(move || {
-            fs::read_dir(&folder.0).map_err(|error| io::Error::other(error.to_string())).and_then(|_| work(&folder))
+            fs::read_dir(&folder.0)
+                .map_err(|error| io::Error::other(error.to_string()))
+                .and_then(|_| work(&folder))
         });
         done.await.unwrap_or_else(|error| Err(error.into())).map_err(failed)
     }

@@ -277,8 +277,13 @@ impl Volume {
         self.check_writer(token)?;
         let mut rest = data;
         for (number, part) in objects_of(span.clone()) {
-            self.write_part(number, part.start, rest.split_off(..part.len()).unwrap_or_default())
-                .await?;
+            self.write_part(
+                token,
+                number,
+                part.start,
+                rest.split_off(..part.len()).unwrap_or_default(),
+            )
+            .await?;
         }
         self.write_through(span).await
     }
@@ -298,18 +303,25 @@ impl Volume {
             }
             match part.len() {
                 OBJECT_BYTES => {
-                    self.shared.pool.give_back(self.with(number, |_, pages| pages.zero()))
+                    self.shared.pool.give_back(self.change(token, number, Pages::zero)?)
                 }
-                length => self.write_part(number, part.start, &vec![0; length]).await?,
+                length => self.write_part(token, number, part.start, &vec![0; length]).await?,
             }
         }
         self.write_through(span).await
     }
 
-    async fn write_part(&self, number: u32, start: usize, data: &[u8]) -> Result<()> {
+    /// A write that has waited must not land on those of the next writer.
+    fn change<T>(&self, token: u64, number: u32, act: impl FnOnce(&mut Pages) -> T) -> Result<T> {
+        self.with(number, |_, pages| self.check_writer(token).map(|()| act(pages)))
+    }
+
+    async fn write_part(&self, token: u64, number: u32, start: usize, data: &[u8]) -> Result<()> {
         let parts = cut(start..start + data.len());
         let has_all = |pages: &Pages| parts.clone().all(|(page, _)| pages.has(page));
-        if self.with(number, |_, pages| has_all(pages).then(|| pages.write(start, data))).is_some()
+        if self
+            .change(token, number, |pages| has_all(pages).then(|| pages.write(start, data)))?
+            .is_some()
         {
             return Ok(());
         }
@@ -339,7 +351,7 @@ impl Volume {
                 pages.write(start, data);
             };
             if self
-                .with(number, |_, pages| (pages.zeroings == zeroings).then(|| apply(pages)))
+                .change(token, number, |pages| (pages.zeroings == zeroings).then(|| apply(pages)))?
                 .is_some()
             {
                 return Ok(());

@@ -3,7 +3,7 @@
 use std::{ops::Range, sync::atomic::Ordering::Relaxed};
 
 use foldhash::HashMap;
-use futures::{StreamExt, TryStreamExt};
+use futures::StreamExt;
 use parking_lot::Mutex;
 use tidecache_s3::Code;
 use tidecache_upstream::{Expect, Result, Target, body_of, collect, fence};
@@ -129,7 +129,8 @@ impl Volume {
 
     pub(crate) async fn store_all(&self, numbers: Vec<u32>) -> Result<()> {
         let stores = futures::stream::iter(numbers).map(|number| self.store(number));
-        stores.buffer_unordered(MAX_PUTS).try_collect().await
+        // One that fails must not cut the others short.
+        stores.buffer_unordered(MAX_PUTS).fold(Ok(()), async |all, one| all.and(one)).await
     }
 
     /// The objects that have been dirty since this time or before, oldest first.

@@ -245,7 +245,9 @@ fn a_cohort_that_cannot_start_is_removed_once_neither_the_spec_nor_the_load_need
 fn a_pool_that_is_not_wanted_is_removed_without_a_drain() {
     let launched = [Launched { name: "a".into(), ready: true, ..Launched::default() }];
     let spec = CacheClusterSpec::default().edge_pool();
-    let decide = |launched| Policy::default().decide(&spec, launched, None, Duration::ZERO);
+    let decide = |launched| {
+        Policy::default().decide(&spec, launched, Some(&ClusterStatus::default()), Duration::ZERO)
+    };
     assert_eq!((decide(&launched), decide(&[])), (vec![Action::Remove("a".into())], vec![]));
 }
 
