@@ -11,7 +11,8 @@ fn dirty_data_outlives_its_pod_and_holds_up_the_deletion_of_the_resource() {
     let (link, mut bucket) = origins.plain_bucket(Duration::ZERO);
     (bucket["writePolicy"], bucket["volumes"]) = ("WriteBack".into(), json!({}));
     namespace.provide_disks(3);
-    let cohorts = json!({"min": 2, "capacity": "16Mi", "disk": {"storageClassName": "disks"}});
+    let cohorts =
+        json!({"min": 2, "max": 3, "capacity": "16Mi", "disk": {"storageClassName": "disks"}});
     namespace.apply(&Origins::with_secrets(&json!({
         "coordinators": {"replicas": 1},
         "security": {"allowAnonymous": true},
@@ -39,7 +40,9 @@ fn dirty_data_outlives_its_pod_and_holds_up_the_deletion_of_the_resource() {
             .ok()
             .filter(|new| *new != uid)
     });
-    namespace.until_size(|cohorts| cohorts == 3);
+    until("it keeps the bucket again", || {
+        keeper(&namespace.status()).filter(|keeper| keeper["state"] == "Serving").map(drop)
+    });
     assert_eq!(http::call(&s3, "GET /media/kept", b"").ok().text(), "dirty");
     assert!(nbd::Client::connect(&volumes, "media/disk").unwrap().read(0, 4096) == [7; 4096]);
 
