@@ -4,16 +4,18 @@ use std::{env, error::Error, fs, path::PathBuf};
 
 use prost::Message;
 
-const PUBLIC: [&str; 4] = [
+const PUBLIC: [&str; 5] = [
     "tidecache/v1/cache.proto",
     "tidecache/v1/cluster.proto",
+    "tidecache/v1/geo.proto",
     "tidecache/v1/objects.proto",
     "tidecache/v1/volumes.proto",
 ];
-const INTERNAL: [&str; 3] = [
+const INTERNAL: [&str; 4] = [
     "tidecache/internal/v1/blocks.proto",
     "tidecache/internal/v1/cohort.proto",
     "tidecache/internal/v1/edge.proto",
+    "tidecache/internal/v1/site.proto",
 ];
 const AS_JSON: &str = r#"#[derive(serde::Serialize)] #[serde(rename_all = "camelCase")]"#;
 
@@ -40,6 +42,9 @@ fn main() -> Result<(), Box<dyn Error>> {
         .type_attribute(".tidecache.v1.BlockStatus", AS_JSON)
         .type_attribute(".tidecache.v1.DiskStatus", AS_JSON)
         .type_attribute(".tidecache.v1.KeeperStatus", AS_JSON)
+        .type_attribute(".tidecache.v1.GeoStatus", AS_JSON)
+        .type_attribute(".tidecache.v1.SiteStatus", AS_JSON)
+        .type_attribute(".tidecache.v1.GroupStatus", AS_JSON)
         .type_attribute(".tidecache.v1.RepairResponse", AS_JSON)
         .field_attribute(
             "CohortStatus.edge",

@@ -63,7 +63,7 @@ def cluster(
 
 def curl(mebibytes: int, *words: str) -> Figures:
     started = time.monotonic()
-    command = ["curl", "--silent", "--show-error", "--fail", "--noproxy", "*", *words]
+    command = ["curl", "--no-progress-meter", "--fail", "--noproxy", "*", *words]
     subprocess.run(pinned(CLIENT_CORE, command), stdout=subprocess.DEVNULL, check=True)
     return {"rate": mebibytes / (time.monotonic() - started)}
 
@@ -96,7 +96,7 @@ def disk(runs: int) -> None:
         )
         table("Hits from disk, in MiB/s", "Readers", "Tidecache", "fio", "Ratio")
         for readers in (1, 4):
-            at_once = ("--parallel", "--parallel-immediate", f"--parallel-max={readers}")
+            at_once = ("--parallel", "--parallel-immediate", "--parallel-max", str(readers))
             depth = ("--ioengine=libaio", f"--iodepth={readers}")
             got = medians({"ours": partial(read, *at_once), "fio": partial(direct, *depth)}, runs)
             mine, theirs = got["ours"]["rate"], got["fio"]["rate"]

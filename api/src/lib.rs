@@ -47,13 +47,15 @@ pub mod ports {
     pub const CONTROL: u16 = 7402;
     /// A cohort's end of the hop.
     pub const HOP: u16 = 7403;
+    /// Where the other sites of a geo store reach this one.
+    pub const PEERS: u16 = 7404;
 }
 
 /// The marks that the operator puts on pods and coordinators read.
 pub mod labels {
     /// Label: the name of the `CacheCluster`.
     pub const CLUSTER: &str = "tidecache.dev/cluster";
-    /// Label: `cohort`, `edge` or `coordinator`.
+    /// Label: `cohort`, `edge`, `coordinator` or `site`.
     pub const ROLE: &str = "tidecache.dev/role";
     pub const COORDINATOR: &str = "coordinator";
     /// Label: the zone of the pod's node, which Kubernetes 1.35 and later copy to the pod.
@@ -73,6 +75,11 @@ pub mod names {
             Pool::Keys => format!("{cluster}-ring"),
             Pool::Edge => format!("{cluster}-ring.edge"),
         }
+    }
+
+    /// A geo store's server, its Service for coordinators, its claim, and the ConfigMap of its plans.
+    pub fn site(cluster: &str) -> String {
+        format!("{cluster}-site")
     }
 
     pub fn cohort(cluster: &str, pool: Pool, ordinal: usize) -> String {

@@ -8,6 +8,9 @@ pub const MAX_VALUE_BYTES: usize = 64 << 20;
 pub const MAX_BATCH_OPERATIONS: usize = 4096;
 /// The largest message in either direction: the longest value, and room for what surrounds it.
 pub const MAX_MESSAGE_BYTES: usize = MAX_VALUE_BYTES + (1 << 20);
+/// The longest key and value of the geo store.
+pub const MAX_GEO_KEY_BYTES: usize = 1024;
+pub const MAX_GEO_VALUE_BYTES: usize = 256 << 10;
 /// The longest read or write of a volume.
 pub const MAX_VOLUME_IO_BYTES: usize = 2 << 20;
 

@@ -5,7 +5,7 @@ use serde::Serializer;
 use crate::{
     internal::TenantTerms,
     v1::{
-        BlockStatus, BucketStatus, ClusterStatus, CohortState, CohortStatus, DiskStatus,
+        BlockStatus, BucketStatus, ClusterStatus, CohortState, CohortStatus, DiskStatus, GeoStatus,
         KeeperStatus, Migration, Pool, TenantStatus,
     },
 };
@@ -37,6 +37,7 @@ impl ClusterStatus {
             unprotected_slots: keys.unprotected_slots,
             tenants: keys.tenants.clone(),
             keepers: edge.keepers.clone(),
+            geo: None,
         }
     }
 
@@ -135,6 +136,28 @@ impl CohortStatus {
     /// The share of its room that entries take.
     pub fn fill(&self) -> f64 {
         self.entry_bytes as f64 / self.room_bytes() as f64
+    }
+}
+
+impl GeoStatus {
+    /// A line for each site that does not answer, and each group that is not as its spec asks.
+    pub fn troubles(&self) -> Vec<String> {
+        let own = self
+            .sites
+            .is_empty()
+            .then(|| format!("the server of this site, {}, does not answer", self.site));
+        let sites = self
+            .sites
+            .iter()
+            .filter(|site| !site.up)
+            .map(|site| format!("the site {} is not reached: {}", site.name, site.failure));
+        let groups = self.groups.iter().filter_map(|group| match &*group.problem {
+            "" => {
+                (group.epoch == 0).then(|| format!("the group {:?} has no plan yet", group.prefix))
+            }
+            problem => Some(format!("the group {:?}: {problem}", group.prefix)),
+        });
+        own.into_iter().chain(sites).chain(groups).collect()
     }
 }
 

@@ -5,7 +5,8 @@ use std::process::ExitCode;
 use clap::{Parser, Subcommand};
 
 use crate::commands::{
-    bench, demo, dev, edge, entries, flush, load, repair, replay, serve, simulate, status, volume,
+    bench, demo, dev, edge, entries, flush, geo, load, plan, repair, replay, serve, simulate, site,
+    status, volume,
 };
 
 /// A cache for Kubernetes that sizes itself.
@@ -36,6 +37,10 @@ pub enum Command {
     Flush(flush::Args),
     /// Make, clone, change and remove block volumes
     Volume(volume::Args),
+    /// Read and write the linearizable store across sites
+    Geo(geo::Args),
+    /// Find the cheapest placement of a geo store that meets latency goals
+    Plan(plan::Args),
     /// Read each key of a trace in order, and write it on a miss
     Replay(replay::Args),
     /// Send load at a set rate, and check every value
@@ -56,12 +61,17 @@ pub enum Command {
     Cohort(serve::CohortArgs),
     /// Run an edge cohort; the operator or `dev` starts these
     Edge(edge::Args),
+    /// Run a geo store's site; the operator or `dev` starts these
+    Site(site::Args),
 }
 
 impl Command {
     pub async fn run(self) -> anyhow::Result<ExitCode> {
         match self {
             Self::Get(args) => return entries::get(args).await,
+            Self::Geo(args) => return geo::run(args).await,
+            Self::Plan(args) => plan::run(args),
+            Self::Site(args) => site::run(args).await,
             Self::Demo => demo::run().await,
             Self::Dev(args) => dev::run(args).await,
             Self::Put(args) => entries::put(args).await,

@@ -19,6 +19,7 @@
 //! Share one client among tasks; cloning it is cheap. Operations that are in progress together
 //! may take effect in any order.
 
+mod geo;
 mod lane;
 mod routes;
 
@@ -36,6 +37,7 @@ use tidecache_api::{
 };
 pub use tonic::Code;
 
+pub use self::geo::Geo;
 use self::{lane::Undelivered, routes::Router};
 
 /// Why an operation failed. After [`Code::Unavailable`], a write may or may not have happened.

@@ -17,6 +17,7 @@ mod backend;
 mod cluster_service;
 mod election;
 mod fleet;
+mod geo;
 pub mod kubernetes;
 mod link;
 mod metrics;

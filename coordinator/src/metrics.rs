@@ -227,6 +227,18 @@ impl Metrics {
             }
             all.register(name, help, family);
         }
+        let sites = status
+            .geo
+            .iter()
+            .flat_map(|geo| &geo.sites)
+            .map(|site| (vec![("site", site.name.clone())], site.up.into()));
+        all.register("geo_site_up", "Whether it answers this cluster's site", gauges(sites));
+        let troubles = status.geo.as_ref().map_or(0, |geo| geo.troubles().len());
+        all.register(
+            "geo_troubles",
+            "Silent sites, and groups that are not as asked",
+            ConstGauge::new(troubles as i64),
+        );
         all.register_collector(Box::new(tenants::Tenants(status.tenants.clone())));
         let mut out = String::new();
         text::encode(&mut out, &all).expect("a String takes any text");

@@ -6,8 +6,8 @@ use tidecache_api::{
     internal::TenantList,
     ring::Ring,
     v1::{
-        self, ClusterStatus, Pool, cluster_server::ClusterServer, objects_server::ObjectsServer,
-        volumes_server::VolumesServer,
+        self, ClusterStatus, GeoStatus, Pool, cluster_server::ClusterServer, geo_server::GeoServer,
+        objects_server::ObjectsServer, volumes_server::VolumesServer,
     },
 };
 use tidecache_crds::CacheClusterSpec;
@@ -29,6 +29,7 @@ use crate::{
     backend::WholeCluster,
     cluster_service::ClusterService,
     fleet::{Fleet, Sources},
+    geo::GeoProxy,
     metrics::Metrics,
     objects::ObjectsProxy,
     read_through::Filler,
@@ -71,6 +72,8 @@ pub struct Surroundings<S> {
     /// How many coordinators are ready.
     pub coordinators: watch::Receiver<usize>,
     pub election: Election,
+    /// HOST:PORT of the server of this cluster's site, if it has `spec.geo`.
+    pub site: watch::Receiver<String>,
     /// Where the key pool's ring is kept, and the edge pool's.
     pub store: S,
     pub edge_store: S,
@@ -156,6 +159,7 @@ impl Server {
             roster,
             coordinators,
             election,
+            site,
             mut store,
             mut edge_store,
         } = surroundings;
@@ -201,6 +205,8 @@ impl Server {
             clients: clients.clone(),
             metrics: metrics.clone(),
         };
+        let (geo, geo_status) =
+            (GeoProxy::new(spec.clone(), site, network.clone()), watch::Sender::default());
         let specs = spec.clone();
         let has_volumes = move |name: &str| {
             specs
@@ -227,6 +233,7 @@ impl Server {
             .add_service(reflection().build_v1alpha()?)
             .add_service(clients.guard(cluster))
             .add_service(clients.guard(volumes))
+            .add_service(clients.guard(GeoServer::new(geo.clone())))
             .add_service(clients.guard(ObjectsServer::new(ObjectsProxy::new(edge.clone()))))
             .add_service(clients.guard(grpc::cache_service(backend, BUFFER_BYTES)));
         let incoming = grpc::incoming(self.grpc, clients.acceptor(), MAX_GRPC_CONNECTIONS);
@@ -254,7 +261,8 @@ impl Server {
             () = admit_tenants(tenants, clients) => {}
             () = fleet.run(sources, store, &metrics) => {}
             () = edge.run(edge_sources, edge_store, &metrics) => {}
-            () = join_statuses(&fleet, &edge, clients, &self.status) => {}
+            () = join_statuses(&fleet, &edge, geo_status.subscribe(), clients, &self.status) => {}
+            () = geo.follow(&geo_status) => {}
             () = router.follow(fleet.ring.subscribe()) => {}
             () = report_health(reporter, fleet.status.subscribe()) => {}
             () = stop => {}
@@ -273,6 +281,7 @@ async fn admit_tenants(mut lists: watch::Receiver<TenantList>, clients: &Clients
 async fn join_statuses(
     keys: &Fleet,
     edge: &Fleet,
+    mut geo: watch::Receiver<Option<GeoStatus>>,
     clients: &Clients,
     both: &watch::Sender<ClusterStatus>,
 ) {
@@ -280,6 +289,7 @@ async fn join_statuses(
     loop {
         let mut status =
             ClusterStatus::of_pools(&keys.borrow_and_update(), &edge.borrow_and_update());
+        status.geo = geo.borrow_and_update().clone();
         // Anybody can ask for it, and a hot key may be a tenant's.
         if clients.is_possible() && !clients.is_required() {
             status.hide_keys();
@@ -288,6 +298,7 @@ async fn join_statuses(
         tokio::select! {
             _ = keys.changed() => {}
             _ = edge.changed() => {}
+            _ = geo.changed() => {}
         }
     }
 }

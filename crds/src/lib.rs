@@ -3,6 +3,7 @@
 
 mod definition;
 mod edge;
+mod geo;
 pub mod manifest;
 mod pod_settings;
 pub mod pods;
@@ -17,6 +18,7 @@ pub use definition::{definition, definition_yaml};
 pub use edge::{
     Bucket, ChunkPolicy, Disk, Edge, EdgeCohorts, Erasure, Origin, Volumes, WriteBack, WritePolicy,
 };
+pub use geo::{Geo, GeoGroup, GeoProtocol, GeoSite, ServiceType};
 pub use pod_settings::{LogFormat, Observability, Opaque, PodSettings};
 pub use security::{NetworkPolicy, Security};
 pub use spec::{

@@ -52,13 +52,19 @@ pub type Secrets = BTreeMap<String, BTreeMap<String, Vec<u8>>>;
 
 /// Reads and checks a file, which may hold Secrets beside the cluster.
 pub fn read(path: &Path) -> Result<(CacheCluster, Secrets), Error> {
+    let (secrets, others): (Vec<_>, _) = documents(&read_text(path)?)?
+        .into_iter()
+        .partition(|document| document["kind"] == "Secret");
+    Ok((cluster(others)?, secrets.into_iter().map(secret).collect::<Result<_, _>>()?))
+}
+
+/// A small file in UTF-8, or in UTF-16 with a byte-order mark.
+pub fn read_text(path: &Path) -> Result<String, Error> {
     let mut bytes = Vec::new();
     if File::open(path)?.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes)? as u64 > MAX_FILE_BYTES {
         return Err(Error::TooLarge);
     }
-    let (secrets, others): (Vec<_>, _) =
-        documents(&decode(&bytes)?)?.into_iter().partition(|document| document["kind"] == "Secret");
-    Ok((cluster(others)?, secrets.into_iter().map(secret).collect::<Result<_, _>>()?))
+    decode(&bytes)
 }
 
 /// Checks YAML or JSON text. Documents of other kinds are passed over.

@@ -9,7 +9,8 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    CacheClusterStatus, Edge, Observability, Opaque, PodSettings, Security, Size, Span, Tenant,
+    CacheClusterStatus, Edge, Geo, Observability, Opaque, PodSettings, Security, Size, Span,
+    Tenant,
     validate::{
         self, CAPACITY, MAX_COHORTS, MAX_COORDINATORS, MAX_URL_CHARS, SCALE_IN_AFTER, TIMEOUT, TTL,
         URL,
@@ -69,6 +70,9 @@ pub struct CacheClusterSpec {
     pub tenants: Vec<Tenant>,
     /// Existing and erasure-coded buckets, served over S3 and gRPC, and volumes in them.
     pub edge: Edge,
+    /// A linearizable store across several clusters.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub geo: Option<Geo>,
     /// Credentials, TLS and the network.
     pub security: Security,
     /// Logs and traces.

@@ -1,5 +1,6 @@
 //! What the tests use to drive real processes: `tidecache dev`, `kubectl`, and any other command.
 
+mod certificate;
 mod checker;
 mod dev;
 pub mod http;
@@ -17,6 +18,7 @@ use std::{
 };
 
 pub use self::{
+    certificate::certificate,
     checker::{Checker, Resp, Tally},
     dev::{Dev, manifest},
     kubernetes::{Namespace, host_address, kubectl},

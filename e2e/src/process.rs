@@ -31,6 +31,10 @@ impl Process {
         matches.next().filter(|_| matches.next().is_none())
     }
 
+    pub fn id(self) -> i32 {
+        self.0.as_raw_nonzero().get()
+    }
+
     pub fn kill(self) {
         kill_process(self.0, Signal::KILL).unwrap();
     }

@@ -7,7 +7,7 @@ use std::{
 
 use k8s_openapi::{
     NamespaceResourceScope,
-    api::core::v1::{Pod, Secret},
+    api::core::v1::{PersistentVolumeClaim, Pod, Secret},
     jiff::Timestamp,
 };
 use kube::{
@@ -24,7 +24,7 @@ use tidecache_scaling::Action;
 
 use crate::{
     disks::Disks,
-    objects::{FINALIZER, Objects, Role},
+    objects::{FINALIZER, Objects, Rights, Role},
     observe::Pods,
     secrets,
 };
@@ -135,9 +135,7 @@ impl Writer {
         }
         self.ensure(objects.service(), uid, true).await?;
         self.ensure(objects.cohort_service(), uid, true).await?;
-        self.ensure(objects.service_account(), uid, true).await?;
-        self.ensure(objects.role(), uid, true).await?;
-        self.ensure(objects.role_binding(), uid, true).await?;
+        self.ensure_rights(objects.coordinator_rights(), uid).await?;
         let has_buckets = !objects.cluster.spec.edge.buckets.is_empty();
         self.ensure_if(has_buckets, objects.edge_service(), uid).await?;
         // Coordinators write these, so their changes are no drift.
@@ -145,7 +143,41 @@ impl Writer {
             self.ensure(objects.ring_map(pool), uid, false).await?;
         }
         self.ensure(objects.lease(), uid, false).await?;
-        self.ensure(objects.deployment(), uid, true).await.and(tenants)
+        self.ensure(objects.deployment(), uid, true).await?;
+        self.ensure_site(objects, uid).await.and(tenants)
+    }
+
+    async fn ensure_rights(
+        &mut self,
+        (account, role, binding): Rights,
+        uid: &str,
+    ) -> Result<(), Error> {
+        self.ensure(account, uid, true).await?;
+        self.ensure(role, uid, true).await?;
+        self.ensure(binding, uid, true).await
+    }
+
+    /// Its claim is never changed or removed: other sites count on what it holds.
+    async fn ensure_site(&mut self, objects: Objects<'_>, uid: &str) -> Result<(), Error> {
+        let (is_wanted, geo) = (
+            objects.cluster.spec.geo.is_some(),
+            &objects.cluster.spec.geo.clone().unwrap_or_default(),
+        );
+        if is_wanted {
+            self.ensure_rights(objects.site_rights(), uid).await?;
+            self.ensure(objects.plans_map(), uid, false).await?;
+            if self
+                .list::<PersistentVolumeClaim>(&objects.label_selector(Role::Site))
+                .await?
+                .is_empty()
+            {
+                self.create(&objects.site_claim(geo)).await?;
+            }
+        }
+        for service in objects.site_services(geo) {
+            self.ensure_if(is_wanted, service, uid).await?;
+        }
+        self.ensure_if(is_wanted, objects.site_deployment(geo), uid).await
     }
 
     /// A former tenant's Secret is removed, so that a later one of that name has another password.

@@ -29,7 +29,7 @@ use tokio_util::task::AbortOnDropHandle;
 use crate::{
     apply::{Error, Writer},
     disks::Disks,
-    objects::{Installation, Objects},
+    objects::{Installation, Objects, Role},
     observe::{self, Pods},
     status::Observed,
 };
@@ -253,13 +253,7 @@ impl Controller {
             endpoint: objects.endpoint(),
             s3_endpoint: objects.s3_endpoint(),
             credentials_secret: objects.credentials_name(),
-            selector: format!(
-                "{}={},{}={}",
-                labels::CLUSTER,
-                cluster.name_any(),
-                labels::ROLE,
-                Pool::Keys.role()
-            ),
+            selector: objects.label_selector(Role::Cohort(Pool::Keys)),
             ..observed.status(&self.status, Time(Timestamp::now()))
         };
         // With no report, the sizes are unknown, and the disruption budgets must not open up.

@@ -18,7 +18,7 @@ use tokio::time::Instant;
 
 use crate::{
     apply::{Error, Writer},
-    objects::{FINALIZER, Objects},
+    objects::{FINALIZER, Objects, Role},
     observe::Pods,
 };
 
@@ -120,7 +120,8 @@ impl Disks {
         // What a claim holds is recorded only once it is seen to be bound.
         let every = if self.claims.values().all(is_bound) { LIST_EVERY } else { SETTLE / 2 };
         if self.listed_at.is_none_or(|at| at.elapsed() > every) {
-            let claims = writer.list::<Claim>(&objects.claim_selector()).await?;
+            let claims =
+                writer.list::<Claim>(&objects.label_selector(Role::Cohort(Pool::Edge))).await?;
             self.claims = claims.into_iter().map(|claim| (claim.name_any(), claim)).collect();
             self.listed_at = Some(Instant::now());
         }

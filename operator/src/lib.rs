@@ -6,7 +6,7 @@
 //!   ─▶ apply: owned objects, cohort pods, events, status
 //! ```
 //!
-//! Everything it creates but edge cohorts' disks is owned by the resource, and Kubernetes removes
+//! Everything it creates but claims for disks is owned by the resource, and Kubernetes removes
 //! it with the resource.
 
 mod apply;

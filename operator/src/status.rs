@@ -47,6 +47,7 @@ impl Observed<'_> {
             ("Redundant", self.redundant()),
             ("Degraded", self.degraded()),
             ("Flushing", self.flushing()),
+            ("GeoReady", self.geo_ready()),
         ];
         let optional = optional.into_iter().filter_map(|(type_, verdict)| Some((type_, verdict?)));
         let verdicts = verdicts.into_iter().chain(optional);
@@ -262,6 +263,25 @@ impl Observed<'_> {
                 (true, _) => (false, "NothingWaits", "dirty data is holding nothing up".to_owned()),
                 (false, Some(_)) => (true, "DeletionWaits", waits.join("; ")),
                 (false, None) => (true, "DirtyDataWaits", waits.join("; ")),
+            }
+        })
+    }
+
+    /// `None` without `spec.geo`.
+    fn geo_ready(&self) -> Option<Verdict> {
+        let geo = self.load.and_then(|load| load.geo.as_ref());
+        self.cluster.spec.geo.as_ref().map(|_| {
+            match geo.map(|geo| (geo.troubles(), geo.groups.len())) {
+                None => (false, "NoReport", "no coordinator has reported on it".to_owned()),
+                Some((troubles, _)) if !troubles.is_empty() => {
+                    (false, "Troubled", troubles.join("; "))
+                }
+                Some((_, 0)) => (false, "NoGroups", "the planner site has made no plan".to_owned()),
+                Some(_) => (
+                    true,
+                    "Planned",
+                    "every site answers, and every group has a plan within its goals".to_owned(),
+                ),
             }
         })
     }

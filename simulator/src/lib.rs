@@ -4,6 +4,7 @@
 //! scaling policy and placement over hours, with entries as a fluid.
 
 pub mod faults;
+pub mod geo;
 pub mod layers;
 pub mod scaling;
 pub mod sharing;

@@ -384,7 +384,7 @@ spec:
                         properties:
                           size:
                             default: 10Gi
-                            description: Cached blocks and chunks get what dirty data does not need.
+                            description: On an edge cohort's, cached blocks and chunks get what dirty data does not need.
                             maxLength: 40
                             x-kubernetes-int-or-string: true
                             x-kubernetes-validations:
@@ -451,6 +451,234 @@ spec:
                         self.matches('^([0-9]{1,5}h)?([0-9]{1,7}m)?([0-9]{1,9}s)?([0-9]{1,9}ms)?$') && duration(self) >= duration('1s') && duration(self) <=
                         duration('8760h')
                 type: object
+              geo:
+                description: A linearizable store across several clusters.
+                properties:
+                  collectEvery:
+                    default: 5m
+                    description: How often all but the newest are removed, if that has stood so long.
+                    maxLength: 40
+                    type: string
+                    x-kubernetes-validations:
+                    - message: must be from 1s to 8760h, written like 500ms, 30s or 1h30m
+                      rule: >-
+                        self != '' &&
+                        self.matches('^([0-9]{1,5}h)?([0-9]{1,7}m)?([0-9]{1,9}s)?([0-9]{1,9}ms)?$') && duration(self) >= duration('1s') && duration(self) <=
+                        duration('8760h')
+                  disk:
+                    default:
+                      size: 10Gi
+                      storageClassName: ""
+                    description: The persistent volume of this site's server.
+                    properties:
+                      size:
+                        default: 10Gi
+                        description: On an edge cohort's, cached blocks and chunks get what dirty data does not need.
+                        maxLength: 40
+                        x-kubernetes-int-or-string: true
+                        x-kubernetes-validations:
+                        - message: must be from 1Mi to 64Ti, written like 256Mi or 2Gi
+                          rule: >-
+                            string(self).matches('^([0-9]{1,12}(?:[.][0-9]{1,3})?)(Ki|Mi|Gi|Ti|k|M|G|T)?$')
+                            && !quantity(string(self)).isLessThan(quantity('1Mi')) &&
+                            !quantity(string(self)).isGreaterThan(quantity('64Ti'))
+                      storageClassName:
+                        default: ""
+                        description: Empty is the Kubernetes cluster's default class.
+                        maxLength: 253
+                        pattern: ^([a-z0-9]([-.a-z0-9]*[a-z0-9])?)?$
+                        type: string
+                    type: object
+                  groups:
+                    default: []
+                    description: Sets of keys that are placed together. Only the planner's list counts.
+                    items:
+                      properties:
+                        failures:
+                          default: 1
+                          description: How many sites may be lost.
+                          format: int32
+                          maximum: 5.0
+                          minimum: 0.0
+                          type: integer
+                        prefix:
+                          default: ""
+                          description: What its keys start with, and its name. Empty is every key.
+                          maxLength: 128
+                          type: string
+                        protocol:
+                          default: Auto
+                          description: Auto is whichever is cheaper.
+                          enum:
+                          - Auto
+                          - Abd
+                          - Cas
+                          type: string
+                        readGoal:
+                          default: 1s
+                          description: What a get must take less than, at every site that has clients.
+                          maxLength: 40
+                          type: string
+                          x-kubernetes-validations:
+                          - message: must be from 1ms to 10s, written like 500ms, 30s or 1h30m
+                            rule: >-
+                              self != '' &&
+                              self.matches('^([0-9]{1,5}h)?([0-9]{1,7}m)?([0-9]{1,9}s)?([0-9]{1,9}ms)?$') && duration(self) >= duration('1ms') && duration(self) <=
+                              duration('10s')
+                        writeGoal:
+                          default: 1s
+                          description: The same for a put or a delete.
+                          maxLength: 40
+                          type: string
+                          x-kubernetes-validations:
+                          - message: must be from 1ms to 10s, written like 500ms, 30s or 1h30m
+                            rule: >-
+                              self != '' &&
+                              self.matches('^([0-9]{1,5}h)?([0-9]{1,7}m)?([0-9]{1,9}s)?([0-9]{1,9}ms)?$') && duration(self) >= duration('1ms') && duration(self) <=
+                              duration('10s')
+                      type: object
+                    maxItems: 16
+                    type: array
+                  keepVersions:
+                    default: 3
+                    description: >-
+                      How many of a key's newest versions a CAS server keeps, for reads that are
+                      under way.
+                    format: int32
+                    maximum: 16.0
+                    minimum: 1.0
+                    type: integer
+                  payback:
+                    default: 24h
+                    description: The time in which a move must pay for itself.
+                    maxLength: 40
+                    type: string
+                    x-kubernetes-validations:
+                    - message: must be from 1s to 8760h, written like 500ms, 30s or 1h30m
+                      rule: >-
+                        self != '' &&
+                        self.matches('^([0-9]{1,5}h)?([0-9]{1,7}m)?([0-9]{1,9}s)?([0-9]{1,9}ms)?$') && duration(self) >= duration('1s') && duration(self) <=
+                        duration('8760h')
+                  planner:
+                    default: ""
+                    description: >-
+                      The site that makes plans, and whose Kubernetes API holds them. Empty is the
+                      first.
+                    maxLength: 40
+                    type: string
+                  reviewEvery:
+                    default: 1m
+                    description: How long each group is measured before its plan is reviewed.
+                    maxLength: 40
+                    type: string
+                    x-kubernetes-validations:
+                    - message: must be from 1s to 8760h, written like 500ms, 30s or 1h30m
+                      rule: >-
+                        self != '' &&
+                        self.matches('^([0-9]{1,5}h)?([0-9]{1,7}m)?([0-9]{1,9}s)?([0-9]{1,9}ms)?$') && duration(self) >= duration('1s') && duration(self) <=
+                        duration('8760h')
+                  serviceType:
+                    default: ClusterIP
+                    description: Of the Service through which peers reach this site.
+                    enum:
+                    - ClusterIP
+                    - NodePort
+                    - LoadBalancer
+                    type: string
+                  site:
+                    default: ""
+                    description: This cluster's own entry in sites.
+                    maxLength: 40
+                    type: string
+                  sites:
+                    default: []
+                    description: This site and its peers. Give every cluster the same list.
+                    items:
+                      properties:
+                        endpoint:
+                          default: ""
+                          description: HOST:PORT of its Service NAME-geo, as the other sites reach it.
+                          maxLength: 253
+                          pattern: ^(([A-Za-z0-9._-]+|\[[0-9A-Fa-f:]+\]):[0-9]{1,5})?$
+                          type: string
+                        name:
+                          default: ""
+                          maxLength: 40
+                          pattern: ^[a-z]([-a-z0-9]{0,38}[a-z0-9])?$
+                          type: string
+                        networkPrice:
+                          default: 0.08
+                          description: USD a GiB that it sends to another site.
+                          format: double
+                          maximum: 2000.0
+                          minimum: 0.0
+                          type: number
+                        networkPrices:
+                          additionalProperties:
+                            maximum: 2000.0
+                            minimum: 0.0
+                            type: number
+                          default: {}
+                          description: The same, for the sites to which it differs.
+                          maxProperties: 12
+                          type: object
+                        roundTripsMs:
+                          additionalProperties:
+                            maximum: 2000.0
+                            minimum: 0.0
+                            type: number
+                          default: {}
+                          description: >-
+                            By site. Plans use these in place of measured times, and tidecache dev adds
+                            them as delays.
+                          maxProperties: 12
+                          type: object
+                        storagePrice:
+                          default: 0.048
+                          description: USD a GiB-month.
+                          format: double
+                          maximum: 2000.0
+                          minimum: 0.0
+                          type: number
+                        vmPrice:
+                          default: 0.026
+                          description: USD an hour, for a server that takes 600 requests a second.
+                          format: double
+                          maximum: 2000.0
+                          minimum: 0.0
+                          type: number
+                      required:
+                      - name
+                      type: object
+                    maxItems: 12
+                    type: array
+                    x-kubernetes-list-map-keys:
+                    - name
+                    x-kubernetes-list-type: map
+                  tlsSecret:
+                    default: ""
+                    description: >-
+                      A Secret with the sites' ca.crt, and a tls.crt and tls.key for the name
+                      tidecache.internal.
+                    maxLength: 253
+                    pattern: ^([a-z0-9]([-.a-z0-9]*[a-z0-9])?)?$
+                    type: string
+                type: object
+                x-kubernetes-validations:
+                - fieldPath: .site
+                  message: must be the name of one of sites
+                  rule: self.sites.exists(s, s.name == self.site)
+                - fieldPath: .planner
+                  message: must be the name of one of sites
+                  rule: self.planner == '' || self.sites.exists(s, s.name == self.planner)
+                - fieldPath: .groups
+                  message: must have no prefix that starts with another
+                  rule: self.groups.all(a, self.groups.exists_one(b, a.prefix.startsWith(b.prefix)))
+                - fieldPath: .sites
+                  message: must have 2 * failures + 1 entries for every group, and two for Cas
+                  rule: >-
+                    self.groups.all(g, size(self.sites) > 2 * g.failures && (g.protocol != 'Cas' ||
+                    size(self.sites) > 1))
               image:
                 default: ""
                 description: What coordinators and cohorts run. By default, the operator's own image.
@@ -819,7 +1047,7 @@ spec:
                 default: []
                 description: |-
                   Ready, Scaling, Saturated, Stalled, HotKey and Reconciled; with two copies, Redundant; with
-                  buckets, Degraded; with disks, Flushing.
+                  buckets, Degraded; with disks, Flushing; with geo, GeoReady.
                 items:
                   description: >-
                     Condition contains details for one aspect of the current state of this API

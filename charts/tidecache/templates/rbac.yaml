@@ -48,7 +48,7 @@ rules:
     verbs: [get, create, patch, delete]
   - apiGroups: [apps]
     resources: [deployments]
-    verbs: [get, create, patch]
+    verbs: [get, create, patch, delete]
   - apiGroups: [rbac.authorization.k8s.io]
     resources: [roles, rolebindings]
     verbs: [get, create, patch]

@@ -12,7 +12,7 @@ use anyhow::Context;
 use tidecache_api::{ports, v1::ClusterStatus};
 use tidecache_coordinator::Addresses;
 use tidecache_crds::{
-    Bucket, CacheClusterSpec, Edge,
+    Bucket, CacheClusterSpec, GeoGroup,
     manifest::{self, Secrets},
 };
 use tokio::sync::watch;
@@ -32,7 +32,7 @@ pub struct Args {
     /// A CacheCluster manifest, with any Secrets; without one, every field has its default
     #[arg(short, long, value_name = "FILE")]
     file: Option<PathBuf>,
-    /// Where to keep the ring and edge cohorts' disks; a temporary folder by default
+    /// Where to keep the ring, edge cohorts' disks and sites' data; a temporary folder by default
     #[arg(long, value_name = "DIR")]
     state_dir: Option<PathBuf>,
     /// The address for gRPC; port 0 takes any free port
@@ -86,7 +86,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
         spec = prepare(&name, cluster.spec.clone(), secrets.clone(), secrets_folder.path())
             .with_context(named)?;
     }
-    let (edge, security) = (spec.edge.clone(), spec.security.clone());
+    let (first, security) = (spec.clone(), spec.security.clone());
     process::prepare_server("info");
     let stop = process::termination()?;
     let (spec, specs) = watch::channel(spec);
@@ -129,7 +129,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
 
     let mut statuses = cluster.status();
     let attend = async {
-        if statuses.wait_for(|status| is_ready(status, &edge)).await.is_ok() {
+        if statuses.wait_for(|status| is_ready(status, &first)).await.is_ok() {
             let lines =
                 listeners.map(|(name, scheme, address)| format!("{name:10}{scheme}://{address}\n"));
             let _ = process::print(lines.concat() + "ready\n");
@@ -151,13 +151,19 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     cluster.run(|event| tracing::info!("{event}"), until_stopped).await
 }
 
-fn is_ready(status: &ClusterStatus, edge: &Edge) -> bool {
+fn is_ready(status: &ClusterStatus, CacheClusterSpec { edge, geo, .. }: &CacheClusterSpec) -> bool {
+    let is_planned = |group: &GeoGroup| {
+        status.geo.iter().flat_map(|geo| &geo.groups).any(|known| {
+            known.prefix == group.prefix && (known.epoch > 0 || !known.problem.is_empty())
+        })
+    };
     let has_keeper = |bucket: &Bucket| {
         status.keepers.iter().any(|keeper| {
             keeper.bucket == bucket.name && status.reporting(&keeper.cohort).is_some()
         })
     };
     status.ready
+        && geo.iter().flat_map(|geo| &geo.groups).all(is_planned)
         && edge
             .buckets
             .iter()

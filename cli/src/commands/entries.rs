@@ -48,11 +48,15 @@ pub struct PutArgs {
 pub async fn get(GetArgs { target, cache_only }: GetArgs) -> anyhow::Result<ExitCode> {
     let request = v1::GetRequest { key: target.key.into_vec().into(), cache_only };
     let response = target.endpoint.cache().await?.get(request).await.map_err(failed)?.into_inner();
-    if !response.found {
+    print_value(response.found.then_some(&response.value))
+}
+
+pub fn print_value(value: Option<&bytes::Bytes>) -> anyhow::Result<ExitCode> {
+    let Some(value) = value else {
         eprintln!("not found");
         return Ok(ExitCode::FAILURE);
-    }
-    process::print(response.value)?;
+    };
+    process::print(value)?;
     // A pipe gets the exact bytes.
     if std::io::stdout().is_terminal() {
         process::print("\n")?;
@@ -60,19 +64,25 @@ pub async fn get(GetArgs { target, cache_only }: GetArgs) -> anyhow::Result<Exit
     Ok(ExitCode::SUCCESS)
 }
 
-pub async fn put(PutArgs { target, value, ttl }: PutArgs) -> anyhow::Result<()> {
-    let mut value = value.into_vec();
+/// An argument, or standard input for `-`.
+pub fn value_of(argument: OsString, most_bytes: usize) -> anyhow::Result<Vec<u8>> {
+    let mut value = argument.into_vec();
     if value == b"-" {
         value.clear();
-        std::io::stdin().take(MAX_VALUE_BYTES as u64 + 1).read_to_end(&mut value)?;
+        std::io::stdin().take(most_bytes as u64 + 1).read_to_end(&mut value)?;
         ensure!(
-            value.len() <= MAX_VALUE_BYTES,
-            "the value is over the limit of {MAX_VALUE_BYTES} bytes (64 MiB)"
+            value.len() <= most_bytes,
+            "the value is over the limit of {most_bytes} bytes ({:.0})",
+            indicatif::BinaryBytes(most_bytes as u64)
         );
     }
+    Ok(value)
+}
+
+pub async fn put(PutArgs { target, value, ttl }: PutArgs) -> anyhow::Result<()> {
     let request = v1::PutRequest {
         key: target.key.into_vec().into(),
-        value: value.into(),
+        value: value_of(value, MAX_VALUE_BYTES)?.into(),
         ttl_ms: ttl.0.as_millis() as u64,
     };
     target.endpoint.cache().await?.put(request).await.map_err(failed)?;

@@ -146,7 +146,7 @@ fn identity() -> String {
     std::env::var("POD_NAME").unwrap_or_else(|_| format!("{:016x}", rand::random::<u64>()))
 }
 
-async fn kubernetes() -> anyhow::Result<kube::Client> {
+pub async fn kubernetes() -> anyhow::Result<kube::Client> {
     kube::Client::try_default().await.context("cannot find a Kubernetes cluster")
 }
 

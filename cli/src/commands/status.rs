@@ -2,7 +2,8 @@
 
 use indicatif::BinaryBytes;
 use tidecache_api::v1::{
-    ClusterStatus, CohortStatus, Pool, StatusRequest, TenantStatus, cluster_client::ClusterClient,
+    ClusterStatus, CohortStatus, GeoStatus, GroupStatus, Pool, StatusRequest, TenantStatus,
+    cluster_client::ClusterClient,
 };
 
 use crate::{
@@ -77,12 +78,13 @@ pub fn table(status: &ClusterStatus) -> String {
         format!("not ready{reasons}")
     };
     format!(
-        "{}{rows}epoch {}, {readiness}\n{}{}{}{}",
+        "{}{rows}epoch {}, {readiness}\n{}{}{}{}{}",
         line(header.map(String::from)),
         status.epoch,
         key_notes(status),
         origin_notes(status),
         block_notes(status),
+        status.geo.as_ref().map(geo_notes).unwrap_or_default(),
         tenant_table(&status.tenants)
     )
 }
@@ -169,4 +171,21 @@ fn block_notes(status: &ClusterStatus) -> String {
         ))
     });
     layers.chain(failing).chain(keepers).chain(status.waits()).map(|line| line + "\n").collect()
+}
+
+pub fn geo_notes(geo: &GeoStatus) -> String {
+    let sites = geo.sites.iter().filter(|site| site.up).map(|site| {
+        let address =
+            if site.address.is_empty() { String::new() } else { format!(", at {}", site.address) };
+        format!("the site {} is {} ms from {}{address}", site.name, site.round_trip_ms, geo.site)
+    });
+    let groups = geo.groups.iter().filter(|group| group.epoch > 0).map(|group| {
+        let GroupStatus { prefix, epoch, protocol, k, reason, .. } = group;
+        let (verb, sites) =
+            (if group.moving { "is moving to" } else { "is in" }, group.sites.join(", "));
+        format!(
+            "the group {prefix:?} {verb} epoch {epoch}, {protocol} with k={k} on {sites}: {reason}"
+        )
+    });
+    sites.chain(groups).chain(geo.troubles()).map(|line| line + "\n").collect()
 }

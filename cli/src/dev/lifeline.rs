@@ -1,5 +1,6 @@
 //! A child's standard input: a socket that the kernel closes however the parent ends, and through
-//! which an edge cohort gets the S3 and NBD listeners. All accept from them, as behind a Service.
+//! which an edge cohort gets the S3 and NBD listeners, which all accept from, as behind a Service.
+//! A geo store's site gets its own two in the same way.
 
 use std::{
     io::{self, IoSlice, IoSliceMut, Read},
@@ -40,8 +41,8 @@ pub fn listeners() -> io::Result<[TcpListener; 2]> {
         RecvAncillaryMessage::ScmRights(mut files) => files.next().zip(files.next()),
         _ => None,
     });
-    let (s3, nbd) = received.ok_or(io::ErrorKind::NotConnected)?;
-    Ok([TcpListener::from_std(s3.into())?, TcpListener::from_std(nbd.into())?])
+    let (first, second) = received.ok_or(io::ErrorKind::NotConnected)?;
+    Ok([TcpListener::from_std(first.into())?, TcpListener::from_std(second.into())?])
 }
 
 /// In the child: exits when the parent's end closes.

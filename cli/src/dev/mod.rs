@@ -5,6 +5,7 @@ mod children;
 pub mod lifeline;
 pub mod origins;
 pub mod secrets;
+mod sites;
 mod tenants;
 
 use std::{
@@ -112,12 +113,14 @@ impl Cluster {
             &cluster_id,
             listeners,
             self.state_dir.join("disks"),
-            self.folders,
+            self.folders.clone(),
         )?;
         let (_leads, is_leader) = watch::channel(true);
         let (status, spec) = (self.server.status(), self.spec.clone());
         let (in_force, coordinators_spec) = watch::channel(spec.borrow().clone());
         let shutdown = flush_after(shutdown, self.spec, in_force, status.clone());
+        let ((own_site, site), site_folder) =
+            (watch::channel(String::new()), self.state_dir.join("sites"));
         let surroundings = Surroundings {
             cluster_id,
             spec: coordinators_spec,
@@ -125,12 +128,14 @@ impl Cluster {
             roster: children.roster(),
             coordinators: watch::channel(1).1,
             election: Election::decided_by(is_leader),
+            site,
             store: self.store,
             edge_store,
         };
         let result = tokio::select! {
             served = self.server.run(surroundings, shutdown) => served.map_err(anyhow::Error::from),
             failed = answer_for_no_bucket(s3, spec.clone()) => failed,
+            failed = sites::run(spec.clone(), &site_folder, &self.folders, own_site) => failed,
             failed = scale(&mut children, spec, status.clone(), tell) => failed,
         };
         let last = status.borrow().clone();

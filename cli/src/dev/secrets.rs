@@ -32,7 +32,7 @@ pub fn provide(
 ) -> anyhow::Result<()> {
     let staged = TempDir::with_prefix_in(".", folder)?;
     name_tenants_secrets(cluster, spec, &mut given)?;
-    let CacheClusterSpec { edge, security, tenants, .. } = spec;
+    let CacheClusterSpec { edge, security, tenants, geo, .. } = spec;
     if let Some(keys) = environment() {
         let origins = edge.buckets.iter_mut().flat_map(|bucket| &mut bucket.origins);
         for origin in origins
@@ -47,6 +47,7 @@ pub fn provide(
         .secrets()
         .into_iter()
         .chain(for_clients)
+        .chain(geo.iter().map(|geo| &*geo.tls_secret))
         .chain(tenants.iter().map(|tenant| &*tenant.credentials_secret))
         .filter(|name| !name.is_empty())
         .collect();
@@ -93,7 +94,7 @@ fn point(link: &Path, target: &Path) -> std::io::Result<()> {
 }
 
 /// Where the Secrets are.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Folders {
     /// Has a folder for each that the spec names.
     pub secrets: PathBuf,

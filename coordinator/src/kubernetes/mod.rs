@@ -13,7 +13,7 @@ use kube::{
     Api, Client, ResourceExt,
     runtime::{WatchStreamExt, watcher},
 };
-use tidecache_api::{names, v1::Pool};
+use tidecache_api::{names, ports, v1::Pool};
 use tidecache_crds::{CacheCluster, CacheClusterSpec};
 use tokio::{sync::watch, task::JoinHandle};
 
@@ -57,6 +57,7 @@ pub async fn join(
             roster,
             coordinators,
             election,
+            site: watch::channel(format!("{}:{}", names::site(name), ports::CONTROL)).1,
             store,
             edge_store,
         },

@@ -120,6 +120,7 @@ impl Cluster {
                 roster: roster.subscribe(),
                 coordinators: coordinators.subscribe(),
                 election: Election::decided_by(leads.subscribe()),
+                site: watch::Sender::default().subscribe(),
                 store: Handle { stored: store.clone(), seen: None },
                 edge_store: Handle { stored: Arc::default(), seen: None },
             };

@@ -77,7 +77,7 @@ pub fn at_most(count: usize, most: usize) -> Option<String> {
 }
 
 /// The checks of each entry of a list, and that none has the same identity as an earlier one.
-fn each<'a, T, I: PartialEq>(
+pub(super) fn each<'a, T, I: PartialEq>(
     path: &str,
     list: &'a [T],
     identity: fn(&'a T) -> I,
@@ -96,7 +96,7 @@ fn each<'a, T, I: PartialEq>(
     entries.collect()
 }
 
-fn named<const N: usize>(checks: [(&str, Option<String>); N]) -> Vec<Check> {
+pub(super) fn named<const N: usize>(checks: [(&str, Option<String>); N]) -> Vec<Check> {
     checks.map(|(path, reason)| (path.to_owned(), reason)).into()
 }
 

@@ -18,6 +18,7 @@ macro_rules! host_and_port {
 }
 
 pub mod edge;
+pub mod geo;
 pub mod tenants;
 
 pub const MAX_COHORTS: i32 = 1024;
@@ -196,6 +197,10 @@ impl CacheClusterSpec {
             own,
             tenants::checks(self),
             edge::checks(edge),
+            self.geo
+                .iter()
+                .flat_map(|geo| geo::checks(geo).into_iter().chain([geo.name_problem()]))
+                .collect(),
         ];
         all.into_iter().flatten().filter_map(problem).collect()
     }

@@ -3,6 +3,7 @@
 mod changes;
 mod disks;
 mod faults;
+mod geo;
 mod objects;
 mod operations;
 mod scaling;

@@ -4,6 +4,7 @@ mod clients;
 mod differential;
 mod existing;
 mod faults;
+mod geo;
 mod memory;
 mod objects;
 mod observability;

@@ -2,14 +2,11 @@ use std::{net::Ipv4Addr, process::Command};
 
 use serde_json::{Value, json};
 use tidecache_e2e::{
-    Dev, Origins, Run, edge_cohorts, is_full_run, memory_of, repository, s3_client,
+    Dev, Origins, Run, certificate, edge_cohorts, is_full_run, memory_of, repository, s3_client,
 };
 use tidecache_operator::edge_memory_limit_bytes;
 
-use crate::{
-    security::certificate,
-    traces::{simulated_latency_ms, zipf},
-};
+use crate::traces::{simulated_latency_ms, zipf};
 
 /// A cluster whose bucket is on three folders, and asks for the Secret `clients`.
 pub fn on_folders(edge: Value, security: Value, secrets: &str) -> Dev {

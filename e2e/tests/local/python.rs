@@ -13,6 +13,7 @@ fn with_stubs(dev: &Dev, script: &str) -> String {
             "-Iapi/proto",
             "tidecache/v1/cache.proto",
             "tidecache/v1/cluster.proto",
+            "tidecache/v1/geo.proto",
             "tidecache/v1/objects.proto",
         ])
         .args(["python_out", "grpc_python_out"].map(|kind| format!("--{kind}={}", stubs.display())))

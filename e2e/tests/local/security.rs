@@ -1,25 +1,7 @@
-use std::{fs, path::Path, process::Command};
+use std::process::Command;
 
 use serde_json::json;
-use tidecache_e2e::{Run, cohorts, repository, secret, until};
-
-/// The Secret `tls`, with a new certificate for 127.0.0.1 whose authority is in `ca.crt`.
-pub fn certificate(folder: &Path) -> String {
-    let make = |args: &str| {
-        let new = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 1";
-        Command::new("openssl")
-            .current_dir(folder)
-            .args(new.split(' '))
-            .args(args.split(' '))
-            .succeed()
-    };
-    make("-subj /CN=authority -keyout ca.key -out ca.crt");
-    make(
-        "-subj /CN=cache -keyout key -out crt -CA ca.crt -CAkey ca.key -addext basicConstraints=CA:FALSE -addext subjectAltName=IP:127.0.0.1",
-    );
-    let [crt, key] = ["crt", "key"].map(|name| fs::read_to_string(folder.join(name)).unwrap());
-    secret("tls", json!({"tls.crt": crt, "tls.key": key}))
-}
+use tidecache_e2e::{Run, certificate, cohorts, repository, secret, until};
 
 #[test]
 #[ignore = "needs Python's clients and openssl: run e2e/run"]

@@ -98,3 +98,17 @@ fn the_adaptive_split_is_within_5_percent_of_the_best_fixed_one_and_beats_an_eve
         );
     }
 }
+
+#[test]
+#[ignore = "needs a release build: run e2e/run"]
+fn the_geo_store_is_linearizable_for_every_seed_unless_an_unsafe_shortcut_is_put_back() {
+    println!(
+        "{}",
+        simulate(&format!("geo --seeds={}", if is_full_run() { 10_000 } else { 1000 })).unwrap()
+    );
+    for shortcut in ["small-agreement", "unmarked-chunks", "partial-finalize"] {
+        let failures = simulate(&format!("geo --seeds=500 --shortcut={shortcut}")).unwrap_err();
+        println!("{shortcut}: {}", failures.lines().next().unwrap());
+        assert!(failures.contains("an older value"), "{failures}");
+    }
+}

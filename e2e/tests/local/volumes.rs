@@ -42,7 +42,7 @@ fn nbd_needs_tls_and_the_password_where_the_cluster_does() {
     let bucket = json!({"name": "media", "volumes": {}, "origins": [{"url": "file://o"}]});
     let spec = json!({"edge": {"buckets": [bucket]}, "security": {"tlsSecret": "tls", "credentialsSecret": "clients"}});
     let dev =
-        crate::dev(&(Origins::with_secrets(&spec) + &crate::security::certificate(folder.path())));
+        crate::dev(&(Origins::with_secrets(&spec) + &tidecache_e2e::certificate(folder.path())));
     let authority = folder.path().join("ca-cert.pem");
     fs::copy(folder.path().join("ca.crt"), &authority).unwrap();
     let mut create = dev.command(&["volume", "create", "media/disk", "--size=1Mi"]);

@@ -6,7 +6,7 @@ use futures::TryFutureExt;
 use hyper_util::rt::TokioIo;
 use rustls::{ClientConfig, pki_types::ServerName};
 use tidecache_secret::Secret;
-use tokio::net::TcpStream;
+use tokio::net::{TcpStream, ToSocketAddrs};
 use tokio_rustls::TlsConnector;
 use tonic::transport::{Channel, Endpoint};
 
@@ -48,7 +48,7 @@ impl Network {
         self.acceptor.clone()
     }
 
-    pub async fn connect(self, address: SocketAddr) -> io::Result<Socket> {
+    pub async fn connect(self, address: impl ToSocketAddrs) -> io::Result<Socket> {
         let connect = async {
             let stream = TcpStream::connect(address).await?;
             stream.set_nodelay(true)?;
@@ -86,14 +86,27 @@ impl Network {
         })
     }
 
+    /// As [`Self::channel`], for `HOST:PORT`, which is looked up for each connection.
+    pub fn named_channel(&self, address: &str) -> Result<Channel, String> {
+        self.dial_named(address.to_owned(), |endpoint| endpoint)
+    }
+
     fn dial(&self, address: SocketAddr, tune: fn(Endpoint) -> Endpoint) -> Channel {
+        self.dial_named(address.to_string(), tune).expect("a socket address is a valid authority")
+    }
+
+    fn dial_named(
+        &self,
+        address: String,
+        tune: fn(Endpoint) -> Endpoint,
+    ) -> Result<Channel, String> {
         let uri =
-            http::Uri::builder().scheme("http").authority(address.to_string()).path_and_query("/");
-        let endpoint = Endpoint::from(uri.build().expect("a socket address is a valid authority"))
+            http::Uri::builder().scheme("http").authority(&*address).path_and_query("/").build();
+        let endpoint = Endpoint::from(uri.map_err(|_| "is not HOST:PORT")?)
             .http2_keep_alive_interval(CONNECT_TIMEOUT)
             .keep_alive_timeout(SILENCE_TIMEOUT);
         let network = self.clone();
-        let connect = move |_| network.clone().connect(address).map_ok(TokioIo::new);
-        tune(endpoint).connect_with_connector_lazy(tower::service_fn(connect))
+        let connect = move |_| network.clone().connect(address.clone()).map_ok(TokioIo::new);
+        Ok(tune(endpoint).connect_with_connector_lazy(tower::service_fn(connect)))
     }
 }

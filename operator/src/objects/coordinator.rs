@@ -3,14 +3,15 @@
 use k8s_openapi::api::{
     apps::v1::Deployment,
     coordination::v1::Lease,
-    core::v1::{ConfigMap, Service, ServiceAccount},
-    rbac::v1::{self as rbac, RoleBinding},
+    core::v1::{ConfigMap, Service},
 };
 use kube::ResourceExt;
 use serde_json::json;
 use tidecache_api::{names, ports, v1::Pool};
 
-use super::{CLIENT_PORTS, Objects, Role, container_ports, listen_flags, service_ports};
+use super::{
+    CLIENT_PORTS, Objects, Role, container_ports, guards::Rights, listen_flags, service_ports,
+};
 
 /// A stopping coordinator serves on for this long, while its Service drops it.
 const UNLIST_SECONDS: u32 = 3;
@@ -67,11 +68,7 @@ impl Objects<'_> {
         self.object(self.coordinator_name(), Role::Coordinator, json!({"spec": spec}))
     }
 
-    pub fn service_account(self) -> ServiceAccount {
-        self.object(self.coordinator_name(), Role::Coordinator, json!({}))
-    }
-
-    pub fn role(self) -> rbac::Role {
+    pub fn coordinator_rights(self) -> Rights {
         let rings = Pool::ALL.map(|pool| names::ring(&self.name(), pool));
         let mut rules = vec![
             json!({"apiGroups": ["tidecache.dev"], "resources": ["cacheclusters"], "resourceNames": [self.name()], "verbs": ["get", "list", "watch"]}),
@@ -90,16 +87,7 @@ impl Objects<'_> {
         if !secrets.is_empty() {
             rules.push(json!({"apiGroups": [""], "resources": ["secrets"], "resourceNames": secrets, "verbs": ["get"]}));
         }
-        self.object(self.coordinator_name(), Role::Coordinator, json!({"rules": rules}))
-    }
-
-    pub fn role_binding(self) -> RoleBinding {
-        let name = self.coordinator_name();
-        let body = json!({
-            "roleRef": {"apiGroup": "rbac.authorization.k8s.io", "kind": "Role", "name": name},
-            "subjects": [{"kind": "ServiceAccount", "name": name, "namespace": self.cluster.namespace()}],
-        });
-        self.object(name, Role::Coordinator, body)
+        self.rights(self.coordinator_name(), Role::Coordinator, rules)
     }
 
     /// Empty: its data is the coordinators'.

@@ -4,6 +4,7 @@ use k8s_openapi::api::core::v1::{PersistentVolumeClaim, Service};
 use kube::ResourceExt;
 use serde_json::{Value, json};
 use tidecache_api::{labels, ports, v1::Pool};
+use tidecache_crds::Disk;
 
 use super::{Objects, Role, USER, guards::SECRETS_FOLDER, service_ports};
 
@@ -52,19 +53,30 @@ impl Objects<'_> {
 
     /// `None` if edge cohorts are to have no disk.
     pub fn claim(self, name: &str) -> Option<PersistentVolumeClaim> {
-        let disk = self.cluster.spec.edge.disk()?;
-        let body = json!({
-            "metadata": {"annotations": {DISK_ANNOTATION: self.disk_label()}, "finalizers": [FINALIZER]},
-            "spec": {
-                "accessModes": ["ReadWriteOnce"],
-                "resources": {"requests": {"storage": disk.size}},
-                "storageClassName": Some(disk.storage_class_name).filter(|class| !class.is_empty()),
-            },
-        });
-        let mut claim: PersistentVolumeClaim =
-            self.object(name.to_owned(), Role::Cohort(Pool::Edge), body);
-        claim.metadata.owner_references = None;
+        let mut claim = self.unowned_claim(
+            name.to_owned(),
+            Role::Cohort(Pool::Edge),
+            &self.cluster.spec.edge.disk()?,
+        );
+        claim.annotations_mut().insert(DISK_ANNOTATION.to_owned(), self.disk_label()?);
+        claim.finalizers_mut().push(FINALIZER.to_owned());
         Some(claim)
+    }
+
+    pub(super) fn unowned_claim(
+        self,
+        name: String,
+        role: Role,
+        disk: &Disk,
+    ) -> PersistentVolumeClaim {
+        let spec = json!({
+            "accessModes": ["ReadWriteOnce"],
+            "resources": {"requests": {"storage": disk.size}},
+            "storageClassName": Some(&disk.storage_class_name).filter(|class| !class.is_empty()),
+        });
+        let mut claim: PersistentVolumeClaim = self.object(name, role, json!({"spec": spec}));
+        claim.metadata.owner_references = None;
+        claim
     }
 
     /// Whether a claim is what today's spec asks for.
@@ -72,8 +84,8 @@ impl Objects<'_> {
         claim.annotations().get(DISK_ANNOTATION) == self.disk_label().as_ref()
     }
 
-    pub fn claim_selector(self) -> String {
-        format!("{}={},{}={}", labels::CLUSTER, self.name(), labels::ROLE, Pool::Edge.role())
+    pub fn label_selector(self, role: Role) -> String {
+        format!("{}={},{}={}", labels::CLUSTER, self.name(), labels::ROLE, role.name())
     }
 
     pub(super) fn edge_spec(self) -> Value {

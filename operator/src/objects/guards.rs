@@ -1,8 +1,12 @@
-//! What protects a cluster: its Secrets, disruption budgets and NetworkPolicies.
+//! What protects a cluster: its Secrets, rights, disruption budgets and NetworkPolicies.
 
 use k8s_openapi::api::{
-    core::v1::Secret, networking::v1::NetworkPolicy, policy::v1::PodDisruptionBudget,
+    core::v1::{Secret, ServiceAccount},
+    networking::v1::NetworkPolicy,
+    policy::v1::PodDisruptionBudget,
+    rbac::v1::{self as rbac, RoleBinding},
 };
+use kube::ResourceExt;
 use serde_json::{Value, json};
 use tidecache_api::{labels, ports};
 
@@ -12,7 +16,21 @@ use crate::secrets::{Keys, MOUNTED_KEYS};
 pub const SECRETS_FOLDER: &str = "/secrets";
 const INTERNAL_FOLDER: &str = "/internal";
 
+pub type Rights = (ServiceAccount, rbac::Role, RoleBinding);
+
 impl Objects<'_> {
+    pub(super) fn rights(self, name: String, role: Role, rules: Vec<Value>) -> Rights {
+        let binding = json!({
+            "roleRef": {"apiGroup": "rbac.authorization.k8s.io", "kind": "Role", "name": name},
+            "subjects": [{"kind": "ServiceAccount", "name": name, "namespace": self.cluster.namespace()}],
+        });
+        (
+            self.object(name.clone(), role, json!({})),
+            self.object(name.clone(), role, json!({"rules": rules})),
+            self.object(name, role, binding),
+        )
+    }
+
     /// Empty if clients need none.
     pub fn credentials_name(self) -> String {
         let security = &self.cluster.spec.security;
@@ -37,16 +55,25 @@ impl Objects<'_> {
         pod: &mut Value,
         others: impl IntoIterator<Item = &'n str>,
     ) {
+        let tls = self.cluster.spec.security.tls_secret.clone();
+        self.mount(pod, others, &[("credentials", self.credentials_name()), ("tls", tls)]);
+    }
+
+    /// The same, with these flags and their Secrets for client ports.
+    pub(super) fn mount<'n>(
+        self,
+        pod: &mut Value,
+        others: impl IntoIterator<Item = &'n str>,
+        for_clients: &[(&str, String)],
+    ) {
         let (security, mut mounts) = (&self.cluster.spec.security, Vec::new());
         let mut flags = Vec::new();
         let mut names: std::collections::BTreeSet<_> =
             others.into_iter().map(String::from).collect();
-        for (flag, name) in
-            [("credentials", self.credentials_name()), ("tls", security.tls_secret.clone())]
-        {
+        for (flag, name) in for_clients {
             if !name.is_empty() {
                 flags.push(json!(format!("--{flag}={SECRETS_FOLDER}/{name}")));
-                names.insert(name);
+                names.insert(name.clone());
             }
         }
         mounts.extend(
@@ -82,7 +109,7 @@ impl Objects<'_> {
     pub fn budget(self, role: Role, count: usize) -> PodDisruptionBudget {
         let mut spec = json!({"selector": {"matchLabels": self.selector(role)}, "unhealthyPodEvictionPolicy": "AlwaysAllow"});
         match role {
-            Role::Coordinator => spec["maxUnavailable"] = 1.into(),
+            Role::Coordinator | Role::Site => spec["maxUnavailable"] = 1.into(),
             Role::Cohort(_) => spec["minAvailable"] = count.saturating_sub(1).into(),
         }
         self.object(format!("{}-{}", self.name(), role.name()), role, json!({"spec": spec}))
@@ -115,6 +142,10 @@ impl Objects<'_> {
             json!({"from": [{"podSelector": own}, operator], "ports": ports(&[ports::CONTROL, ports::HOP])}),
             json!({"from": clients, "ports": ports(&client_ports)}),
         ];
+        // Other sites come from anywhere, with a certificate.
+        ingress.extend(
+            self.cluster.spec.geo.as_ref().map(|_| json!({"ports": ports(&[ports::PEERS])})),
+        );
         // An empty `from` would admit everybody.
         if !wanted.monitors.is_empty() {
             ingress.push(json!({"from": wanted.monitors, "ports": ports(&[ports::ADMIN])}));

@@ -5,6 +5,7 @@ mod coordinator;
 mod edge;
 mod guards;
 mod settings;
+mod site;
 
 use kube::{Resource, ResourceExt};
 use serde::de::DeserializeOwned;
@@ -15,6 +16,7 @@ use tidecache_crds::{CacheCluster, LogFormat, Opaque, pods};
 pub use self::{
     cohort::{TEMPLATE_ANNOTATION, memory_limit_bytes},
     edge::{FINALIZER, edge_memory_limit_bytes},
+    guards::Rights,
 };
 
 /// The user that the image runs as.
@@ -43,6 +45,7 @@ pub struct Objects<'a> {
 pub enum Role {
     Cohort(Pool),
     Coordinator,
+    Site,
 }
 
 impl Role {
@@ -50,6 +53,7 @@ impl Role {
         match self {
             Self::Cohort(pool) => pool.role(),
             Self::Coordinator => labels::COORDINATOR,
+            Self::Site => "site",
         }
     }
 }
@@ -204,9 +208,12 @@ pub mod tests {
             objects.cohort_service().metadata,
             objects.deployment().metadata,
             objects.service().metadata,
-            objects.service_account().metadata,
-            objects.role().metadata,
-            objects.role_binding().metadata,
+            objects.coordinator_rights().0.metadata,
+            objects.coordinator_rights().1.metadata,
+            objects.site_rights().2.metadata,
+            objects.site_deployment(&Default::default()).metadata,
+            objects.site_services(&Default::default())[1].metadata.clone(),
+            objects.plans_map().metadata,
             objects.ring_map(Pool::Keys).metadata,
             objects.ring_map(Pool::Edge).metadata,
             objects.lease().metadata,

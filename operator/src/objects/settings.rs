@@ -44,6 +44,7 @@ impl Objects<'_> {
         spec.edge
             .disk_problem()
             .map_or(Ok(()), |reason| Err(format!("spec.edge.cohorts.disk.size {reason}")))?;
+        spec.geo.iter().try_for_each(Self::check_geo)?;
         let policy = &spec.security.network_policy;
         check::<Vec<NetworkPolicyPeer>>("security.networkPolicy.clients", &policy.clients)?;
         check::<Vec<NetworkPolicyPeer>>("security.networkPolicy.monitors", &policy.monitors)

@@ -3,6 +3,7 @@
 mod chunks;
 mod eviction;
 mod faults;
+mod geo;
 mod layers;
 mod parallel;
 mod scaling;
@@ -20,6 +21,8 @@ pub enum Command {
     Layers(layers::Args),
     /// Run coordinators and cohorts under faults, and check every read
     Faults(faults::Args),
+    /// Run the geo store's sites under faults and moves, and check that it stays linearizable
+    Geo(geo::Args),
     /// Compare scaling policies on several workloads
     Scaling(scaling::Args),
     /// Grow a pool to many cohorts, and print how even they are
@@ -33,6 +36,7 @@ impl Command {
             Self::Chunks(args) => chunks::run(args),
             Self::Sharing(args) => sharing::run(args),
             Self::Layers(args) => layers::run(args),
+            Self::Geo(args) => geo::run(args),
             Self::Faults(args) => faults::run(args),
             Self::Scaling(args) => scaling::run(args),
             Self::Balance(args) => scaling::balance(args),

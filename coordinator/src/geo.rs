@@ -1,0 +1,97 @@
+//! The `Geo` gRPC service, passed on to this cluster's site, whose status it also follows.
+
+use std::{sync::Arc, time::Duration};
+
+use parking_lot::Mutex;
+use tidecache_api::v1::{self, GeoStatus, geo_client::GeoClient, geo_server::Geo};
+use tidecache_crds::CacheClusterSpec;
+use tidecache_frontend::net::{CONNECT_TIMEOUT, Network};
+use tokio::sync::watch;
+use tonic::{Request, Response, Status, transport::Channel};
+
+const ASK_EVERY: Duration = Duration::from_millis(500);
+
+#[derive(Clone)]
+pub struct GeoProxy {
+    spec: watch::Receiver<CacheClusterSpec>,
+    /// HOST:PORT.
+    address: watch::Receiver<String>,
+    network: Network,
+    dialled: Arc<Mutex<Option<(String, Channel)>>>,
+}
+
+impl GeoProxy {
+    pub fn new(
+        spec: watch::Receiver<CacheClusterSpec>,
+        address: watch::Receiver<String>,
+        network: Network,
+    ) -> Self {
+        Self { spec, address, network, dialled: Arc::default() }
+    }
+
+    fn channel(&self) -> Result<Channel, Status> {
+        self.spec
+            .borrow()
+            .geo
+            .as_ref()
+            .ok_or_else(|| Status::not_found("the cluster has no spec.geo"))?;
+        let (address, mut dialled) = (self.address.borrow().clone(), self.dialled.lock());
+        if let Some((_, channel)) = dialled.as_ref().filter(|(known, _)| *known == address) {
+            return Ok(channel.clone());
+        }
+        let channel = self
+            .network
+            .named_channel(&address)
+            .map_err(|_| Status::unavailable("the site's server has not started"))?;
+        Ok(dialled.insert((address, channel)).1.clone())
+    }
+
+    /// Runs until it is dropped.
+    pub async fn follow(&self, status: &watch::Sender<Option<GeoStatus>>) {
+        loop {
+            let ask = self.status(Request::new(v1::GeoStatusRequest {}));
+            let answer = tokio::time::timeout(CONNECT_TIMEOUT, ask).await.ok().and_then(Result::ok);
+            let silent = |geo: &tidecache_crds::Geo| GeoStatus {
+                site: geo.site.clone(),
+                planner: geo.planner().to_owned(),
+                ..GeoStatus::default()
+            };
+            let next = answer
+                .map(Response::into_inner)
+                .or_else(|| self.spec.borrow().geo.as_ref().map(silent));
+            status.send_if_modified(|last| std::mem::replace(last, next) != *last);
+            tokio::time::sleep(ASK_EVERY).await;
+        }
+    }
+}
+
+/// A status with a source is the connection's, and not the site's.
+fn passed_on<T>(answer: Reply<T>) -> Reply<T> {
+    answer.map_err(|status| match std::error::Error::source(&status) {
+        Some(_) => {
+            Status::unavailable("the site's server does not answer; a write may yet take effect")
+        }
+        None => status,
+    })
+}
+
+type Reply<T> = Result<Response<T>, Status>;
+
+#[tonic::async_trait]
+impl Geo for GeoProxy {
+    async fn get(&self, request: Request<v1::GeoKey>) -> Reply<v1::GeoValue> {
+        passed_on(GeoClient::new(self.channel()?).get(request.into_inner()).await)
+    }
+
+    async fn put(&self, request: Request<v1::GeoPutRequest>) -> Reply<v1::GeoDone> {
+        passed_on(GeoClient::new(self.channel()?).put(request.into_inner()).await)
+    }
+
+    async fn delete(&self, request: Request<v1::GeoKey>) -> Reply<v1::GeoDone> {
+        passed_on(GeoClient::new(self.channel()?).delete(request.into_inner()).await)
+    }
+
+    async fn status(&self, request: Request<v1::GeoStatusRequest>) -> Reply<GeoStatus> {
+        passed_on(GeoClient::new(self.channel()?).status(request.into_inner()).await)
+    }
+}

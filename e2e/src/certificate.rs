@@ -1,0 +1,27 @@
+//! Certificates from openssl.
+
+use std::{fs, path::Path, process::Command};
+
+use serde_json::json;
+
+use crate::{Run, secret};
+
+/// The Secret `tls`, with a new certificate for 127.0.0.1 and for a geo store's sites, whose
+/// authority is in `ca.crt`.
+pub fn certificate(folder: &Path) -> String {
+    let make = |args: &str| {
+        let new = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 1";
+        Command::new("openssl")
+            .current_dir(folder)
+            .args(new.split(' '))
+            .args(args.split(' '))
+            .succeed()
+    };
+    make("-subj /CN=authority -keyout ca.key -out ca.crt");
+    make(
+        "-subj /CN=cache -keyout key -out crt -CA ca.crt -CAkey ca.key -addext basicConstraints=CA:FALSE -addext subjectAltName=IP:127.0.0.1,DNS:tidecache.internal",
+    );
+    let [crt, key, authority] =
+        ["crt", "key", "ca.crt"].map(|name| fs::read_to_string(folder.join(name)).unwrap());
+    secret("tls", json!({"tls.crt": crt, "tls.key": key, "ca.crt": authority}))
+}

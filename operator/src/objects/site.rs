@@ -1,0 +1,87 @@
+//! The server of this cluster's site in a geo store, and what it needs.
+
+use k8s_openapi::api::{
+    apps::v1::Deployment,
+    core::v1::{ConfigMap, PersistentVolumeClaim, Service},
+};
+use serde_json::json;
+use tidecache_api::{names, ports};
+use tidecache_crds::{Geo, Opaque};
+
+use super::{
+    Objects, Role, container_ports,
+    edge::mount_claim,
+    guards::{Rights, SECRETS_FOLDER},
+    listen_flags, service_ports,
+};
+
+const CONTROL: (&str, u16) = ("control", ports::CONTROL);
+const PEERS: (&str, u16) = ("peers", ports::PEERS);
+
+impl Objects<'_> {
+    fn site_name(self) -> String {
+        names::site(&self.name())
+    }
+
+    /// What `tidecache dev` does without.
+    pub(super) fn check_geo(geo: &Geo) -> Result<(), String> {
+        let (field, reason) = geo.name_problem();
+        match geo.sites.iter().position(|site| site.name != geo.site && site.endpoint.is_empty()) {
+            Some(n) => Err(format!("spec.geo.sites[{n}].endpoint is needed on Kubernetes")),
+            None if geo.tls_secret.is_empty() => {
+                Err("spec.geo.tlsSecret is needed on Kubernetes".to_owned())
+            }
+            None => reason.map_or(Ok(()), |reason| Err(format!("spec.{field} {reason}"))),
+        }
+    }
+
+    pub fn site_deployment(self, geo: &Geo) -> Deployment {
+        let (name, ports) = (self.site_name(), [CONTROL, PEERS]);
+        let args = [
+            "site".to_owned(),
+            geo.flag(),
+            format!("--plans-map={name}"),
+            format!("--peer-tls={SECRETS_FOLDER}/{}", geo.tls_secret),
+        ];
+        let container = json!({
+            // Kubernetes would expand $(NAME) in a group's prefix.
+            "args": Vec::from_iter(args.map(|arg| arg.replace('$', "$$")).into_iter().chain(listen_flags(&ports))),
+            "ports": container_ports(&ports),
+            "readinessProbe": {"tcpSocket": {"port": ports::CONTROL}, "periodSeconds": 1, "timeoutSeconds": 3},
+            "resources": {"requests": {"cpu": "100m", "memory": "128Mi"}},
+        });
+        let mut pod = self.pod_spec(Role::Site, container, &Opaque::default());
+        self.mount(&mut pod, [geo.tls_secret.as_str()], &[]);
+        mount_claim(&mut pod, &name);
+        pod["serviceAccountName"] = name.clone().into();
+        pod["automountServiceAccountToken"] = (geo.planner() == geo.site).into();
+        let spec = json!({
+            "replicas": 1,
+            "selector": {"matchLabels": self.selector(Role::Site)},
+            "strategy": {"type": "Recreate"},
+            "template": {"metadata": self.pod_metadata(Role::Site), "spec": pod},
+        });
+        self.object(name, Role::Site, json!({"spec": spec}))
+    }
+
+    /// For coordinators, and for other sites.
+    pub fn site_services(self, geo: &Geo) -> [Service; 2] {
+        [(self.site_name(), CONTROL, Default::default()), (format!("{}-geo", self.name()), PEERS, geo.service_type)].map(|(name, port, kind)| {
+            self.object(name, Role::Site, json!({"spec": {"type": kind, "selector": self.selector(Role::Site), "ports": service_ports(&[port])}}))
+        })
+    }
+
+    pub fn site_claim(self, geo: &Geo) -> PersistentVolumeClaim {
+        self.unowned_claim(self.site_name(), Role::Site, &geo.disk)
+    }
+
+    /// Empty: its data is the site's.
+    pub fn plans_map(self) -> ConfigMap {
+        self.object(self.site_name(), Role::Site, json!({}))
+    }
+
+    pub fn site_rights(self) -> Rights {
+        let rule = json!({"apiGroups": [""], "resources": ["configmaps"], "resourceNames": [self.site_name()], "verbs": ["get", "update"]});
+        self.rights(self.site_name(), Role::Site, vec![rule])
+    }
+}
