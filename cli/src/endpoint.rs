@@ -61,7 +61,7 @@ pub fn failed(status: tonic::Status) -> anyhow::Error {
         Code::Cancelled | Code::Internal | Code::Unknown | Code::Unimplemented => {
             "; is the endpoint a coordinator's gRPC port, with the right scheme?"
         }
-        Code::Unauthenticated => "; it is taken from TIDECACHE_PASSWORD",
+        Code::Unauthenticated => "; give it with --password or TIDECACHE_PASSWORD",
         _ => "",
     };
     anyhow::anyhow!("{} ({:?}){hint}", status.message(), status.code())

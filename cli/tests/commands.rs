@@ -166,3 +166,34 @@ fn cohorts_never_outlive_dev_and_its_state_folder_can_be_used_again() {
     signal(dev.pid() as i32, Signal::TERM);
     until_ended(&pids(&after));
 }
+
+#[test]
+fn plan_explains_its_choice_and_names_what_is_wrong_with_its_input() {
+    let plan = |change: fn(&mut Value)| {
+        let example = std::fs::read_to_string(tidecache_e2e::repository("examples/plan.json"));
+        let (mut input, file) =
+            (example.unwrap().parse().unwrap(), tempfile::NamedTempFile::new().unwrap());
+        change(&mut input);
+        std::fs::write(&file, input.to_string()).unwrap();
+        let output = Command::new(BINARY).arg("plan").arg(file.path()).feed(b"");
+        String::from_utf8([output.stderr, output.stdout].concat()).unwrap()
+    };
+    let said = plan(|_| ());
+    assert!(said.starts_with("The cheapest plan is CAS") && said.contains("nearest"), "{said}");
+    for (said, wanted) in [
+        (
+            plan(|input| input["workload"]["excluded_dc"] = json!([1])),
+            r#"ignored: ["workload.excluded_dc"]"#,
+        ),
+        (plan(|input| input["workload"]["SLO_read"] = json!(1)), "one does with SLO_read over"),
+        (plan(|input| input["rtt_ms"][1][0] = json!("far")), "rtt_ms[1][0]: invalid type"),
+        (
+            plan(
+                |input| input["plan"] = json!({"protocol": "cas", "k": 0, "selected_dcs": [0, 1, 2], "client_placement_info": {}}),
+            ),
+            "plan.k: must be from 1 to 2",
+        ),
+    ] {
+        assert!(said.contains(wanted), "{said}");
+    }
+}

@@ -102,6 +102,8 @@ pub enum ServiceType {
 #[serde(default, rename_all = "camelCase")]
 #[schemars(extend("required" = ["name"]))]
 pub struct GeoSite {
+    // This leaves the empty default, which the pattern refuses, out of the schema.
+    #[serde(skip_serializing_if = "String::is_empty")]
     #[schemars(length(max = rules::MAX_NAME_CHARS), regex(pattern = NAME.regex))]
     pub name: String,
     /// HOST:PORT of its Service NAME-geo, as the other sites reach it.

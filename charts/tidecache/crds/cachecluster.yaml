@@ -602,7 +602,6 @@ spec:
                           pattern: ^(([A-Za-z0-9._-]+|\[[0-9A-Fa-f:]+\]):[0-9]{1,5})?$
                           type: string
                         name:
-                          default: ""
                           maxLength: 40
                           pattern: ^[a-z]([-a-z0-9]{0,38}[a-z0-9])?$
                           type: string

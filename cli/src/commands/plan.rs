@@ -1,9 +1,15 @@
 //! `plan`.
 
-use std::{collections::BTreeMap, path::PathBuf};
+use std::{
+    collections::BTreeMap,
+    path::{Path, PathBuf},
+};
 
-use anyhow::{Context, anyhow};
-use serde::{Deserialize, Serialize};
+use anyhow::{Context, anyhow, ensure};
+use serde::{
+    Deserialize, Serialize,
+    de::{DeserializeOwned, IgnoredAny},
+};
 use tidecache_planner::{Cost, Input, Placement, Protocol, Tightest, cheapest, nearest, tightest};
 
 use crate::process;
@@ -23,8 +29,7 @@ pub struct Args {
 #[derive(Serialize, Deserialize)]
 struct Written {
     protocol: Protocol,
-    #[serde(default, skip_deserializing)]
-    m: usize,
+    m: Option<usize>,
     k: Option<usize>,
     selected_dcs: Vec<usize>,
     client_placement_info: BTreeMap<usize, BTreeMap<String, Vec<usize>>>,
@@ -53,7 +58,9 @@ struct Outcome {
 }
 
 impl Written {
-    fn placement(self, input: &Input) -> Placement {
+    fn placement(self, input: &Input) -> anyhow::Result<Placement> {
+        let count = self.selected_dcs.len();
+        ensure!(self.m.is_none_or(|m| m == count), "plan.m: must be {count}, as selected_dcs has");
         let quorums = |client| {
             PHASES.map(|phase| {
                 self.client_placement_info
@@ -63,12 +70,14 @@ impl Written {
             })
         };
         let quorums = (0..input.datacenters.len()).map(quorums).collect();
-        Placement {
+        let placement = Placement {
             protocol: self.protocol,
             k: self.k.unwrap_or(1),
             sites: self.selected_dcs,
             quorums,
-        }
+        };
+        input.check_placement(&placement)?;
+        Ok(placement)
     }
 }
 
@@ -88,7 +97,7 @@ fn costed(input: &Input, placement: Placement) -> Costed {
         meets_goals: input.meets_goals(&cost),
         plan: Written {
             protocol,
-            m: sites.len(),
+            m: Some(sites.len()),
             k: Some(k),
             selected_dcs: sites,
             client_placement_info,
@@ -96,10 +105,30 @@ fn costed(input: &Input, placement: Placement) -> Costed {
     }
 }
 
-fn parse<T: serde::de::DeserializeOwned>(text: &str) -> anyhow::Result<T> {
-    serde_json::from_str::<serde::de::IgnoredAny>(text).context("not valid JSON")?;
-    serde_path_to_error::deserialize(&mut serde_json::Deserializer::from_str(text))
+/// `ignore` is given each field that `T` does not have.
+fn parse<T: DeserializeOwned>(
+    text: &str,
+    mut ignore: impl FnMut(serde_ignored::Path),
+) -> anyhow::Result<T> {
+    serde_json::from_str::<IgnoredAny>(text).context("not valid JSON")?;
+    let mut json = serde_json::Deserializer::from_str(text);
+    serde_path_to_error::deserialize(serde_ignored::Deserializer::new(&mut json, &mut ignore))
         .map_err(|error| anyhow!("{error}"))
+}
+
+fn read(file: &Path) -> anyhow::Result<(Input, Option<Placement>)> {
+    let (text, mut ignored) = (tidecache_crds::manifest::read_text(file)?, Vec::new());
+    let input = parse::<Input>(&text, |path| ignored.push(path.to_string()));
+    // The published optimizer's files have more fields, so an unknown one is no error.
+    ignored.retain(|field| field != "plan");
+    if !ignored.is_empty() {
+        eprintln!("warning: these fields are unknown, and ignored: {ignored:?}");
+    }
+    let input = input?;
+    input.check()?;
+    let given =
+        parse::<Given>(&text, |_| ())?.plan.map(|plan| plan.placement(&input)).transpose()?;
+    Ok((input, given))
 }
 
 fn no_plan(input: &Input) -> anyhow::Error {
@@ -118,15 +147,7 @@ fn no_plan(input: &Input) -> anyhow::Error {
 }
 
 pub fn run(Args { file, json }: Args) -> anyhow::Result<()> {
-    let read = || {
-        let text = tidecache_crds::manifest::read_text(&file)?;
-        let (input, given): (Input, Given) = (parse(&text)?, parse(&text)?);
-        input.check()?;
-        let given = given.plan.map(|plan| plan.placement(&input));
-        given.as_ref().map(|placement| input.check_placement(placement)).transpose()?;
-        anyhow::Ok((input, given))
-    };
-    let (input, given) = read().with_context(|| file.display().to_string())?;
+    let (input, given) = read(&file).with_context(|| file.display().to_string())?;
     let [abd, cas] = Protocol::ALL.map(|protocol| cheapest(&input, &[protocol]));
     let best = abd
         .iter()
@@ -152,8 +173,9 @@ fn explain(input: &Input, Outcome { chosen, alternatives }: &Outcome) -> String 
             .unwrap_or(site.to_string())
     };
     let names = |sites: &[usize]| Vec::from_iter(sites.iter().map(name)).join(", ");
-    let code =
-        |plan: &Written| format!("{} n={} k={}", plan.protocol.name(), plan.m, plan.k.unwrap_or(1));
+    let code = |plan: &Written| {
+        format!("{} n={} k={}", plan.protocol.name(), plan.selected_dcs.len(), plan.k.unwrap_or(1))
+    };
     let mut lines = vec![format!(
         "The cheapest plan is {} on {}.\n",
         code(&chosen.plan),
@@ -185,6 +207,8 @@ fn explain(input: &Input, Outcome { chosen, alternatives }: &Outcome) -> String 
                 .concat();
         let extra = 100.0 * (cost.total_cost - chosen.cost.total_cost)
             / chosen.cost.total_cost.max(f64::MIN_POSITIVE);
+        // Adding zero turns -0 into 0.
+        let extra = extra.round() + 0.0;
         let note = if *meets_goals { "" } else { "  misses a goal" };
         lines.push(format!(
             "{title:9}{:15}{parts}{extra:+7.0}%{:8.0}{:8.0}{note}",

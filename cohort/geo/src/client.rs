@@ -20,7 +20,7 @@ const CARRIED_AT_ONCE: usize = 64;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
 pub enum Error {
-    #[error("no group with a plan has a prefix of this key")]
+    #[error("the key starts with no group's prefix")]
     NoGroup,
     #[error("too few sites have answered within {PATIENCE:?}; a write may yet take effect")]
     Unavailable,

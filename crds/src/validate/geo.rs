@@ -123,16 +123,18 @@ fn group_checks(group: &GeoGroup) -> Vec<Check> {
 impl Geo {
     /// What only the operator and `tidecache dev` can refuse: the field, and the reason.
     pub fn name_problem(&self) -> Check {
-        let named = self
-            .sites
-            .iter()
-            .flat_map(|site| site.network_prices.keys().chain(site.round_trips_ms.keys()));
-        let unknown =
-            named.into_iter().find(|name| self.sites.iter().all(|site| site.name != **name));
-        (
-            "geo.sites".to_owned(),
-            unknown
-                .map(|name| format!("has a price or a round trip for {name:?}, which is no site")),
-        )
+        let is_site = |name: &String| self.sites.iter().any(|site| site.name == *name);
+        let unknown = self.sites.iter().enumerate().find_map(|(n, site)| {
+            let maps =
+                [("networkPrices", &site.network_prices), ("roundTripsMs", &site.round_trips_ms)];
+            maps.into_iter().find_map(|(field, map)| {
+                let name = map.keys().find(|name| !is_site(name))?;
+                Some((
+                    format!("geo.sites[{n}].{field}"),
+                    Some(format!("has {name:?}, which is no site")),
+                ))
+            })
+        });
+        unknown.unwrap_or_default()
     }
 }

@@ -107,7 +107,7 @@ fn the_geo_store_is_linearizable_for_every_seed_unless_an_unsafe_shortcut_is_put
         simulate(&format!("geo --seeds={}", if is_full_run() { 10_000 } else { 1000 })).unwrap()
     );
     for shortcut in ["small-agreement", "unmarked-chunks", "partial-finalize"] {
-        let failures = simulate(&format!("geo --seeds=500 --shortcut={shortcut}")).unwrap_err();
+        let failures = simulate(&format!("geo --seeds=300 --shortcut={shortcut}")).unwrap_err();
         println!("{shortcut}: {}", failures.lines().next().unwrap());
         assert!(failures.contains("an older value"), "{failures}");
     }

@@ -77,7 +77,7 @@ fn amount(field: impl ToString, value: f64) -> Result<(), Invalid> {
     require(
         (0.0..=MAX_NUMBER).contains(&value),
         field,
-        format_args!("must be from 0 to {MAX_NUMBER:e}, not {value}"),
+        format_args!("must be from 0 to {MAX_NUMBER:e}, not {value:?}"),
     )
 }
 
@@ -105,6 +105,9 @@ impl Input {
                 .try_for_each(|(n, &value)| amount(format_args!("{field}[{n}]"), value))
         };
         for (n, site) in self.datacenters.iter().enumerate() {
+            let is_new = site.name.is_empty()
+                || self.datacenters[..n].iter().all(|other| other.name != site.name);
+            require(is_new, format_args!("datacenters[{n}].name"), "is that of an earlier one")?;
             amount(format_args!("datacenters[{n}].storage_price"), site.storage_price)?;
             amount(format_args!("datacenters[{n}].vm_price"), site.vm_price)?;
         }

@@ -208,6 +208,8 @@ impl Input {
             "plan.selected_dcs",
             "must be different datacenters that can be used",
         )?;
+        let most_k = if *protocol == Protocol::Abd { 1 } else { sites.len().saturating_sub(1) };
+        require((1..=most_k).contains(k), "plan.k", format_args!("must be from 1 to {most_k}"))?;
         let sizes_of = |client: usize| quorums.get(client).map(|all| all.each_ref().map(Vec::len));
         self.clients().try_for_each(|client| {
             let is_safe = sizes_of(client).is_some_and(|sizes| protocol.allows(sites.len(), *k, self.workload.availability_target, sizes))

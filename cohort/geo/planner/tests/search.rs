@@ -121,6 +121,10 @@ fn a_wrong_input_is_refused_with_the_fields_name() {
         spoil(&mut input);
         input.check().unwrap_err().field
     };
+    assert_eq!(
+        field(|input| input.datacenters.iter_mut().for_each(|site| site.name = "a".into())),
+        "datacenters[1].name"
+    );
     assert_eq!(field(|input| input.rtt_ms[1].truncate(2)), "rtt_ms[1]");
     assert_eq!(field(|input| input.network_price[2][0] = -1.0), "network_price[2][0]");
     assert_eq!(field(|input| input.workload.client_dist[0] = 0.9), "workload.client_dist");
