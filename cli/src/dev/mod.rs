@@ -202,14 +202,21 @@ async fn scale(
         let (spec, status) =
             (specs.borrow_and_update().clone(), statuses.borrow_and_update().clone());
         let mut actions = Vec::new();
-        for name in status.keepers.iter().map(|keeper| &keeper.cohort) {
+        let launched = Pool::ALL.map(|pool| children.launched(pool, &spec));
+        let mut absent = Vec::from_iter(status.keepers.iter().map(|keeper| &keeper.cohort));
+        absent.retain(|name| launched.iter().flatten().all(|cohort| cohort.name != **name));
+        for name in &absent {
             if !spec.paused && !children.is_running(name) {
                 children.launch(Pool::Edge, &spec, name)?;
                 tell(format!("launched {name}: its disk may have dirty data"));
             }
         }
-        for (pool, policy) in policies.iter_mut().filter(|_| !spec.paused) {
-            let (launched, status) = (children.launched(*pool, &spec), status.pool(*pool));
+        for ((pool, policy), launched) in policies.iter_mut().zip(launched) {
+            // The policy would replace a keeper that is about to be back.
+            if spec.paused || *pool == Pool::Edge && !absent.is_empty() {
+                continue;
+            }
+            let status = status.pool(*pool);
             let decided =
                 policy.decide(&spec_of(*pool, &spec), &launched, Some(&status), started.elapsed());
             actions.extend(decided.into_iter().map(|action| (*pool, action)));

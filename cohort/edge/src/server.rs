@@ -132,7 +132,11 @@ impl Server {
             Ok::<_, ServeError>(())
         };
         let leave = async {
-            shutdown.await;
+            // An NBD connection is for long use, so a cohort that is leaving takes no more.
+            tokio::select! {
+                () = shutdown => {}
+                () = nbd::serve(node.clone(), nbd) => {}
+            }
             let _ = tokio::time::timeout(HAND_OVER_TIMEOUT, hand_over(&node)).await;
             tokio::time::sleep(LINGER).await;
             closing.cancel();
@@ -141,7 +145,6 @@ impl Server {
         tokio::select! {
             result = control => result?,
             result = serve => result?,
-            () = nbd::serve(node.clone(), nbd) => {}
             () = upkeep::run(node.clone()) => {}
             () = leave => {}
         }

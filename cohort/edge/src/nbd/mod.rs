@@ -35,7 +35,7 @@ impl Backend {
     }
 }
 
-/// Runs until it is dropped.
+/// Accepts until it is dropped. Connections outlive that.
 pub async fn serve(node: Arc<Node>, listeners: Vec<TcpListener>) {
     let (backend, places) =
         (Arc::new(Backend(LocalVolumes(node))), Arc::new(Semaphore::new(MAX_CONNECTIONS)));
