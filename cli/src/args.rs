@@ -2,11 +2,12 @@
 
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
+use clap_complete::Shell;
 
 use crate::commands::{
     bench, demo, dev, edge, entries, flush, geo, load, plan, repair, replay, serve, simulate, site,
-    status, volume,
+    status, validate, volume,
 };
 
 /// A cache for Kubernetes that sizes itself.
@@ -23,6 +24,8 @@ pub enum Command {
     Demo,
     /// Run a manifest on this machine, and follow edits to it
     Dev(dev::Args),
+    /// Check a manifest, with no cluster
+    Validate(validate::Args),
     /// Print a key's value; exits with 1 if there is none
     Get(entries::GetArgs),
     /// Store a value
@@ -53,6 +56,8 @@ pub enum Command {
     Simulate(simulate::Command),
     /// Print the CustomResourceDefinition
     Crd,
+    /// Print a script that completes these commands in a shell
+    Completions { shell: Shell },
     /// Run the Kubernetes operator
     Operator(serve::OperatorArgs),
     /// Run a coordinator; the operator starts these
@@ -86,10 +91,18 @@ impl Command {
             Self::Bench(command) => command.run().await,
             Self::Simulate(command) => command.run(),
             Self::Crd => crate::process::print(tidecache_crds::definition_yaml()),
+            Self::Validate(args) => validate::run(args),
+            Self::Completions { shell } => crate::process::print(completions(shell)),
             Self::Operator(args) => serve::operator(args).await,
             Self::Coordinator(args) => serve::coordinator(args).await,
             Self::Cohort(args) => serve::cohort(args).await,
         }
         .map(|()| ExitCode::SUCCESS)
     }
+}
+
+fn completions(shell: Shell) -> Vec<u8> {
+    let mut script = Vec::new();
+    clap_complete::generate(shell, &mut Args::command(), "tidecache", &mut script);
+    script
 }

@@ -197,3 +197,29 @@ fn plan_explains_its_choice_and_names_what_is_wrong_with_its_input() {
         assert!(said.contains(wanted), "{said}");
     }
 }
+
+#[test]
+fn validate_accepts_every_example_and_names_the_file_and_field_of_a_mistake() {
+    let validate =
+        |file: &std::path::Path| Command::new(BINARY).arg("validate").arg(file).attempt("");
+    let examples = std::fs::read_dir(tidecache_e2e::repository("examples")).unwrap();
+    let manifests = examples
+        .map(|entry| entry.unwrap().path())
+        .filter(|file| file.extension() == Some("yaml".as_ref()));
+    let said: String = manifests.map(|file| validate(&file).unwrap()).collect();
+    assert!(said.contains("demo.yaml is valid\n"), "{said}");
+    let file = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&file, manifest("{cohort: {}}")).unwrap();
+    let wanted = format!(
+        "error: {}: spec.cohort: unknown field; did you mean cohorts?\n",
+        file.path().display()
+    );
+    assert_eq!(validate(file.path()), Err(wanted));
+}
+
+#[test]
+fn bash_completes_a_command() {
+    let script = Command::new(BINARY).args(["completions", "bash"]).succeed();
+    let ask = "COMP_WORDS=(tidecache vali); COMP_CWORD=1; _tidecache tidecache vali tidecache; echo $COMPREPLY";
+    assert_eq!(Command::new("bash").attempt(&format!("{script}\n{ask}")).unwrap(), "validate\n");
+}

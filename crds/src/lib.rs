@@ -9,6 +9,7 @@ mod pod_settings;
 pub mod pods;
 mod security;
 mod spec;
+mod spelling;
 mod status;
 mod tenant;
 mod units;

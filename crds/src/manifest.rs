@@ -7,7 +7,7 @@ use kube::Resource;
 use serde::Deserialize;
 use serde_json::Value;
 
-use crate::{CacheCluster, CacheClusterSpec, Problem, validate::NAME};
+use crate::{CacheCluster, CacheClusterSpec, Problem, spelling, validate::NAME};
 
 const MAX_FILE_BYTES: u64 = 1 << 20;
 const SECRET_FIELDS: [&str; 7] =
@@ -112,7 +112,8 @@ fn cluster(mut documents: Vec<Value>) -> Result<CacheCluster, Error> {
     let mut problems = Vec::new();
     let mut note =
         |path: &str, reason: String| problems.push(Problem { path: path.to_owned(), reason });
-    let mut unknown = |path: serde_ignored::Path| note(&spell(&path), "unknown field".to_owned());
+    let mut unknown =
+        |path: serde_ignored::Path| note(&spelling::spell(&path), spelling::unknown(&path));
     let parsed =
         serde_path_to_error::deserialize(serde_ignored::Deserializer::new(document, &mut unknown));
     let Document { api_version, metadata, spec, .. } = match parsed {
@@ -140,18 +141,6 @@ fn cluster(mut documents: Vec<Value>) -> Result<CacheCluster, Error> {
         Ok(CacheCluster { metadata, spec, status: None })
     } else {
         Err(Error::Invalid(problems))
-    }
-}
-
-/// A path as the API server writes it.
-fn spell(path: &serde_ignored::Path) -> String {
-    use serde_ignored::Path::*;
-    match path {
-        Root => String::new(),
-        Seq { parent, index } => format!("{}[{index}]", spell(parent)),
-        Map { parent: Root, key } => key.clone(),
-        Map { parent, key } => format!("{}.{key}", spell(parent)),
-        Some { parent } | NewtypeStruct { parent } | NewtypeVariant { parent } => spell(parent),
     }
 }
 

@@ -23,6 +23,23 @@ fn a_wrong_field_is_refused_by_its_path() {
 }
 
 #[test]
+fn a_misspelt_field_gets_the_name_that_belongs_in_its_place() {
+    for (spec, said) in [
+        (
+            "{cohorts: {capcity: 1Gi}}",
+            "spec.cohorts.capcity: unknown field; did you mean capacity?",
+        ),
+        (
+            "{tenants: [{name: a, share: 1Mi, keyspace: b}]}",
+            "spec.tenants[0].keyspace: unknown field; did you mean keySpace?",
+        ),
+        ("{zzz: 1}", "spec.zzz: unknown field"),
+    ] {
+        assert_eq!(refusal(&with_spec(spec)), said);
+    }
+}
+
+#[test]
 fn every_spelling_of_a_right_field_is_accepted() {
     for spec in include_str!("accepted.txt").lines().skip(1) {
         assert!(manifest::parse(&with_spec(spec)).is_ok(), "{}", refusal(&with_spec(spec)));

@@ -15,4 +15,5 @@ pub mod serve;
 pub mod simulate;
 pub mod site;
 pub mod status;
+pub mod validate;
 pub mod volume;
