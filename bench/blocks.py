@@ -162,7 +162,7 @@ def volumes(runs: int) -> None:
                 f"{n:,}": partial(on_volume, *timed, f"--size={4096 * n}")
                 for n in (1 << 10, 1 << 15, 1 << 20)
             }
-            got = medians({"origin": direct} | sizes, runs)
+            got = medians({"origin": direct, **sizes}, runs)
             theirs = 1e6 / got["origin"]["rate"]
             for pages in sizes:
                 row(

@@ -1,4 +1,4 @@
-"""A TCP proxy with a delay before each reply, and one rate for each direction. Prints its address."""
+"""A TCP proxy with a delay before each reply, and a rate for each way. Prints its address."""
 
 import socket
 import sys

@@ -1,11 +1,11 @@
 """Takes medians, and prints them as Markdown tables."""
 
 import statistics
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 from servers import Figures
 
-Measures = dict[str, Callable[[], Figures]]
+Measures = Mapping[str, Callable[[], Figures]]
 
 
 def medians(measures: Measures, runs: int) -> dict[str, Figures]:

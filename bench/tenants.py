@@ -22,7 +22,7 @@ def tenants(runs: int) -> None:
     def start(servers: Servers, capacity: str, kind: str) -> dict[str, Target]:
         listed, flags = kinds[kind]
         ours = Tidecache(servers, capacity, tenants=listed)
-        for name in [tenant["name"] for tenant in listed] or [None]:
+        for name in [tenant["name"] for tenant in listed] or [""]:
             alone = {"passwords": name} if name else {}
             ours.cohort("resp").load(operation="fill", pipeline=16, **(flags | alone))
         return {"cohort": ours.cohort("resp"), "coordinator": ours.coordinator("resp")}

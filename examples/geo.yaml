@@ -7,6 +7,7 @@ metadata:
 spec:
   geo:
     site: london
+    planner: london
     sites:
       - {name: london, roundTripsMs: {virginia: 79, tokyo: 220}}
       - {name: virginia, roundTripsMs: {tokyo: 147}}

@@ -3,11 +3,16 @@
 use std::{sync::Arc, time::Duration};
 
 use parking_lot::Mutex;
-use tidecache_api::v1::{self, GeoStatus, geo_client::GeoClient, geo_server::Geo};
+use tidecache_api::{
+    badge::Badge,
+    v1::{self, GeoStatus, geo_client::GeoClient, geo_server::Geo},
+};
 use tidecache_crds::CacheClusterSpec;
 use tidecache_frontend::net::{CONNECT_TIMEOUT, Network};
 use tokio::sync::watch;
-use tonic::{Request, Response, Status, transport::Channel};
+use tonic::{
+    Request, Response, Status, service::interceptor::InterceptedService, transport::Channel,
+};
 
 const ASK_EVERY: Duration = Duration::from_millis(500);
 
@@ -17,6 +22,7 @@ pub struct GeoProxy {
     /// HOST:PORT.
     address: watch::Receiver<String>,
     network: Network,
+    badge: Badge,
     dialled: Arc<Mutex<Option<(String, Channel)>>>,
 }
 
@@ -25,8 +31,13 @@ impl GeoProxy {
         spec: watch::Receiver<CacheClusterSpec>,
         address: watch::Receiver<String>,
         network: Network,
+        badge: Badge,
     ) -> Self {
-        Self { spec, address, network, dialled: Arc::default() }
+        Self { spec, address, network, badge, dialled: Arc::default() }
+    }
+
+    fn client(&self) -> Result<GeoClient<InterceptedService<Channel, Badge>>, Status> {
+        Ok(GeoClient::with_interceptor(self.channel()?, self.badge.clone()))
     }
 
     fn channel(&self) -> Result<Channel, Status> {
@@ -80,18 +91,18 @@ type Reply<T> = Result<Response<T>, Status>;
 #[tonic::async_trait]
 impl Geo for GeoProxy {
     async fn get(&self, request: Request<v1::GeoKey>) -> Reply<v1::GeoValue> {
-        passed_on(GeoClient::new(self.channel()?).get(request.into_inner()).await)
+        passed_on(self.client()?.get(request.into_inner()).await)
     }
 
     async fn put(&self, request: Request<v1::GeoPutRequest>) -> Reply<v1::GeoDone> {
-        passed_on(GeoClient::new(self.channel()?).put(request.into_inner()).await)
+        passed_on(self.client()?.put(request.into_inner()).await)
     }
 
     async fn delete(&self, request: Request<v1::GeoKey>) -> Reply<v1::GeoDone> {
-        passed_on(GeoClient::new(self.channel()?).delete(request.into_inner()).await)
+        passed_on(self.client()?.delete(request.into_inner()).await)
     }
 
     async fn status(&self, request: Request<v1::GeoStatusRequest>) -> Reply<GeoStatus> {
-        passed_on(GeoClient::new(self.channel()?).status(request.into_inner()).await)
+        passed_on(self.client()?.status(request.into_inner()).await)
     }
 }

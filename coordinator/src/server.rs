@@ -3,6 +3,7 @@
 use std::{net::SocketAddr, sync::Arc, time::Duration};
 
 use tidecache_api::{
+    badge::Badge,
     internal::TenantList,
     ring::Ring,
     v1::{
@@ -205,8 +206,8 @@ impl Server {
             clients: clients.clone(),
             metrics: metrics.clone(),
         };
-        let (geo, geo_status) =
-            (GeoProxy::new(spec.clone(), site, network.clone()), watch::Sender::default());
+        let geo = GeoProxy::new(spec.clone(), site, network.clone(), Badge::new(&cluster_id));
+        let geo_status = watch::Sender::default();
         let specs = spec.clone();
         let has_volumes = move |name: &str| {
             specs

@@ -17,7 +17,7 @@ pub struct Geo {
     /// This cluster's own entry in sites.
     #[schemars(length(max = rules::MAX_NAME_CHARS))]
     pub site: String,
-    /// The site that makes plans, and whose Kubernetes API holds them. Empty is the first.
+    /// The site that makes plans, and whose Kubernetes API holds them. It must be given.
     #[schemars(length(max = rules::MAX_NAME_CHARS))]
     pub planner: String,
     /// This site and its peers. Give every cluster the same list.

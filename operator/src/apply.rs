@@ -159,10 +159,8 @@ impl Writer {
 
     /// Its claim is never changed or removed: other sites count on what it holds.
     async fn ensure_site(&mut self, objects: Objects<'_>, uid: &str) -> Result<(), Error> {
-        let (is_wanted, geo) = (
-            objects.cluster.spec.geo.is_some(),
-            &objects.cluster.spec.geo.clone().unwrap_or_default(),
-        );
+        let is_wanted = objects.cluster.spec.geo.is_some();
+        let geo = &objects.cluster.spec.geo.clone().unwrap_or_default();
         if is_wanted {
             self.ensure_rights(objects.site_rights(), uid).await?;
             self.ensure(objects.plans_map(), uid, false).await?;

@@ -562,8 +562,8 @@ spec:
                   planner:
                     default: ""
                     description: >-
-                      The site that makes plans, and whose Kubernetes API holds them. Empty is the
-                      first.
+                      The site that makes plans, and whose Kubernetes API holds them. It must be
+                      given.
                     maxLength: 40
                     type: string
                   reviewEvery:

@@ -43,9 +43,8 @@ enum Command {
 }
 
 pub async fn run(Args { command, endpoint }: Args) -> anyhow::Result<ExitCode> {
-    let (mut client, named) = (GeoClient::new(endpoint.channel().await?), |key: OsString| GeoKey {
-        key: key.into_vec().into(),
-    });
+    let mut client = GeoClient::new(endpoint.channel().await?);
+    let named = |key: OsString| GeoKey { key: key.into_vec().into() };
     match command {
         Command::Get { key } => {
             let read = client.get(named(key)).await.map_err(failed)?.into_inner();

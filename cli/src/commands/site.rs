@@ -19,6 +19,9 @@ pub struct Args {
     /// spec.geo
     #[arg(long, value_name = "JSON", value_parser = |text: &str| serde_json::from_str::<Geo>(text).map(Box::new))]
     geo: Box<Geo>,
+    /// Serve only the coordinators of the cluster with this id
+    #[arg(long, value_name = "ID")]
+    cluster_id: Option<String>,
     /// A folder that outlives it
     #[arg(long, value_name = "DIR")]
     disk: PathBuf,
@@ -93,6 +96,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     let config = Config {
         geo,
         folder: args.disk,
+        cluster_id: args.cluster_id,
         network: secured(args.internal_tls)?,
         peer_network: secured(args.peer_tls)?,
         is_local: args.supervised,

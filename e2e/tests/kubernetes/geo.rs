@@ -13,7 +13,7 @@ fn three_sites_keep_every_acknowledged_write_across_a_restart_of_all_their_pods(
         .map(|protocol| json!({"prefix": format!("{protocol}$(POD_NAME)/"), "protocol": protocol}));
     for (name, namespace) in NAMES.iter().zip(&namespaces) {
         namespace.provide_disks(1);
-        let geo = json!({"site": name, "sites": sites, "groups": groups, "tlsSecret": "tls", "disk": {"storageClassName": name}});
+        let geo = json!({"site": name, "planner": "north", "sites": sites, "groups": groups, "tlsSecret": "tls", "disk": {"storageClassName": name}});
         namespace.apply(
             &(json!({"coordinators": {"replicas": 1}, "cohorts": {"capacity": "4Mi"}, "geo": geo})
                 .to_string()

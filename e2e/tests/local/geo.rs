@@ -11,7 +11,7 @@ use std::{
 use futures::future::join_all;
 use serde_json::{Value, json};
 use tidecache_client::{Access, Geo};
-use tidecache_e2e::{Dev, Process, Run, certificate, is_full_run, repository, until};
+use tidecache_e2e::{Dev, Process, Run, certificate, is_full_run, repository, spare_port, until};
 
 /// The prices, round trips and plans that were published with LEGOStore. They are not ours to ship.
 fn published() -> Option<Value> {
@@ -293,4 +293,29 @@ fn on_nine_sites_latency_and_bytes_are_within_a_tenth_of_the_plans() {
         100.0 * worst[1]
     );
     assert!(worst[1] < 0.1 && (worst[0] < 0.1 || !is_full_run()));
+}
+
+#[test]
+#[ignore = "needs a release build: run e2e/run"]
+fn a_site_that_is_given_a_cluster_id_serves_no_stranger() {
+    let (disk, address) =
+        (tempfile::tempdir().unwrap(), spare_port().local_addr().unwrap().to_string());
+    let mut site = Command::new(crate::binary())
+        .args([
+            "site",
+            r#"--geo={"site": "a", "sites": [{"name": "a"}]}"#,
+            "--cluster-id=ours",
+            "--control",
+            &address,
+            "--disk",
+        ])
+        .arg(disk.path())
+        .spawn()
+        .unwrap();
+    until("it listens", || std::net::TcpStream::connect(&address).ok());
+    let said = Command::new(crate::binary())
+        .args(["geo", "get", "key", "--endpoint", &address])
+        .attempt("");
+    site.kill().and(site.wait()).unwrap();
+    assert!(said.unwrap_err().contains("another cluster"));
 }

@@ -4,6 +4,7 @@ use k8s_openapi::api::{
     apps::v1::Deployment,
     core::v1::{ConfigMap, PersistentVolumeClaim, Service},
 };
+use kube::ResourceExt;
 use serde_json::json;
 use tidecache_api::{names, ports};
 use tidecache_crds::{Geo, Opaque};
@@ -31,6 +32,10 @@ impl Objects<'_> {
             None if geo.tls_secret.is_empty() => {
                 Err("spec.geo.tlsSecret is needed on Kubernetes".to_owned())
             }
+            // Otherwise a change to the order of sites, one cluster at a time, would give two.
+            None if geo.planner.is_empty() => {
+                Err("spec.geo.planner is needed on Kubernetes".to_owned())
+            }
             None => reason.map_or(Ok(()), |reason| Err(format!("spec.{field} {reason}"))),
         }
     }
@@ -40,6 +45,7 @@ impl Objects<'_> {
         let args = [
             "site".to_owned(),
             geo.flag(),
+            format!("--cluster-id={}", self.cluster.uid().unwrap_or_default()),
             format!("--plans-map={name}"),
             format!("--peer-tls={SECRETS_FOLDER}/{}", geo.tls_secret),
         ];

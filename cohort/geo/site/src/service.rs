@@ -57,7 +57,7 @@ impl Site {
         }
         outcome.map_err(|error| match error {
             Error::NoGroup
-                if self.geo.groups.iter().any(|group| key.starts_with(group.prefix.as_bytes())) =>
+                if self.wanted_groups().keys().any(|prefix| key.starts_with(prefix.as_bytes())) =>
             {
                 Status::unavailable("the key's group has no plan yet")
             }

@@ -4,7 +4,7 @@ use std::{collections::BTreeMap, path::PathBuf, sync::Arc, time::Duration};
 
 use futures::future::join_all;
 use parking_lot::Mutex;
-use tidecache_api::{internal::site_server::SiteServer, v1::geo_server::GeoServer};
+use tidecache_api::{badge::Badge, internal::site_server::SiteServer, v1::geo_server::GeoServer};
 use tidecache_crds::Geo;
 use tidecache_frontend::{
     grpc,
@@ -16,6 +16,7 @@ use tokio::{
     sync::{Notify, Semaphore},
     time::{Instant, sleep, timeout},
 };
+use tonic::service::Interceptor;
 
 use crate::{
     Ledger,
@@ -32,6 +33,8 @@ const MAX_CONNECTIONS: usize = 256;
 pub struct Config {
     pub geo: Geo,
     pub folder: PathBuf,
+    /// If it is given, a call on the control port must bear it.
+    pub cluster_id: Option<String>,
     /// To this cluster's coordinators.
     pub network: Network,
     pub peer_network: Network,
@@ -93,8 +96,13 @@ pub async fn serve(
     });
     let stored = store.run(|replica, _| Ok(replica.plans.all())).await;
     stored.iter().flatten().for_each(|plan| _ = site.client.plans.learn(plan));
+    let mut badge = config.cluster_id.map(|id| Badge::new(&id).check());
+    let admit = move |call| match &mut badge {
+        Some(badge) => badge.call(call),
+        None => Ok(call),
+    };
     let control = net::grpc_server()
-        .add_service(GeoServer::new(Service(site.clone())))
+        .add_service(GeoServer::with_interceptor(Service(site.clone()), admit))
         .serve_with_incoming(grpc::incoming(control, config.network.acceptor(), MAX_CONNECTIONS));
     let peers = net::bulk_grpc_server()
         .add_service(SiteServer::new(Service(site.clone())))

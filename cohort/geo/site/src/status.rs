@@ -1,6 +1,9 @@
 //! The geo store as this site sees it.
 
-use std::{collections::BTreeSet, sync::atomic::Ordering::Relaxed};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::atomic::Ordering::Relaxed,
+};
 
 use tidecache_api::v1::{GeoStatus, GroupStatus, SiteStatus};
 use tidecache_geo::Route;
@@ -23,14 +26,9 @@ impl Site {
                 address: address.unwrap_or_default(),
             }
         });
-        let problems = peers
-            .all
-            .get(self.geo.planner())
-            .and_then(|peer| Some(peer.heard.lock().report()?.problems.clone()))
-            .unwrap_or_default();
-        let wanted = self.geo.groups.iter().map(|group| &group.prefix);
+        let problems = self.wanted_groups();
         let prefixes: BTreeSet<_> =
-            plans.iter().map(|plan| &plan.prefix).chain(problems.keys()).chain(wanted).collect();
+            plans.iter().map(|plan| &plan.prefix).chain(problems.keys()).collect();
         let group = |prefix: &String| GroupStatus {
             prefix: prefix.clone(),
             problem: problems.get(prefix).cloned().unwrap_or_default(),
@@ -43,6 +41,14 @@ impl Site {
             groups: prefixes.into_iter().map(group).collect(),
             message_bytes: peers.bytes.load(Relaxed),
         }
+    }
+
+    /// The prefixes in this site's spec or the planner's, each with any problem that the planner has.
+    pub fn wanted_groups(&self) -> BTreeMap<String, String> {
+        let planner = self.client.network.all.get(self.geo.planner());
+        let reported = planner.and_then(|peer| Some(peer.heard.lock().report()?.problems.clone()));
+        let own = self.geo.groups.iter().map(|group| (group.prefix.clone(), String::new()));
+        own.chain(reported.unwrap_or_default()).collect()
     }
 
     fn group_status(&self, prefix: &str) -> Option<GroupStatus> {

@@ -12,7 +12,7 @@ use tidecache_geo::{
 };
 use tidecache_planner::{Datacenter, Input, Workload};
 use tokio::{
-    sync::Mutex,
+    sync::{Mutex, OnceCell},
     time::{Instant, sleep},
 };
 
@@ -32,13 +32,20 @@ const ASSUMED: Period =
 struct Steward<'s> {
     site: &'s Site,
     ledger: Mutex<Box<dyn Ledger>>,
+    /// After the first time, the ledger is read only to write it.
+    loaded: OnceCell<()>,
     started: Instant,
 }
 
 /// Runs until it is dropped.
 pub async fn run(site: &Site, ledger: Box<dyn Ledger>) {
     if site.geo.planner() == site.geo.site {
-        let steward = Steward { site, ledger: ledger.into(), started: Instant::now() };
+        let steward = Steward {
+            site,
+            ledger: ledger.into(),
+            loaded: OnceCell::new(),
+            started: Instant::now(),
+        };
         futures::future::join_all(site.geo.groups.iter().map(|group| steward.tend(group))).await;
     }
 }
@@ -46,10 +53,14 @@ pub async fn run(site: &Site, ledger: Box<dyn Ledger>) {
 impl Steward<'_> {
     async fn tend(&self, group: &GeoGroup) {
         let mut reviewer = Reviewer::default();
+        self.site.problems.lock().insert(group.prefix.clone(), String::new());
         loop {
             let (problem, pause) = match self.step(group, &mut reviewer).await {
                 Ok(Some(problem)) => (problem, self.site.geo.review_every.0),
-                Ok(None) => (String::new(), TICK),
+                Ok(None) => {
+                    sleep(TICK).await;
+                    continue;
+                }
                 Err(error) => (error.to_string(), 4 * TICK),
             };
             let last = self.site.problems.lock().insert(group.prefix.clone(), problem.clone());
@@ -63,7 +74,9 @@ impl Steward<'_> {
     /// Returns the outcome of a review that called for no move, if there was one.
     async fn step(&self, group: &GeoGroup, reviewer: &mut Reviewer) -> io::Result<Option<String>> {
         let (client, prefix) = (&self.site.client, group.prefix.clone());
-        self.load(&mut **self.ledger.lock().await).await?;
+        self.loaded
+            .get_or_try_init(async || self.load(&mut **self.ledger.lock().await).await)
+            .await?;
         let current = client.plans.get(&prefix);
         if let Some(plan) = current.as_ref().filter(|plan| plan.previous.is_some()) {
             client

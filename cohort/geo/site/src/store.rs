@@ -89,8 +89,9 @@ impl Store {
         let replica = transact(&database, |table| {
             Replica::open(table, rand::random::<u64>() >> 11, retention)
         })?;
-        let ((jobs, mut waiting), (failed, failure), disk) =
-            (mpsc::channel::<Job>(MAX_WAITING), oneshot::channel(), replica.disk);
+        let (jobs, mut waiting) = mpsc::channel::<Job>(MAX_WAITING);
+        let (failed, failure) = oneshot::channel();
+        let disk = replica.disk;
         std::thread::spawn(move || {
             let mut batch = Vec::new();
             while waiting.blocking_recv_many(&mut batch, MAX_WAITING) > 0 {
