@@ -54,6 +54,7 @@ fn a_shared_entry_is_charged_once_a_free_rider_waits_and_a_rate_is_kept() {
 
     let status = until_status(&dev, "the figures are in", |status| {
         [0, 1].map(|tenant| figure(status, tenant, "entries")) == [8, 3]
+            && figure(status, 1, "sharedHits") == 3
             && figure(status, 2, "refusedRequests") > 800
     });
     let [charged, saved] =
