@@ -111,7 +111,10 @@ fn by_default_a_stranger_is_refused_on_every_port_and_no_secret_is_shown() {
     assert!(call(format!("{coordinator}:7400")).contains("Unauthenticated"));
     // In the clear, an internal port does not get as far as saying that it has no such call.
     for internal in [call(format!("{coordinator}:7402")), call(format!("{cohort}:7402"))] {
-        assert!(internal.contains("error: ") && !internal.contains("Unimplemented"), "{internal}");
+        assert!(
+            internal.contains("exit code 2") && !internal.contains("Unimplemented"),
+            "{internal}"
+        );
     }
 
     let logs = namespace.kubectl("logs --tail=-1 -l tidecache.dev/cluster").succeed();
