@@ -87,8 +87,10 @@ fn killing_the_source_the_target_or_the_leader_in_each_phase_of_a_migration_lose
             namespace.kubectl(&format!("delete pod {leader} --wait=false")).succeed();
             namespace.kubectl("rollout status deployment/demo-coordinator").succeed();
         }
+        // A leader's death leaves the ring as it is, and the migration may have been the last.
+        let changes = if victim == "leader" { 1 } else { 2 };
         until("it has been noticed", || {
-            (namespace.status()["epoch"].as_u64() > seen["epoch"].as_u64().map(|e| e + 1))
+            (namespace.status()["epoch"].as_u64() >= seen["epoch"].as_u64().map(|e| e + changes))
                 .then_some(())
         });
         until("every entry is counted", || {
