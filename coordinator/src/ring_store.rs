@@ -2,7 +2,7 @@
 
 use std::{
     fs::{self, File, TryLockError},
-    io::{self, Write},
+    io,
     path::{Path, PathBuf},
     sync::Arc,
 };
@@ -68,13 +68,7 @@ impl RingStore for RingFile {
 
     async fn save(&mut self, ring: &Ring) -> Result<(), StoreError> {
         let (path, text) = (self.path.clone(), ring.encode());
-        let replace = move || {
-            let partial = path.with_extension("partial");
-            let mut file = File::create(&partial)?;
-            file.write_all(text.as_bytes())?;
-            file.sync_data()?;
-            fs::rename(partial, path)
-        };
+        let replace = move || tidecache_disk::replace_file(&path, text.as_bytes());
         Ok(tokio::task::spawn_blocking(replace).await.map_err(io::Error::other)??)
     }
 }

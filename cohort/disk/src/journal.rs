@@ -15,7 +15,7 @@ use bytes::Bytes;
 use crc_fast::{CrcAlgorithm, Digest};
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
-use crate::{crc32c, damaged, sync_folder};
+use crate::{crc32c, damaged, durable};
 
 const MAGIC: &[u8; 4] = b"TCW1";
 const SECTOR_BYTES: u64 = 1 << 20;
@@ -121,15 +121,13 @@ impl JournalFiles {
     /// Once this returns, a sealed draft survives a crash.
     pub fn commit(&self, draft: Draft, sequence: u64) -> io::Result<()> {
         fs::rename(&draft.path, self.path(sequence))?;
-        sync_folder(&self.folder).inspect_err(|_| drop(fs::remove_file(self.path(sequence))))
+        durable::sync_folder(&self.folder)
+            .inspect_err(|_| drop(fs::remove_file(self.path(sequence))))
     }
 
     /// Once this returns, no crash brings it back to be written over a later version.
     pub fn remove(&self, sequence: u64) -> io::Result<()> {
-        match fs::remove_file(self.path(sequence)) {
-            Err(error) if error.kind() != io::ErrorKind::NotFound => Err(error),
-            _ => sync_folder(&self.folder),
-        }
+        durable::remove_file(&self.path(sequence))
     }
 
     /// The file stays readable after the entry is removed.

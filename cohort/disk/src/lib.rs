@@ -8,13 +8,14 @@
 //! ```
 
 mod blocks;
+mod durable;
 mod journal;
 mod page_log;
 
 use std::{
     collections::BTreeMap,
     fs::{self, File},
-    io::{self, ErrorKind, Write},
+    io::{self, ErrorKind},
     path::{Path, PathBuf},
 };
 
@@ -23,6 +24,7 @@ use serde::{Deserialize, Serialize};
 
 pub use self::{
     blocks::{BlockFiles, BlockId},
+    durable::replace_file,
     journal::{Draft, Entry, JournalFiles},
     page_log::{Logged, PAGE_BYTES, PageLog, Record},
 };
@@ -53,10 +55,6 @@ fn damaged(path: &Path, reason: impl std::fmt::Display) -> io::Error {
     io::Error::new(ErrorKind::InvalidData, format!("{} {reason}", path.display()))
 }
 
-fn sync_folder(folder: &Path) -> io::Result<()> {
-    File::open(folder)?.sync_all()
-}
-
 /// Without those that begin with a dot.
 fn names_in(folder: &Path) -> io::Result<Vec<String>> {
     let files = match fs::read_dir(folder) {
@@ -65,12 +63,6 @@ fn names_in(folder: &Path) -> io::Result<Vec<String>> {
     };
     let names = files.map(|file| Ok(file?.file_name().to_string_lossy().into_owned()));
     names.filter(|name| !name.as_ref().is_ok_and(|name| name.starts_with('.'))).collect()
-}
-
-/// Makes a folder under `root`, and has the way to it on disk.
-fn make_folder(root: &Path, path: &Path) -> io::Result<()> {
-    fs::create_dir_all(path)?;
-    path.ancestors().take_while(|folder| folder.starts_with(root)).try_for_each(sync_folder)
 }
 
 impl Disk {
@@ -147,7 +139,7 @@ impl Disk {
 
     fn dirty_folder(&self, bucket: &str, kind: &str) -> io::Result<PathBuf> {
         let path = self.root.join("dirty").join(bucket).join(kind);
-        make_folder(&self.root, &path)?;
+        durable::make_folder(&self.root, &path)?;
         // What begins with a dot was never acknowledged.
         for file in fs::read_dir(&path)?
             .flatten()
@@ -160,8 +152,5 @@ impl Disk {
 }
 
 fn write_label(root: &Path, label: &Label) -> io::Result<()> {
-    let draft = root.join(".disk.json");
-    let mut file = File::create(&draft)?;
-    file.write_all(&serde_json::to_vec(label)?).and_then(|()| file.sync_all())?;
-    fs::rename(draft, root.join(LABEL)).and_then(|()| sync_folder(root))
+    replace_file(&root.join(LABEL), &serde_json::to_vec(label)?)
 }

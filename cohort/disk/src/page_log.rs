@@ -9,12 +9,12 @@
 use std::{
     collections::BTreeMap,
     fs::{self, File},
-    io::{self, BufReader, BufWriter, ErrorKind, Read, Write},
+    io::{self, BufReader, BufWriter, Read, Write},
     os::unix::fs::FileExt,
     path::{Path, PathBuf},
 };
 
-use crate::{crc32c, damaged, sync_folder};
+use crate::{crc32c, damaged, durable};
 
 pub const PAGE_BYTES: usize = 4096;
 const MAGIC: &[u8; 4] = b"TCP1";
@@ -99,18 +99,14 @@ impl PageLog {
         if kind == b'C' {
             self.out.flush().and_then(|()| self.out.get_ref().sync_data())?;
             if let Some(draft) = self.draft.take() {
-                fs::rename(draft, &self.path)
-                    .and_then(|()| self.path.parent().map_or(Ok(()), sync_folder))?;
+                fs::rename(draft, &self.path).and_then(|()| durable::sync_parent(&self.path))?;
             }
         }
         Ok(())
     }
 
     pub fn remove(folder: &Path, name: &str) -> io::Result<()> {
-        match fs::remove_file(folder.join(name)) {
-            Err(error) if error.kind() != ErrorKind::NotFound => Err(error),
-            _ => sync_folder(folder),
-        }
+        durable::remove_file(&folder.join(name))
     }
 
     /// The names of the logs in a folder.

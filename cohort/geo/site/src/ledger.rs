@@ -1,8 +1,8 @@
 //! Where the planner site records each plan before any site hears of it.
 
 use std::{
-    fs::{self, File},
-    io::{self, ErrorKind, Write},
+    fs,
+    io::{self, ErrorKind},
     path::PathBuf,
 };
 
@@ -34,12 +34,7 @@ impl Ledger for LedgerFile {
 
     async fn save(&mut self, text: String) -> io::Result<()> {
         let path = self.0.clone();
-        let replace = move || {
-            let mut draft = File::create(path.with_extension("partial"))?;
-            draft.write_all(text.as_bytes()).and_then(|()| draft.sync_data())?;
-            fs::rename(path.with_extension("partial"), &path)?;
-            path.parent().map_or(Ok(()), |folder| File::open(folder)?.sync_all())
-        };
+        let replace = move || tidecache_disk::replace_file(&path, text.as_bytes());
         tokio::task::spawn_blocking(replace).await?
     }
 }
