@@ -108,6 +108,18 @@ pub trait Upstream: Send + Sync {
     fn check_key(&self, key: &str) -> Result<()>;
 }
 
+fn changed() -> Error {
+    Code::PreconditionFailed.because("the object has changed")
+}
+
+fn outside() -> Error {
+    Code::InvalidRange.because("the range is outside the object")
+}
+
+fn unmet() -> Error {
+    Code::PreconditionFailed.because("the object does not meet the request's conditions")
+}
+
 /// Makes no call to it.
 pub fn open(config: &Config) -> Result<Arc<dyn Upstream>> {
     match config.url.split_once("://") {

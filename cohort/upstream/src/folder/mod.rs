@@ -1,6 +1,7 @@
 //! A folder whose files are a bucket's objects, for `tidecache dev`.
 
 mod files;
+mod uploads;
 
 use std::{
     fs::{self, File},
@@ -12,10 +13,13 @@ use std::{
 };
 
 use futures::{StreamExt, TryStreamExt};
-use tidecache_s3::{Code, Digests, Error, Hasher};
+use tidecache_s3::{Code, Error, Hasher};
 
 use self::files::Draft;
-use crate::{Body, Expect, Headers, Info, Listing, Query, Result, Target, Upload, Upstream};
+use crate::{
+    Body, Expect, Headers, Info, Listing, Query, Result, Target, Upload, Upstream, changed,
+    outside, unmet,
+};
 
 /// In the folder, for drafts and multipart uploads. No key can be in it.
 const OWN: &str = ".tidecache";
@@ -66,16 +70,24 @@ impl Folder {
         done.await.unwrap_or_else(|error| Err(error.into())).map_err(failed)
     }
 
-    fn open(&self, key: &str) -> io::Result<(File, Info)> {
-        match self.check_key(key).map(|()| files::open(&self.0.join(key))) {
-            Ok(Err(error))
-                if !matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory) =>
-            {
-                Err(error)
-            }
-            Ok(Ok(opened)) => Ok(opened),
-            _ => refuse(Code::NoSuchKey, &format!("there is no object {key:?}")),
+    /// A file that cannot be read is a failure, and not a key that is absent.
+    fn find(&self, key: &str) -> io::Result<Option<(File, Info)>> {
+        if self.check_key(key).is_err() {
+            return Ok(None);
         }
+        match files::open(&self.0.join(key)) {
+            Err(error)
+                if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory) =>
+            {
+                Ok(None)
+            }
+            opened => opened.map(Some),
+        }
+    }
+
+    fn open(&self, key: &str) -> io::Result<(File, Info)> {
+        let absent = || refuse(Code::NoSuchKey, &format!("there is no object {key:?}"));
+        self.find(key)?.map_or_else(absent, Ok)
     }
 
     /// Changes a key while no other process does, if it is as expected.
@@ -89,28 +101,11 @@ impl Folder {
         lock.lock()?;
         let holds = match expect {
             Expect::Anything => true,
-            Expect::Absent => self.open(key).is_err(),
+            Expect::Absent => self.find(key)?.is_none(),
             Expect::Etag(etag) => tidecache_s3::Conditions::lists(etag, &self.open(key)?.1.etag),
         };
-        if holds {
-            change(&self.0.join(key))
-        } else {
-            refuse(Code::PreconditionFailed, "the object does not meet the request's conditions")
-        }
+        if holds { change(&self.0.join(key)) } else { Err(io::Error::other(unmet())) }
     }
-
-    /// The folder of an upload's parts, and the headers of its object.
-    fn upload(&self, key: &str, id: &str) -> io::Result<(PathBuf, Headers)> {
-        let folder = self.0.join(OWN).join(id);
-        match hex::decode(id).ok().and_then(|_| record(&folder)) {
-            Some((known, headers)) if known == key => Ok((folder, headers)),
-            _ => refuse(Code::NoSuchUpload, "the upload does not exist"),
-        }
-    }
-}
-
-fn record(upload: &Path) -> Option<(String, Headers)> {
-    serde_json::from_slice(&fs::read(upload.join("upload-v1.json")).ok()?).ok()
 }
 
 #[async_trait::async_trait]
@@ -125,10 +120,10 @@ impl Upstream for Folder {
         let (file, info) = self.run(move |folder| folder.open(&key)).await?;
         let (file, end, version) = (Arc::new(file), range.end.min(info.size), info.etag.clone());
         if etag.is_some_and(|etag| etag != version) {
-            return Err(Code::PreconditionFailed.because("the object has changed"));
+            return Err(changed());
         }
         if range.start >= end {
-            return Err(Code::InvalidRange.because("the range is outside the object"));
+            return Err(outside());
         }
         let parts = futures::stream::iter((range.start..end).step_by(READ_BYTES as usize)).then(
             move |at| {
@@ -138,7 +133,7 @@ impl Upstream for Folder {
                     let read = file.read_exact_at(&mut part, at);
                     // Unlike an object, a file can be changed where it lies.
                     if files::info(&file)?.etag != version {
-                        return refuse(Code::PreconditionFailed, "the object has changed");
+                        return Err(io::Error::other(changed()));
                     }
                     read.map(|()| part.into())
                 };
@@ -182,7 +177,7 @@ impl Upstream for Folder {
         let (key, expect) = (key.to_owned(), expect.clone());
         self.run(move |folder| {
             folder.change(&key, &expect, |path| {
-                if folder.open(&key).is_err() {
+                if folder.find(&key)?.is_none() {
                     return Ok(());
                 }
                 fs::remove_file(path)?;
@@ -222,17 +217,8 @@ impl Upstream for Folder {
 
     async fn create_upload(&self, key: &str, headers: &Headers) -> Result<String> {
         self.check_key(key)?;
-        let (id, text) = (
-            format!("{:032x}", rand::random::<u128>()),
-            serde_json::json!([key, headers]).to_string(),
-        );
-        self.run(move |folder| {
-            let upload = folder.0.join(OWN).join(&id);
-            fs::create_dir_all(&upload)
-                .and_then(|()| fs::write(upload.join("upload-v1.json"), text))
-                .map(|()| id)
-        })
-        .await
+        let (key, headers) = (key.to_owned(), headers.clone());
+        self.run(move |folder| folder.begin_upload(&key, &headers)).await
     }
 
     async fn complete_upload(
@@ -244,33 +230,7 @@ impl Upstream for Folder {
     ) -> Result<String> {
         let (key, upload, parts, expect) =
             (key.to_owned(), upload.to_owned(), parts.to_vec(), expect.clone());
-        self.run(move |folder| {
-            let ((upload, headers), mut draft) =
-                (folder.upload(&key, &upload)?, Draft::new(&folder.0.join(OWN))?);
-            if !parts.is_sorted_by(|a, b| a.0 < b.0) {
-                return refuse(Code::InvalidPartOrder, "the parts are not in ascending order");
-            }
-            for (number, etag) in &parts {
-                match files::open(&upload.join(number.to_string())) {
-                    Ok((mut part, info)) if info.etag == etag.trim_matches('"') => {
-                        io::copy(&mut part, &mut draft.file)?
-                    }
-                    _ => {
-                        return refuse(
-                            Code::InvalidPart,
-                            &format!("there is no part {number} with that ETag"),
-                        );
-                    }
-                };
-            }
-            let etag = draft.seal(
-                Digests::etag_of_parts(parts.iter().map(|(_, etag)| etag.trim_matches('"'))),
-                headers,
-            )?;
-            folder.change(&key, &expect, |path| draft.place(&folder.0, path))?;
-            fs::remove_dir_all(upload).map(|()| etag)
-        })
-        .await
+        self.run(move |folder| folder.join_parts(&key, &upload, &parts, &expect)).await
     }
 
     async fn abort_upload(&self, key: &str, upload: &str) -> Result<()> {
@@ -286,33 +246,14 @@ impl Upstream for Folder {
         most: usize,
     ) -> Result<(Vec<(u32, Info)>, bool)> {
         let (key, upload) = (key.to_owned(), upload.to_owned());
-        self.run(move |folder| {
-            let part = |entry: fs::DirEntry| {
-                Some((
-                    entry.file_name().to_str()?.parse().ok()?,
-                    files::open(&entry.path()).ok()?.1,
-                ))
-            };
-            let all = fs::read_dir(folder.upload(&key, &upload)?.0)?.flatten().filter_map(part);
-            let mut parts: Vec<(u32, Info)> = all.filter(|(number, _)| *number > after).collect();
-            parts.sort_by_key(|(number, _)| *number);
-            Ok(first_of(parts, most))
-        })
-        .await
+        let mut parts = self.run(move |folder| folder.parts(&key, &upload)).await?;
+        parts.retain(|(number, _)| *number > after);
+        parts.sort_by_key(|(number, _)| *number);
+        Ok(first_of(parts, most))
     }
 
     async fn list_uploads(&self, query: &Query<'_>, after_id: &str) -> Result<(Vec<Upload>, bool)> {
-        let upload = |entry: fs::DirEntry| {
-            let (id, began) =
-                (entry.file_name().into_string().ok()?, entry.metadata().ok()?.modified().ok()?);
-            Some(Upload { key: record(&entry.path())?.0, id, began })
-        };
-        let all = move |folder: &Self| {
-            Ok(Vec::from_iter(
-                fs::read_dir(folder.0.join(OWN)).into_iter().flatten().flatten().filter_map(upload),
-            ))
-        };
-        let mut uploads = self.run(all).await?;
+        let mut uploads = self.run(|folder| Ok(folder.uploads())).await?;
         let after = (query.after, if after_id.is_empty() { "~" } else { after_id });
         uploads.retain(|upload| {
             upload.key.starts_with(query.prefix) && (&*upload.key, &*upload.id) > after
@@ -336,4 +277,23 @@ fn first_of<T>(mut all: Vec<T>, most: usize) -> (Vec<T>, bool) {
     let has_more = all.len() > most;
     all.truncate(most);
     (all, has_more)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn a_file_that_cannot_be_opened_is_not_taken_for_absent() {
+        let root = tempfile::tempdir().unwrap();
+        // A link to itself fails to open even for root.
+        std::os::unix::fs::symlink("key", root.path().join("key")).unwrap();
+        let folder = Folder::new(root.path().to_owned());
+        let target = Target::Object { headers: Headers::new(), expect: Expect::Absent };
+        let put = folder.put("key", target, 1, crate::body_of("x")).await;
+        assert_eq!(put.unwrap_err().code, Code::ServiceUnavailable);
+        let delete = folder.delete("key", &Expect::Anything).await;
+        assert_eq!(delete.unwrap_err().code, Code::ServiceUnavailable);
+        folder.delete("absent", &Expect::Anything).await.unwrap();
+    }
 }

@@ -1,20 +1,23 @@
 //! A bucket on an S3-compatible store.
 
+mod answers;
+mod conditions;
 mod transport;
 
-use std::{
-    ops::Range,
-    sync::atomic::{AtomicBool, Ordering::Relaxed},
-    time::{SystemTime, UNIX_EPOCH},
-};
+use std::{ops::Range, sync::atomic::AtomicBool};
 
 use futures::{StreamExt, TryStreamExt};
-use http::{HeaderMap, Method, StatusCode};
+use http::{Method, StatusCode};
 use tidecache_s3::{Code, xml};
 
-use self::transport::{Call, Transport, document, unavailable};
+use self::{
+    answers::{header, info_of, is_truncated, listed_info, time_in, unquoted},
+    conditions::{Change, condition},
+    transport::{Call, Transport, document, unavailable},
+};
 use crate::{
-    Body, Config, Expect, Headers, Info, Listing, Query, Result, Target, Upload, Upstream,
+    Body, Config, Expect, Headers, Info, Listing, Query, Result, Target, Upload, Upstream, changed,
+    outside,
 };
 
 const MAX_KEY_BYTES: usize = 1024;
@@ -24,57 +27,8 @@ pub struct S3 {
     transport: Transport,
     /// Empty, or ends with a slash.
     prefix: String,
-    /// It has refused a condition on a put, or on a delete, as not implemented.
+    /// By [`Change`]: it has refused a condition on one as not implemented.
     lacks_conditions: [AtomicBool; 2],
-}
-
-fn header<'h>(headers: &'h HeaderMap, name: &str) -> Option<&'h str> {
-    str::from_utf8(headers.get(name)?.as_bytes()).ok()
-}
-
-fn unquoted(etag: Option<&str>) -> Result<String> {
-    Ok(etag.ok_or_else(|| unavailable("gives no ETag"))?.trim().trim_matches('"').to_owned())
-}
-
-fn info_of(headers: &HeaderMap) -> Result<Info> {
-    let whole = header(headers, "content-range").and_then(|range| range.rsplit('/').next());
-    let size = whole.or(header(headers, "content-length")).and_then(|size| size.parse().ok());
-    let stored =
-        headers.keys().map(|name| name.as_str()).filter(|name| tidecache_s3::is_stored(name));
-    Ok(Info {
-        size: size.ok_or_else(|| unavailable("does not say how large the object is"))?,
-        etag: unquoted(header(headers, "etag"))?,
-        modified: header(headers, "last-modified")
-            .and_then(|date| httpdate::parse_http_date(date).ok())
-            .unwrap_or(UNIX_EPOCH),
-        headers: stored
-            .filter_map(|name| Some((name.to_owned(), header(headers, name)?.to_owned())))
-            .collect(),
-    })
-}
-
-fn time_in(element: &xml::Element, field: &str) -> SystemTime {
-    let time = element.field(field).and_then(|text| text.trim().parse::<jiff::Timestamp>().ok());
-    time.map_or(UNIX_EPOCH, |time| UNIX_EPOCH.max(time.into()))
-}
-
-fn listed_info(element: &xml::Element) -> Result<Info> {
-    let size = element.field("Size").and_then(|size| size.trim().parse().ok()).unwrap_or_default();
-    let (etag, modified) =
-        (unquoted(element.field("ETag").or(Some("")))?, time_in(element, "LastModified"));
-    Ok(Info { size, etag, modified, headers: Headers::new() })
-}
-
-fn is_truncated(page: &xml::Element) -> bool {
-    page.field("IsTruncated").is_some_and(|text| text.trim() == "true")
-}
-
-fn condition(expect: &Expect) -> Option<(&'static str, String)> {
-    match expect {
-        Expect::Anything => None,
-        Expect::Absent => Some(("if-none-match", "*".to_owned())),
-        Expect::Etag(etag) => Some(("if-match", format!("\"{}\"", etag.trim_matches('"')))),
-    }
 }
 
 fn borrowed(headers: &Headers) -> Vec<(&str, String)> {
@@ -133,34 +87,6 @@ impl S3 {
         };
         name.strip_prefix(&self.prefix).map(str::to_owned)
     }
-
-    /// For a store without conditions, they are checked just before the change instead.
-    async fn guard(
-        &self,
-        is_delete: bool,
-        key: &str,
-        expect: &Expect,
-    ) -> Result<Option<(&'static str, String)>> {
-        if *expect == Expect::Anything
-            || !self.lacks_conditions[usize::from(is_delete)].load(Relaxed)
-        {
-            return Ok(condition(expect));
-        }
-        let holds = crate::fence(self, key).await? == *expect;
-        holds.then_some(None).ok_or_else(|| {
-            Code::PreconditionFailed.because("the object does not meet the request's conditions")
-        })
-    }
-
-    fn learn<T>(&self, is_delete: bool, was_conditional: bool, outcome: Result<T>) -> Result<T> {
-        match outcome {
-            Err(error) if was_conditional && error.code == Code::NotImplemented => {
-                self.lacks_conditions[usize::from(is_delete)].store(true, Relaxed);
-                Err(unavailable("has no conditional writes; try again"))
-            }
-            outcome => outcome,
-        }
-    }
 }
 
 #[async_trait::async_trait]
@@ -176,16 +102,16 @@ impl Upstream for S3 {
         let response = self.transport.send(&call).await?;
         let info = info_of(response.headers())?;
         if etag.is_some_and(|etag| etag != info.etag) {
-            return Err(Code::PreconditionFailed.because("the object has changed"));
+            return Err(changed());
         }
         if range.start >= info.size {
-            return Err(Code::InvalidRange.because("the range is outside the object"));
+            return Err(outside());
         }
         // A store that ignores Range sends the whole object.
         let mut at = if response.status() == StatusCode::PARTIAL_CONTENT { range.start } else { 0 };
         let parts = transport::body_of(response).map_ok(move |part| {
-            let from = std::mem::replace(&mut at, 0);
-            at = from + part.len() as u64;
+            let from = at;
+            at += part.len() as u64;
             let [start, end] =
                 [range.start, range.end].map(|edge| (edge.clamp(from, at) - from) as usize);
             (from, part.slice(start..end))
@@ -199,7 +125,7 @@ impl Upstream for S3 {
         let (call, condition) = match &target {
             Target::Object { headers, expect } => (
                 Call { headers: borrowed(headers), ..self.call(Method::PUT, key)? },
-                self.guard(false, key, expect).await?,
+                self.guard(Change::Put, key, expect).await?,
             ),
             Target::Part { upload, number } => {
                 let mut call = self.upload_call(Method::PUT, key, upload)?;
@@ -210,7 +136,7 @@ impl Upstream for S3 {
         let call =
             Call { headers: [call.headers, Vec::from_iter(condition.clone())].concat(), ..call };
         let stored = self.learn(
-            false,
+            Change::Put,
             condition.is_some(),
             self.transport.send_body(&call, size, body).await,
         )?;
@@ -219,10 +145,11 @@ impl Upstream for S3 {
 
     async fn delete(&self, key: &str, expect: &Expect) -> Result<()> {
         let call = Call {
-            headers: Vec::from_iter(self.guard(true, key, expect).await?),
+            headers: Vec::from_iter(self.guard(Change::Delete, key, expect).await?),
             ..self.call(Method::DELETE, key)?
         };
-        match self.learn(true, !call.headers.is_empty(), self.transport.send(&call).await) {
+        match self.learn(Change::Delete, !call.headers.is_empty(), self.transport.send(&call).await)
+        {
             Err(error) if error.code == Code::NoSuchKey && *expect == Expect::Anything => Ok(()),
             outcome => outcome.map(drop),
         }
@@ -299,11 +226,11 @@ impl Upstream for S3 {
                 xml.element("Part", |xml| _ = xml.text("PartNumber", number).text("ETag", etag));
             }
         });
-        let headers = Vec::from_iter(self.guard(false, key, expect).await?);
+        let headers = Vec::from_iter(self.guard(Change::Put, key, expect).await?);
         let call = Call { headers, ..self.upload_call(Method::POST, key, upload)? };
         let sent = self.transport.send_body(&call, text.len() as u64, crate::body_of(text)).await;
         let done = document(
-            self.learn(false, !call.headers.is_empty(), sent)?,
+            self.learn(Change::Put, !call.headers.is_empty(), sent)?,
             "CompleteMultipartUploadResult",
         )
         .await?;
