@@ -9,6 +9,7 @@
 //! Médard and Musial. A server that learns of a new epoch takes no more requests in the old one.
 //! Whoever then finds a key missing carries it over, so a move needs no coordinator to stay up.
 
+mod attempt;
 mod client;
 mod coding;
 mod message;

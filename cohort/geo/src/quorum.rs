@@ -31,36 +31,31 @@ pub struct Round<'r> {
     pub needed: usize,
 }
 
+impl<'r> Round<'r> {
+    /// A round in the epoch before the plan's, whose layout this is. It asks every server.
+    pub fn of_previous(plan: &'r Plan, layout: &'r Layout, key: &'r [u8]) -> Self {
+        Self { plan, layout, key, planned: &[], needed: layout.handover_size() }
+    }
+}
+
 impl<N: Network> Client<N> {
+    /// A server that is behind is asked again with the plan. That is rare, so the request is built
+    /// a second time, and no copy of a value is kept for it.
     async fn call(
         &self,
         round: &Round<'_>,
         place: usize,
-        action: Action,
+        request: &(dyn Fn(usize) -> Request + Sync),
         delay: Option<Duration>,
     ) -> (usize, Option<Reply>) {
-        let (Round { plan, key, .. }, server) = (round, &round.layout.servers[place]);
+        let site = &round.layout.servers[place].site;
         if let Some(delay) = delay {
             self.network.sleep(delay).await;
         }
-        let (prefix, revision, key) = (plan.prefix.clone(), plan.revision(), key.to_vec().into());
-        let request = Request {
-            prefix,
-            revision,
-            fingerprint: plan.layout.fingerprint(),
-            disk: server.disk,
-            plan: None,
-            key,
-            action,
-        };
-        let reply = match self.network.call(&server.site, request.clone()).await {
+        let reply = match self.network.call(site, request(place)).await {
             Some(Reply::Behind) => {
-                self.network
-                    .call(
-                        &server.site,
-                        Request { plan: Some(Box::new((*plan).clone())), ..request },
-                    )
-                    .await
+                let plan = Some(Box::new(round.plan.clone()));
+                self.network.call(site, Request { plan, ..request(place) }).await
             }
             reply => reply,
         };
@@ -73,9 +68,19 @@ impl<N: Network> Client<N> {
         round: Round<'_>,
         action: &(dyn Fn(usize) -> Action + Sync),
     ) -> Result<Vec<(usize, Answer)>, Again> {
+        let fingerprint = round.plan.layout.fingerprint();
+        let request = |place: usize| Request {
+            prefix: round.plan.prefix.clone(),
+            revision: round.plan.revision(),
+            fingerprint,
+            disk: round.layout.servers[place].disk,
+            plan: None,
+            key: round.key.to_vec().into(),
+            action: action(place),
+        };
         let (mut calls, mut answers) = (FuturesUnordered::new(), Vec::new());
         let call =
-            |place: usize, delay| self.call(&round, place, action(place), delay).map(Some).boxed();
+            |place: usize, delay| self.call(&round, place, &request, delay).map(Some).boxed();
         let trips: Option<Vec<_>> = round
             .planned
             .iter()

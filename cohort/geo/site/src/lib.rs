@@ -16,6 +16,7 @@ mod site;
 mod status;
 mod steward;
 mod store;
+mod survey;
 
 pub use self::{
     ledger::{Ledger, LedgerFile},
