@@ -10,7 +10,7 @@ use tidecache_upstream::{Expect, Info, Query, Result, Target, Upstream, body_of}
 
 pub const OBJECT_BYTES: usize = 4 << 20;
 const MAX_SIZE: u64 = 16 << 40;
-const SECTOR_BYTES: u64 = 512;
+pub const SECTOR_BYTES: usize = 512;
 const MAX_LAYERS: usize = 64;
 const MAX_NAME_CHARS: usize = 63;
 const MAX_HEADER_BYTES: u64 = 64 << 10;
@@ -57,7 +57,9 @@ impl Header {
                     "the volume has format version {version}, and this release reads version {FORMAT_VERSION}"
                 )
             }
-            Self { size, .. } if !(1..=MAX_SIZE).contains(size) || size % SECTOR_BYTES != 0 => {
+            Self { size, .. }
+                if !(1..=MAX_SIZE).contains(size) || size % SECTOR_BYTES as u64 != 0 =>
+            {
                 format!(
                     "a volume's size is a multiple of {SECTOR_BYTES} bytes, up to 16 TiB; {size} is not"
                 )

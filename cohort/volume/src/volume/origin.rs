@@ -11,8 +11,8 @@ use tokio::time::Instant;
 
 use super::{Volume, objects_of};
 use crate::{
-    OBJECT_BYTES,
-    layout::{object_key, objects_in},
+    Header, OBJECT_BYTES,
+    layout::{SECTOR_BYTES, header_key, object_key, objects_in},
     shelf::MAX_PUTS,
 };
 
@@ -48,9 +48,14 @@ impl Volume {
         self.bases.get_or_try_init(list).await
     }
 
+    /// The layer that it writes to.
+    fn own_layer(&self) -> String {
+        self.header.lock().layers[0].clone()
+    }
+
     /// Whether its first layer has anything. It must have no dirty page.
     pub(crate) async fn has_own_objects(&self) -> Result<bool> {
-        let first = self.header().layers.swap_remove(0);
+        let first = self.own_layer();
         Ok(self.bases().await?.lock().values().any(|base| base.layer == first))
     }
 
@@ -91,8 +96,7 @@ impl Volume {
 
     /// The put names the version that it replaces, so that it has no effect if it arrives late.
     async fn put(&self, number: u32) -> Result<()> {
-        let (pin, layer, bases) =
-            (self.pin(number), self.header().layers.swap_remove(0), self.bases().await?);
+        let (pin, layer, bases) = (self.pin(number), self.own_layer(), self.bases().await?);
         let own = bases
             .lock()
             .get(&number)
@@ -104,8 +108,9 @@ impl Volume {
         data.resize(OBJECT_BYTES, 0);
         let snapshot = pin.0.pages.lock().begin_put(&mut data);
         drop(pin);
-        let zero_sectors = data.rchunks(512).take_while(|sector| **sector == [0; 512]).count();
-        data.truncate(OBJECT_BYTES - 512 * zero_sectors);
+        let zero_sectors =
+            data.rchunks(SECTOR_BYTES).take_while(|sector| **sector == [0; SECTOR_BYTES]).count();
+        data.truncate(OBJECT_BYTES - SECTOR_BYTES * zero_sectors);
 
         let (size, expect) = (data.len() as u64, own.map_or(Expect::Absent, Expect::Etag));
         let target = Target::Object { headers: Default::default(), expect };
@@ -121,7 +126,7 @@ impl Volume {
     }
 
     async fn find_base(&self, number: u32) -> Result<()> {
-        let layer = self.header().layers.swap_remove(0);
+        let layer = self.own_layer();
         let info = self.shared.upstream.head(&object_key(&layer, number)).await?;
         self.bases().await?.lock().insert(number, Base { layer, etag: info.etag, size: info.size });
         Ok(())
@@ -174,15 +179,10 @@ impl Volume {
     }
 
     /// Only while it is still.
-    pub(crate) async fn replace_header(&self, header: crate::Header) -> Result<()> {
+    pub(crate) async fn replace_header(&self, header: Header) -> Result<()> {
         let upstream = &*self.shared.upstream;
-        header
-            .store(
-                upstream,
-                &self.name,
-                fence(upstream, &crate::layout::header_key(&self.name)).await?,
-            )
-            .await?;
+        let expect = fence(upstream, &header_key(&self.name)).await?;
+        header.store(upstream, &self.name, expect).await?;
         *self.header.lock() = header;
         Ok(())
     }
