@@ -13,7 +13,6 @@ mod operation;
 mod payload;
 mod request;
 mod signature;
-mod signature_v2;
 pub mod xml;
 
 pub use self::{

@@ -5,10 +5,8 @@ use std::collections::BTreeSet;
 use aws_lc_rs::hmac;
 use base64::{Engine, prelude::BASE64_STANDARD as BASE64};
 
-use crate::{
-    Code, Error, KeyPair, Request,
-    signature::{MAX_EXPIRY_SECONDS, MAX_SKEW_SECONDS, wrong_signature},
-};
+use super::{KeyPair, MAX_EXPIRY_SECONDS, MAX_SKEW_SECONDS, wrong_signature};
+use crate::{Code, Error, Request};
 
 /// The parameters that a signature covers, of those that any operation takes, beside `response-*`.
 const SUBRESOURCES: [&str; 7] =

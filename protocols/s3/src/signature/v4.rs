@@ -1,109 +1,30 @@
 //! Signature Version 4, in a header or a presigned URL, and along the chunks of a body.
 
-use std::time::{SystemTime, UNIX_EPOCH};
-
 use aws_lc_rs::{
     digest::{self, SHA256},
     hmac,
 };
-use http::{HeaderValue, request::Parts};
 
+use super::{KeyPair, MAX_SKEW_SECONDS, seconds, wrong_signature};
 use crate::{Code, Error, Request, escape_parameter, escape_path, request::unescape};
 
-const ALGORITHM: &str = "AWS4-HMAC-SHA256";
-const TIME_FORMAT: &str = "%Y%m%dT%H%M%SZ";
-const UNSIGNED: &str = "UNSIGNED-PAYLOAD";
-pub const MAX_SKEW_SECONDS: i64 = 15 * 60;
-pub const MAX_EXPIRY_SECONDS: i64 = 7 * 24 * 3600;
+pub const ALGORITHM: &str = "AWS4-HMAC-SHA256";
+pub const UNSIGNED: &str = "UNSIGNED-PAYLOAD";
 
-/// The credentials that a request must be signed with.
-#[derive(Clone, Copy)]
-pub struct KeyPair<'a> {
-    pub key_id: &'a str,
-    /// Any of them will do.
-    pub secret_keys: &'a [&'a str],
-}
-
-impl KeyPair<'_> {
-    /// What `verify` gives for the first secret key that it accepts.
-    pub(crate) fn check<T>(
-        self,
-        key_id: &str,
-        verify: impl Fn(&str) -> Result<T, Error>,
-    ) -> Result<T, Error> {
-        let unknown =
-            || Code::InvalidAccessKeyId.because("the access key id is not this cluster's");
-        let secrets = self.secret_keys.iter().filter(|_| key_id == self.key_id);
-        let mut outcome = None;
-        for secret in secrets {
-            if outcome.insert(verify(secret)).is_ok() {
-                break;
-            }
-        }
-        outcome.unwrap_or_else(|| Err(unknown()))
-    }
-}
-
-pub fn wrong_signature(_: aws_lc_rs::error::Unspecified) -> Error {
-    Code::SignatureDoesNotMatch.because("the signature is wrong; check the secret key")
+pub fn verify(request: &Request, keys: KeyPair, now: i64) -> Result<ChunkVerifier, Error> {
+    let claim = Claim::of(request, now)?;
+    keys.check(claim.key_id, |secret| verify_with(request, &claim, secret))
 }
 
 /// What a request says of its signature.
-struct Claim<'a> {
-    key_id: &'a str,
+pub struct Claim<'a> {
+    pub key_id: &'a str,
     /// `DATE/REGION/s3/aws4_request`. Any region will do.
-    scope: &'a str,
-    time: &'a str,
-    signed_headers: &'a str,
-    signature: &'a str,
-    payload_hash: &'a str,
-}
-
-/// Checks a request's signature. With no `keys` any will do, or none, but a URL still expires.
-pub fn authenticate(
-    request: &mut Request,
-    keys: Option<KeyPair>,
-    now: SystemTime,
-) -> Result<Option<ChunkVerifier>, Error> {
-    let now = now.duration_since(UNIX_EPOCH).unwrap_or_default().as_secs() as i64;
-    check_expiry(request, now)?;
-    if let Some(keys) = keys.filter(|_| request.parameter("Signature").is_some()) {
-        request.hoist_parameters()?;
-        return crate::signature_v2::verify(request, keys, now).map(|()| None);
-    }
-    let verifier = keys.map(|keys| {
-        let claim = Claim::of(request, now)?;
-        keys.check(claim.key_id, |secret| verify(request, &claim, secret))
-    });
-    let verifier = verifier.transpose()?;
-    request.hoist_parameters().map(|()| verifier)
-}
-
-fn seconds(time: &str) -> Option<i64> {
-    let time = jiff::civil::DateTime::strptime(TIME_FORMAT, time).ok()?;
-    jiff::tz::Offset::UTC.to_timestamp(time).ok().map(jiff::Timestamp::as_second)
-}
-
-fn check_expiry(request: &Request, now: i64) -> Result<(), Error> {
-    let (from, until) = if request.parameter("X-Amz-Signature").is_some() {
-        let from = request.parameter("X-Amz-Date").and_then(seconds);
-        let lasts = request.parameter("X-Amz-Expires").and_then(|text| text.parse().ok());
-        let lasts = lasts.filter(|lasts| (0..=MAX_EXPIRY_SECONDS).contains(lasts));
-        from.zip(lasts).map(|(from, lasts)| (from, from + lasts)).ok_or_else(|| {
-            Code::AuthorizationQueryParametersError.because(format_args!(
-                "a presigned URL needs X-Amz-Date, and X-Amz-Expires of at most {MAX_EXPIRY_SECONDS} seconds"
-            ))
-        })?
-    } else {
-        (0, request.parameter("Expires").and_then(|text| text.parse().ok()).unwrap_or(i64::MAX))
-    };
-    match now {
-        _ if now > until => Err(Code::AccessDenied.because("the URL has expired")),
-        _ if now < from - MAX_SKEW_SECONDS => {
-            Err(Code::AccessDenied.because("the URL is not valid yet"))
-        }
-        _ => Ok(()),
-    }
+    pub scope: &'a str,
+    pub time: &'a str,
+    pub signed_headers: &'a str,
+    pub signature: &'a str,
+    pub payload_hash: &'a str,
 }
 
 impl<'a> Claim<'a> {
@@ -161,7 +82,7 @@ impl<'a> Claim<'a> {
         })
     }
 
-    fn key(&self, secret_key: &str) -> hmac::Key {
+    pub fn key(&self, secret_key: &str) -> hmac::Key {
         let secret = hmac::Key::new(hmac::HMAC_SHA256, format!("AWS4{secret_key}").as_bytes());
         self.scope.split('/').fold(secret, |key, part| {
             hmac::Key::new(hmac::HMAC_SHA256, hmac::sign(&key, part.as_bytes()).as_ref())
@@ -169,7 +90,7 @@ impl<'a> Claim<'a> {
     }
 
     /// Of the canonical request.
-    fn hash(&self, request: &Request, path: &str) -> String {
+    pub fn hash(&self, request: &Request, path: &str) -> String {
         let signed = request.query.iter().filter(|(name, _)| name != "X-Amz-Signature");
         let mut query: Vec<_> =
             signed.map(|(name, value)| [name, value].map(|text| escape_parameter(text))).collect();
@@ -199,7 +120,7 @@ fn split_credential(credential: &str) -> Option<(&str, &str)> {
     Some((&credential[..slash], &credential[slash + 1..]))
 }
 
-fn verify(request: &Request, claim: &Claim, secret_key: &str) -> Result<ChunkVerifier, Error> {
+fn verify_with(request: &Request, claim: &Claim, secret_key: &str) -> Result<ChunkVerifier, Error> {
     if claim.scope.get(..8) != claim.time.get(..8) {
         return Err(Code::AuthorizationHeaderMalformed
             .because("the credential's date is not the request's"));
@@ -222,58 +143,6 @@ fn verify(request: &Request, claim: &Claim, secret_key: &str) -> Result<ChunkVer
     // A client signs the path as it sends it, which a proxy may then escape in another way.
     check(request.uri.path()).or_else(|_| check(&escape_path(&unescape(request.uri.path())?)))?;
     Ok(verifier)
-}
-
-/// The credentials with which requests to an origin are signed.
-#[derive(Clone)]
-pub struct Signer {
-    pub key_id: String,
-    pub secret_key: String,
-    pub token: Option<String>,
-}
-
-impl Signer {
-    /// Signs every header of a head that has an absolute URL. The body is left unsigned.
-    pub fn sign(&self, mut head: Parts, region: &str, now: SystemTime) -> Result<Parts, Error> {
-        let value = |text: &str| {
-            HeaderValue::try_from(text).map_err(|_| {
-                Code::InternalError.because("the origin's credentials have a control character")
-            })
-        };
-        let time =
-            jiff::Timestamp::try_from(now).unwrap_or_default().strftime(TIME_FORMAT).to_string();
-        let host = head.uri.authority().map_or("", |host| host.as_str());
-        let added = [("host", host), ("x-amz-date", &time), ("x-amz-content-sha256", UNSIGNED)];
-        for (name, text) in added
-            .into_iter()
-            .chain(self.token.as_deref().map(|token| ("x-amz-security-token", token)))
-        {
-            head.headers.insert(name, value(text)?);
-        }
-        let mut names: Vec<_> = head.headers.keys().map(|name| name.as_str()).collect();
-        names.sort_unstable();
-        let (signed_headers, scope) =
-            (&names.join(";"), &format!("{}/{region}/s3/aws4_request", &time[..8]));
-        let claim = Claim {
-            key_id: &self.key_id,
-            scope,
-            time: &time,
-            signed_headers,
-            signature: "",
-            payload_hash: UNSIGNED,
-        };
-        let text = format!(
-            "{ALGORITHM}\n{time}\n{scope}\n{}",
-            claim.hash(&Request::unnamed(head.clone())?, head.uri.path())
-        );
-        let signature = hex::encode(hmac::sign(&claim.key(&self.secret_key), text.as_bytes()));
-        let fields = format!(
-            "{ALGORITHM} Credential={}/{scope}, SignedHeaders={signed_headers}, Signature={signature}",
-            claim.key_id
-        );
-        head.headers.insert("authorization", value(&fields)?);
-        Ok(head)
-    }
 }
 
 /// Checks the signatures in a body, each of which covers the one before.
