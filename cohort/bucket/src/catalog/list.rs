@@ -8,7 +8,7 @@ use super::{Holders, holders};
 use crate::{
     Bucket, Cursor, Error, Id, Key, Manifest, Space, Summary,
     format::names::ManifestName,
-    origin::{Answers, Listing, Origin},
+    origin::{Answers, Listing},
 };
 
 const PAGE_NAMES: usize = 1000;
@@ -92,11 +92,7 @@ impl Bucket {
         prefix: &str,
         after: &str,
     ) -> Result<Answers<Listing>, Error> {
-        let list = |origin: Arc<Origin>| {
-            let (prefix, after) = (prefix.to_owned(), after.to_owned());
-            async move { origin.list(&prefix, &after, PAGE_NAMES).await }
-        };
-        let answers = self.origins.ask(list, |_| false).await;
+        let answers = self.origins.list(prefix, after, PAGE_NAMES, |_| false).await;
         answers.at_least(self.origins.read_quorum(), || format!("list {}", self.name))
     }
 

@@ -80,15 +80,11 @@ impl Bucket {
 
     async fn find_once(&self, key: &Key) -> Result<Result<Found, Error>, Error> {
         let (stem, quorum) = (key.stem(), self.origins.read_quorum());
-        let list = |origin: Arc<Origin>| {
-            let stem = stem.clone();
-            async move { origin.list(&stem, "", LOOKUP_NAMES).await }
-        };
         // An origin with nothing may be new, or have been emptied, so it does not end the wait.
         let enough = |given: &[(usize, Listing)]| {
             given.iter().filter(|(_, listing)| !listing.names.is_empty()).count() >= quorum
         };
-        let answers = self.origins.ask(list, enough).await;
+        let answers = self.origins.list(&stem, "", LOOKUP_NAMES, enough).await;
         let answers = answers.at_least(quorum, || format!("look up {:?}", key.name))?;
         let holders = holders(&answers);
         let Some((name, positions)) = holders.first_key_value() else {
@@ -165,15 +161,8 @@ impl Bucket {
     /// origin took part. Also returns how many copies were written.
     pub async fn settle(&self, key: &Key, check: Check) -> Result<(Found, usize), Error> {
         let (stem, action) = (key.stem(), || format!("tidy up {:?}", key.name));
-        let list = |origin: Arc<Origin>| {
-            let stem = stem.clone();
-            async move { origin.list(&stem, "", SETTLE_NAMES).await }
-        };
-        let answers = self
-            .origins
-            .ask(list, |_| false)
-            .await
-            .at_least(self.origins.write_quorum(), action)?;
+        let answers = self.origins.list(&stem, "", SETTLE_NAMES, |_| false).await;
+        let answers = answers.at_least(self.origins.write_quorum(), action)?;
         let is_whole =
             answers.failures.is_empty() && answers.given.iter().all(|(_, l)| !l.is_truncated);
         let mut holders = holders(&answers);
@@ -225,7 +214,7 @@ impl Bucket {
                 let Listing { names, is_truncated } =
                     origin.list(prefix, &after, SETTLE_NAMES).await?;
                 let names: Vec<_> = names.into_iter().map(|(name, _)| name).collect();
-                crate::stripes::delete_each(origin, &names).await?;
+                origin.delete_each(&names).await?;
                 match names.last().filter(|_| is_truncated) {
                     Some(last) => after.clone_from(last),
                     None => return Ok(()),

@@ -14,6 +14,7 @@ use std::{
 };
 
 use bytes::Bytes;
+use futures::{StreamExt, TryStreamExt};
 use parking_lot::Mutex;
 use tokio::{sync::Semaphore, time::Instant};
 
@@ -28,6 +29,7 @@ use crate::{Error, format::names};
 /// The calls that may be in progress at once, and how many more may wait.
 const MAX_CALLS: usize = 128;
 const MAX_WAITING_CALLS: usize = 4096;
+const DELETES_AT_ONCE: usize = 8;
 const CALL_TIMEOUT: Duration = Duration::from_secs(15);
 /// For a call that carries a value, perhaps over a link that many others share.
 const TRANSFER_TIMEOUT: Duration = Duration::from_secs(45);
@@ -168,6 +170,11 @@ impl Origin {
 
     pub async fn delete(&self, name: &str) -> Result<(), Fault> {
         self.call(CALL_TIMEOUT, self.store.delete(name)).await
+    }
+
+    pub async fn delete_each(&self, names: &[String]) -> Result<(), Fault> {
+        let deletes = futures::stream::iter(0..names.len()).map(|n| self.delete(&names[n]));
+        deletes.buffer_unordered(DELETES_AT_ONCE).try_collect().await
     }
 
     pub async fn list(&self, prefix: &str, after: &str, most: usize) -> Result<Listing, Fault> {

@@ -5,7 +5,7 @@ use std::{sync::Arc, time::Duration};
 use futures::{StreamExt, stream::FuturesUnordered};
 use tokio::time::Instant;
 
-use super::{Fault, Origin, OriginConfig};
+use super::{Fault, Listing, Origin, OriginConfig};
 use crate::{Error, format::piece::Place};
 
 const MAX_ORIGINS: usize = 64;
@@ -25,6 +25,13 @@ pub struct Answers<T> {
 }
 
 impl<T> Answers<T> {
+    fn add(&mut self, position: usize, origin: &Origin, result: Result<T, Fault>) {
+        match result {
+            Ok(answer) => self.given.push((position, answer)),
+            Err(fault) => self.failures.push(origin.blame(&fault)),
+        }
+    }
+
     pub fn at_least(self, count: usize, action: impl FnOnce() -> String) -> Result<Self, Error> {
         if self.given.len() < count {
             return Err(Error::origins(action(), self.failures));
@@ -130,12 +137,24 @@ impl Origins {
                 break;
             };
             waiting.retain(|&other| other != position);
-            match result {
-                Ok(answer) => answers.given.push((position, answer)),
-                Err(fault) => answers.failures.push(self.all[position].blame(&fault)),
-            }
+            answers.add(position, &self.all[position], result);
         }
         answers
+    }
+
+    /// Asks every origin for up to `most` names with this prefix that come after `after`.
+    pub async fn list(
+        &self,
+        prefix: &str,
+        after: &str,
+        most: usize,
+        enough: impl Fn(&[(usize, Listing)]) -> bool,
+    ) -> Answers<Listing> {
+        let list = |origin: Arc<Origin>| {
+            let (prefix, after) = (prefix.to_owned(), after.to_owned());
+            async move { origin.list(&prefix, &after, most).await }
+        };
+        self.ask(list, enough).await
     }
 
     /// Calls every origin, and waits for all of them, however long each takes.
@@ -149,10 +168,7 @@ impl Origins {
         let calls = self.iter().enumerate().map(|(position, origin)| call(position, origin));
         let mut answers = Answers { given: Vec::new(), failures: Vec::new() };
         for (position, result) in futures::future::join_all(calls).await.into_iter().enumerate() {
-            match result {
-                Ok(answer) => answers.given.push((position, answer)),
-                Err(fault) => answers.failures.push(self.all[position].blame(&fault)),
-            }
+            answers.add(position, &self.all[position], result);
         }
         answers
     }

@@ -6,7 +6,6 @@ mod read;
 mod write;
 
 use bytes::Bytes;
-use futures::{StreamExt, TryStreamExt};
 
 pub use self::{
     census::{Census, Counted},
@@ -19,8 +18,6 @@ use crate::{
     format::{chunk::Layout, names},
     origin::{Fault, Origin},
 };
-
-const DELETES_AT_ONCE: usize = 8;
 
 async fn get_chunk(origin: &Origin, stripe: &Stripe, index: usize) -> Result<Bytes, Fault> {
     let layout = Layout { stripe, index };
@@ -55,11 +52,6 @@ fn derive(stripe: &Stripe, chunks: &mut [Option<Bytes>], wanted: impl Iterator<I
     }
 }
 
-pub async fn delete_each(origin: &Origin, names: &[String]) -> Result<(), Fault> {
-    let deletes = futures::stream::iter(0..names.len()).map(|n| origin.delete(&names[n]));
-    deletes.buffer_unordered(DELETES_AT_ONCE).try_collect().await
-}
-
 impl Bucket {
     /// Removes a piece's chunks from where its manifest says they are.
     pub async fn remove_piece(&self, piece: &Piece) -> Result<(), Error> {
@@ -70,7 +62,7 @@ impl Bucket {
             }
         }
         let removals =
-            self.origins.ask_patiently(|position, origin| delete_each(origin, &held[position]));
+            self.origins.ask_patiently(|position, origin| origin.delete_each(&held[position]));
         removals.await.at_least(self.origins.len(), || "remove a piece".to_owned()).map(drop)
     }
 
