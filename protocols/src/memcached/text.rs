@@ -41,7 +41,6 @@ pub fn plan(
         }
         b"cas" => {
             let [key, flags, expiry, length, version] = request.arguments()?;
-            let version = number::lenient(version).ok_or(Stop::BAD_FORMAT)?;
             (key, store(request, name, [key, flags, expiry, length], Some(version))?, Outcome::Swap)
         }
         b"delete" => (delete(request)?, Action::Delete(Condition::Always), Outcome::Delete),
@@ -103,13 +102,14 @@ fn store<'a>(
     request: &mut Request<'a>,
     name: &[u8],
     [key, flags, expiry, length]: [&[u8]; 4],
-    version: Option<u64>,
+    version: Option<&[u8]>,
 ) -> Result<Action<'a>, Stop> {
     // The data of a refused request is dropped, so that no value is ever read as commands.
     request.announce(length)?;
     words::key(key)?;
     let (flags, expiry) =
         number::lenient(flags).zip(words::expiry(expiry)).ok_or(Stop::BAD_FORMAT)?;
+    let version = version.map(|word| number::lenient(word).ok_or(Stop::BAD_FORMAT)).transpose()?;
     let value = request.data()?;
     let condition = match name {
         b"append" | b"prepend" => {

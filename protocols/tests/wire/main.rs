@@ -4,8 +4,7 @@
 mod harness;
 
 use proptest::{prelude::*, sample::select, test_runner::RngSeed};
-use tidecache_api::tenant::TenantId;
-use tidecache_api::{record, reply::Reply};
+use tidecache_api::{record, reply::Reply, tenant::TenantId};
 use tidecache_protocols::{Session, memcached, resp};
 
 use self::harness::{FakeHost, check_any_input, converse};
@@ -110,6 +109,7 @@ fn a_refused_memcached_value_is_dropped_and_never_read_as_commands() {
         "SERVER_ERROR object too large for cache|MN|"
     );
     assert_eq!(memcache("set k x 0 9|flush_all|mn|"), "CLIENT_ERROR bad command line format|MN|");
+    assert_eq!(memcache("cas k 0 0 9 x|flush_all|mn|"), "CLIENT_ERROR bad command line format|MN|");
     assert_eq!(memcache("ms k 9 !|flush_all|mn|"), "CLIENT_ERROR invalid flag|MN|");
     assert_eq!(memcache("set k 0 0 2000000000|mn|"), "SERVER_ERROR object too large for cache|");
     assert_eq!(
