@@ -5,8 +5,8 @@
 //! ```
 //!
 //! That is 24 bytes beside the key and value. Flags and marks are there only if they are not
-//! zero, and the table of [`crate::holders`] only in a tenant's key space. The value's length follows
-//! from the cell's size and the padding.
+//! zero, and the table of [`crate::holders`] only in a tenant's key space. The value's length
+//! follows from the cell's size and the padding.
 
 use tidecache_api::reply::Item;
 

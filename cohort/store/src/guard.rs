@@ -8,7 +8,8 @@ use crate::{
     arena::Handle,
     entry,
     index::{Cell, Index},
-    shard::{Shard, Spot, short},
+    layout::short,
+    shard::{Shard, Spot},
     store::room::Ripple,
 };
 
@@ -116,9 +117,10 @@ impl<'s> SlotGuard<'s> {
         KeyGuard { slot: self, key, hash, handle, now, ripple: Ripple::default() }
     }
 
-    /// Visits the live entries of every key space in hash order from `cursor`, which starts at 0, until `visit` returns
-    /// false. Returns the cursor to go on from, or `None` at the end. An entry that is there for
-    /// the whole of a scan is visited exactly once, on any cohort of the cluster.
+    /// Visits the live entries of every key space in hash order from `cursor`, which starts at 0,
+    /// until `visit` returns false. Returns the cursor to go on from, or `None` at the end. An
+    /// entry that is there for the whole of a scan is visited exactly once, on any cohort of the
+    /// cluster.
     pub fn scan(
         &self,
         cursor: u32,

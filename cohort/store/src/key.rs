@@ -14,8 +14,9 @@ use crate::{
     arena::Handle,
     entries,
     entry::{self, EXPIRES_AT, INDIRECT, USED},
+    layout::short,
     ledger::Seat,
-    shard::{Spot, short},
+    shard::Spot,
     store::room::{Home, Ripple},
 };
 
@@ -91,8 +92,8 @@ impl KeyGuard<'_, '_> {
         self.handle.map(|handle| Spot { place: self.slot.place, hash: short(self.hash), handle })
     }
 
-    /// Counts a read that found the entry, for the hit ratio and the eviction policy. A tenant comes
-    /// to hold the entry, as in [`Self::hold`].
+    /// Counts a read that found the entry, for the hit ratio and the eviction policy. A tenant
+    /// comes to hold the entry, as in [`Self::hold`].
     #[inline]
     pub fn count_hit(&mut self) {
         let is_shared = self.is_held_by_others();

@@ -4,8 +4,8 @@
 //! index, and whether it is being handed over. Entries lie packed by size in an arena, linked
 //! into the eviction queues by 32-bit handles. Shards draw on one shared capacity.
 //!
-//! Each tenant has queues of its own in every shard. An entry that several hold is stored once, is in
-//! the queues of each, and its size is split among them, as in chapter 2 of Alfares's thesis.
+//! Each tenant has queues of its own in every shard. An entry that several hold is stored once, is
+//! in the queues of each, and its size is split among them, as in chapter 2 of Alfares's thesis.
 //!
 //! The store reads no clock and starts no thread: callers pass the time and call
 //! [`Store::maintain`].
@@ -22,6 +22,7 @@ mod handover;
 mod holders;
 pub mod index;
 mod key;
+mod layout;
 mod ledger;
 mod prefetch;
 mod region;
@@ -34,7 +35,8 @@ pub use handover::{Access, SpacedKey};
 pub use index::IndexKind;
 pub use key::{Holders, KeyGuard, WriteError};
 pub use store::{
-    Config, Place, SlotLoad, Stats, Store,
+    Config, Place, Store,
+    stats::{SlotLoad, Stats},
     tenants::{Tenant, Terms, Usage},
 };
 

@@ -34,7 +34,8 @@ impl Region {
         HugePage { address: self.0.as_ptr().addr(), bytes: self.0.len() }
     }
 
-    /// Otherwise the first write could make 2 MiB resident. It fails only on kernels that have none.
+    /// Otherwise the first write could make 2 MiB resident. It fails only on kernels that have
+    /// none.
     pub fn forbid_huge_pages(&mut self) {
         #[cfg(target_os = "linux")]
         let _ = self.0.advise(memmap2::Advice::NoHugePage);

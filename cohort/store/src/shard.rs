@@ -1,64 +1,32 @@
 //! One shard: keeps its entries, their slots' indexes and their eviction order in agreement.
 
+mod compaction;
+mod expiry;
 mod sharing;
 
 use std::io;
 
 use tidecache_api::{
     reply::Item,
-    slot::{SLOT_COUNT, Slot, slot_of},
+    slot::{SLOT_COUNT, slot_of},
     tenant::KeySpace,
 };
-use xxhash_rust::xxh3::xxh3_64_with_seed;
 
+use self::expiry::Sweep;
 pub use self::sharing::Change;
 use crate::{
     Access, Config, Heat, Holders, IndexKind, Time,
     accounts::Accounts,
     arena::Handle,
     entries::Entries,
-    entry::{self, EXPIRES_AT},
+    entry,
     eviction::Newcomer,
     handover::Changes,
     holders::{self, Row},
     index::{AnyIndex, Cell, Index, Tables},
+    layout::{Layout, short},
     ledger::Seat,
 };
-
-/// How keys map to hashes, and slots to shards.
-#[derive(Clone, Copy)]
-pub struct Layout {
-    pub seed: u64,
-    pub shard_bits: u32,
-}
-
-impl Layout {
-    #[inline]
-    pub fn hash(self, space: KeySpace, key: &[u8]) -> u64 {
-        xxh3_64_with_seed(key, self.seed ^ space.salt())
-    }
-
-    /// Neighbouring slots are in different shards, so any range uses them all.
-    #[inline]
-    pub fn shard_of(self, slot: Slot) -> usize {
-        usize::from(slot) & ((1 << self.shard_bits) - 1)
-    }
-
-    #[inline]
-    pub fn place_of(self, slot: Slot) -> usize {
-        usize::from(slot) >> self.shard_bits
-    }
-
-    pub fn slot_at(self, shard: usize, place: usize) -> Slot {
-        (place << self.shard_bits | shard) as Slot
-    }
-}
-
-/// The part of a key's hash that indexes keep.
-#[inline]
-pub fn short(hash: u64) -> u32 {
-    (hash >> 32) as u32
-}
 
 /// Where an entry is: its slot's place, the hash in that slot's index, and its cell.
 #[derive(Clone, Copy)]
@@ -106,13 +74,6 @@ impl Contents {
     }
 }
 
-/// The progress of a pass over the arena that frees expired entries.
-struct Sweep {
-    next: Option<Handle>,
-    /// No entry expires earlier, apart from those that the current pass has yet to reach.
-    earliest_ms: u64,
-}
-
 /// What every operation writes comes first, so that it shares a cache line with the lock.
 #[repr(C)]
 pub struct Shard {
@@ -149,7 +110,7 @@ impl Shard {
             entries: Entries::new(),
             accounts: Accounts::new(config.eviction),
             index_bytes: 0,
-            sweep: Sweep { next: None, earliest_ms: u64::MAX },
+            sweep: Sweep::IDLE,
             changes: Changes::default(),
             last_version: 0,
             evicted_alone_bytes: 0,
@@ -281,7 +242,8 @@ impl Shard {
             account.into_iter().for_each(|account| account.usage.evictions += 1);
             self.evictions += u64::from(!is_shared);
         }
-        // Otherwise the copy on the other cohort would outlive a flush, which sees only what is here.
+        // Otherwise the copy on the other cohort would outlive a flush, which sees only what is
+        // here.
         if self.slots[spot.place].access == Access::Tracked {
             self.changes.note(space, entry::key(cell));
         }
@@ -290,76 +252,6 @@ impl Shard {
             self.remove(spot);
         }
         Some(Evicted { bytes, is_gone })
-    }
-
-    /// Closes the holes that removals left. Handles do not survive it.
-    #[inline]
-    pub fn tidy(&mut self) {
-        if self.entries.arena.is_untidy() {
-            self.compact();
-        }
-        self.tables.tidy(|owner, table| {
-            if let Some(contents) = &mut self.slots[usize::from(owner.index)].contents {
-                contents.index.follow(owner.hash, table);
-            }
-        });
-    }
-
-    /// Tidies, and unmaps the size classes that hold nothing.
-    pub fn release_unused(&mut self) {
-        self.tidy();
-        self.entries.arena.release_empty_classes();
-        self.tables.release_empty_classes();
-    }
-
-    fn compact(&mut self) {
-        let Self { layout, slots, tables, entries, accounts, index_bytes, sweep, .. } = self;
-        entries.arena.tidy(|arena, from, to| {
-            accounts.follow(arena, to);
-            let cell = arena.cell(to);
-            // It may have moved behind the sweep.
-            sweep.expect(entry::get(cell, EXPIRES_AT));
-            let key = entry::key(cell);
-            let hash = short(layout.hash(accounts.space_of(cell), key));
-            if let Some(contents) = &mut slots[layout.place_of(slot_of(key))].contents {
-                *index_bytes -= contents.index.bytes();
-                contents.index.repoint(tables, Cell::new(hash, from.0), to.0);
-                *index_bytes += contents.index.bytes();
-            }
-        });
-    }
-
-    #[inline]
-    pub fn expect_expiry(&mut self, expires_at_ms: u64) {
-        self.sweep.expect(expires_at_ms);
-    }
-
-    /// Looks at up to `cells` cells and frees those that have expired. Returns how many it freed,
-    /// or `None` if nothing can have expired.
-    pub fn sweep(&mut self, now: Time, cells: usize) -> Option<usize> {
-        if self.sweep.next.is_none() {
-            if now.ms() < self.sweep.earliest_ms {
-                return None;
-            }
-            self.sweep = Sweep { next: Some(Handle(0)), earliest_ms: u64::MAX };
-        }
-        let mut freed = 0;
-        for _ in 0..cells {
-            let found = self.sweep.next.and_then(|next| self.entries.arena.first_from(next));
-            self.sweep.next = found.map(|handle| Handle(handle.0 + 1));
-            let Some(handle) = found else { break };
-            let cell = self.entries.arena.cell(handle);
-            if entry::is_hole(cell) {
-                continue;
-            }
-            if entry::has_expired(cell, now.ms()) {
-                self.remove(self.spot_of(handle));
-                freed += 1;
-            } else {
-                self.sweep.expect(entry::get(cell, EXPIRES_AT));
-            }
-        }
-        Some(freed)
     }
 
     fn change_contents<T>(
@@ -379,14 +271,5 @@ impl Shard {
             _ => self.index_bytes += contents.index.bytes(),
         }
         result
-    }
-}
-
-impl Sweep {
-    #[inline]
-    fn expect(&mut self, expires_at_ms: u64) {
-        if (1..self.earliest_ms).contains(&expires_at_ms) {
-            self.earliest_ms = expires_at_ms;
-        }
     }
 }

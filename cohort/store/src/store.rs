@@ -1,26 +1,25 @@
-//! The shards together: locking a slot, totals, and upkeep.
+//! The shards together: locking a slot, and the memory that they use.
 
+mod handover;
 pub(crate) mod room;
+pub(crate) mod stats;
 pub(crate) mod tenants;
+mod upkeep;
 
-use std::{sync::atomic::AtomicU64, time::Duration};
+use std::sync::atomic::AtomicU64;
 
-use parking_lot::{Mutex, MutexGuard};
-use tidecache_api::{
-    slot::{SLOT_COUNT, Slot, SlotRange},
-    tenant::KeySpace,
-};
+use parking_lot::Mutex;
+use tidecache_api::{slot::Slot, tenant::KeySpace};
 
 use crate::{
-    Access, EvictionKind, IndexKind, SlotGuard, SpacedKey, Tenant, Time,
+    EvictionKind, IndexKind, SlotGuard, Tenant, Time,
     arena::Handle,
     budget::Budget,
-    handover::Changes,
     index::Index,
+    layout::{Layout, short},
     ledger::{Ledger, Seat},
     prefetch::prefetch,
-    region::HugePage,
-    shard::{Layout, Shard, short},
+    shard::Shard,
 };
 
 /// Each shard has slack in every size class that it uses, so a small store gets few shards.
@@ -28,19 +27,6 @@ const CAPACITY_PER_SHARD_BYTES: usize = 16 << 20;
 /// Enough that threads seldom meet. Any more would only leave more regions partly filled.
 const SHARDS_PER_THREAD: usize = 16;
 const MAX_SHARDS: usize = 64;
-/// What the keys that wait to be copied again may take, beside the capacity.
-const BACKLOG_BYTES: usize = 8 << 20;
-/// The cells that one step of the expiry sweep looks at, under one hold of the lock.
-const SWEEP_STEP_CELLS: usize = 512;
-/// The steps that one round of upkeep takes in a shard while they find little to free.
-const SWEEP_STEPS: usize = 16;
-/// The moves that a policy's maintainer makes under one hold of the lock, and the holds in a round.
-const MAINTAINER_MOVES: usize = 256;
-const MAINTAINER_STEPS: usize = 32;
-/// Each costs the kernel a copy of 2 MiB.
-const HUGE_PAGES_PER_ROUND: usize = 32;
-/// The time in which a change of request rate is 63% reflected.
-const RATE_TIME_CONSTANT: Duration = Duration::from_secs(1);
 
 /// What a store is built from.
 #[derive(Debug, Clone, Copy)]
@@ -51,33 +37,6 @@ pub struct Config {
     pub eviction: EvictionKind,
     /// The same on every cohort of a cluster, so that they scan a slot in the same order.
     pub seed: u64,
-}
-
-/// Totals over all slots.
-#[derive(Debug, Clone, Copy, Default, PartialEq)]
-pub struct Stats {
-    /// Outside the slots of which it is a replica, and in them.
-    pub entries: u64,
-    pub replica_entries: u64,
-    pub used_bytes: u64,
-    /// The part of `used_bytes` that belongs to some slot.
-    pub entry_bytes: u64,
-    /// The part of that in the slots of which it is a replica.
-    pub replica_bytes: u64,
-    pub requests_per_second: f64,
-    pub hits: u64,
-    pub misses: u64,
-    pub evictions: u64,
-    /// The most bytes and the highest rate of any slot.
-    pub peak: SlotLoad,
-    pub busiest_slot: Slot,
-}
-
-/// What one slot costs its cohort.
-#[derive(Debug, Clone, Copy, Default, PartialEq)]
-pub struct SlotLoad {
-    pub bytes: u64,
-    pub requests_per_second: f32,
 }
 
 /// A key's position on the ring.
@@ -202,91 +161,6 @@ impl Store {
         self.shards.iter().map(|shard| shard.0.lock().charge()).sum()
     }
 
-    pub fn stats(&self) -> Stats {
-        let mut stats = Stats::default();
-        let mut busiest = (0, 0);
-        self.each_shard(|number, shard| {
-            stats.used_bytes += shard.charge() as u64;
-            stats.hits += shard.hits;
-            stats.misses += shard.misses;
-            stats.evictions += shard.evictions;
-            for (place, slot) in shard.slots.iter().enumerate() {
-                stats.requests_per_second += f64::from(slot.requests_per_second);
-                if slot.requests_per_second > stats.peak.requests_per_second {
-                    (stats.peak.requests_per_second, busiest) =
-                        (slot.requests_per_second, (number, place));
-                }
-                if let Some(contents) = &slot.contents {
-                    if slot.access == Access::Replica {
-                        stats.replica_entries += contents.entries();
-                        stats.replica_bytes += contents.bytes() as u64;
-                    } else {
-                        stats.entries += contents.entries();
-                    }
-                    stats.entry_bytes += contents.bytes() as u64;
-                    stats.peak.bytes = stats.peak.bytes.max(contents.bytes() as u64);
-                }
-            }
-        });
-        Stats { busiest_slot: self.layout.slot_at(busiest.0, busiest.1), ..stats }
-    }
-
-    /// The load of every slot, in slot order.
-    pub fn slot_loads(&self) -> Vec<SlotLoad> {
-        let mut loads = Vec::with_capacity(SLOT_COUNT);
-        for slot in SlotRange::ALL.slots() {
-            let guard = self.lock(slot);
-            let state = &guard.shard.slots[guard.place];
-            let bytes = state.contents.as_ref().map_or(0, |contents| contents.bytes() as u64);
-            loads.push(SlotLoad { bytes, requests_per_second: state.requests_per_second });
-        }
-        loads
-    }
-
-    /// Updates request rates, frees expired entries, and does the policies' background work. Call
-    /// it a few times a second, with the time since the last call.
-    pub fn maintain(&self, now: Time, elapsed: Duration) {
-        if self.has_tenants() {
-            self.reclaim(now, elapsed);
-        }
-        let seconds = elapsed.as_secs_f32().max(1e-3);
-        let kept = (-seconds / RATE_TIME_CONSTANT.as_secs_f32()).exp();
-        let mut huge_pages_left = HUGE_PAGES_PER_ROUND;
-        for (number, Padded(lock)) in self.shards.iter().enumerate() {
-            let mut shard = lock.lock();
-            for slot in &mut shard.slots {
-                let recent = std::mem::take(&mut slot.requests) as f32 / seconds;
-                let rate = slot.requests_per_second * kept + recent * (1.0 - kept);
-                slot.requests_per_second = if rate < 1e-3 { 0.0 } else { rate };
-            }
-            let mut steps = 0;
-            while steps < SWEEP_STEPS
-                && let Some(freed) = shard.sweep(now, SWEEP_STEP_CELLS)
-            {
-                steps += usize::from(freed < SWEEP_STEP_CELLS / 8);
-                self.settle(number, &mut shard);
-                MutexGuard::bump(&mut shard);
-            }
-            for seat in shard.accounts.seats() {
-                for _ in 0..MAINTAINER_STEPS {
-                    let Shard { accounts, entries, .. } = &mut *shard;
-                    if !accounts.order(seat).maintain(entries, now, MAINTAINER_MOVES) {
-                        break;
-                    }
-                    MutexGuard::bump(&mut shard);
-                }
-            }
-            shard.release_unused();
-            self.settle(number, &mut shard);
-            let full: Vec<_> = std::iter::from_fn(|| shard.entries.arena.next_for_huge_page())
-                .take(huge_pages_left)
-                .collect();
-            drop(shard);
-            huge_pages_left -= full.len();
-            full.into_iter().for_each(HugePage::collapse);
-        }
-    }
-
     /// Evicts the entry that the policy likes least, from the first shard that has one.
     pub fn evict_one(&self, now: Time) -> bool {
         self.shards.iter().enumerate().any(|(number, Padded(lock))| {
@@ -295,34 +169,6 @@ impl Store {
             self.settle(number, &mut shard);
             evicted
         })
-    }
-
-    /// Takes up to `most` of the keys that changed in tracked slots, from the shard with the most.
-    pub fn take_changes(&self, most: usize) -> Vec<SpacedKey> {
-        let fullest = self.shards.iter().max_by_key(|shard| shard.0.lock().changes.bytes());
-        let Some(mut shard) = fullest.map(|shard| shard.0.lock()) else { return Vec::new() };
-        std::iter::from_fn(|| shard.changes.pop()).take(most).collect()
-    }
-
-    /// Whether some shard is halfway to pausing writes for its backlog of changes.
-    pub fn has_backlog(&self) -> bool {
-        self.shards
-            .iter()
-            .any(|shard| shard.0.lock().changes.bytes() * 2 >= self.shard_backlog_bytes())
-    }
-
-    pub fn forget_changes(&self) {
-        self.each_shard(|_, shard| shard.changes = Changes::default());
-    }
-
-    /// The highest version given out or imported.
-    pub fn last_version(&self) -> u64 {
-        self.shards.iter().map(|shard| shard.0.lock().last_version).max().unwrap_or(0)
-    }
-
-    /// Makes every later version higher than `version`.
-    pub fn skip_past_version(&self, version: u64) {
-        self.each_shard(|_, shard| shard.last_version = shard.last_version.max(version));
     }
 
     fn each_shard(&self, mut visit: impl FnMut(usize, &mut Shard)) {
@@ -340,9 +186,5 @@ impl Store {
     #[inline]
     pub(crate) fn ledger(&self) -> &Ledger {
         &self.ledger
-    }
-
-    pub(crate) fn shard_backlog_bytes(&self) -> usize {
-        BACKLOG_BYTES >> self.layout.shard_bits
     }
 }

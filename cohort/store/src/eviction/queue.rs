@@ -79,7 +79,8 @@ impl Queues {
         after
     }
 
-    /// Makes an entry that is in no queue the newest of the one that `heat` names. It is not counted.
+    /// Makes an entry that is in no queue the newest of the one that `heat` names. It is not
+    /// counted.
     pub fn link(&mut self, arena: &mut Arena, handle: Handle, heat: Heat) {
         let cell = arena.cell_mut(handle);
         let hook = holders::hook(cell, self.seat);

@@ -77,8 +77,8 @@ impl KeyGuard<'_, '_> {
         }
     }
 
-    /// Makes room before it gives up the old entry, since that can fail. Says whether it has replaced
-    /// that too, which it does unless the entry is gone or has no table of holders.
+    /// Makes room before it gives up the old entry, since that can fail. Says whether it has
+    /// replaced that too, which it does unless the entry is gone or has no table of holders.
     pub(super) fn rewrite(&mut self, item: &Item) -> Result<bool, WriteError> {
         let Some((handle, count)) = self.handle.zip(self.cell().map(holders::count)) else {
             return Ok(false);

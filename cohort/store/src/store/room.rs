@@ -85,7 +85,8 @@ impl Store {
         }
     }
 
-    /// Refuses an entry that could be stored only over the capacity, or at the cost of others' shares.
+    /// Refuses an entry that could be stored only over the capacity, or at the cost of others'
+    /// shares.
     #[inline]
     pub(crate) fn check_fit(&self, writer: Seat, needed: usize) -> Result<(), WriteError> {
         let limit = self.max_entry_bytes;

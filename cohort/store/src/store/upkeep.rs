@@ -1,0 +1,66 @@
+//! The work that no request waits for, in steps that each hold a shard's lock briefly.
+
+use std::time::Duration;
+
+use parking_lot::MutexGuard;
+
+use super::{Padded, Store};
+use crate::{Time, region::HugePage, shard::Shard};
+
+/// The cells that one step of the expiry sweep looks at, under one hold of the lock.
+const SWEEP_STEP_CELLS: usize = 512;
+/// The steps that one round of upkeep takes in a shard while they find little to free.
+const SWEEP_STEPS: usize = 16;
+/// The moves that a policy's maintainer makes under one hold of the lock, and the holds in a round.
+const MAINTAINER_MOVES: usize = 256;
+const MAINTAINER_STEPS: usize = 32;
+/// Each costs the kernel a copy of 2 MiB.
+const HUGE_PAGES_PER_ROUND: usize = 32;
+/// The time in which a change of request rate is 63% reflected.
+const RATE_TIME_CONSTANT: Duration = Duration::from_secs(1);
+
+impl Store {
+    /// Updates request rates, frees expired entries, and does the policies' background work. Call
+    /// it a few times a second, with the time since the last call.
+    pub fn maintain(&self, now: Time, elapsed: Duration) {
+        if self.has_tenants() {
+            self.reclaim(now, elapsed);
+        }
+        let seconds = elapsed.as_secs_f32().max(1e-3);
+        let kept = (-seconds / RATE_TIME_CONSTANT.as_secs_f32()).exp();
+        let mut huge_pages_left = HUGE_PAGES_PER_ROUND;
+        for (number, Padded(lock)) in self.shards.iter().enumerate() {
+            let mut shard = lock.lock();
+            for slot in &mut shard.slots {
+                let recent = std::mem::take(&mut slot.requests) as f32 / seconds;
+                let rate = slot.requests_per_second * kept + recent * (1.0 - kept);
+                slot.requests_per_second = if rate < 1e-3 { 0.0 } else { rate };
+            }
+            let mut steps = 0;
+            while steps < SWEEP_STEPS
+                && let Some(freed) = shard.sweep(now, SWEEP_STEP_CELLS)
+            {
+                steps += usize::from(freed < SWEEP_STEP_CELLS / 8);
+                self.settle(number, &mut shard);
+                MutexGuard::bump(&mut shard);
+            }
+            for seat in shard.accounts.seats() {
+                for _ in 0..MAINTAINER_STEPS {
+                    let Shard { accounts, entries, .. } = &mut *shard;
+                    if !accounts.order(seat).maintain(entries, now, MAINTAINER_MOVES) {
+                        break;
+                    }
+                    MutexGuard::bump(&mut shard);
+                }
+            }
+            shard.release_unused();
+            self.settle(number, &mut shard);
+            let full: Vec<_> = std::iter::from_fn(|| shard.entries.arena.next_for_huge_page())
+                .take(huge_pages_left)
+                .collect();
+            drop(shard);
+            huge_pages_left -= full.len();
+            full.into_iter().for_each(HugePage::collapse);
+        }
+    }
+}
