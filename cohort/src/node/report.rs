@@ -3,7 +3,11 @@
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 use parking_lot::Mutex;
-use tidecache_api::{internal::Report, slot::Slot, v1::Migration};
+use tidecache_api::{
+    internal::{Report, SlotLoadsResponse},
+    slot::Slot,
+    v1::Migration,
+};
 
 use super::{Node, Role};
 
@@ -64,7 +68,7 @@ impl Node {
                 Role::Source { is_holding: true } => Migration::Holding,
                 Role::Target(_) => Migration::Receiving,
             };
-            (state.ring.epoch(), state.settled_epoch == state.ring.epoch(), migration)
+            (state.ring.epoch(), state.is_settled(), migration)
         };
         let stats = self.store.stats();
         let busiest = f64::from(stats.peak.requests_per_second);
@@ -91,10 +95,10 @@ impl Node {
     }
 
     /// The load of every slot.
-    pub fn slot_loads(&self) -> tidecache_api::internal::SlotLoadsResponse {
+    pub fn slot_loads(&self) -> SlotLoadsResponse {
         let loads = self.store.slot_loads().into_iter();
         let (bytes, requests_per_second) =
             loads.map(|load| (load.bytes, load.requests_per_second)).unzip();
-        tidecache_api::internal::SlotLoadsResponse { bytes, requests_per_second }
+        SlotLoadsResponse { bytes, requests_per_second }
     }
 }

@@ -8,10 +8,11 @@ use rand::{RngExt, SeedableRng, rngs::StdRng};
 use tidecache_api::{
     command::{Action, Command, Condition, Cursor, Put, Task, Walk},
     hop::Header,
-    internal::ExportRequest,
+    internal::{Addressee, ExportRequest, ReplicateRequest},
     record,
     reply::{Packer, Reply},
     ring::{Member, Ports},
+    slot::{SlotRange, slot_of},
 };
 use tidecache_store::{Config, EvictionKind, IndexKind, Time};
 
@@ -245,7 +246,7 @@ fn replicated() -> Pair {
 }
 
 impl Pair {
-    fn replicate(&self) -> internal::ReplicateRequest {
+    fn replicate(&self) -> ReplicateRequest {
         let batch = self.source.changes_for(2).unwrap();
         self.target.replicate(&batch, NOW).unwrap();
         self.source.confirm(2, batch.last_sequence);
@@ -338,11 +339,7 @@ fn a_transaction_reaches_the_replica_whole_and_with_each_key_once() {
         let action = Action::Put(Put { value: &value, ..Put::default() });
         record::push(&mut commands, &Command { key, action });
     }
-    let action = Action::Atomic {
-        slot: tidecache_api::slot::slot_of(b"t"),
-        is_read: false,
-        commands: &commands,
-    };
+    let action = Action::Atomic { slot: slot_of(b"t"), is_read: false, commands: &commands };
     run(&pair.source, "t", action, |_| ());
     assert_eq!(pair.replicate().records.len() / value.len(), 2);
     assert!(pair.source.changes_for(2).is_none());

@@ -15,6 +15,8 @@ use tidecache_store::{SlotGuard, Tenant, Time};
 use super::{Node, Transfer, actions, commands::Context, outbox::Change};
 
 impl Node {
+    /// Gives `replies` one reply for all the commands. Whatever can refuse or fail the whole is
+    /// checked before the first of them runs.
     pub(super) fn run_atomic(
         &self,
         guard: &mut SlotGuard,
@@ -41,8 +43,8 @@ impl Node {
             replies.push(&Reply::Failed(Fault::NoRoom, reason));
             return Ok(());
         }
-        let mut packed = Vec::new();
-        let mut limited = Limited(Packer { out: &mut packed, full_at: MAX_VALUE_BYTES });
+        let mut many = Vec::new();
+        let mut limited = Limited(Packer { out: &mut many, full_at: MAX_VALUE_BYTES });
         for command in commands {
             guard.count_request();
             let mut key = guard.key(command.key, now.unix);
@@ -59,7 +61,7 @@ impl Node {
                 }
             });
         }
-        replies.push(&Reply::Many(&packed));
+        replies.push(&Reply::Many(&many));
         Ok(())
     }
 }
