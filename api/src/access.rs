@@ -3,11 +3,12 @@
 use std::{error::Error, time::Duration};
 
 use tonic::{
-    Request, Status,
-    metadata::AsciiMetadataValue,
-    service::{Interceptor, interceptor::InterceptedService},
+    Status,
+    service::interceptor::InterceptedService,
     transport::{Certificate, Channel, ClientTlsConfig, Endpoint, Uri},
 };
+
+use crate::badge::Badge;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 const PING_EVERY: Duration = Duration::from_secs(2);
@@ -39,15 +40,8 @@ pub enum DialError {
 /// A channel that signs each call.
 pub type Connection = InterceptedService<Channel, Bearer>;
 
-#[derive(Clone)]
-pub struct Bearer(Option<AsciiMetadataValue>);
-
-impl Interceptor for Bearer {
-    fn call(&mut self, mut request: Request<()>) -> Result<Request<()>, Status> {
-        self.0.clone().map(|value| request.metadata_mut().insert("authorization", value));
-        Ok(request)
-    }
-}
+/// The badge that is a password.
+pub type Bearer = Badge;
 
 /// Dials a coordinator, and the cohorts that it names. Their certificates must be good for the
 /// coordinator's name.
@@ -76,11 +70,8 @@ impl Dialer {
             ("https", Some(pem)) => Some(tls.ca_certificate(Certificate::from_pem(pem))),
             _ => return Err(DialError::Url),
         };
-        let header = access.password.as_ref().map(|password| format!("Bearer {password}").parse());
-        let mut header: Option<AsciiMetadataValue> =
-            header.transpose().map_err(|_| DialError::Password)?;
-        header.iter_mut().for_each(|value| value.set_sensitive(true));
-        Ok(Self { coordinator: address.to_owned(), tls, bearer: Bearer(header) })
+        let bearer = Badge::bearer(access.password.as_deref()).map_err(|_| DialError::Password)?;
+        Ok(Self { coordinator: address.to_owned(), tls, bearer })
     }
 
     /// Connects to the coordinator.

@@ -1,22 +1,36 @@
-//! The cluster's id, on internal calls whose messages have no field for it.
+//! What a caller shows in the metadata of every call: a client its password, and a part of the
+//! cluster the cluster's id, where the messages have no field for it.
 
-use tonic::{Request, Status, metadata::AsciiMetadataValue, service::Interceptor};
+use tonic::{
+    Request, Status,
+    metadata::{AsciiMetadataValue, errors::InvalidMetadataValue},
+    service::Interceptor,
+};
 
-const KEY: &str = "tidecache-cluster";
-
-/// As an interceptor, it puts the id on a call.
+/// As an interceptor, it puts itself on a call.
 #[derive(Clone)]
-pub struct Badge(Option<AsciiMetadataValue>);
+pub struct Badge {
+    key: &'static str,
+    value: Option<AsciiMetadataValue>,
+}
 
 impl Badge {
     pub fn new(cluster_id: &str) -> Self {
-        Self(cluster_id.parse().ok())
+        Self { key: "tidecache-cluster", value: cluster_id.parse().ok() }
+    }
+
+    /// Only for sending: [`Self::check`] does not compare in constant time.
+    pub(crate) fn bearer(password: Option<&str>) -> Result<Self, InvalidMetadataValue> {
+        let value = password.map(|password| format!("Bearer {password}").parse());
+        let mut value: Option<AsciiMetadataValue> = value.transpose()?;
+        value.iter_mut().for_each(|value| value.set_sensitive(true));
+        Ok(Self { key: "authorization", value })
     }
 
     /// Refuses a call without it.
     pub fn check(self) -> impl Interceptor + Clone {
         move |request: Request<()>| {
-            let is_ours = request.metadata().get(KEY) == self.0.as_ref();
+            let is_ours = request.metadata().get(self.key) == self.value.as_ref();
             let foreign = || Status::failed_precondition("this cohort belongs to another cluster");
             is_ours.then_some(request).ok_or_else(foreign)
         }
@@ -25,7 +39,7 @@ impl Badge {
 
 impl Interceptor for Badge {
     fn call(&mut self, mut request: Request<()>) -> Result<Request<()>, Status> {
-        self.0.clone().map(|id| request.metadata_mut().insert(KEY, id));
+        self.value.clone().map(|value| request.metadata_mut().insert(self.key, value));
         Ok(request)
     }
 }

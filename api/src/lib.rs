@@ -77,7 +77,8 @@ pub mod names {
         }
     }
 
-    /// A geo store's server, its Service for coordinators, its claim, and the ConfigMap of its plans.
+    /// A geo store's server, its Service for coordinators, its claim, and the ConfigMap of its
+    /// plans.
     pub fn site(cluster: &str) -> String {
         format!("{cluster}-site")
     }

@@ -209,7 +209,8 @@ impl Ring {
 }
 
 impl Member {
-    /// Keeps 53 of the random bits, which survive any JSON tool that the stored ring passes through.
+    /// Keeps 53 of the random bits, which survive any JSON tool that the stored ring passes
+    /// through.
     pub fn incarnation_from(random: u64) -> u64 {
         random >> 11
     }
