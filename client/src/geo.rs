@@ -18,7 +18,8 @@ impl Geo {
         Ok(Self(GeoClient::new(Dialer::new(endpoint, access)?.connect().await?)))
     }
 
-    /// The value of the last write that any site had acknowledged before the call, or of a later one.
+    /// The value of the last write that any site had acknowledged before the call, or of a later
+    /// one.
     pub async fn get(&self, key: impl Into<Bytes>) -> Result<Option<Bytes>, Error> {
         let read = self.0.clone().get(GeoKey { key: key.into() }).await?.into_inner();
         Ok(read.found.then_some(read.value))

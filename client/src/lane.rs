@@ -17,7 +17,7 @@ use crate::Error;
 
 /// Callers wait once this many operations are queued.
 const QUEUED_OPERATIONS: usize = 4096;
-const MAX_BATCH_OPERATIONS: usize = 512;
+const BATCH_OPERATIONS: usize = 512;
 /// A batch takes no further operation once it is this large.
 const BATCH_BYTES: usize = 128 << 10;
 /// More would only make the batches smaller.
@@ -145,7 +145,7 @@ impl Stream {
             operations.push(v1::Operation { kind: Some(operation) });
             waiters.push(waiter);
             total_bytes += bytes;
-            next = (total_bytes < BATCH_BYTES && waiters.len() < MAX_BATCH_OPERATIONS)
+            next = (total_bytes < BATCH_BYTES && waiters.len() < BATCH_OPERATIONS)
                 .then(|| queue.try_recv().ok())
                 .flatten();
         }

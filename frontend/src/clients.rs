@@ -105,7 +105,8 @@ impl Clients {
         Guarded::new(service, self.clone())
     }
 
-    /// Whose `Bearer` or `Basic` credentials the headers have, if they are right or none are needed.
+    /// Whose `Bearer` or `Basic` credentials the headers have, if they are right or none are
+    /// needed.
     pub fn identify_request(&self, headers: &http::HeaderMap) -> Option<TenantId> {
         let Some(header) = headers.get(http::header::AUTHORIZATION).filter(|_| self.is_possible())
         else {

@@ -18,7 +18,7 @@ pub struct Exchange {
     pub tenant: TenantId,
     commands: Vec<u8>,
     steps: Vec<Step>,
-    chunks: Vec<Chunk>,
+    frames: Vec<Frame>,
     /// How many replies have been taken.
     taken: usize,
 }
@@ -27,7 +27,7 @@ struct Step {
     slot: Slot,
     is_read: bool,
     command: Span,
-    /// A place in `chunks`, and the reply's body in it.
+    /// A place in `frames`, and the reply's body in it.
     reply: Option<(u32, Span)>,
 }
 
@@ -40,7 +40,8 @@ impl Span {
     }
 }
 
-struct Chunk {
+/// Reply records that came together.
+struct Frame {
     bytes: Bytes,
     last_step: usize,
 }
@@ -106,7 +107,7 @@ impl Exchange {
     /// many it ran and dealt with the replies of, and so does this.
     #[inline]
     pub fn run_in_place(&mut self, run: impl FnOnce(&[u8]) -> usize) -> usize {
-        let is_untouched = self.chunks.iter().all(|chunk| chunk.last_step < self.taken);
+        let is_untouched = self.frames.iter().all(|frame| frame.last_step < self.taken);
         let next = self.steps.get(self.taken).filter(|_| is_untouched);
         let ran = next.map_or(0, |next| run(&self.commands[next.command.0 as usize..]));
         self.taken += ran;
@@ -121,9 +122,9 @@ impl Exchange {
     /// Takes the next reply, if it is there.
     #[inline]
     pub fn take(&mut self) -> Option<Answer<'_>> {
-        let (chunk, span) = self.steps.get(self.taken)?.reply?;
+        let (frame, span) = self.steps.get(self.taken)?.reply?;
         self.taken += 1;
-        let buffer = &self.chunks[chunk as usize].bytes;
+        let buffer = &self.frames[frame as usize].bytes;
         let garbled = Reply::Failed(Fault::Unavailable, "the cohort's reply is malformed");
         Some(Answer { reply: record::decode(span.of(buffer)).unwrap_or(garbled), buffer })
     }
@@ -133,7 +134,7 @@ impl Exchange {
         self.commands.clear();
         self.commands.shrink_to(BATCH_BYTES);
         self.steps.clear();
-        self.chunks.clear();
+        self.frames.clear();
         self.taken = 0;
     }
 
@@ -154,10 +155,10 @@ impl Exchange {
 
     /// Frees the replies that have been taken, and returns the size of those still held.
     pub fn release_taken(&mut self) -> usize {
-        for chunk in self.chunks.iter_mut().filter(|chunk| chunk.last_step < self.taken) {
-            chunk.bytes = Bytes::new();
+        for frame in self.frames.iter_mut().filter(|frame| frame.last_step < self.taken) {
+            frame.bytes = Bytes::new();
         }
-        self.chunks.iter().map(|chunk| chunk.bytes.len()).sum()
+        self.frames.iter().map(|frame| frame.bytes.len()).sum()
     }
 
     /// Gives the reply records in `replies` to `steps`, in order, until either runs out or `keep`
@@ -169,9 +170,9 @@ impl Exchange {
         replies: Bytes,
         mut keep: impl FnMut(usize, &[u8]) -> bool,
     ) -> Result<usize, Malformed> {
-        let chunk = self.chunks.len();
-        self.chunks.push(Chunk { bytes: replies, last_step: steps.last().copied().unwrap_or(0) });
-        let all = &self.chunks[chunk].bytes[..];
+        let frame = self.frames.len();
+        self.frames.push(Frame { bytes: replies, last_step: steps.last().copied().unwrap_or(0) });
+        let all = &self.frames[frame].bytes[..];
         let mut rest = all;
         let mut answered = 0;
         while !rest.is_empty()
@@ -183,10 +184,10 @@ impl Exchange {
             }
             let end = all.len() - rest.len();
             self.steps[step].reply =
-                Some((chunk as u32, Span((end - body.len()) as u32, end as u32)));
+                Some((frame as u32, Span((end - body.len()) as u32, end as u32)));
             answered += 1;
         }
-        self.chunks[chunk].last_step = steps[..answered].last().copied().unwrap_or(0);
+        self.frames[frame].last_step = steps[..answered].last().copied().unwrap_or(0);
         Ok(answered)
     }
 
@@ -204,8 +205,8 @@ impl Exchange {
 
     /// A step's reply, if it has one that is still to be taken.
     pub fn reply(&self, step: usize) -> Option<Reply<'_>> {
-        let (chunk, span) = self.steps[step].reply.filter(|_| step >= self.taken)?;
-        record::decode(span.of(&self.chunks[chunk as usize].bytes)).ok()
+        let (frame, span) = self.steps[step].reply.filter(|_| step >= self.taken)?;
+        record::decode(span.of(&self.frames[frame as usize].bytes)).ok()
     }
 
     /// Has `backend` work until the next reply is there, and takes it.

@@ -8,7 +8,7 @@ use std::{
         Arc,
         atomic::{AtomicBool, Ordering::Relaxed},
     },
-    task::{Poll, ready},
+    task::{Context, Poll, ready},
     time::Duration,
 };
 
@@ -92,10 +92,26 @@ impl<S: Session, B: Backend> Connection<S, B> {
                 Waiting::Carrying(carried)
             } else {
                 work.output.shrink_to(FLUSH_BYTES);
-                self.hold.set(work.held_bytes() + self.session.held_bytes());
+                self.count_held(&mut work);
                 Waiting::Holding(work)
             };
         }
+    }
+
+    #[inline]
+    fn count_held(&mut self, work: &mut Work) {
+        self.hold.set(work.held_bytes() + self.session.held_bytes());
+    }
+
+    /// Whether there is input, and the memory to read it into.
+    #[inline]
+    fn poll_may_read(&self, context: &mut Context) -> Poll<io::Result<()>> {
+        ready!(self.socket.poll_read_ready(context))?;
+        if self.hold.must_wait() {
+            context.waker().wake_by_ref();
+            return Poll::Pending;
+        }
+        Poll::Ready(Ok(()))
     }
 
     /// Waits for more input. Returns `None` once the client has sent its last.
@@ -106,11 +122,7 @@ impl<S: Session, B: Backend> Connection<S, B> {
         };
         let is_holding = held.is_some();
         poll_fn(|context| {
-            ready!(self.socket.poll_read_ready(context))?;
-            if self.hold.must_wait() {
-                context.waker().wake_by_ref();
-                return Poll::Pending;
-            }
+            ready!(self.poll_may_read(context))?;
             let mut work = held.take().unwrap_or_else(Work::borrow);
             work.input.extend_from_slice(&carried);
             work.prepare_to_read();
@@ -157,7 +169,7 @@ impl<S: Session, B: Backend> Connection<S, B> {
             {
                 return Ok(parsed.then);
             }
-            self.hold.set(work.held_bytes() + self.session.held_bytes());
+            self.count_held(work);
             tokio::task::yield_now().await;
         }
     }
@@ -198,15 +210,11 @@ impl<S: Session, B: Backend> Connection<S, B> {
                     sent += written?;
                     continue;
                 }
-                self.hold.set(work.held_bytes() + self.session.held_bytes());
+                self.count_held(work);
                 if !may_read || work.unparsed().len() >= MAX_MESSAGE_BYTES {
                     return Poll::Pending;
                 }
-                ready!(self.socket.poll_read_ready(context))?;
-                if self.hold.must_wait() {
-                    context.waker().wake_by_ref();
-                    return Poll::Pending;
-                }
+                ready!(self.poll_may_read(context))?;
                 work.input.reserve(CARRIED_BYTES);
                 may_read =
                     ready!(poll_read_buf(Pin::new(&mut self.socket), context, &mut work.input))?

@@ -6,7 +6,7 @@ use std::cell::RefCell;
 use crate::Exchange;
 
 /// The least room to read into.
-pub const READ_BYTES: usize = 128 << 10;
+const READ_BYTES: usize = 128 << 10;
 /// A larger buffer is not worth keeping.
 const KEPT_BYTES: usize = 4 * READ_BYTES;
 const KEPT_PER_THREAD: usize = 64;

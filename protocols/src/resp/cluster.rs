@@ -15,7 +15,7 @@ fn node_id(incarnation: u64) -> String {
 /// The error that sends a client to a slot's owner.
 pub fn redirection(slot: Slot, host: &impl Host) -> String {
     let ring = host.ring();
-    match ring.owner_of(slot).map(|owner| &ring.members()[owner]) {
+    match ring.owner(slot) {
         Some(owner) => format!("MOVED {slot} {}:{}", owner.host, owner.ports.resp),
         None => "CLUSTERDOWN Hash slot not served".to_owned(),
     }

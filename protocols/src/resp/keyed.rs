@@ -26,7 +26,8 @@ impl Clock {
 
     /// The expiry that `word` gives, which must be at least `least`.
     fn expiry(self, word: &[u8], least: i64, spec: &Spec) -> Result<Expiry, Error> {
-        // Redis refuses a time that overflows once it adds the present; this allows for any present.
+        // Redis refuses a time that overflows once it adds the present; this allows for any
+        // present.
         let most = if self.is_absolute { i64::MAX } else { i64::MAX - (1 << 42) };
         let ms = Some(integer(word)?)
             .filter(|&time| time >= least)

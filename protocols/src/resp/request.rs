@@ -87,7 +87,8 @@ impl State {
         host: &impl Host,
         plan: &mut Plan<Shape>,
     ) -> Result<Outcome, Error> {
-        // These change whose the commands are or how replies are written, or depend on every earlier write.
+        // These change whose the commands are or how replies are written, or depend on every
+        // earlier write.
         let is_alone = matches!(
             spec.verb,
             Verb::Auth
