@@ -135,6 +135,10 @@ impl Journal {
         (state.bytes, state.entries.len() as u64, state.failure.clone())
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.state.borrow().entries.is_empty()
+    }
+
     pub fn can_hold(&self, size: u64) -> bool {
         size <= self.most_bytes
     }

@@ -7,6 +7,7 @@ mod client;
 mod flusher;
 mod journal;
 mod service;
+mod terms;
 mod volumes;
 
 use std::{
@@ -15,25 +16,17 @@ use std::{
         Arc,
         atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
     },
-    time::Duration,
 };
 
 use tidecache_api::{ring::Ring, v1::DiskStatus};
 use tidecache_disk::Disk;
 use tidecache_volume::Shelf;
-use tokio::{
-    sync::{OwnedRwLockReadGuard, RwLock},
-    time::{sleep, timeout},
-};
+use tokio::sync::{OwnedRwLockReadGuard, RwLock};
 use tonic::Status;
 
 use self::journal::Journal;
 pub use self::{client::BackWriter, service::service, volumes::LocalVolumes};
 use crate::{BucketConfig, Keeping, node::Node, objects::Front};
-
-const LOOK_EVERY: Duration = Duration::from_millis(50);
-/// New writes wait this long at most for one attempt to resign.
-const GATE_PATIENCE: Duration = Duration::from_millis(500);
 
 /// A bucket that this cohort can keep.
 pub struct Keeper {
@@ -111,12 +104,13 @@ impl Keep {
     /// A bucket's dirty bytes and objects, and why they are not reaching the origin.
     pub fn dirty(&self, bucket: &str) -> (u64, u64, String) {
         let Some(keeper) = self.get(bucket) else { return Default::default() };
-        let (objects, pages) =
-            (keeper.journal.dirty(), keeper.volumes.as_ref().map(Shelf::dirty).unwrap_or_default());
+        let (bytes, objects, failure) = keeper.journal.dirty();
+        let (volume_bytes, volume_objects, volume_failure) =
+            keeper.volumes.as_ref().map(Shelf::dirty).unwrap_or_default();
         (
-            objects.0 + pages.0,
-            objects.1 + pages.1,
-            if objects.2.is_empty() { pages.2 } else { objects.2 },
+            bytes + volume_bytes,
+            objects + volume_objects,
+            if failure.is_empty() { volume_failure } else { failure },
         )
     }
 }
@@ -146,97 +140,12 @@ impl Node {
         Ok((self.keeper(bucket)?.clone(), guard))
     }
 
-    /// The terms that the ring gives this disk and that it has not ended: bucket, term, and whether it is to.
-    pub fn terms(&self) -> Vec<(String, u64, bool)> {
-        let Some(keep) = &self.keep else { return Vec::new() };
-        let (ring, resigned) = (self.current_ring(), keep.disk.resigned());
-        let ours = ring.keepers().iter().filter(|named| {
-            named.disk == keep.id && resigned.get(&named.bucket) < Some(&named.term)
-        });
-        ours.map(|named| {
-            (named.bucket.clone(), named.term, named.is_leaving || keep.is_stopping.load(Relaxed))
-        })
-        .collect()
-    }
-
     /// Whether the disk has anything that an origin lacks, as far as it can tell.
     pub fn has_dirty_data(&self) -> bool {
         self.keep.iter().any(|keep| {
             keep.keepers.iter().any(|keeper| keep.dirty(&keeper.bucket).1 > 0)
                 || !keep.disk.dirty_parts().is_ok_and(|parts| parts.is_empty())
         })
-    }
-
-    /// Flushes what it keeps, and resigns when it is to. Runs until it is dropped.
-    pub async fn keep_buckets(self: &Arc<Self>) {
-        let Some(keep) = &self.keep else { return };
-        let serve = keep.keepers.iter().map(|keeper| self.serve_terms(keeper));
-        let resign = async {
-            loop {
-                sleep(LOOK_EVERY).await;
-                for (bucket, term, is_leaving) in self.terms() {
-                    let keeper = keep.get(&bucket);
-                    keeper.inspect(|keeper| keeper.set_leaving(is_leaving));
-                    if (is_leaving || keeper.is_none())
-                        && let Err(error) = self.resign(keep, &bucket, term).await
-                    {
-                        tracing::error!("cannot give up {bucket}: {error}");
-                        sleep(100 * LOOK_EVERY).await;
-                    }
-                }
-            }
-        };
-        tokio::join!(futures::future::join_all(serve), resign);
-    }
-
-    /// Nothing is flushed outside a term: another disk may have had later writes.
-    async fn serve_terms(self: &Arc<Self>, keeper: &Arc<Keeper>) {
-        let until = |is_keeper: bool| async move {
-            while self.keeps(&keeper.bucket) != is_keeper {
-                sleep(LOOK_EVERY).await;
-            }
-        };
-        loop {
-            until(true).await;
-            let volumes =
-                futures::future::OptionFuture::from(keeper.volumes.as_ref().map(Shelf::run));
-            tokio::select! {
-                _ = async { tokio::join!(self.flush_journal(keeper), volumes) } => {}
-                () = until(false) => {}
-            }
-        }
-    }
-
-    /// Does nothing yet if data is still dirty.
-    async fn resign(&self, keep: &Keep, bucket: &str, term: u64) -> io::Result<()> {
-        let keeper = keep.get(bucket);
-        let mut alone = None;
-        if let Some(keeper) = keeper {
-            alone = if keeper.journal.dirty().1 == 0 {
-                timeout(GATE_PATIENCE, keeper.gate.write()).await.ok()
-            } else {
-                None
-            };
-            if alone.is_none() || !keeper.is_clean().await {
-                return Ok(());
-            }
-        }
-        let (disk, name) = (keep.disk.clone(), bucket.to_owned());
-        let record = move || match disk.has_dirty(&name)? {
-            true => Err(io::Error::other(
-                "the disk has dirty data of it that this spec gives no way to flush; restore its writeBack and volumes",
-            )),
-            false => disk.resign(&name, term),
-        };
-        tokio::task::spawn_blocking(record).await??;
-        if let Some(keeper) = keeper {
-            keeper.resigned.store(term, Relaxed);
-            keeper.volumes.iter().for_each(Shelf::close_all);
-            keeper.set_leaving(false);
-        }
-        drop(alone);
-        self.report_now.notify_one();
-        Ok(())
     }
 }
 
@@ -256,19 +165,5 @@ impl Keeper {
             resigned: disk.resigned().get(bucket).copied().unwrap_or(0).into(),
             is_leaving: false.into(),
         })
-    }
-
-    fn set_leaving(&self, is_leaving: bool) {
-        self.is_leaving.store(is_leaving, Relaxed);
-        self.volumes.iter().for_each(|shelf| shelf.set_leaving(is_leaving));
-        if is_leaving {
-            self.journal.hurry();
-        }
-    }
-
-    async fn is_clean(&self) -> bool {
-        let volumes =
-            futures::future::OptionFuture::from(self.volumes.as_ref().map(Shelf::is_clean));
-        self.journal.dirty().1 == 0 && volumes.await.unwrap_or(true)
     }
 }
