@@ -14,7 +14,7 @@ use tidecache_api::{
 use tokio_stream::wrappers::WatchStream;
 use tonic::{Request, Response, Status, Streaming};
 
-use crate::node::Node;
+use crate::{error::Reply, node::Node};
 
 /// A batch that is nearly full, and the largest manifest.
 const MAX_IMPORT_BYTES: usize = 18 << 20;
@@ -24,8 +24,6 @@ pub fn service(node: Arc<Node>) -> CohortServer<Control> {
 }
 
 pub struct Control(Arc<Node>);
-
-type Reply<T> = Result<Response<T>, Status>;
 
 #[tonic::async_trait]
 impl Cohort for Control {

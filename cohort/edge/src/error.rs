@@ -2,9 +2,17 @@
 
 use tidecache_frontend::keepers::CODE_KEY;
 pub use tidecache_s3::{Code, Error};
-use tonic::Status;
+use tokio::task::JoinError;
+use tonic::{Response, Status};
 
 pub type Result<T> = std::result::Result<T, Error>;
+/// What a gRPC call answers.
+pub type Reply<T> = std::result::Result<Response<T>, Status>;
+
+/// The outcome of a task, which may also have panicked or been aborted.
+pub fn joined<T>(ended: std::result::Result<Result<T>, JoinError>) -> Result<T> {
+    ended.unwrap_or_else(|error| Err(Code::InternalError.because(error)))
+}
 
 pub fn of_storage(error: tidecache_bucket::Error) -> Error {
     use tidecache_bucket::Error::*;

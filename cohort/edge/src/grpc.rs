@@ -10,12 +10,11 @@ use tidecache_upstream::{Headers, Info, Query};
 use tonic::{Request, Response, Status, Streaming};
 
 use crate::{
-    error::{Code, Result, to_status},
+    error::{Code, Reply, Result, to_status},
     home::Condition,
-    node::Node,
+    node::{Node, STALL_TIMEOUT},
     objects::{MAX_KEYS, Write, Written, is_worth_repeating},
     peers::wire,
-    s3::STALL_TIMEOUT,
 };
 
 pub struct Service(pub Arc<Node>);
@@ -136,8 +135,6 @@ async fn next(messages: &mut Streaming<v1::PutObjectRequest>) -> Result<v1::PutO
         }
     }
 }
-
-type Reply<T> = std::result::Result<Response<T>, Status>;
 
 #[tonic::async_trait]
 impl Objects for Service {

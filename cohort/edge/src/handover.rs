@@ -203,7 +203,7 @@ impl Node {
                     if let (Ok(name), Ok((found, _))) =
                         (self.key_in(key), wire::found(&state.unwrap_or_default()))
                     {
-                        let slot = self.slot_of(name.0, &name.1);
+                        let slot = self.slot_of(&name);
                         incoming.insert(name, Known { slot, found });
                     }
                 }
@@ -216,14 +216,6 @@ impl Node {
     fn import_stripe(&self, message: internal::CachedStripe) {
         let (popularity, idle_seconds) = (message.popularity, message.idle_seconds);
         let Ok((bucket, stripe, chunks)) = self.stripe_in(message) else { return };
-        let latencies_ms = self.store(bucket).latencies_ms(&stripe);
-        let copies =
-            chunks.into_iter().map(|(index, chunk)| (index, Bytes::copy_from_slice(&chunk)));
-        self.chunks.offer(
-            self.chunks.about(bucket, stripe, idle_seconds),
-            &latencies_ms,
-            copies,
-            Some(popularity),
-        );
+        self.cache_copies(bucket, stripe, chunks.into_iter(), idle_seconds, Some(popularity));
     }
 }

@@ -100,7 +100,7 @@ async fn uncancelled<T: Send + 'static>(
 impl Node {
     /// The epoch, and what is cached of the key.
     fn cached(&self, name: &Name) -> Answer<(u64, Option<Found>)> {
-        let (slot, mut manifests) = (self.slot_of(name.0, &name.1), self.manifests.lock());
+        let (slot, mut manifests) = (self.slot_of(name), self.manifests.lock());
         if !self.owns(slot) || manifests.is_held(slot) || !self.has_lease() {
             return Err(Refusal::NotHome);
         }
@@ -109,7 +109,7 @@ impl Node {
 
     /// Under another ring than that of `epoch`, the key may have had another home meanwhile.
     fn remember(&self, name: &Name, epoch: u64, found: Option<&Found>) {
-        let (slot, mut manifests) = (self.slot_of(name.0, &name.1), self.manifests.lock());
+        let (slot, mut manifests) = (self.slot_of(name), self.manifests.lock());
         match found.filter(|_| self.owns(slot) && self.ring.borrow().epoch() == epoch) {
             Some(found) => manifests.insert(name.clone(), Known { slot, found: found.clone() }),
             None => manifests.remove(name),

@@ -1,6 +1,6 @@
 //! What the cohort's tasks share.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
 use parking_lot::Mutex;
 use tidecache_api::{
@@ -9,7 +9,7 @@ use tidecache_api::{
     ring::{Member, Ring},
     slot::{SLOT_COUNT, Slot, slot_of_object},
 };
-use tidecache_bucket::{Bucket, Budget, Id, Key};
+use tidecache_bucket::{Bucket, Budget, Id};
 use tidecache_disk::Disk;
 use tidecache_frontend::{Clients, keepers::Keepers};
 use tokio::sync::{Notify, RwLock, watch};
@@ -21,7 +21,7 @@ use crate::{
     error::{Code, Result},
     home::KeyLocks,
     keeper::Keep,
-    manifests::Manifests,
+    manifests::{Manifests, Name},
     objects::{Backing, Front},
     peers::Peers,
     pins::Pins,
@@ -29,6 +29,8 @@ use crate::{
     upkeep::Chores,
 };
 
+/// How long a client may go without sending or taking a byte in the middle of a transfer.
+pub const STALL_TIMEOUT: Duration = Duration::from_secs(30);
 /// The memory of transfers, beside the cache. The pod's limit allows for all three.
 const RECEIVE_BYTES: usize = 128 << 20;
 const FETCH_BYTES: usize = 128 << 20;
@@ -196,8 +198,8 @@ impl Node {
         matches!(self.owner(slot), Owner::Here)
     }
 
-    pub fn slot_of(&self, bucket: BucketId, key: &Key) -> Slot {
-        slot_of_object(self.store(bucket).name(), &key.name)
+    pub fn slot_of(&self, (bucket, key): &Name) -> Slot {
+        slot_of_object(self.store(*bucket).name(), &key.name)
     }
 }
 

@@ -55,7 +55,7 @@ pub struct Server {
     control_address: SocketAddr,
     control: TcpListener,
     grpc: TcpListener,
-    s3: s3::Door,
+    s3: Vec<TcpListener>,
     nbd: Vec<TcpListener>,
 }
 
@@ -81,8 +81,7 @@ impl Server {
         for bucket in &node.buckets {
             bucket.store.prepare().await;
         }
-        let s3 = s3::Door { listeners: vec![s3] };
-        Ok(Self { node, control_address, control, grpc, s3, nbd })
+        Ok(Self { node, control_address, control, grpc, s3: vec![s3], nbd })
     }
 
     /// Where coordinators reach it.
@@ -92,7 +91,7 @@ impl Server {
 
     /// Serves on these listeners too, which other cohorts may share.
     pub fn add_listeners(&mut self, s3: TcpListener, nbd: TcpListener) {
-        self.s3.listeners.push(s3);
+        self.s3.push(s3);
         self.nbd.push(nbd);
     }
 
@@ -126,7 +125,7 @@ impl Server {
                 closing.cancelled(),
             );
         let serve = async {
-            tokio::try_join!(grpc, s3.serve(node.clone(), closing.clone()).map(Ok))?;
+            tokio::try_join!(grpc, s3::serve(node.clone(), s3, closing.clone()).map(Ok))?;
             node.chores.done().await;
             resigned(&node).await;
             Ok::<_, ServeError>(())

@@ -41,8 +41,16 @@ pub fn place_of_chunk(name: &str) -> u128 {
     place_of_block(name) | CHUNK_BIT
 }
 
+fn is_chunk(place: u128) -> bool {
+    place & CHUNK_BIT != 0
+}
+
 pub fn slot_of(place: u128) -> Slot {
     (place % SLOT_COUNT as u128) as Slot
+}
+
+fn memory_cost(length: usize) -> u64 {
+    (length + OVERHEAD_BYTES) as u64
 }
 
 struct Kept {
@@ -103,8 +111,7 @@ impl State {
     }
 
     fn release(&mut self, place: u128, kept: &Kept) {
-        self.memory_bytes -=
-            self.memory.pop(&place).map_or(0, |bytes| (bytes.len() + OVERHEAD_BYTES) as u64);
+        self.memory_bytes -= self.memory.pop(&place).map_or(0, |bytes| memory_cost(bytes.len()));
         self.doomed.extend(
             kept.is_on_disk.then_some((BlockId { place, version: kept.version }, kept.length)),
         );
@@ -147,8 +154,7 @@ impl Blocks {
     }
 
     fn weight(&self, length: usize) -> u64 {
-        (if self.has_disk() { BlockFiles::file_bytes(length) } else { length + OVERHEAD_BYTES })
-            as u64
+        if self.has_disk() { BlockFiles::file_bytes(length) as u64 } else { memory_cost(length) }
     }
 
     /// Counts a read in a layer.
@@ -192,7 +198,7 @@ impl Blocks {
         let used_bytes = (state.layers.used_bytes() + self.weight(bytes.len()))
             .min(state.layers.capacity_bytes());
         let turn = turn.filter(|_| used_bytes <= self.disk_capacity);
-        if state.get(id).is_some() || (id.place & CHUNK_BIT != 0 && turn.is_none()) {
+        if state.get(id).is_some() || (is_chunk(id.place) && turn.is_none()) {
             return self.remember(&mut state, id, &bytes);
         }
         let writing = turn.is_some().then(|| bytes.clone());
@@ -206,17 +212,16 @@ impl Blocks {
     }
 
     fn remember(&self, state: &mut State, id: BlockId, bytes: &Bytes) {
-        let cost = |bytes: &Bytes| (bytes.len() + OVERHEAD_BYTES) as u64;
-        if id.place & CHUNK_BIT == 0
+        if !is_chunk(id.place)
             && state.get(id).is_some()
             && state.memory.put(id.place, bytes.clone()).is_none()
         {
-            state.memory_bytes += cost(bytes);
+            state.memory_bytes += memory_cost(bytes.len());
         }
         while state.memory_bytes > self.memory_capacity
             && let Some((place, bytes)) = state.memory.pop_lru()
         {
-            state.memory_bytes -= cost(&bytes);
+            state.memory_bytes -= memory_cost(bytes.len());
             if state
                 .layers
                 .peek(&place)
@@ -233,7 +238,7 @@ impl Blocks {
         let wanted = state
             .layers
             .iter()
-            .filter(|(place, _)| place & CHUNK_BIT == 0 && is_wanted(slot_of(*place)));
+            .filter(|(place, _)| !is_chunk(*place) && is_wanted(slot_of(*place)));
         let mut ids: Vec<_> =
             wanted.map(|(place, kept)| BlockId { place, version: kept.version }).collect();
         ids.sort_by_key(|id| !state.memory.contains(&id.place));
@@ -266,10 +271,8 @@ impl Blocks {
     pub fn add_loads(&self, slot_bytes: &mut [u64], is_owned: impl Fn(Slot) -> bool) {
         let state = self.state.lock();
         let scale = self.memory_capacity as f64 / state.layers.capacity_bytes() as f64;
-        for (place, kept) in state
-            .layers
-            .iter()
-            .filter(|(place, _)| place & CHUNK_BIT == 0 && is_owned(slot_of(*place)))
+        for (place, kept) in
+            state.layers.iter().filter(|(place, _)| !is_chunk(*place) && is_owned(slot_of(*place)))
         {
             slot_bytes[usize::from(slot_of(place))] +=
                 (self.weight(kept.length) as f64 * scale).ceil() as u64;

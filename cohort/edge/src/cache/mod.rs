@@ -4,7 +4,7 @@ mod read;
 
 use std::sync::{
     Arc,
-    atomic::{AtomicU32, AtomicU64, Ordering::Relaxed},
+    atomic::{AtomicI64, AtomicU32, AtomicU64, Ordering::Relaxed},
 };
 
 use bytes::Bytes;
@@ -28,12 +28,16 @@ const MAX_LINGERING_BYTES: usize = 32 << 20;
 
 type StripeId = (Id, u32);
 
+fn id_of(stripe: &Stripe) -> StripeId {
+    (stripe.piece, stripe.number)
+}
+
 /// What a cached stripe is, and when it was last read.
 pub struct About {
     pub bucket: BucketId,
     pub stripe: Stripe,
     /// In seconds since the cohort started. It is below zero for some that came from another.
-    read_at: std::sync::atomic::AtomicI64,
+    read_at: AtomicI64,
 }
 
 impl About {
@@ -49,7 +53,7 @@ impl About {
     }
 
     fn shape<'a>(&self, latencies_ms: &'a [f32]) -> tidecache_chunks::Stripe<'a, StripeId> {
-        let key = (self.stripe.piece, self.stripe.number);
+        let key = id_of(&self.stripe);
         tidecache_chunks::Stripe { key, chunk_bytes: self.chunk_cost(), latencies_ms }
     }
 }
@@ -129,7 +133,7 @@ impl Chunks {
         self.started.elapsed().as_secs() as i64
     }
 
-    pub fn about(&self, bucket: BucketId, stripe: Stripe, idle_seconds: u32) -> About {
+    fn about(&self, bucket: BucketId, stripe: Stripe, idle_seconds: u32) -> About {
         About { bucket, stripe, read_at: (self.now() - i64::from(idle_seconds)).into() }
     }
 
@@ -158,11 +162,11 @@ impl Chunks {
     fn is_long_shot(&self, about: &About) -> bool {
         let pool = self.pool(about.bucket).lock();
         pool.free_bytes() < about.chunk_cost().into()
-            && !pool.was_read_before(&(about.stripe.piece, about.stripe.number))
+            && !pool.was_read_before(&id_of(&about.stripe))
     }
 
     /// Each chunk must be an allocation of its own.
-    pub fn offer(
+    fn offer(
         &self,
         about: About,
         latencies_ms: &[f32],
@@ -241,9 +245,7 @@ impl Chunks {
     pub async fn purge(&self, is_unwanted: impl Fn(&About) -> bool + Copy) {
         self.lingering.lock().retain(|chunk| !chunk.is_unique());
         for found in self.walk(is_unwanted) {
-            found.inspect(|found| {
-                self.remove((found.about.stripe.piece, found.about.stripe.number))
-            });
+            found.inspect(|found| self.remove(id_of(&found.about.stripe)));
             tokio::task::coop::consume_budget().await;
         }
     }

@@ -16,10 +16,10 @@ use tidecache_bucket::Stripe;
 use tidecache_chunks::indexes;
 use tidecache_layers::Layer;
 
-use super::{About, StripeId};
+use super::{About, StripeId, id_of};
 use crate::{
     blocks::{BlockId, place_of_chunk},
-    error::{Code, Result, of_storage},
+    error::{Code, Result, joined, of_storage},
     node::{BucketId, Node},
     upkeep::Chore,
 };
@@ -67,15 +67,23 @@ impl Node {
         stripe: Stripe,
         chunks: impl Iterator<Item = (usize, Bytes)>,
     ) {
+        self.cache_copies(bucket, stripe, chunks, 0, None);
+    }
+
+    /// For chunks that are slices of something larger, which the cache must not keep alive.
+    pub fn cache_copies(
+        &self,
+        bucket: BucketId,
+        stripe: Stripe,
+        chunks: impl Iterator<Item = (usize, Bytes)>,
+        idle_seconds: u32,
+        popularity: Option<f64>,
+    ) {
         let latencies_ms = self.store(bucket).latencies_ms(&stripe);
         let copies: Vec<_> =
             chunks.map(|(index, chunk)| (index, Bytes::copy_from_slice(&chunk))).collect();
-        self.chunks.offer(
-            self.chunks.about(bucket, stripe, 0),
-            &latencies_ms,
-            copies.into_iter(),
-            None,
-        );
+        let about = self.chunks.about(bucket, stripe, idle_seconds);
+        self.chunks.offer(about, &latencies_ms, copies.into_iter(), popularity);
     }
 
     /// Those of the wanted chunks that the disk has.
@@ -167,7 +175,7 @@ impl Read {
     /// The fetches that bring what is missing, starting one for whatever none brings yet.
     fn board(&self, node: &Arc<Node>) -> Vec<Flight> {
         let About { bucket, stripe, .. } = &self.about;
-        let (id, mut flights) = ((stripe.piece, stripe.number), node.flights.0.lock());
+        let (id, mut flights) = (id_of(stripe), node.flights.0.lock());
         let flights = flights.entry(id).or_default();
         let unclaimed = flights.iter().fold(self.missing, |bits, (coming, _)| bits & !coming);
         if unclaimed != 0 {
@@ -184,9 +192,7 @@ impl Read {
                 }
                 fetched
             });
-            let flight = task
-                .map(|ended| ended.unwrap_or_else(|error| Err(Code::InternalError.because(error))));
-            flights.push((unclaimed, flight.boxed().shared()));
+            flights.push((unclaimed, task.map(joined).boxed().shared()));
         }
         flights
             .iter()

@@ -18,10 +18,9 @@ use tonic::{
 
 use super::journal::{About, Dirty, Staged};
 use crate::{
-    error::{Code, Result, to_status},
-    node::Node,
+    error::{Code, Reply, Result, joined, to_status},
+    node::{Node, STALL_TIMEOUT},
     peers::wire,
-    s3::STALL_TIMEOUT,
 };
 
 /// Of up to 1 KiB each, and some more for the rest.
@@ -38,7 +37,6 @@ pub fn service(
 
 pub struct Service(Arc<Node>);
 
-type Reply<T> = std::result::Result<Response<T>, Status>;
 type Stream<T> = BoxStream<'static, std::result::Result<T, Status>>;
 
 fn message(Dirty { entry, .. }: &Dirty, with_headers: bool) -> DirtyObject {
@@ -145,12 +143,7 @@ impl Journal for Service {
             };
             keeper.journal.commit(staged, about).await
         });
-        let stored = async {
-            stored
-                .await
-                .unwrap_or_else(|error| Err(Code::InternalError.because(error)))
-                .map_err(to_status)
-        };
+        let stored = async { joined(stored.await).map_err(to_status) };
         let answers = futures::stream::iter([Ok(())]).chain(futures::stream::once(stored));
         Ok(Response::new(answers.map_ok(|()| WriteDirtyResponse::default()).boxed()))
     }

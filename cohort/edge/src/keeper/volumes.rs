@@ -11,13 +11,11 @@ use tidecache_volume::{Header, Shelf};
 use tonic::{Request, Response, Status};
 
 use crate::{
-    error::{Code, Result, to_status},
+    error::{Code, Reply, Result, to_status},
     node::Node,
 };
 
 pub struct LocalVolumes(pub Arc<Node>);
-
-type Reply<T> = std::result::Result<Response<T>, Status>;
 
 fn info(name: String, header: &Header, has_writer: bool) -> VolumeInfo {
     let policy = if header.writes_back { WritePolicy::Back } else { WritePolicy::Through };

@@ -22,7 +22,7 @@ use tokio::{
 use tonic::{Code, Request, Status};
 
 use super::{Attachments, Backend};
-use crate::s3::STALL_TIMEOUT;
+use crate::node::STALL_TIMEOUT;
 
 const REQUEST_MAGIC: u32 = 0x2560_9513;
 const REPLY_MAGIC: u32 = 0x6744_6698;

@@ -8,7 +8,7 @@ use tidecache_bucket::{Manifest, Permit, Stripe};
 use tokio_util::task::AbortOnDropHandle;
 
 use crate::{
-    error::{Code, Result, of_storage},
+    error::{Result, joined, of_storage},
     node::{BucketId, Node, Owner, slot_of_stripe},
 };
 
@@ -64,7 +64,7 @@ impl Node {
                 }
                 let parts = match ahead.pop_front() {
                     Some(Pending::Cached(parts)) => parts,
-                    Some(Pending::Coming(task)) => task.await.map_err(|error| Code::InternalError.because(error))??,
+                    Some(Pending::Coming(task)) => joined(task.await)?,
                     None => break,
                 };
                 for part in parts {

@@ -61,7 +61,7 @@ impl Upload {
     /// `size` is what the client has declared. The caller checks that the data has it.
     pub fn begin(node: &Arc<Node>, name: Name, size: Option<u64>, caches: bool) -> Result<Self> {
         size.map(check_size).transpose()?;
-        let (bucket, piece) = (name.0, piece_in(node.slot_of(name.0, &name.1)));
+        let (bucket, piece) = (name.0, piece_in(node.slot_of(&name)));
         let sink = caches.then(|| {
             let node = node.clone();
             Arc::new(move |stripe, chunks| {

@@ -1,20 +1,20 @@
 //! Calls that go to whichever cohort is responsible, which may be this one.
 
+mod pieces;
 mod service;
 pub mod wire;
 
 use std::{net::SocketAddr, ops::Range, sync::Arc, time::Duration};
 
 use bytes::Bytes;
-use foldhash::{HashMap, HashSet};
-use futures::future::{join_all, try_join_all};
+use foldhash::HashMap;
 use parking_lot::Mutex;
 use tidecache_api::{
     badge::Badge,
     internal::{self, edge_client::EdgeClient},
     ring::Member,
 };
-use tidecache_bucket::{Check, Found, Id, Manifest, Piece, Stripe};
+use tidecache_bucket::{Check, Found, Manifest, Stripe};
 use tidecache_frontend::{keepers::Line, net::Network};
 use tokio::time::Instant;
 use tonic::{Status, service::interceptor::InterceptedService, transport::Channel};
@@ -94,7 +94,7 @@ impl Node {
     {
         let mut deadline = None;
         loop {
-            match self.owner(self.slot_of(name.0, &name.1)) {
+            match self.owner(self.slot_of(name)) {
                 Owner::Here => match here().await {
                     Ok(answer) => return Ok(Some(answer)),
                     Err(Refusal::Failed(error)) => return Err(error),
@@ -196,58 +196,6 @@ impl Node {
             }
             Owner::Nobody => {}
         }
-    }
-
-    fn others(&self) -> Vec<Client> {
-        self.other_members().iter().map(|member| self.peers.client(member)).collect()
-    }
-
-    /// Frees what any cohort has cached of pieces that are gone, given each one's stripes.
-    pub async fn forget(&self, pieces: &[(Id, u32)]) {
-        pieces.iter().for_each(|&(piece, stripes)| self.chunks.forget(piece, stripes));
-        let pieces = pieces.iter().map(|(piece, stripes)| (piece.to_string(), *stripes)).collect();
-        let request = &internal::ForgetRequest { pieces };
-        join_all(
-            self.others()
-                .into_iter()
-                .map(|mut peer| async move { peer.forget(request.clone()).await }),
-        )
-        .await;
-    }
-
-    pub async fn remove_pieces(&self, bucket: BucketId, pieces: &[&Piece]) -> Result<()> {
-        self.forget(&Vec::from_iter(pieces.iter().map(|piece| (piece.id, piece.stripe_count()))))
-            .await;
-        let mut outcome = Ok(());
-        for batch in pieces.chunks(8) {
-            let removals =
-                join_all(batch.iter().map(|piece| self.store(bucket).remove_piece(piece))).await;
-            outcome = removals.into_iter().fold(outcome, std::result::Result::and);
-        }
-        outcome.map_err(of_storage)
-    }
-
-    /// Refuses work that `depends` on a pin, on a cohort that others may not be asking for its pins.
-    pub fn check_pins_are_seen(&self, depends: bool) -> Result<()> {
-        let is_safe = !depends || (self.is_member() && self.has_lease());
-        let leaving = || {
-            Code::ServiceUnavailable.because("this edge cohort is leaving or cut off; try again")
-        };
-        is_safe.then_some(()).ok_or_else(leaving)
-    }
-
-    /// What is pinned on any member of the ring.
-    pub async fn in_use(&self) -> Result<HashSet<Id>> {
-        let asked = self
-            .others()
-            .into_iter()
-            .map(|mut peer| async move { peer.in_use(internal::Done {}).await });
-        let answers = try_join_all(asked).await.map_err(|status| unreachable(&status))?;
-        let theirs = answers
-            .iter()
-            .flat_map(|answer| &answer.get_ref().ids)
-            .filter_map(|id| id.parse().ok());
-        Ok(theirs.chain(self.pins.all()).collect())
     }
 }
 

@@ -13,7 +13,11 @@ use tonic::{
 };
 
 use super::{MAX_MESSAGE_BYTES, wire};
-use crate::{error::to_status, home::Refusal, node::Node};
+use crate::{
+    error::{Reply, to_status},
+    home::Refusal,
+    node::Node,
+};
 
 /// 5 TiB in the smallest stripes.
 const MAX_STRIPES: u32 = 5 << 20;
@@ -43,8 +47,6 @@ impl Service {
         self.0.key_in(key).map_err(|_| Refusal::NotHome)
     }
 }
-
-type Reply<T> = Result<Response<T>, Status>;
 
 #[tonic::async_trait]
 impl Edge for Service {

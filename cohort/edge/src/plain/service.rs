@@ -20,7 +20,7 @@ use tonic::{
 use super::Wanted;
 use crate::{
     blocks::BLOCK_BYTES,
-    error::{Result, to_status},
+    error::{Reply, Result, to_status},
     node::Node,
     objects::in_parts,
     peers::wire,
@@ -40,7 +40,6 @@ pub fn service(
 
 pub struct Service(Arc<Node>);
 
-type Reply<T> = std::result::Result<Response<T>, Status>;
 type Parts = BoxStream<'static, std::result::Result<BlockPart, Status>>;
 
 /// Shows the caller that it is the origin that is slow, and not this cohort.

@@ -14,7 +14,7 @@ use tokio_util::task::AbortOnDropHandle;
 use super::{Plain, Wanted};
 use crate::{
     blocks::{BLOCK_BYTES, slot_of},
-    error::{Code, Result},
+    error::{Code, Result, joined},
     home::Condition,
     node::Node,
 };
@@ -136,7 +136,7 @@ impl PlainWriter {
         if sender.send(data).await.is_ok() || self.size == 0 {
             return Ok(());
         }
-        let ended = task.await.unwrap_or_else(|error| Err(Code::InternalError.because(error)));
+        let ended = joined(task.await);
         ended
             .and(Err(Code::ServiceUnavailable
                 .because("the origin answered before it had the whole body")))
@@ -150,7 +150,7 @@ impl PlainWriter {
         let task = put
             .map(|(_, task)| task)
             .ok_or_else(|| Code::InternalError.because("nothing was sent"))?;
-        let stored = task.await.unwrap_or_else(|error| Err(Code::InternalError.because(error)));
+        let stored = joined(task.await);
         if matches!(target, Target::Object { .. }) {
             // Even a put that has failed may have happened.
             node.announce_change(&plain, &key).await;

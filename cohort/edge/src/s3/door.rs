@@ -25,28 +25,22 @@ const MAX_HEADERS: usize = 256;
 /// How long the rest of a refused request is read, so that the client gets to see the answer.
 const DRAIN_TIMEOUT: Duration = Duration::from_secs(2);
 
-pub struct Door {
-    pub listeners: Vec<TcpListener>,
-}
-
-impl Door {
-    /// Returns once it is `closing` and the requests in progress have been answered.
-    pub async fn serve(self, node: Arc<Node>, closing: CancellationToken) {
-        let (connections, places) = (TaskTracker::new(), Arc::new(Semaphore::new(MAX_CONNECTIONS)));
-        let accept = async |listener: &TcpListener| {
-            loop {
-                let stream = net::accept(listener).await;
-                if let Ok(place) = places.clone().try_acquire_owned() {
-                    let served = converse(node.clone(), stream, closing.clone());
-                    connections.spawn(async move { (served.await, place) });
-                }
+/// Returns once it is `closing` and the requests in progress have been answered.
+pub async fn serve(node: Arc<Node>, listeners: Vec<TcpListener>, closing: CancellationToken) {
+    let (connections, places) = (TaskTracker::new(), Arc::new(Semaphore::new(MAX_CONNECTIONS)));
+    let accept = async |listener: &TcpListener| {
+        loop {
+            let stream = net::accept(listener).await;
+            if let Ok(place) = places.clone().try_acquire_owned() {
+                let served = converse(node.clone(), stream, closing.clone());
+                connections.spawn(async move { (served.await, place) });
             }
-        };
-        closing.run_until_cancelled(join_all(self.listeners.iter().map(accept))).await;
-        drop(self.listeners);
-        connections.close();
-        connections.wait().await;
-    }
+        }
+    };
+    closing.run_until_cancelled(join_all(listeners.iter().map(accept))).await;
+    drop(listeners);
+    connections.close();
+    connections.wait().await;
 }
 
 async fn converse(node: Arc<Node>, stream: TcpStream, closing: CancellationToken) {

@@ -3,16 +3,14 @@
 mod buckets;
 mod door;
 mod multipart;
+mod multipart_lists;
 mod plain_multipart;
 mod read;
 mod reply;
 mod socket;
 mod write;
 
-use std::{
-    sync::Arc,
-    time::{Duration, SystemTime},
-};
+use std::{sync::Arc, time::SystemTime};
 
 use bytes::Bytes;
 use http_body_util::BodyExt;
@@ -21,19 +19,17 @@ use tidecache_api::v1::WritePolicy;
 use tidecache_bucket::Permit;
 use tidecache_s3::{ChunkVerifier, Conditions, KeyPair, Operation, Payload, Request, xml};
 
-pub use self::door::Door;
+pub use self::door::serve;
 use self::reply::Reply;
 use crate::{
     error::{Code, Result},
     home::Condition,
     manifests::Name,
-    node::Node,
+    node::{Node, STALL_TIMEOUT},
     objects::name_in,
     plain::Plain,
 };
 
-/// How long a client may go without sending or taking a byte in the middle of a transfer.
-pub const STALL_TIMEOUT: Duration = Duration::from_secs(30);
 /// 10,000 parts with checksums, or 1,000 of the longest keys.
 const MAX_XML_BYTES: usize = 4 << 20;
 const POLICY_HEADER: &str = "x-tidecache-write-policy";

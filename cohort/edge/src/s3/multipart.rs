@@ -9,25 +9,19 @@ use tidecache_s3::{Algorithm, Span, xml};
 
 use super::{
     Call,
-    buckets::{Encoding, write_owner},
     reply::{self, Headers, Reply},
     write::copy,
 };
 use crate::{
-    error::{Code, Result, of_storage},
+    error::{Code, Result},
     home::Condition,
     objects::{
         Upload, Writer,
-        multipart::{self, Chosen, Expected, MAX_PARTS, UPLOAD_PREFIX},
+        multipart::{self, Chosen, Expected, MAX_PARTS},
     },
 };
 
-/// Uploads are listed by their objects' keys, which takes sorting all of them.
-const MAX_LISTED_UPLOADS: usize = 10_000;
-/// What a listing is charged, as it reads every upload's record.
-const UPLOAD_LISTING_BYTES: usize = 32 << 20;
-
-pub fn part_number(text: &str) -> Result<u32> {
+fn parse_part_number(text: &str) -> Result<u32> {
     let invalid =
         || Code::InvalidArgument.because(format_args!("a part's number is from 1 to {MAX_PARTS}"));
     text.trim().parse().ok().filter(|number| (1..=MAX_PARTS).contains(number)).ok_or_else(invalid)
@@ -40,7 +34,7 @@ pub fn chosen_parts(document: &xml::Element) -> Result<Vec<Chosen>> {
             .iter()
             .find(|field| field.name.starts_with("Checksum") && !field.text.is_empty());
         Ok(Chosen {
-            number: part_number(part.required("PartNumber")?)?,
+            number: parse_part_number(part.required("PartNumber")?)?,
             etag: part.required("ETag")?.trim().to_owned(),
             checksum: checksum.map(|field| field.text.trim().to_owned()),
         })
@@ -57,15 +51,19 @@ fn algorithm_of(record: &Manifest) -> Result<Option<Algorithm>> {
 }
 
 impl Call {
-    fn upload_id(&self) -> Result<Id> {
+    pub(super) fn upload_id(&self) -> Result<Id> {
         self.request
             .parameter("uploadId")
             .and_then(|id| id.parse().ok())
             .ok_or_else(multipart::no_such_upload)
     }
 
-    async fn upload(&self) -> Result<Arc<Manifest>> {
+    pub(super) async fn upload(&self) -> Result<Arc<Manifest>> {
         self.node.find_upload(&self.object()?, self.upload_id()?).await
+    }
+
+    pub(super) fn part_number(&self) -> Result<u32> {
+        parse_part_number(self.request.parameter("partNumber").unwrap_or_default())
     }
 
     pub(super) fn write_names(&self, xml: &mut xml::Writer) {
@@ -123,7 +121,7 @@ impl Call {
         if let Some(plain) = self.plain() {
             return Ok((self.plain_part(&plain, size)?, None));
         }
-        let number = part_number(self.request.parameter("partNumber").unwrap_or_default())?;
+        let number = self.part_number()?;
         let record = self.upload().await?;
         let name = multipart::part_name(self.object()?.0, self.upload_id()?, number);
         let policy = self
@@ -182,86 +180,5 @@ impl Call {
             .end_upload(&self.object()?, self.upload_id()?)
             .await
             .map(|()| reply::empty(StatusCode::NO_CONTENT))
-    }
-
-    pub(super) async fn list_parts(self) -> Result<Reply> {
-        let (record, bucket, id) = (self.upload().await?, self.object()?.0, self.upload_id()?);
-        let (marker, most) =
-            (self.request.number("part-number-marker")?.unwrap_or(0), self.page_size("max-parts")?);
-        let (prefix, (_, after)) =
-            (multipart::parts_prefix(id), multipart::part_name(bucket, id, MAX_PARTS.min(marker)));
-        let (parts, next) = self.node.list_records(bucket, &prefix, &after.name, most).await?;
-        let number =
-            |key: &str| key.strip_prefix(&prefix).and_then(|digits| digits.parse::<u32>().ok());
-        Ok(reply::document(xml::document("ListPartsResult", |xml| {
-            self.write_names(xml);
-            xml.text("UploadId", id).text("PartNumberMarker", marker).text("MaxParts", most);
-            xml.text("IsTruncated", next.is_some())
-                .optional("NextPartNumberMarker", next.as_deref().and_then(number));
-            xml.optional(
-                "ChecksumAlgorithm",
-                record.checksum.as_ref().map(|checksum| &checksum.algorithm),
-            );
-            for part in &parts {
-                xml.element("Part", |xml| {
-                    xml.optional("PartNumber", number(&part.key))
-                        .time("LastModified", part.version.time());
-                    reply::write_checksum(
-                        xml.text("ETag", reply::quoted(&part.etag)).text("Size", part.size()),
-                        part.checksum.as_ref(),
-                    );
-                });
-            }
-        })))
-    }
-
-    pub(super) async fn list_uploads(self) -> Result<Reply> {
-        let (bucket, encoding) =
-            (self.node.bucket(&self.request.bucket)?, Encoding::of(&self.request)?);
-        let query = self.query("key-marker", "max-uploads")?;
-        let id_marker = self.request.parameter("upload-id-marker").and_then(|id| id.parse().ok());
-        let _permit = self.node.receiving.take(UPLOAD_LISTING_BYTES).await.map_err(of_storage)?;
-        let (records, more) =
-            self.node.list_records(bucket, UPLOAD_PREFIX, "", MAX_LISTED_UPLOADS).await?;
-        if more.is_some() {
-            return Err(Code::InternalError
-                .because(format_args!("over {MAX_LISTED_UPLOADS} uploads cannot be listed")));
-        }
-        // A common prefix has no id.
-        let uploads = records
-            .iter()
-            .filter_map(|record| record.upload.as_ref())
-            .filter(|(_, key)| key.starts_with(query.prefix));
-        let entries = uploads.map(|(id, key)| {
-            query.common_prefix(key).map_or((&**key, Some(*id)), |prefix| (prefix, None))
-        });
-        let entries: std::collections::BTreeSet<_> = entries
-            .filter(|&entry| entry > (query.after, id_marker.or(Some(Id(u128::MAX)))))
-            .collect();
-        let page: Vec<_> = entries.iter().take(query.most).collect();
-        Ok(reply::document(xml::document("ListMultipartUploadsResult", |xml| {
-            xml.text("Bucket", &self.request.bucket)
-                .text("KeyMarker", encoding.apply(query.after))
-                .text("MaxUploads", query.most);
-            encoding.write_query(xml, &query);
-            let last = page.last().filter(|_| page.len() < entries.len());
-            xml.text("IsTruncated", last.is_some())
-                .optional("NextKeyMarker", last.map(|(key, _)| encoding.apply(key)));
-            xml.optional("NextUploadIdMarker", last.and_then(|(_, id)| *id));
-            for &&(key, id) in &page {
-                match id {
-                    Some(id) => xml.element("Upload", |xml| {
-                        write_owner(
-                            xml.text("Key", encoding.apply(key))
-                                .text("UploadId", id)
-                                .time("Initiated", id.time()),
-                        );
-                    }),
-                    None => xml.element("CommonPrefixes", |xml| {
-                        _ = xml.text("Prefix", encoding.apply(key))
-                    }),
-                };
-            }
-        })))
     }
 }

@@ -3,23 +3,21 @@
 use std::sync::Arc;
 
 use http::StatusCode;
-use tidecache_s3::xml;
 use tidecache_upstream::Target;
 
 use super::{
     Call,
-    buckets::{Encoding, write_owner},
-    multipart::{chosen_parts, part_number},
+    multipart::chosen_parts,
     reply::{self, Reply},
 };
 use crate::{
-    error::{Code, Result},
+    error::Result,
     objects::Writer,
     plain::{Plain, PlainWriter},
 };
 
 impl Call {
-    fn origins_upload_id(&self) -> &str {
+    pub(super) fn origins_upload_id(&self) -> &str {
         self.request.parameter("uploadId").unwrap_or_default()
     }
 
@@ -30,7 +28,7 @@ impl Call {
     }
 
     pub(super) fn plain_part(&self, plain: &Arc<Plain>, size: Option<u64>) -> Result<Writer> {
-        let number = part_number(self.request.parameter("partNumber").unwrap_or_default())?;
+        let number = self.part_number()?;
         let target = Target::Part { upload: self.origins_upload_id().to_owned(), number };
         Ok(Writer::Plain(
             PlainWriter::new(&self.node, plain, &self.request.key, size, target, false)?.into(),
@@ -66,65 +64,5 @@ impl Call {
             .watch(plain.upstream.abort_upload(&self.request.key, self.origins_upload_id()))
             .await?;
         Ok(reply::empty(StatusCode::NO_CONTENT))
-    }
-
-    pub(super) async fn list_plain_parts(self, plain: &Plain) -> Result<Reply> {
-        let (id, marker, most) = (
-            self.origins_upload_id(),
-            self.request.number("part-number-marker")?.unwrap_or(0),
-            self.page_size("max-parts")?,
-        );
-        let (parts, has_more) =
-            plain.watch(plain.upstream.list_parts(&self.request.key, id, marker, most)).await?;
-        Ok(reply::document(xml::document("ListPartsResult", |xml| {
-            self.write_names(xml);
-            xml.text("UploadId", id)
-                .text("PartNumberMarker", marker)
-                .text("MaxParts", most)
-                .text("IsTruncated", has_more);
-            xml.optional(
-                "NextPartNumberMarker",
-                parts.last().filter(|_| has_more).map(|(number, _)| number),
-            );
-            for (number, info) in &parts {
-                xml.element("Part", |xml| {
-                    xml.text("PartNumber", number)
-                        .time("LastModified", info.modified)
-                        .text("ETag", reply::quoted(&info.etag))
-                        .text("Size", info.size);
-                });
-            }
-        })))
-    }
-
-    pub(super) async fn list_plain_uploads(self, plain: &Plain) -> Result<Reply> {
-        let (query, encoding) =
-            (self.query("key-marker", "max-uploads")?, Encoding::of(&self.request)?);
-        if !query.delimiter.is_empty() {
-            return Err(Code::NotImplemented
-                .because("this bucket's uploads cannot be listed with a delimiter"));
-        }
-        let after_id = self.request.parameter("upload-id-marker").unwrap_or_default();
-        let (uploads, has_more) =
-            plain.watch(plain.upstream.list_uploads(&query, after_id)).await?;
-        Ok(reply::document(xml::document("ListMultipartUploadsResult", |xml| {
-            xml.text("Bucket", &self.request.bucket)
-                .text("KeyMarker", encoding.apply(query.after))
-                .text("MaxUploads", query.most);
-            encoding.write_query(xml, &query);
-            let last = uploads.last().filter(|_| has_more);
-            xml.text("IsTruncated", has_more)
-                .optional("NextKeyMarker", last.map(|upload| encoding.apply(&upload.key)));
-            xml.optional("NextUploadIdMarker", last.map(|upload| &upload.id));
-            for upload in &uploads {
-                xml.element("Upload", |xml| {
-                    write_owner(
-                        xml.text("Key", encoding.apply(&upload.key))
-                            .text("UploadId", &upload.id)
-                            .time("Initiated", upload.began),
-                    )
-                });
-            }
-        })))
     }
 }

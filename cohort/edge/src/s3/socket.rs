@@ -12,7 +12,7 @@ use tokio::{
     time::Sleep,
 };
 
-use super::STALL_TIMEOUT;
+use crate::node::STALL_TIMEOUT;
 
 pub struct Socket {
     stream: net::Socket,

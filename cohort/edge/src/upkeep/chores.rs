@@ -2,14 +2,17 @@
 
 use std::{sync::Arc, time::Duration};
 
-use tidecache_bucket::{Check, Id, Key, Manifest, Piece, Space, Stripe};
+use tidecache_bucket::{Check, Id, Manifest, Piece, Space, Stripe};
 use tokio::sync::Semaphore;
 
 use crate::{
     error::{Code, Result, of_storage},
     manifests::Name,
     node::{BucketId, Node},
-    objects::multipart::{self, MAX_PARTS},
+    objects::{
+        multipart::{self, MAX_PARTS},
+        name_in,
+    },
 };
 
 const MAX_WAITING: usize = 20_000;
@@ -100,7 +103,7 @@ impl Node {
         match &old.upload {
             _ if unused.is_empty() => return Ok(Progress::Done),
             Some((upload, key)) if name.1.space == Space::Uploads => {
-                let object = (name.0, Key { space: Space::Objects, name: key.clone() });
+                let object = name_in(name.0, key);
                 return self.remove_unless_taken(&object, *upload, unused).await;
             }
             // An upload that did not end with its completion could be completed again.

@@ -12,7 +12,7 @@ use tidecache_api::{
     internal::{SyncRingRequest, cohort_client::CohortClient},
     ring::Ring,
 };
-use tidecache_bucket::{Check, Key, Space};
+use tidecache_bucket::Check;
 use tokio::{
     sync::watch,
     time::{sleep, timeout},
@@ -22,7 +22,10 @@ pub use self::{
     chores::{Chore, Chores, FIRST_DELAY},
     repair::STRAY_AGE,
 };
-use crate::node::{BucketId, Node};
+use crate::{
+    node::{BucketId, Node},
+    objects::name_in,
+};
 
 const MAX_EXPIRY_PERIOD: Duration = Duration::from_secs(60);
 /// A pass comes this soon after a cohort takes charge of a bucket, as its origins may have changed.
@@ -93,7 +96,7 @@ async fn expire(node: &Node) {
 
 /// The cohort that owns the slot of a bucket's name runs its passes.
 async fn repair_regularly(node: &Arc<Node>, bucket: BucketId) {
-    let slot = node.slot_of(bucket, &Key { space: Space::Objects, name: String::new() });
+    let slot = node.slot_of(&name_in(bucket, ""));
     let mut rings = node.ring.subscribe();
     loop {
         while !node.owns(slot) {

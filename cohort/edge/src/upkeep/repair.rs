@@ -22,7 +22,7 @@ use crate::{
     home::Condition,
     manifests::Name,
     node::{BucketId, Node},
-    objects::multipart::UPLOAD_PREFIX,
+    objects::{multipart::UPLOAD_PREFIX, name_in},
 };
 
 /// A pass leaves younger pieces alone. It must exceed the skew between cohorts' clocks.
@@ -224,7 +224,7 @@ impl Pass<'_> {
         for (id, Upload { key, newest_record, is_open }) in
             std::mem::take(&mut self.findings.get_mut().uploads)
         {
-            let object = (self.bucket, Key { space: Space::Objects, name: key });
+            let object = name_in(self.bucket, &key);
             if is_open
                 && newest_record.age() > self.node.timing.abandon_after
                 && !in_use.contains(&id)
