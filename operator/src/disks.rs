@@ -159,6 +159,21 @@ impl Disks {
         for name in load.keepers.iter().map(|keeper| &keeper.cohort).chain(&doubtful) {
             self.restore(writer, objects, pods, name).await?;
         }
+        self.release_unused(writer, objects, pods, &doubtful).await?;
+        if !wants_disks && self.claims.is_empty() {
+            writer.set_finalizer(cluster, false).await?;
+        }
+        Ok(true)
+    }
+
+    /// A claim is in use while it is `doubtful`, or its pod has a node.
+    async fn release_unused(
+        &mut self,
+        writer: &Writer,
+        objects: Objects<'_>,
+        pods: &mut Pods,
+        doubtful: &[String],
+    ) -> Result<(), Error> {
         let is_placed = |pod: &Pod| pod.spec.as_ref().is_some_and(|spec| spec.node_name.is_some());
         let unused = self
             .claims
@@ -182,10 +197,7 @@ impl Disks {
                     .await?;
             }
         }
-        if !wants_disks && self.claims.is_empty() {
-            writer.set_finalizer(cluster, false).await?;
-        }
-        Ok(true)
+        Ok(())
     }
 
     fn is_clean(&self, claim: &Claim, load: Option<&ClusterStatus>) -> bool {

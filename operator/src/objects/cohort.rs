@@ -8,8 +8,9 @@ use tidecache_crds::{Opaque, Size};
 use tidecache_scaling::spec_of;
 
 use super::{
-    CLIENT_PORTS, Objects, Role, container_ports, edge::DISK_ANNOTATION, listen_flags,
-    service_ports,
+    CLIENT_PORTS, Objects, Role,
+    claim::{DISK_ANNOTATION, mount_claim},
+    container_ports, control_probe, listen_flags, service_ports,
 };
 
 /// Annotation: a digest of the pod spec that the cohort was created with.
@@ -36,7 +37,7 @@ impl Objects<'_> {
     pub fn cohort_pod(self, pool: Pool, name: &str, has_claim: bool) -> Pod {
         let mut body = self.cohort_body(pool);
         if has_claim {
-            super::edge::mount_claim(&mut body["spec"], name);
+            mount_claim(&mut body["spec"], name);
         }
         let mut pod: Pod = self.object(name.to_owned(), Role::Cohort(pool), body);
         pod.annotations_mut().insert(TEMPLATE_ANNOTATION.to_owned(), self.cohort_template(pool));
@@ -62,7 +63,7 @@ impl Objects<'_> {
     fn key_spec(self) -> Value {
         let (cohorts, ports) =
             (&self.cluster.spec.cohorts, [CLIENT_PORTS, INTERNAL_PORTS].concat());
-        let mut spec = self.node_spec(
+        let mut spec = self.cohort_spec(
             Pool::Keys,
             cohorts.flags().into_iter(),
             &ports,
@@ -75,7 +76,7 @@ impl Objects<'_> {
     }
 
     /// What the pods of both pools have in common.
-    pub(super) fn node_spec(
+    pub(super) fn cohort_spec(
         self,
         pool: Pool,
         flags: impl Iterator<Item = String>,
@@ -95,7 +96,7 @@ impl Objects<'_> {
             "args": identity.into_iter().chain(flags).chain(listen_flags(ports)).collect::<Vec<_>>(),
             "ports": container_ports(ports),
             // One that hangs loses its ranges, and is replaced.
-            "readinessProbe": {"tcpSocket": {"port": ports::CONTROL}, "periodSeconds": 1, "timeoutSeconds": 3},
+            "readinessProbe": control_probe(),
             "resources": {
                 "requests": {"cpu": "100m", "memory": Size(capacity_bytes + IDLE_BYTES)},
                 "limits": {"memory": Size(limit_bytes(capacity_bytes) + tls_bytes)},

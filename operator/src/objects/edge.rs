@@ -1,18 +1,12 @@
-//! What is particular to edge cohorts' pods, their claims and their Service.
+//! What is particular to edge cohorts' pods, and their Service.
 
-use k8s_openapi::api::core::v1::{PersistentVolumeClaim, Service};
+use k8s_openapi::api::core::v1::Service;
 use kube::ResourceExt;
 use serde_json::{Value, json};
-use tidecache_api::{labels, ports, v1::Pool};
-use tidecache_crds::Disk;
+use tidecache_api::{ports, v1::Pool};
 
-use super::{Objects, Role, USER, guards::SECRETS_FOLDER, service_ports};
+use super::{Objects, Role, guards::SECRETS_FOLDER, service_ports};
 
-/// On a claim, and on a resource that has any.
-pub const FINALIZER: &str = "tidecache.dev/dirty-data";
-/// On a claim and its pod: the size and class that the spec asked for.
-pub const DISK_ANNOTATION: &str = "tidecache.dev/disk";
-const DISK_FOLDER: &str = "/disk";
 const CLIENT_PORTS: &[(&str, u16)] =
     &[("s3", ports::S3), ("grpc", ports::GRPC), ("nbd", ports::NBD)];
 /// Blocks on their way to and from the disk, and volumes' objects on their way to the origin.
@@ -27,72 +21,12 @@ pub fn edge_memory_limit_bytes(capacity_bytes: u64) -> u64 {
     (capacity_bytes + capacity_bytes / 4 + PROCESS_BYTES).next_multiple_of(1 << 20)
 }
 
-pub(super) fn mount_claim(pod: &mut Value, name: &str) {
-    let push = |list: &mut Value, entry: Value| list.as_array_mut().map(|list| list.push(entry));
-    push(
-        &mut pod["volumes"],
-        json!({"name": "disk", "persistentVolumeClaim": {"claimName": name}}),
-    );
-    push(
-        &mut pod["containers"][0]["volumeMounts"],
-        json!({"name": "disk", "mountPath": DISK_FOLDER}),
-    );
-    push(&mut pod["containers"][0]["args"], format!("--disk={DISK_FOLDER}").into());
-    pod["securityContext"]["fsGroup"] = USER.into();
-    pod["securityContext"]["fsGroupChangePolicy"] = "OnRootMismatch".into();
-}
-
 impl Objects<'_> {
-    pub(super) fn disk_label(self) -> Option<String> {
-        self.cluster
-            .spec
-            .edge
-            .disk()
-            .map(|disk| format!("{} {}", disk.size, disk.storage_class_name).trim().to_owned())
-    }
-
-    /// `None` if edge cohorts are to have no disk.
-    pub fn claim(self, name: &str) -> Option<PersistentVolumeClaim> {
-        let mut claim = self.unowned_claim(
-            name.to_owned(),
-            Role::Cohort(Pool::Edge),
-            &self.cluster.spec.edge.disk()?,
-        );
-        claim.annotations_mut().insert(DISK_ANNOTATION.to_owned(), self.disk_label()?);
-        claim.finalizers_mut().push(FINALIZER.to_owned());
-        Some(claim)
-    }
-
-    pub(super) fn unowned_claim(
-        self,
-        name: String,
-        role: Role,
-        disk: &Disk,
-    ) -> PersistentVolumeClaim {
-        let spec = json!({
-            "accessModes": ["ReadWriteOnce"],
-            "resources": {"requests": {"storage": disk.size}},
-            "storageClassName": Some(&disk.storage_class_name).filter(|class| !class.is_empty()),
-        });
-        let mut claim: PersistentVolumeClaim = self.object(name, role, json!({"spec": spec}));
-        claim.metadata.owner_references = None;
-        claim
-    }
-
-    /// Whether a claim is what today's spec asks for.
-    pub fn is_current(self, claim: &PersistentVolumeClaim) -> bool {
-        claim.annotations().get(DISK_ANNOTATION) == self.disk_label().as_ref()
-    }
-
-    pub fn label_selector(self, role: Role) -> String {
-        format!("{}={},{}={}", labels::CLUSTER, self.name(), labels::ROLE, role.name())
-    }
-
     pub(super) fn edge_spec(self) -> Value {
         let edge = &self.cluster.spec.edge;
         let flags = edge.flags().into_iter().chain([format!("--secrets={SECRETS_FOLDER}")]);
         let ports = [CLIENT_PORTS, &[("control", ports::CONTROL)]].concat();
-        let mut spec = self.node_spec(
+        let mut spec = self.cohort_spec(
             Pool::Edge,
             flags,
             &ports,

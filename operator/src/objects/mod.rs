@@ -1,5 +1,6 @@
 //! The objects that a `CacheCluster` owns. Pure: they follow from the resource and the image.
 
+mod claim;
 mod cohort;
 mod coordinator;
 mod edge;
@@ -14,8 +15,9 @@ use tidecache_api::{labels, ports, v1::Pool};
 use tidecache_crds::{CacheCluster, LogFormat, Opaque, pods};
 
 pub use self::{
+    claim::FINALIZER,
     cohort::{TEMPLATE_ANNOTATION, memory_limit_bytes},
-    edge::{FINALIZER, edge_memory_limit_bytes},
+    edge::edge_memory_limit_bytes,
     guards::Rights,
 };
 
@@ -65,6 +67,10 @@ impl Objects<'_> {
 
     fn selector(self, role: Role) -> Value {
         json!({labels::CLUSTER: self.name(), labels::ROLE: role.name()})
+    }
+
+    pub fn label_selector(self, role: Role) -> String {
+        format!("{}={},{}={}", labels::CLUSTER, self.name(), labels::ROLE, role.name())
     }
 
     fn labels(self, role: Role) -> Value {
@@ -159,6 +165,11 @@ const CLIENT_PORTS: &[(&str, u16)] =
 /// `--NAME=[::]:PORT` for each.
 fn listen_flags(ports: &[(&str, u16)]) -> impl Iterator<Item = String> {
     ports.iter().map(|(name, port)| format!("--{name}=[::]:{port}"))
+}
+
+/// A pod is ready while its control port takes connections.
+fn control_probe() -> Value {
+    json!({"tcpSocket": {"port": ports::CONTROL}, "periodSeconds": 1, "timeoutSeconds": 3})
 }
 
 fn container_ports(ports: &[(&str, u16)]) -> Value {

@@ -10,8 +10,9 @@ use tidecache_api::{names, ports};
 use tidecache_crds::{Geo, Opaque};
 
 use super::{
-    Objects, Role, container_ports,
-    edge::mount_claim,
+    Objects, Role,
+    claim::mount_claim,
+    container_ports, control_probe,
     guards::{Rights, SECRETS_FOLDER},
     listen_flags, service_ports,
 };
@@ -53,7 +54,7 @@ impl Objects<'_> {
             // Kubernetes would expand $(NAME) in a group's prefix.
             "args": Vec::from_iter(args.map(|arg| arg.replace('$', "$$")).into_iter().chain(listen_flags(&ports))),
             "ports": container_ports(&ports),
-            "readinessProbe": {"tcpSocket": {"port": ports::CONTROL}, "periodSeconds": 1, "timeoutSeconds": 3},
+            "readinessProbe": control_probe(),
             "resources": {"requests": {"cpu": "100m", "memory": "128Mi"}},
         });
         let mut pod = self.pod_spec(Role::Site, container, &Opaque::default());
@@ -72,9 +73,15 @@ impl Objects<'_> {
 
     /// For coordinators, and for other sites.
     pub fn site_services(self, geo: &Geo) -> [Service; 2] {
-        [(self.site_name(), CONTROL, Default::default()), (format!("{}-geo", self.name()), PEERS, geo.service_type)].map(|(name, port, kind)| {
-            self.object(name, Role::Site, json!({"spec": {"type": kind, "selector": self.selector(Role::Site), "ports": service_ports(&[port])}}))
-        })
+        let service = |name, port, kind| {
+            let selector = self.selector(Role::Site);
+            let spec = json!({"type": kind, "selector": selector, "ports": service_ports(&[port])});
+            self.object(name, Role::Site, json!({"spec": spec}))
+        };
+        [
+            service(self.site_name(), CONTROL, Default::default()),
+            service(format!("{}-geo", self.name()), PEERS, geo.service_type),
+        ]
     }
 
     pub fn site_claim(self, geo: &Geo) -> PersistentVolumeClaim {
