@@ -13,7 +13,7 @@ pub use action::{Action, Reason};
 pub use policy::Policy;
 pub use pressure::Pressure;
 pub use roll::Launched;
-pub use threshold::{Load, threshold};
+pub use threshold::Load;
 use tidecache_api::v1::Pool;
 use tidecache_crds::{CacheClusterSpec, PoolSpec};
 

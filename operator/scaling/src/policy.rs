@@ -5,7 +5,11 @@ use std::{collections::VecDeque, time::Duration};
 use tidecache_api::v1::{ClusterStatus, CohortStatus};
 use tidecache_crds::PoolSpec;
 
-use crate::{Action, Launched, Load, Pressure, Reason, forecast::Forecast, roll::Roll};
+use crate::{
+    Action, Launched, Load, Pressure, Reason,
+    forecast::{Forecast, Outlook},
+    roll::{Count, Roll},
+};
 
 /// Scale in only if the cohorts that remain would average no more than this share of their
 /// limits. The gap up to 1 is what stops flapping.
@@ -23,8 +27,8 @@ pub struct Policy {
 }
 
 impl Policy {
-    /// What to do now. `status` is the pool's own, or absent while no coordinator answers, and `now` is measured
-    /// from any fixed moment. Call it on every new status, and about once a second.
+    /// What to do now. `status` is the pool's own, or absent while no coordinator answers, and
+    /// `now` is measured from any fixed moment. Call it on every new status, and about once a second.
     pub fn decide(
         &mut self,
         spec: &PoolSpec,
@@ -41,41 +45,24 @@ impl Policy {
             return done.map(|cohort| Action::Remove(cohort.name.clone())).collect();
         }
         let mut count = self.roll.call(launched, status, now);
-        let (serving, is_draining) = (std::mem::take(&mut count.serving), count.is_draining);
         status.inspect(|status| self.forecast.observe(status, now));
         let outlook = (spec.scaling.policy == tidecache_crds::Policy::Forecast)
-            .then(|| self.forecast.outlook(&serving, &spec.scaling));
-        let (lost, pressed) =
-            (self.size.min(spec.max).saturating_sub(count.kept.len()), pressed(spec, &serving));
+            .then(|| self.forecast.outlook(&count.serving, &spec.scaling));
+        let lost = self.size.min(spec.max).saturating_sub(count.kept.len());
+        let pressed = pressed(spec, &count.serving);
         let wanted =
-            outlook.as_ref().map_or(serving.len() + pressed.len(), |outlook| outlook.wanted);
+            outlook.as_ref().map_or(count.serving.len() + pressed.len(), |outlook| outlook.wanted);
         // A draining cohort may be waiting for one that is starting.
-        let wanted = if is_draining { spec.max } else { wanted.max(spec.min).min(spec.max) };
+        let wanted = if count.is_draining { spec.max } else { wanted.max(spec.min).min(spec.max) };
         self.roll.remove_surplus(spec, &mut count, wanted, now);
-        let (kept, mut actions) =
-            (count.kept, Vec::from_iter(count.removed.into_iter().map(Action::Remove)));
-        self.size = kept.len();
+        let mut actions = Vec::from_iter(count.removed.drain(..).map(Action::Remove));
+        let kept = count.kept.len();
+        self.size = kept;
 
-        let launches = match &outlook {
-            _ if kept.len() < spec.min => vec![Reason::BelowMin; spec.min - kept.len()],
-            _ if lost > 0 => vec![Reason::Replacement; lost],
-            // While ranges change hands, the figures count some entries twice.
-            Some(_) if serving.iter().any(|cohort| !cohort.settled) => Vec::new(),
-            Some(outlook) => {
-                let reason = Reason::Forecast { cohorts: outlook.wanted, within: outlook.horizon };
-                vec![reason; outlook.wanted.min(spec.max).saturating_sub(kept.len())]
-            }
-            // Cohorts that are on their way will relieve the most pressed.
-            None => pressed
-                .into_iter()
-                .skip(kept.len() - serving.len())
-                .take(spec.max.saturating_sub(kept.len()))
-                .collect(),
-        };
-        let status = status
-            .filter(|status| status.ready && launches.is_empty() && serving.len() == kept.len());
-        let Some(status) = status else {
-            self.note_need(kept.len() + launches.len(), now);
+        let launches = launches(spec, &count, lost, pressed, outlook.as_ref());
+        let is_steady = launches.is_empty() && count.serving.len() == kept;
+        let Some(status) = status.filter(|status| status.ready && is_steady) else {
+            self.note_need(kept + launches.len(), now);
             actions.extend(launches.into_iter().map(Action::Launch));
             return actions;
         };
@@ -84,35 +71,43 @@ impl Policy {
         }
         let load = Load::of(&status.cohorts);
         if self.needed.is_empty() {
-            self.note_need(kept.len(), now);
+            self.note_need(kept, now);
         }
         let needed =
-            outlook.map_or_else(|| needed(spec, &serving, &load), |o| o.needed.max(spec.min));
-        self.note_need(needed.min(kept.len()), now);
-        let emptiest = serving
-            .iter()
-            .rev()
-            .min_by_key(|cohort| (status.is_keeper(&cohort.name), cohort.entry_bytes))
-            .filter(|_| !is_draining);
-        let Some(emptiest) = emptiest.map(|cohort| cohort.name.clone()) else { return actions };
-
-        if kept.len() > spec.max {
-            self.size -= 1;
-            actions.push(Action::Drain(emptiest, Reason::AboveMax));
-        } else if let Some(outdated) = kept.iter().find(|cohort| cohort.outdated) {
-            let reason = Reason::Outdated { cohort: outdated.name.clone() };
-            actions.extend([
-                Action::Launch(reason.clone()),
-                Action::Drain(outdated.name.clone(), reason),
-            ]);
-        } else if self.most_needed_since(now.saturating_sub(spec.scaling.scale_in_after.0))
-            < kept.len()
-            && none_would_be_pressed(spec, &serving, &load)
-        {
-            self.size -= 1;
-            actions.push(Action::Drain(emptiest, Reason::LoadFell));
+            outlook.map_or_else(|| needed(spec, &count.serving, &load), |o| o.needed.max(spec.min));
+        self.note_need(needed.min(kept), now);
+        if !count.is_draining {
+            actions.extend(self.drain_one(spec, &count, status, &load, now));
         }
         actions
+    }
+
+    /// Drains a cohort that is surplus or outdated, if there is one. All that are kept must serve.
+    fn drain_one(
+        &mut self,
+        spec: &PoolSpec,
+        Count { kept, serving, .. }: &Count,
+        status: &ClusterStatus,
+        load: &Load,
+        now: Duration,
+    ) -> Vec<Action> {
+        let cost = |cohort: &&&CohortStatus| (status.is_keeper(&cohort.name), cohort.entry_bytes);
+        let Some(emptiest) = serving.iter().rev().min_by_key(cost) else { return Vec::new() };
+        let quiet_since = now.saturating_sub(spec.scaling.scale_in_after.0);
+        let reason = if kept.len() > spec.max {
+            Reason::AboveMax
+        } else if let Some(Launched { name, .. }) = kept.iter().find(|cohort| cohort.outdated) {
+            let reason = Reason::Outdated { cohort: name.clone() };
+            return vec![Action::Launch(reason.clone()), Action::Drain(name.clone(), reason)];
+        } else if self.most_needed_since(quiet_since) < kept.len()
+            && none_would_be_pressed(spec, serving, load)
+        {
+            Reason::LoadFell
+        } else {
+            return Vec::new();
+        };
+        self.size -= 1;
+        vec![Action::Drain(emptiest.name.clone(), reason)]
     }
 
     fn note_need(&mut self, cohorts: usize, now: Duration) {
@@ -122,6 +117,33 @@ impl Policy {
 
     fn most_needed_since(&self, since: Duration) -> usize {
         self.needed.iter().find(|&&(at, _)| at >= since).map_or(usize::MAX, |&(_, cohorts)| cohorts)
+    }
+}
+
+/// A reason for each cohort to launch now. `lost` cohorts have gone since the last decision.
+fn launches(
+    spec: &PoolSpec,
+    count: &Count,
+    lost: usize,
+    pressed: Vec<Reason>,
+    outlook: Option<&Outlook>,
+) -> Vec<Reason> {
+    let (kept, serving) = (count.kept.len(), &count.serving);
+    match outlook {
+        _ if kept < spec.min => vec![Reason::BelowMin; spec.min - kept],
+        _ if lost > 0 => vec![Reason::Replacement; lost],
+        // While ranges change hands, the figures count some entries twice.
+        Some(_) if serving.iter().any(|cohort| !cohort.settled) => Vec::new(),
+        Some(outlook) => {
+            let reason = Reason::Forecast { cohorts: outlook.wanted, within: outlook.horizon };
+            vec![reason; outlook.wanted.min(spec.max).saturating_sub(kept)]
+        }
+        // Cohorts that are on their way will relieve the most pressed.
+        None => pressed
+            .into_iter()
+            .skip(kept - serving.len())
+            .take(spec.max.saturating_sub(kept))
+            .collect(),
     }
 }
 

@@ -8,7 +8,7 @@ use crate::forecast::FILL_LIMIT;
 
 /// The entries at which a cohort with room for `capacity` of them calls for another, among
 /// `cohorts` that take `rate` requests a second together.
-pub fn threshold(capacity: f64, cohorts: usize, rate: f64, scaling: &Scaling) -> f64 {
+fn threshold(capacity: f64, cohorts: usize, rate: f64, scaling: &Scaling) -> f64 {
     let low = scaling.delta_low.map_or(capacity / 100.0, |low| low as f64);
     let high = scaling.delta_high.map_or(capacity / 20.0, |high| high as f64);
     match capacity / 2.0 + high * (cohorts as f64 - rate / low) {
