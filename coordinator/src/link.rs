@@ -77,7 +77,7 @@ impl Link {
         self.task.abort();
         let mut queue = self.outbox.queue.lock();
         queue.is_closed = true;
-        queue.waiters.drain(..).for_each(|waiter| _ = waiter.send(Err(LinkError::Unsent)));
+        queue.refuse_all();
     }
 
     /// Queues a frame, whose body `write` appends.
@@ -94,6 +94,14 @@ impl Link {
             self.outbox.filled.notify_one();
         }
         receipt
+    }
+}
+
+impl Queue {
+    /// The frames go too, since what is reported as unsent must never be written.
+    fn refuse_all(&mut self) {
+        self.frames = Vec::new();
+        self.waiters.drain(..).for_each(|waiter| _ = waiter.send(Err(LinkError::Unsent)));
     }
 }
 
@@ -123,11 +131,7 @@ async fn run(outbox: Arc<Outbox>, network: Network, address: SocketAddr, hello: 
             }
             Err(error) => {
                 tracing::debug!(%address, %error, "cannot open a hop");
-                let mut queue = outbox.queue.lock();
-                queue.frames = Vec::new();
-                for waiter in queue.waiters.drain(..) {
-                    let _ = waiter.send(Err(LinkError::Unsent));
-                }
+                outbox.queue.lock().refuse_all();
             }
         }
     }
