@@ -50,6 +50,10 @@ impl Filled {
         record::push(&mut encoded, reply);
         Self(encoded.into(), None)
     }
+
+    fn failed(fault: Fault, reason: &str) -> Self {
+        Self::with(&Reply::Failed(fault, reason))
+    }
 }
 
 /// A key space's name, a key, and the version of its placeholder.
@@ -144,23 +148,16 @@ impl Filler {
             pause = (pause * 2).min(LONGEST_POLL);
             let ((header, space), mut exchange) = (self.terms(tenant), Exchange::of(tenant));
             exchange.push(&Command { key, action: Action::Fetch });
-            if self
-                .0
-                .router
-                .route(&mut exchange, Header { is_repeat: true, ..header })
-                .await
-                .is_empty()
-            {
+            let repeat = Header { is_repeat: true, ..header };
+            if self.0.router.route(&mut exchange, repeat).await.is_empty() {
                 return Filled::with(&exchange.reply(0).unwrap_or(Reply::Miss));
             }
             if let Some(flight) = self.flight_for(&exchange, &space, 0) {
                 return flight.await;
             }
             if started.elapsed() > Duration::from_millis(header.reserve_ms.into()) + STORE_MARGIN {
-                return Filled::with(&Reply::Failed(
-                    Fault::Timeout,
-                    "another coordinator's read-through did not finish in time",
-                ));
+                let reason = "another coordinator's read-through did not finish in time";
+                return Filled::failed(Fault::Timeout, reason);
             }
         }
     }
@@ -170,9 +167,7 @@ impl Filler {
         let mut flights = self.0.flights.lock();
         if flights.len() >= MAX_FLIGHTS {
             let reason = format!("read-through has a limit of {MAX_FLIGHTS} keys in progress");
-            return futures::future::ready(Filled::with(&Reply::Failed(Fault::NoRoom, &reason)))
-                .boxed()
-                .shared();
+            return futures::future::ready(Filled::failed(Fault::NoRoom, &reason)).boxed().shared();
         }
         let (filler, own_id) = (self.clone(), id.clone());
         let task = tokio::spawn(async move {
@@ -180,8 +175,7 @@ impl Filler {
             filler.0.flights.lock().remove(&own_id);
             filled
         });
-        let stopped =
-            |_| Filled::with(&Reply::Failed(Fault::Unavailable, "the coordinator is stopping"));
+        let stopped = |_| Filled::failed(Fault::Unavailable, "the coordinator is stopping");
         let flight = task.map(move |filled| filled.unwrap_or_else(stopped)).boxed().shared();
         flights.insert(id, flight.clone());
         flight
@@ -219,7 +213,7 @@ impl Filler {
                 Filled(hit.0, Some(Arc::new(body)))
             }
             Ok(None) => Filled::with(&Reply::Miss),
-            Err((fault, reason)) => Filled::with(&Reply::Failed(fault, &reason)),
+            Err((fault, reason)) => Filled::failed(fault, &reason),
         }
     }
 

@@ -10,83 +10,88 @@ use tidecache_api::{
 
 use crate::view::{Cohort, Health, View};
 
+/// A reporting cohort, and its disk.
+type Disk<'a> = (&'a Cohort, &'a DiskStatus);
+
 /// The ring's next keepers and what to say of them, if they differ from today's.
 pub fn next_keepers(view: &View, cohorts: &[Cohort]) -> Option<(Vec<Keeper>, Vec<String>)> {
     let reporting = cohorts.iter().filter(|cohort| cohort.health == Health::Reporting);
     let disks: Vec<_> =
         reporting.filter_map(|cohort| Some((cohort, cohort.status.disk()?))).collect();
-    let candidates = |bucket: String| {
-        disks.iter().filter(move |(cohort, disk)| {
-            cohort.status.state() == CohortState::Serving && disk.keepable.contains(&bucket)
-        })
-    };
     let (mut keepers, mut news) = (Vec::new(), Vec::new());
     for keeper in view.ring.keepers() {
-        let Keeper { bucket, cohort: name, term, .. } = keeper;
-        let is_wanted = view.spec.kept_buckets.contains(bucket);
-        match disks.iter().find(|(_, disk)| disk.id == keeper.disk) {
-            Some((_, disk)) if disk.resigned.get(bucket) >= Some(term) => {
-                news.push(format!("{name} has flushed and given up {bucket}"))
-            }
-            Some((cohort, _)) => {
-                let is_relieved = cohort.status.state() == CohortState::Draining
-                    && candidates(bucket.clone()).next().is_some();
-                let is_claimed = disks.iter().any(|(other, disk)| {
-                    disk.id != keeper.disk
-                        && other
-                            .status
-                            .bucket(bucket)
-                            .is_some_and(|bucket| bucket.dirty_objects > 0)
-                });
-                let address =
-                    cohort.member.as_ref().map_or(keeper.address, |member| member.control());
-                keepers.push(Keeper {
-                    address,
-                    cohort: cohort.status.name.clone(),
-                    is_leaving: is_relieved || is_claimed || !is_wanted,
-                    ..keeper.clone()
-                });
-            }
-            None if disks.iter().any(|(cohort, _)| cohort.status.name == *name) => {
-                news.push(format!(
-                    "{name} has a new disk, so what was dirty of {bucket} on the old one is lost"
-                ));
-            }
-            None => keepers.push(keeper.clone()),
+        match review(view, &disks, keeper) {
+            Ok(keeper) => keepers.push(keeper),
+            Err(why) => news.push(why),
         }
     }
     // A disk can have dirty data and no term if the ring was lost.
-    let stranded = disks.iter().flat_map(|found| {
-        found
-            .0
-            .status
-            .buckets()
-            .filter(|bucket| bucket.dirty_objects > 0)
-            .map(move |bucket| (&bucket.name, Some(found)))
+    let stranded = disks.iter().flat_map(|&(cohort, disk)| {
+        let dirty = cohort.status.buckets().filter(|bucket| bucket.dirty_objects > 0);
+        dirty.map(move |bucket| (&bucket.name, Some((cohort, disk))))
     });
-    for (bucket, owner) in
-        stranded.chain(view.spec.kept_buckets.iter().map(|bucket| (bucket, None)))
-    {
+    let wanted = view.spec.kept_buckets.iter().map(|bucket| (bucket, None));
+    for (bucket, owner) in stranded.chain(wanted) {
+        if keepers.iter().any(|keeper| keeper.bucket == *bucket) {
+            continue;
+        }
         let load =
-            |disk: &DiskStatus| keepers.iter().filter(|keeper| keeper.disk == disk.id).count();
-        let best = owner.or_else(|| candidates(bucket.clone()).min_by_key(|(_, disk)| load(disk)));
-        if let Some((Cohort { member: Some(member), .. }, disk)) =
-            best.filter(|_| keepers.iter().all(|k| k.bucket != *bucket))
-        {
-            let term = view.ring.epoch().max(disk.resigned.get(bucket).copied().unwrap_or(0)) + 1;
-            let (bucket, cohort, disk) = (bucket.clone(), member.name.clone(), disk.id.clone());
-            news.push(format!("{cohort} keeps {bucket}"));
-            keepers.push(Keeper {
-                bucket,
-                cohort,
-                disk,
-                term,
-                address: member.control(),
-                is_leaving: false,
-            });
+            |(_, disk): &Disk| keepers.iter().filter(|keeper| keeper.disk == disk.id).count();
+        let best = owner.or_else(|| candidates(&disks, bucket).min_by_key(load));
+        if let Some(keeper) = best.and_then(|best| appoint(view, best, bucket)) {
+            news.push(format!("{} keeps {bucket}", keeper.cohort));
+            keepers.push(keeper);
         }
     }
     (keepers != view.ring.keepers()).then_some((keepers, news))
+}
+
+/// The keeper as it goes on, or why its term has ended.
+fn review(view: &View, disks: &[Disk], keeper: &Keeper) -> Result<Keeper, String> {
+    let Keeper { bucket, cohort: name, term, .. } = keeper;
+    match disks.iter().find(|(_, disk)| disk.id == keeper.disk) {
+        Some((_, disk)) if disk.resigned.get(bucket) >= Some(term) => {
+            Err(format!("{name} has flushed and given up {bucket}"))
+        }
+        Some((cohort, _)) => {
+            let is_relieved = cohort.status.state() == CohortState::Draining
+                && candidates(disks, bucket).next().is_some();
+            let is_claimed = disks.iter().any(|(other, disk)| {
+                disk.id != keeper.disk
+                    && other.status.bucket(bucket).is_some_and(|bucket| bucket.dirty_objects > 0)
+            });
+            Ok(Keeper {
+                address: cohort.member.as_ref().map_or(keeper.address, |member| member.control()),
+                cohort: cohort.status.name.clone(),
+                is_leaving: is_relieved || is_claimed || !view.spec.kept_buckets.contains(bucket),
+                ..keeper.clone()
+            })
+        }
+        None if disks.iter().any(|(cohort, _)| cohort.status.name == *name) => Err(format!(
+            "{name} has a new disk, so what was dirty of {bucket} on the old one is lost"
+        )),
+        None => Ok(keeper.clone()),
+    }
+}
+
+fn candidates<'a>(disks: &[Disk<'a>], bucket: &str) -> impl Iterator<Item = Disk<'a>> {
+    disks.iter().copied().filter(move |(cohort, disk)| {
+        cohort.status.state() == CohortState::Serving
+            && disk.keepable.iter().any(|keepable| keepable == bucket)
+    })
+}
+
+/// Its term is later than the ring's epoch, and than the last that the disk resigned from.
+fn appoint(view: &View, (cohort, disk): Disk, bucket: &str) -> Option<Keeper> {
+    let member = cohort.member.as_ref()?;
+    Some(Keeper {
+        bucket: bucket.to_owned(),
+        cohort: member.name.clone(),
+        disk: disk.id.clone(),
+        term: view.ring.epoch().max(disk.resigned.get(bucket).copied().unwrap_or(0)) + 1,
+        address: member.control(),
+        is_leaving: false,
+    })
 }
 
 #[cfg(test)]

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use tidecache_api::slot::SLOT_COUNT;
 
-use super::{Candidate, Kind, Move, Share, replicas::Pair};
+use super::{Candidate, Kind, Move, Share, replicas::Pair, slot_count};
 use crate::view::View;
 
 /// A cohort is relieved when its load is past the first of these and that many times the mean, or
@@ -19,12 +19,15 @@ const RATES_SETTLE_IN: Duration = Duration::from_secs(5);
 const CHOICES: usize = 4;
 
 pub fn level(view: &View, pairs: &[Pair], takers: &[Candidate]) -> Option<Move> {
-    let pool = Pool { view, pairs, takers };
+    let leveller = Leveller { view, pairs, takers };
     let has_rates = view.now >= view.changed_at + RATES_SETTLE_IN;
-    pool.by_bytes().or_else(|| has_rates.then(|| pool.by_rate())?).or_else(|| pool.by_slots())
+    leveller
+        .by_bytes()
+        .or_else(|| has_rates.then(|| leveller.by_rate())?)
+        .or_else(|| leveller.by_slots())
 }
 
-struct Pool<'a> {
+struct Leveller<'a> {
     view: &'a View,
     pairs: &'a [Pair<'a>],
     takers: &'a [Candidate<'a>],
@@ -34,7 +37,7 @@ fn fill(cohort: &Candidate) -> f64 {
     cohort.status.fill()
 }
 
-impl Pool<'_> {
+impl Leveller<'_> {
     fn most_rate(&self) -> f64 {
         self.view.spec.scaling.target_rate_per_cohort as f64
     }
@@ -122,8 +125,7 @@ impl Pool<'_> {
                 && !pair.is_held_by(target)
                 && pair.owner.distance(target) >= pair.owner.distance(source)
         };
-        let slots =
-            |pair: &&Pair| pair.ranges.iter().map(|range| range.slots().len()).sum::<usize>();
+        let slots = |pair: &&Pair| slot_count(&pair.ranges);
         Some(self.pairs.iter().filter(can_move).max_by_key(slots)?.replicate_to(target, share))
     }
 }

@@ -155,6 +155,10 @@ fn candidates<'a>(view: &View, cohorts: &'a [Cohort]) -> impl Iterator<Item = Ca
     })
 }
 
+pub(crate) fn slot_count(ranges: &[SlotRange]) -> usize {
+    ranges.iter().map(|range| range.slots().len()).sum()
+}
+
 fn least<'a>(
     all: impl IntoIterator<Item = Candidate<'a>>,
     key: impl Fn(&Candidate) -> f64,

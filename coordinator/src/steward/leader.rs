@@ -9,13 +9,13 @@ use tidecache_api::{
     internal::{Addressee, ExportRequest},
     lease,
     ring::{Member, Ring},
-    slot::SlotRange,
+    slot::{SLOT_COUNT, SlotRange},
     v1::Migration,
 };
 
 use super::{Call, News, Order, Reply};
 use crate::{
-    placement::{self, Kind, Move, Step},
+    placement::{self, Kind, Move, Step, slot_count},
     view::{Cohort, Health, View},
 };
 
@@ -223,7 +223,7 @@ impl Leader {
         };
         Some(match step {
             Step::Found { heir } => {
-                let text = format!("{} took 16384 slots that had no owner", heir.name);
+                let text = format!("{} took {SLOT_COUNT} slots that had no owner", heir.name);
                 (base.reassigned(&[SlotRange::ALL], &heir), news("founding", false, text))
             }
             Step::Renew => (base.renewed(), news("renewal", false, String::new())),
@@ -288,8 +288,4 @@ impl InProgress {
 fn addressee(ring: &Ring, member: &Member) -> Addressee {
     let cluster_id = ring.cluster_id().to_owned();
     Addressee { cluster_id, incarnation: member.incarnation, epoch: ring.epoch() }
-}
-
-fn slot_count(ranges: &[SlotRange]) -> usize {
-    ranges.iter().map(|range| range.slots().len()).sum()
 }

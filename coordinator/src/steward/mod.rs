@@ -21,6 +21,8 @@ use crate::view::{Cohort, Contact, Peer, View};
 
 /// A cohort that still has another ring after this long is sent ours again.
 const SYNC_AGAIN_AFTER: Duration = Duration::from_millis(400);
+/// While time alone may call for a step.
+const ALERT_POLL_EVERY: Duration = Duration::from_millis(50);
 
 /// Something that the coordinator has learnt. Any may come late, and a reply may never come.
 #[derive(Debug, Clone)]
@@ -199,8 +201,7 @@ impl Steward {
     }
 
     pub fn next_poll(&self) -> Duration {
-        let busy =
-            self.leader.is_alert(&self.cohorts).then(|| self.view.now + Duration::from_millis(50));
+        let busy = self.leader.is_alert(&self.cohorts).then(|| self.view.now + ALERT_POLL_EVERY);
         self.leases.next_poll(self.view.now).min(busy.unwrap_or(Duration::MAX))
     }
 
