@@ -9,7 +9,7 @@ use rand::{RngExt, SeedableRng, rngs::StdRng};
 use serde::Serialize;
 use tidecache_layers::{Found, Layer, Layers, Start};
 
-use crate::sharing::Zipf;
+use crate::zipf::Zipf;
 
 const RACKS: usize = 10;
 /// Of each rack.

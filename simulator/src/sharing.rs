@@ -15,6 +15,8 @@ use tidecache_store::{
     Config, EvictionKind, IndexKind, KeyGuard, Store, Tenant, Terms, Time, WriteError,
 };
 
+use crate::zipf::Zipf;
+
 /// Objects of this size have the same size of cell with up to twenty holders.
 const VALUE: [u8; 3860] = [0; 3860];
 /// In requests.
@@ -43,24 +45,6 @@ pub struct Outcome {
     /// The writes that caused more than one eviction.
     pub ripple_ratio: f64,
     pub longest_ripple: u64,
-}
-
-/// Draws ranks from 0.
-pub struct Zipf(Vec<f64>);
-
-impl Zipf {
-    pub fn new(objects: usize, exponent: f64) -> Self {
-        let add = |sum: &mut f64, rank| {
-            *sum += (rank as f64).powf(-exponent);
-            Some(*sum)
-        };
-        Self((1..=objects).scan(0.0, add).collect())
-    }
-
-    pub fn draw(&self, rng: &mut impl RngExt) -> usize {
-        let wanted = rng.random::<f64>() * self.0[self.0.len() - 1];
-        self.0.partition_point(|&sum| sum < wanted)
-    }
 }
 
 /// What a tenant's read found.

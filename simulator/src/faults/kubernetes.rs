@@ -5,7 +5,7 @@ use std::time::Duration;
 use rand::RngExt;
 use tidecache_api::ring::Ring;
 use tidecache_coordinator::{Peer, steward::Event, view::Site};
-use tidecache_scaling::{Action, Launched, Policy};
+use tidecache_scaling::{Action, Policy};
 
 use super::{
     COORDINATORS, World,
@@ -13,7 +13,7 @@ use super::{
     cohort::Pod,
     network::{Host, Message},
 };
-use crate::address;
+use crate::{address, launched};
 
 const OPERATE_EVERY: Duration = Duration::from_millis(300);
 const MOST_COHORTS: usize = 5;
@@ -90,13 +90,7 @@ impl World {
         let near: Vec<_> = (0..COORDINATORS).filter(is_near).collect();
         let status =
             near.first().and_then(|&n| self.coordinators[n].steward.as_ref()).map(|s| s.status());
-        let launched = |peer: Peer| Launched {
-            name: peer.name,
-            ready: peer.ready,
-            draining: peer.draining,
-            outdated: false,
-        };
-        let launched: Vec<_> = self.roster().into_iter().map(launched).collect();
+        let launched = launched(&self.roster());
         for action in
             self.kubernetes.policy.decide(&self.spec, &launched, status.as_ref(), self.now)
         {

@@ -15,10 +15,10 @@ use tidecache_coordinator::{
     view::{Cohort, Contact, View},
 };
 use tidecache_crds::{CacheClusterSpec, Policy, PoolSpec};
-use tidecache_scaling::{Action, Launched};
+use tidecache_scaling::Action;
 
 use super::{Rule, Workload, rules::Scaler, workload::PAPER_STEP_SECONDS};
-use crate::address;
+use crate::{address, launched};
 
 const ENTRY_BYTES: f64 = 1000.0;
 /// A migration under load, as docs/performance.md measures it, and its fixed cost.
@@ -150,16 +150,12 @@ impl Pool {
             }
             cohorts = self.observe(second);
         }
-        let launched = |peer: &Peer| Launched {
-            name: peer.name.clone(),
-            ready: peer.ready,
-            draining: peer.draining,
-            outdated: false,
-        };
-        let launched: Vec<_> = self.view.roster.iter().map(launched).collect();
-        for action in
-            self.scaler.decide(&self.view.spec, &launched, self.view.status(&cohorts), second)
-        {
+        self.scale(&cohorts, second);
+    }
+
+    fn scale(&mut self, cohorts: &[Cohort], second: u64) {
+        let (launched, status) = (launched(&self.view.roster), self.view.status(cohorts));
+        for action in self.scaler.decide(&self.view.spec, &launched, status, second) {
             let number = |name: &str| name.parse().unwrap_or_default();
             match action {
                 Action::Launch(_) => {
