@@ -156,6 +156,7 @@ def the_rest():
     refused("NoSuchBucket", s3.get_object, Bucket="absent", Key="key")
     refused("KeyTooLongError", s3.put_object, Key="k" * 1025)
     refused("NotImplemented", s3.get_bucket_policy)
+    assert "Status" not in s3.get_bucket_versioning(**MEDIA)
     refused("NotImplemented", s3.put_object_tagging, Key="copy", Tagging={"TagSet": []})
     refused("NotImplemented", s3.put_object, Key="copy", ServerSideEncryption="AES256")
     assert get("copy") == b"0123456789"

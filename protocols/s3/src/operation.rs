@@ -11,6 +11,7 @@ pub enum Operation {
     CreateBucket,
     HeadBucket,
     GetBucketLocation,
+    GetBucketVersioning,
     ListObjects(ListStyle),
     ListMultipartUploads,
     DeleteObjects,
@@ -115,6 +116,7 @@ impl Operation {
         }
         Some(match (request.method.as_str(), request.key.is_empty()) {
             ("GET", true) if has("location") => Self::GetBucketLocation,
+            ("GET", true) if has("versioning") => Self::GetBucketVersioning,
             ("GET", true) if has("uploads") => Self::ListMultipartUploads,
             ("GET", true) if has("versions") => Self::ListObjects(ListStyle::Versions),
             ("GET", true) if request.parameter("list-type") == Some("2") => {
@@ -149,6 +151,7 @@ impl Operation {
             }
             Self::ListBuckets => &["prefix", "max-buckets", "continuation-token"],
             Self::GetBucketLocation => &["location"],
+            Self::GetBucketVersioning => &["versioning"],
             Self::ListObjects(ListStyle::V1) => &["marker"],
             Self::ListObjects(ListStyle::V2) => {
                 &["list-type", "continuation-token", "start-after", "fetch-owner"]

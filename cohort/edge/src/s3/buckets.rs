@@ -91,10 +91,11 @@ impl Call {
         self.node.front(&self.request.bucket).map(|_| Reply::default())
     }
 
-    pub(super) fn bucket_location(self) -> Result<Reply> {
+    /// A setting that the bucket has never been given is an empty document.
+    pub(super) fn unset(self, setting: &'static str) -> Result<Reply> {
         self.node
             .front(&self.request.bucket)
-            .map(|_| reply::document(xml::document("LocationConstraint", |_| ())))
+            .map(|_| reply::document(xml::document(setting, |_| ())))
     }
 
     pub(super) async fn list_objects(self, style: ListStyle) -> Result<Reply> {
