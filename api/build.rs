@@ -3,6 +3,7 @@
 use std::{env, error::Error, fs, path::PathBuf};
 
 use prost::Message;
+use tonic_prost_build::Builder;
 
 const PUBLIC: [&str; 5] = [
     "tidecache/v1/cache.proto",
@@ -17,6 +18,22 @@ const INTERNAL: [&str; 4] = [
     "tidecache/internal/v1/edge.proto",
     "tidecache/internal/v1/site.proto",
 ];
+const IN_JSON: [&str; 14] = [
+    "BlockStatus",
+    "BucketStatus",
+    "ClusterStatus",
+    "CohortStatus",
+    "Decision",
+    "DiskStatus",
+    "EdgeStatus",
+    "GeoStatus",
+    "GroupStatus",
+    "KeeperStatus",
+    "OriginStatus",
+    "RepairResponse",
+    "SiteStatus",
+    "TenantStatus",
+];
 const AS_JSON: &str = r#"#[derive(serde::Serialize)] #[serde(rename_all = "camelCase")]"#;
 
 fn main() -> Result<(), Box<dyn Error>> {
@@ -30,22 +47,12 @@ fn main() -> Result<(), Box<dyn Error>> {
         .bytes(".")
         .extern_path(".tidecache.v1", "crate::v1")
         .compile_fds(protox::compile(INTERNAL, ["proto"])?)?;
-    tonic_prost_build::configure()
-        .bytes(".")
-        .codec_path("crate::codec::Codec")
-        .type_attribute(".tidecache.v1.ClusterStatus", AS_JSON)
-        .type_attribute(".tidecache.v1.CohortStatus", AS_JSON)
-        .type_attribute(".tidecache.v1.TenantStatus", AS_JSON)
-        .type_attribute(".tidecache.v1.EdgeStatus", AS_JSON)
-        .type_attribute(".tidecache.v1.BucketStatus", AS_JSON)
-        .type_attribute(".tidecache.v1.OriginStatus", AS_JSON)
-        .type_attribute(".tidecache.v1.BlockStatus", AS_JSON)
-        .type_attribute(".tidecache.v1.DiskStatus", AS_JSON)
-        .type_attribute(".tidecache.v1.KeeperStatus", AS_JSON)
-        .type_attribute(".tidecache.v1.GeoStatus", AS_JSON)
-        .type_attribute(".tidecache.v1.SiteStatus", AS_JSON)
-        .type_attribute(".tidecache.v1.GroupStatus", AS_JSON)
-        .type_attribute(".tidecache.v1.RepairResponse", AS_JSON)
+    let builder = tonic_prost_build::configure().bytes(".").codec_path("crate::codec::Codec");
+    let as_json =
+        |builder: Builder, name| builder.type_attribute(format!(".tidecache.v1.{name}"), AS_JSON);
+    IN_JSON
+        .into_iter()
+        .fold(builder, as_json)
         .field_attribute(
             "CohortStatus.edge",
             r#"#[serde(skip_serializing_if = "Option::is_none")]"#,

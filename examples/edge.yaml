@@ -1,5 +1,5 @@
-# For tidecache dev: one bucket over five folders. Reads survive the loss of any two; writes need
-# all five.
+# For tidecache dev: one bucket over five folders in ./origins. Reads survive the loss of any two;
+# writes need all five.
 apiVersion: tidecache.dev/v1alpha1
 kind: CacheCluster
 metadata:
@@ -11,8 +11,8 @@ spec:
       - name: media
         erasure: {data: 3, parity: 2}
         origins:
-          - url: file:///tmp/tidecache-origins/a
-          - url: file:///tmp/tidecache-origins/b
-          - url: file:///tmp/tidecache-origins/c
-          - url: file:///tmp/tidecache-origins/d
-          - url: file:///tmp/tidecache-origins/e
+          - url: file://origins/a
+          - url: file://origins/b
+          - url: file://origins/c
+          - url: file://origins/d
+          - url: file://origins/e

@@ -37,7 +37,7 @@ impl ClusterStatus {
             unprotected_slots: keys.unprotected_slots,
             tenants: keys.tenants.clone(),
             keepers: edge.keepers.clone(),
-            geo: None,
+            ..Self::default()
         }
     }
 

@@ -6,8 +6,8 @@ use clap::{CommandFactory, Parser, Subcommand};
 use clap_complete::Shell;
 
 use crate::commands::{
-    bench, demo, dev, edge, entries, flush, geo, load, plan, repair, replay, serve, simulate, site,
-    status, validate, volume,
+    advise, bench, demo, dev, edge, entries, flush, geo, load, plan, repair, replay, serve,
+    simulate, site, status, validate, volume,
 };
 
 /// A cache for Kubernetes that sizes itself.
@@ -24,15 +24,17 @@ pub enum Command {
     Demo,
     /// Run a manifest on this machine, and follow edits to it
     Dev(dev::Args),
-    /// Check a manifest, with no cluster
+    /// Check manifests, with no cluster
     Validate(validate::Args),
+    /// Draw a trace's hit ratio against memory, and print a manifest to start from
+    Advise(advise::Args),
     /// Print a key's value; exits with 1 if there is none
     Get(entries::GetArgs),
     /// Store a value
     Put(entries::PutArgs),
     /// Delete a key
     Delete(entries::KeyArgs),
-    /// Show the cohorts
+    /// Show the cohorts, the tenants and the last scaling decisions
     Status(status::Args),
     /// Rebuild a bucket's missing and corrupt chunks, and remove its garbage
     Repair(repair::Args),
@@ -57,7 +59,10 @@ pub enum Command {
     /// Print the CustomResourceDefinition
     Crd,
     /// Print a script that completes these commands in a shell
-    Completions { shell: Shell },
+    Completions {
+        /// The shell that will run it
+        shell: Shell,
+    },
     /// Run the Kubernetes operator
     Operator(serve::OperatorArgs),
     /// Run a coordinator; the operator starts these
@@ -75,6 +80,7 @@ impl Command {
         match self {
             Self::Get(args) => return entries::get(args).await,
             Self::Geo(args) => return geo::run(args).await,
+            Self::Advise(args) => advise::run(args),
             Self::Plan(args) => plan::run(args),
             Self::Site(args) => site::run(args).await,
             Self::Demo => demo::run().await,

@@ -1,6 +1,10 @@
 //! Connecting to a cluster.
 
-use std::{net::SocketAddr, path::PathBuf};
+use std::{
+    net::SocketAddr,
+    path::PathBuf,
+    time::{Duration, Instant},
+};
 
 use anyhow::Context;
 use tidecache_api::{
@@ -9,7 +13,10 @@ use tidecache_api::{
     ports,
     v1::cache_client::CacheClient,
 };
+use tidecache_crds::Span;
 use tonic::Code;
+
+const CONNECT_AGAIN_AFTER: Duration = Duration::from_millis(200);
 
 #[derive(clap::Args)]
 pub struct Endpoint {
@@ -22,12 +29,15 @@ pub struct Endpoint {
     /// For https, the authority to trust in place of the system's
     #[arg(long, global = true, value_name = "PEM_FILE", env = "TIDECACHE_CA")]
     ca: Option<PathBuf>,
+    /// How long to keep trying to connect, for a cluster that is just starting
+    #[arg(long, global = true, value_name = "TIME", env = "TIDECACHE_WAIT", default_value = "0s")]
+    wait: Span,
 }
 
 impl Endpoint {
     /// With no password and no TLS.
     pub fn at(address: SocketAddr) -> Self {
-        Self { endpoint: address.to_string(), password: None, ca: None }
+        Self { endpoint: address.to_string(), password: None, ca: None, wait: Span(Duration::ZERO) }
     }
 
     pub async fn channel(&self) -> anyhow::Result<Connection> {
@@ -39,7 +49,12 @@ impl Endpoint {
             authority: self.ca.as_ref().map(read).transpose()?,
         };
         let dialer = Dialer::new(&self.endpoint, &access)?;
-        dialer.connect().await.map_err(|error| {
+        let (started, mut connected) = (Instant::now(), dialer.connect().await);
+        while connected.is_err() && started.elapsed() < self.wait.0 {
+            tokio::time::sleep(CONNECT_AGAIN_AFTER).await;
+            connected = dialer.connect().await;
+        }
+        connected.map_err(|error| {
             let error = anyhow::Error::from(error);
             let hint = if format!("{error:#}").contains("CaUsedAsEndEntity") {
                 ", whose certificate is an authority's; make it with basicConstraints=CA:FALSE"

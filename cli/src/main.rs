@@ -5,7 +5,12 @@ mod choices;
 mod commands;
 mod dev;
 mod endpoint;
+mod input;
+mod parallel;
+mod plot;
 mod process;
+#[cfg(test)]
+mod reference;
 mod telemetry;
 mod trace;
 mod values;

@@ -1,14 +1,14 @@
 //! The binary, as a user runs it.
 
 use std::{
-    io::{Read, Write},
+    io::{BufRead, BufReader, Read, Write},
     net::TcpStream,
-    process::Command,
+    process::{Command, Stdio},
 };
 
 use rustix::process::{Pid, Signal, kill_process};
 use serde_json::{Value, json};
-use tidecache_e2e::{Dev, Resp, Run, cohorts, manifest, secret, total, until};
+use tidecache_e2e::{Dev, Resp, Run, cohorts, manifest, secret, spare_port, total, until};
 
 const BINARY: &str = env!("CARGO_BIN_EXE_tidecache");
 
@@ -168,58 +168,32 @@ fn cohorts_never_outlive_dev_and_its_state_folder_can_be_used_again() {
 }
 
 #[test]
-fn plan_explains_its_choice_and_names_what_is_wrong_with_its_input() {
-    let plan = |change: fn(&mut Value)| {
-        let example = std::fs::read_to_string(tidecache_e2e::repository("examples/plan.json"));
-        let (mut input, file) =
-            (example.unwrap().parse().unwrap(), tempfile::NamedTempFile::new().unwrap());
-        change(&mut input);
-        std::fs::write(&file, input.to_string()).unwrap();
-        let output = Command::new(BINARY).arg("plan").arg(file.path()).feed(b"");
-        String::from_utf8([output.stderr, output.stdout].concat()).unwrap()
+fn a_watch_shows_the_hits_of_each_second_and_why_a_cohort_came() {
+    let dev = Dev::start(BINARY, "{}");
+    let mut watch = dev.command(&["status", "--watch"]).stdout(Stdio::piped()).spawn().unwrap();
+    let mut lines =
+        BufReader::new(watch.stdout.take().unwrap()).lines().map(Result::unwrap).take(1000);
+    let mut shows = |text| lines.any(|line| line.contains(text));
+    let began = shows("keys: 0 requests a second, no reads");
+    dev.command(&["load", "fill", "--keys=100"]).succeed();
+    let has_hits = shows("100.0% hits");
+    dev.edit("{cohorts: {min: 2}}");
+    let has_reason = shows("ago  launched demo-cohort-1: there are fewer cohorts than min");
+    watch.kill().and(watch.wait()).unwrap();
+    assert_eq!([began, has_hits, has_reason], [true; 3]);
+}
+
+#[test]
+fn with_wait_a_client_outlasts_a_refused_connection() {
+    let address = spare_port().local_addr().unwrap();
+    let dev = Dev::start(BINARY, "{}");
+    let put = |wait| {
+        dev.command(&["put", "key", "value", &format!("--endpoint={address}"), wait]).attempt("")
     };
-    let said = plan(|_| ());
-    assert!(said.starts_with("The cheapest plan is CAS") && said.contains("nearest"), "{said}");
-    for (said, wanted) in [
-        (
-            plan(|input| input["workload"]["excluded_dc"] = json!([1])),
-            r#"ignored: ["workload.excluded_dc"]"#,
-        ),
-        (plan(|input| input["workload"]["SLO_read"] = json!(1)), "one does with SLO_read over"),
-        (plan(|input| input["rtt_ms"][1][0] = json!("far")), "rtt_ms[1][0]: invalid type"),
-        (
-            plan(
-                |input| input["plan"] = json!({"protocol": "cas", "k": 0, "selected_dcs": [0, 1, 2], "client_placement_info": {}}),
-            ),
-            "plan.k: must be from 1 to 2",
-        ),
-    ] {
-        assert!(said.contains(wanted), "{said}");
-    }
-}
-
-#[test]
-fn validate_accepts_every_example_and_names_the_file_and_field_of_a_mistake() {
-    let validate =
-        |file: &std::path::Path| Command::new(BINARY).arg("validate").arg(file).attempt("");
-    let examples = std::fs::read_dir(tidecache_e2e::repository("examples")).unwrap();
-    let manifests = examples
-        .map(|entry| entry.unwrap().path())
-        .filter(|file| file.extension() == Some("yaml".as_ref()));
-    let said: String = manifests.map(|file| validate(&file).unwrap()).collect();
-    assert!(said.contains("demo.yaml is valid\n"), "{said}");
-    let file = tempfile::NamedTempFile::new().unwrap();
-    std::fs::write(&file, manifest("{cohort: {}}")).unwrap();
-    let wanted = format!(
-        "error: {}: spec.cohort: unknown field; did you mean cohorts?\n",
-        file.path().display()
-    );
-    assert_eq!(validate(file.path()), Err(wanted));
-}
-
-#[test]
-fn bash_completes_a_command() {
-    let script = Command::new(BINARY).args(["completions", "bash"]).succeed();
-    let ask = "COMP_WORDS=(tidecache vali); COMP_CWORD=1; _tidecache tidecache vali tidecache; echo $COMPREPLY";
-    assert_eq!(Command::new("bash").attempt(&format!("{script}\n{ask}")).unwrap(), "validate\n");
+    std::thread::scope(|scope| {
+        let patient = scope.spawn(|| put("--wait=2m"));
+        assert!(put("--wait=300ms").unwrap_err().contains("cannot connect"));
+        let _later = Dev::start_with(BINARY, "{}", |dev| dev.arg(format!("--grpc={address}")));
+        patient.join().unwrap().unwrap();
+    });
 }

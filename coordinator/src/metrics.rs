@@ -1,6 +1,7 @@
 //! The Prometheus metrics. No label comes from a client: each is a pool, a fixed word, or the name
 //! of one of today's cohorts, buckets or tenants. `docs/operations.md` lists them.
 
+pub mod latency;
 mod tenants;
 
 use std::time::Duration;
@@ -20,6 +21,7 @@ use tidecache_crds::CacheClusterSpec;
 use tidecache_frontend::{Clients, stream};
 use tidecache_scaling::spec_of;
 
+use self::latency::{Counts, Latency};
 use crate::steward::News;
 
 type Labels = Vec<(&'static str, String)>;
@@ -88,7 +90,7 @@ const COHORT_COUNTERS: [Figure; 6] = [
 pub struct Metrics {
     ring_events: Family<Labels, Counter>,
     migration_seconds: Histogram,
-    round_seconds: Histogram,
+    round_seconds: Latency,
     pub failed_commands: Counter,
 }
 
@@ -97,7 +99,7 @@ impl Default for Metrics {
         let metrics = Self {
             ring_events: Family::default(),
             migration_seconds: Histogram::new(exponential_buckets(0.01, 4.0, 8)),
-            round_seconds: Histogram::new(exponential_buckets(0.000_05, 2.0, 18)),
+            round_seconds: Latency::default(),
             failed_commands: Counter::default(),
         };
         // A counter that first appears at 1 shows no increase.
@@ -129,7 +131,11 @@ impl Metrics {
     }
 
     pub fn note_round(&self, took: Duration) {
-        self.round_seconds.observe(took.as_secs_f64());
+        self.round_seconds.observe(took);
+    }
+
+    pub fn round_counts(&self) -> Counts {
+        self.round_seconds.counts()
     }
 
     /// In the OpenMetrics text format.

@@ -7,22 +7,20 @@ use tidecache_api::{
     internal::TenantList,
     ring::Ring,
     v1::{
-        self, ClusterStatus, GeoStatus, Pool, cluster_server::ClusterServer, geo_server::GeoServer,
+        self, ClusterStatus, Pool, cluster_server::ClusterServer, geo_server::GeoServer,
         objects_server::ObjectsServer, volumes_server::VolumesServer,
     },
 };
-use tidecache_crds::CacheClusterSpec;
+use tidecache_crds::{CacheClusterSpec, Decision};
 use tidecache_frontend::{
     Clients, grpc,
     keepers::Keepers,
     net::{self, BindError, Network},
     stream::{self, Streams},
 };
-use tidecache_protocols::SignIn;
 use tokio::{net::TcpListener, sync::watch};
 use tokio_util::sync::CancellationToken;
 use tonic::service::Routes;
-use tonic_health::{ServingStatus, server::HealthReporter};
 
 use crate::{
     Election, Peer, RingStore, StoreError,
@@ -35,7 +33,7 @@ use crate::{
     objects::ObjectsProxy,
     read_through::Filler,
     router::Router,
-    spread, tenants,
+    spread, status, tenants,
 };
 
 /// What each kind of buffer may take: large gRPC requests, their responses, and stream clients'.
@@ -66,10 +64,13 @@ impl Addresses {
 
 /// What a coordinator is told by whatever runs it.
 pub struct Surroundings<S> {
+    pub name: String,
     pub cluster_id: String,
     pub spec: watch::Receiver<CacheClusterSpec>,
     pub tenants: watch::Receiver<TenantList>,
     pub roster: watch::Receiver<Vec<Peer>>,
+    /// What its launcher has lately done, and why.
+    pub decisions: watch::Receiver<Vec<Decision>>,
     /// How many coordinators are ready.
     pub coordinators: watch::Receiver<usize>,
     pub election: Election,
@@ -89,8 +90,6 @@ pub enum ServeError {
     Grpc(#[from] tonic::transport::Error),
     #[error("cannot describe the API for reflection")]
     Reflection(#[from] tonic_reflection::server::Error),
-    #[error("the admin server failed")]
-    Admin(#[from] std::io::Error),
 }
 
 /// A coordinator that is listening and not yet serving.
@@ -154,10 +153,12 @@ impl Server {
         shutdown: impl Future<Output = ()>,
     ) -> Result<(), ServeError> {
         let Surroundings {
+            name,
             cluster_id,
             spec,
             mut tenants,
             roster,
+            decisions,
             coordinators,
             election,
             site,
@@ -201,6 +202,8 @@ impl Server {
         };
         let status = self.status.subscribe();
         let admin = Admin {
+            name,
+            rings: [fleet.ring.subscribe(), edge.ring.subscribe()],
             status: status.clone(),
             spec: spec.clone(),
             clients: clients.clone(),
@@ -256,16 +259,16 @@ impl Server {
         tokio::select! {
             result = grpc => result?,
             result = control => result?,
-            result = axum::serve(self.admin, admin::routes(admin)) => result?,
+            () = admin::serve(admin, self.admin) => {}
             () = streams.serve([self.resp, self.memcached]) => {}
             () = ports => {}
             () = admit_tenants(tenants, clients) => {}
             () = fleet.run(sources, store, &metrics) => {}
             () = edge.run(edge_sources, edge_store, &metrics) => {}
-            () = join_statuses(&fleet, &edge, geo_status.subscribe(), clients, &self.status) => {}
+            () = status::join([&fleet, &edge], geo_status.subscribe(), decisions, clients, &self.status) => {}
             () = geo.follow(&geo_status) => {}
             () = router.follow(fleet.ring.subscribe()) => {}
-            () = report_health(reporter, fleet.status.subscribe()) => {}
+            () = status::report_health(reporter, fleet.status.subscribe()) => {}
             () = stop => {}
         }
         Ok(())
@@ -277,54 +280,4 @@ async fn admit_tenants(mut lists: watch::Receiver<TenantList>, clients: &Clients
         clients.set_tenants(&lists.borrow_and_update());
     }
     std::future::pending().await
-}
-
-async fn join_statuses(
-    keys: &Fleet,
-    edge: &Fleet,
-    mut geo: watch::Receiver<Option<GeoStatus>>,
-    clients: &Clients,
-    both: &watch::Sender<ClusterStatus>,
-) {
-    let (mut keys, mut edge) = (keys.status.subscribe(), edge.status.subscribe());
-    loop {
-        let mut status =
-            ClusterStatus::of_pools(&keys.borrow_and_update(), &edge.borrow_and_update());
-        status.geo = geo.borrow_and_update().clone();
-        // Anybody can ask for it, and a hot key may be a tenant's.
-        if clients.is_possible() && !clients.is_required() {
-            status.hide_keys();
-        }
-        both.send_replace(status);
-        tokio::select! {
-            _ = keys.changed() => {}
-            _ = edge.changed() => {}
-            _ = geo.changed() => {}
-        }
-    }
-}
-
-/// One cohort in trouble must not take every coordinator out of its Service, so any will do.
-pub fn can_serve(status: &ClusterStatus) -> bool {
-    status
-        .cohorts
-        .iter()
-        .any(|cohort| cohort.pool() == Pool::Keys && cohort.slots > 0 && cohort.is_reporting())
-}
-
-async fn report_health(reporter: HealthReporter, mut statuses: watch::Receiver<ClusterStatus>) {
-    loop {
-        let serving = can_serve(&statuses.borrow_and_update());
-        for service in ["", v1::cache_server::SERVICE_NAME] {
-            reporter
-                .set_service_status(
-                    service,
-                    if serving { ServingStatus::Serving } else { ServingStatus::NotServing },
-                )
-                .await;
-        }
-        if statuses.wait_for(|status| can_serve(status) != serving).await.is_err() {
-            return;
-        }
-    }
 }

@@ -121,7 +121,7 @@ impl Default for EdgeCohorts {
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(default, rename_all = "camelCase")]
 pub struct Disk {
-    /// On an edge cohort's, cached blocks and chunks get what dirty data does not need.
+    /// An edge cohort's must be 1.25 times what is set aside for dirty data, and caches in the rest.
     #[schemars(extend("x-kubernetes-validations" = [rules::DISK.cel()]))]
     pub size: Size,
     /// Empty is the Kubernetes cluster's default class.

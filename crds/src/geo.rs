@@ -14,10 +14,11 @@ use crate::{
 #[serde(default, rename_all = "camelCase")]
 #[schemars(extend("x-kubernetes-validations" = rules::cel()))]
 pub struct Geo {
-    /// This cluster's own entry in sites.
+    /// This cluster's own entry in sites. It must be given.
     #[schemars(length(max = rules::MAX_NAME_CHARS))]
     pub site: String,
-    /// The site that makes plans, and whose Kubernetes API holds them. It must be given.
+    /// The site that makes plans, and whose Kubernetes API holds them. Kubernetes needs it; tidecache
+    /// dev takes the first of sites.
     #[schemars(length(max = rules::MAX_NAME_CHARS))]
     pub planner: String,
     /// This site and its peers. Give every cluster the same list.
@@ -27,11 +28,12 @@ pub struct Geo {
     #[schemars(length(max = rules::MAX_GROUPS))]
     pub groups: Vec<GeoGroup>,
     /// A Secret with the sites' ca.crt, and a tls.crt and tls.key for the name tidecache.internal.
+    /// Kubernetes needs it.
     #[schemars(length(max = edge::MAX_TEXT_CHARS), regex(pattern = edge::SECRET.regex))]
     pub tls_secret: String,
     /// Of the Service through which peers reach this site.
     pub service_type: ServiceType,
-    /// The persistent volume of this site's server.
+    /// The persistent volume of this site's server, when its claim is first made.
     pub disk: Disk,
     /// How long each group is measured before its plan is reviewed.
     #[schemars(extend("x-kubernetes-validations" = [edge::PERIOD.cel()]))]
@@ -102,11 +104,13 @@ pub enum ServiceType {
 #[serde(default, rename_all = "camelCase")]
 #[schemars(extend("required" = ["name"]))]
 pub struct GeoSite {
+    /// What every cluster calls it.
     // This leaves the empty default, which the pattern refuses, out of the schema.
     #[serde(skip_serializing_if = "String::is_empty")]
     #[schemars(length(max = rules::MAX_NAME_CHARS), regex(pattern = NAME.regex))]
     pub name: String,
-    /// HOST:PORT of its Service NAME-geo, as the other sites reach it.
+    /// HOST:PORT of its Service NAME-geo, as the other sites reach it. Kubernetes needs it;
+    /// tidecache dev runs every site itself.
     #[schemars(length(max = edge::MAX_TEXT_CHARS), regex(pattern = rules::ENDPOINT.regex))]
     pub endpoint: String,
     /// USD a GiB-month.

@@ -26,7 +26,7 @@ pub use spec::{
     CacheCluster, CacheClusterSpec, Cohorts, Coordinators, Eviction, Index, Policy, PoolSpec,
     ReadThrough, Scaling,
 };
-pub use status::{CacheClusterStatus, TenantFigures};
+pub use status::{CacheClusterStatus, Decision, TenantFigures};
 pub use tenant::Tenant;
 pub use units::{Size, Span};
 pub use validate::Problem;

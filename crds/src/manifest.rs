@@ -1,6 +1,6 @@
-//! Reads a `CacheCluster` from a file, refusing what `kubectl apply` would refuse.
+//! Reads a `CacheCluster` from text, refusing what `kubectl apply` would refuse.
 
-use std::{collections::BTreeMap, fs::File, io::Read, path::Path};
+use std::collections::BTreeMap;
 
 use k8s_openapi::{api::core::v1::Secret, apimachinery::pkg::apis::meta::v1::ObjectMeta};
 use kube::Resource;
@@ -9,23 +9,21 @@ use serde_json::Value;
 
 use crate::{CacheCluster, CacheClusterSpec, Problem, spelling, validate::NAME};
 
-const MAX_FILE_BYTES: u64 = 1 << 20;
+const KIND: &str = "CacheCluster";
 const SECRET_FIELDS: [&str; 7] =
     ["apiVersion", "kind", "metadata", "type", "immutable", "data", "stringData"];
 
-/// Why a file does not give a `CacheCluster`.
+/// Why a text does not give a `CacheCluster`.
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
-    #[error(transparent)]
-    Io(#[from] std::io::Error),
-    #[error("the file is over the limit of {MAX_FILE_BYTES} bytes")]
-    TooLarge,
-    #[error("line {0} is not UTF-8, nor UTF-16 with a byte-order mark; save the file as UTF-8")]
-    Encoding(usize),
     #[error("not valid YAML: {0}")]
     Yaml(String),
-    #[error("the file must have one document of kind CacheCluster, and has {0}")]
-    Count(usize),
+    #[error("no document is of kind {KIND}")]
+    NoCluster,
+    #[error("one {KIND} is wanted, and there are {count}, at lines {lines:?}")]
+    Several { count: usize, lines: Vec<usize> },
+    #[error("{KIND} number {0}: {1}")]
+    Nth(usize, Box<Error>),
     #[error("the Secret {name:?} {fault}")]
     Secret { name: String, fault: String },
     #[error("{}", .0.iter().map(Problem::to_string).collect::<Vec<_>>().join("\n"))]
@@ -50,29 +48,49 @@ struct Document {
 /// Each Secret's keys and values, by its name.
 pub type Secrets = BTreeMap<String, BTreeMap<String, Vec<u8>>>;
 
-/// Reads and checks a file, which may hold Secrets beside the cluster.
-pub fn read(path: &Path) -> Result<(CacheCluster, Secrets), Error> {
-    let (secrets, others): (Vec<_>, _) = documents(&read_text(path)?)?
-        .into_iter()
-        .partition(|document| document["kind"] == "Secret");
-    Ok((cluster(others)?, secrets.into_iter().map(secret).collect::<Result<_, _>>()?))
-}
-
-/// A small file in UTF-8, or in UTF-16 with a byte-order mark.
-pub fn read_text(path: &Path) -> Result<String, Error> {
-    let mut bytes = Vec::new();
-    if File::open(path)?.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes)? as u64 > MAX_FILE_BYTES {
-        return Err(Error::TooLarge);
-    }
-    decode(&bytes)
-}
-
-/// Checks YAML or JSON text. Documents of other kinds are passed over.
+/// Checks YAML or JSON text with one cluster. Documents of other kinds are passed over.
 pub fn parse(text: &str) -> Result<CacheCluster, Error> {
-    cluster(documents(text)?)
+    Ok(parse_with_secrets(text)?.0)
 }
 
-fn documents(text: &str) -> Result<Vec<Value>, Error> {
+/// The same, with the Secrets that stand beside the cluster.
+pub fn parse_with_secrets(text: &str) -> Result<(CacheCluster, Secrets), Error> {
+    let (clusters, secrets) = parse_all(text)?;
+    let [cluster] = clusters.try_into().map_err(|all: Vec<CacheCluster>| {
+        let lines = (1..)
+            .zip(text.lines())
+            .filter(|(_, line)| line.contains("kind") && line.contains(KIND));
+        Error::Several { count: all.len(), lines: lines.map(|(number, _)| number).collect() }
+    })?;
+    Ok((cluster, secrets))
+}
+
+/// Checks every cluster, of which there must be some.
+pub fn parse_all(text: &str) -> Result<(Vec<CacheCluster>, Secrets), Error> {
+    // `kubectl get -o yaml` puts them in a List.
+    let unlisted = |mut document: Value| match document.get_mut("items").map(Value::take) {
+        Some(Value::Array(items)) => items,
+        _ => vec![document],
+    };
+    let is_list =
+        |document: &Value| document["kind"].as_str().is_some_and(|kind| kind.ends_with("List"));
+    let all = documents(text)?
+        .into_iter()
+        .flat_map(|one| if is_list(&one) { unlisted(one) } else { vec![one] });
+    let (clusters, others): (Vec<_>, Vec<_>) = all.partition(|document| document["kind"] == KIND);
+    let count = clusters.len();
+    let checked = |(number, document)| {
+        cluster(document)
+            .map_err(|error| if count == 1 { error } else { Error::Nth(number, error.into()) })
+    };
+    let clusters = (1..).zip(clusters).map(checked).collect::<Result<Vec<_>, _>>()?;
+    let secrets = others.into_iter().filter(|document| document["kind"] == "Secret");
+    let secrets = secrets.map(secret).collect::<Result<_, _>>()?;
+    if count == 0 { Err(Error::NoCluster) } else { Ok((clusters, secrets)) }
+}
+
+/// Each document of YAML or JSON text.
+pub fn documents(text: &str) -> Result<Vec<Value>, Error> {
     serde_saphyr::from_multiple(text).map_err(|error| {
         Error::Yaml(
             error.to_string().replace(", set DuplicateKeyPolicy in Options if acceptable", ""),
@@ -103,10 +121,7 @@ fn secret(document: Value) -> Result<(String, BTreeMap<String, Vec<u8>>), Error>
     ))
 }
 
-fn cluster(mut documents: Vec<Value>) -> Result<CacheCluster, Error> {
-    documents.retain(|document| document["kind"] == *CacheCluster::kind(&()));
-    let [mut document] =
-        <[Value; 1]>::try_from(documents).map_err(|all| Error::Count(all.len()))?;
+fn cluster(mut document: Value) -> Result<CacheCluster, Error> {
     drop_nulls(&mut document);
 
     let mut problems = Vec::new();
@@ -153,22 +168,5 @@ fn drop_nulls(value: &mut Value) {
         }
         Value::Array(entries) => entries.iter_mut().for_each(drop_nulls),
         _ => {}
-    }
-}
-
-fn decode(bytes: &[u8]) -> Result<String, Error> {
-    let utf16 = |rest: &[u8], unit: fn([u8; 2]) -> u16| {
-        let units: Vec<_> = rest.as_chunks().0.iter().copied().map(unit).collect();
-        String::from_utf16(&units).map_err(|_| Error::Encoding(1))
-    };
-    match bytes {
-        [0xFF, 0xFE, rest @ ..] => utf16(rest, u16::from_le_bytes),
-        [0xFE, 0xFF, rest @ ..] => utf16(rest, u16::from_be_bytes),
-        [0, ..] | [_, 0, ..] => Err(Error::Encoding(1)),
-        [0xEF, 0xBB, 0xBF, rest @ ..] | rest => {
-            str::from_utf8(rest).map(str::to_owned).map_err(|error| {
-                Error::Encoding(rest[..error.valid_up_to()].split(|&byte| byte == b'\n').count())
-            })
-        }
     }
 }

@@ -32,13 +32,18 @@ impl JsonSchema for Opaque {
 pub struct PodSettings {
     /// Added to those of the operator, which come first.
     pub labels: BTreeMap<String, String>,
+    /// Added to every pod.
     pub annotations: BTreeMap<String, String>,
-    /// These five are as in a pod's spec.
+    /// As in a pod's spec.
     pub node_selector: BTreeMap<String, String>,
+    /// As in a pod's spec.
     pub affinity: Opaque,
+    /// As in a pod's spec.
     #[schemars(length(max = validate::MAX_LIST_ENTRIES))]
     pub tolerations: Vec<Opaque>,
+    /// As in a pod's spec.
     pub priority_class_name: String,
+    /// As in a pod's spec.
     #[schemars(length(max = validate::MAX_LIST_ENTRIES))]
     pub image_pull_secrets: Vec<Opaque>,
 }

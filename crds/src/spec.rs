@@ -132,7 +132,7 @@ pub struct Cohorts {
     /// The fewest cohorts.
     #[schemars(range(min = 1, max = MAX_COHORTS))]
     pub min: i32,
-    /// The most cohorts. Once they are full, they evict.
+    /// The most cohorts, but for one more while a cohort is being replaced. Once they are full, they evict.
     #[schemars(range(min = 1, max = MAX_COHORTS))]
     pub max: i32,
     /// The memory of one cohort's store, with its index and allocator slack.
@@ -193,7 +193,7 @@ impl Cohorts {
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(default, rename_all = "camelCase")]
 pub struct Coordinators {
-    /// How many coordinators. All of them route; one at a time changes the ring.
+    /// How many coordinators. All of them route; one at a time changes the ring. tidecache dev runs one.
     #[schemars(range(min = 1, max = MAX_COORDINATORS))]
     pub replicas: i32,
     /// A container's requests and limits.

@@ -1,5 +1,7 @@
 //! What to say of a field that a `CacheCluster` does not have.
 
+use std::sync::LazyLock;
+
 use kube::CustomResourceExt;
 use serde_ignored::Path;
 use serde_json::Value;
@@ -8,6 +10,8 @@ use crate::CacheCluster;
 
 /// By Jaro-Winkler, from 0 to 1.
 const LEAST_LIKENESS: f64 = 0.8;
+
+static DEFINITION: LazyLock<Value> = LazyLock::new(|| serde_json::json!(CacheCluster::crd()));
 
 /// A path as the API server writes it.
 pub fn spell(path: &Path) -> String {
@@ -26,8 +30,7 @@ pub fn spell(path: &Path) -> String {
 pub fn unknown(path: &Path) -> String {
     let likeliest = || {
         let Path::Map { parent, key } = path else { return None };
-        let definition = serde_json::to_value(CacheCluster::crd()).ok()?;
-        let root = &definition["spec"]["versions"][0]["schema"]["openAPIV3Schema"];
+        let root = &DEFINITION["spec"]["versions"][0]["schema"]["openAPIV3Schema"];
         let likeness =
             |field: &&String| strsim::jaro_winkler(&field.to_lowercase(), &key.to_lowercase());
         let fields = schema_at(root, parent)["properties"].as_object()?.keys();

@@ -1,8 +1,13 @@
 //! What the operator reports.
 
-use k8s_openapi::apimachinery::pkg::apis::meta::v1::Condition;
+use k8s_openapi::{
+    apimachinery::pkg::apis::meta::v1::{Condition, Time},
+    jiff::Timestamp,
+};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
+
+const MAX_DECISIONS: usize = 20;
 
 /// The state of the cache. Entries, fill and evictions can lag by ten seconds.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -34,11 +39,31 @@ pub struct CacheClusterStatus {
     pub evictions: i64,
     /// Those of spec.tenants.
     pub tenants: Vec<TenantFigures>,
+    /// The last 20 scaling decisions, oldest first.
+    pub decisions: Vec<Decision>,
+}
+
+/// A cohort was launched, drained or removed.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub struct Decision {
+    /// When it was carried out.
+    pub at: Time,
+    /// What was done, and why.
+    pub text: String,
+}
+
+impl Decision {
+    /// Adds one that has just been carried out, and forgets the oldest.
+    pub fn note(recent: &mut Vec<Self>, text: String) {
+        recent.drain(..(recent.len() + 1).saturating_sub(MAX_DECISIONS));
+        recent.push(Self { at: Time(Timestamp::now()), text });
+    }
 }
 
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(default, rename_all = "camelCase")]
 pub struct TenantFigures {
+    /// As in spec.tenants.
     pub name: String,
     /// The Secret with its password.
     pub credentials_secret: String,

@@ -52,35 +52,33 @@ fn the_document_itself_is_checked() {
     let good = with_spec("{}");
     assert!(refusal(&good.replace("demo", "Demo")).starts_with("metadata.name: "));
     assert!(refusal(&good.replace("v1alpha1", "v2")).starts_with("apiVersion: "));
-    assert!(refusal(&format!("{good}---\n{good}")).ends_with("and has 2"));
-    assert!(refusal("[1, 2]").ends_with("and has 0"));
+    assert!(refusal(&format!("{good}---\n{good}")).ends_with("there are 2, at lines [2, 7]"));
+    assert_eq!(refusal("[1, 2]"), "no document is of kind CacheCluster");
     assert!(refusal(&with_spec("{cohorts: {min: 1, min: 2}}")).contains("min"));
     assert!(refusal(&with_spec(&"[".repeat(100_000))).starts_with("not valid YAML"));
     assert!(manifest::parse(&format!("kind: Namespace\n---\n{good}---\n")).is_ok());
 }
 
 #[test]
-fn a_file_saved_on_windows_reads_the_same() {
-    let text = format!("\u{FEFF}{}", with_spec("{cohorts: {max: 3}}").replace('\n', "\r\n"));
-    let file = tempfile::NamedTempFile::new().unwrap();
-    for bytes in
-        [text.clone().into_bytes(), text.encode_utf16().flat_map(u16::to_le_bytes).collect()]
-    {
-        std::fs::write(&file, bytes).unwrap();
-        assert_eq!(manifest::read(file.path()).unwrap().0.spec.cohorts.max, 3);
-    }
+fn each_cluster_of_several_documents_or_a_list_is_checked() {
+    let (good, bad) = (with_spec("{}"), with_spec("{paused: 1}"));
+    let count = |text: String| {
+        manifest::parse_all(&text).map(|(all, _)| all.len()).map_err(|error| error.to_string())
+    };
+    assert_eq!(count(format!("{good}---\n{good}")), Ok(2));
+    assert_eq!(count(format!("kind: List\nitems:\n- {}", good.replace('\n', "\n  "))), Ok(1));
+    let refusal = count(format!("{good}---\n{bad}")).unwrap_err();
+    assert!(refusal.starts_with("CacheCluster number 2: spec.paused: "), "{refusal}");
 }
 
 #[test]
 fn a_wrong_secret_is_refused_without_its_values() {
-    let file = tempfile::NamedTempFile::new().unwrap();
     for (fields, expected) in [
         ("stringdata: {password: hush}", "the unknown field stringdata"),
         ("data: {password: hush-hush}", "a wrong data.password;"),
     ] {
         let secret = format!("---\nkind: Secret\nmetadata: {{name: users}}\n{fields}");
-        std::fs::write(&file, with_spec("{}") + &secret).unwrap();
-        let refusal = manifest::read(file.path()).map(|_| ()).unwrap_err().to_string();
+        let refusal = refusal(&(with_spec("{}") + &secret));
         assert!(refusal.contains(expected) && !refusal.contains("hush"), "{refusal}");
     }
 }

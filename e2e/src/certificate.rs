@@ -6,8 +6,8 @@ use serde_json::json;
 
 use crate::{Run, secret};
 
-/// The Secret `tls`, with a new certificate for 127.0.0.1 and for a geo store's sites, whose
-/// authority is in `ca.crt`.
+/// The Secret `tls`, with a new certificate for 127.0.0.1 and for a geo store's sites, and for
+/// `--internal-tls`. The folder gets a file for each of its keys.
 pub fn certificate(folder: &Path) -> String {
     let make = |args: &str| {
         let new = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 1";
@@ -19,9 +19,9 @@ pub fn certificate(folder: &Path) -> String {
     };
     make("-subj /CN=authority -keyout ca.key -out ca.crt");
     make(
-        "-subj /CN=cache -keyout key -out crt -CA ca.crt -CAkey ca.key -addext basicConstraints=CA:FALSE -addext subjectAltName=IP:127.0.0.1,DNS:tidecache.internal",
+        "-subj /CN=cache -keyout tls.key -out tls.crt -CA ca.crt -CAkey ca.key -addext basicConstraints=CA:FALSE -addext subjectAltName=IP:127.0.0.1,DNS:tidecache.internal",
     );
     let [crt, key, authority] =
-        ["crt", "key", "ca.crt"].map(|name| fs::read_to_string(folder.join(name)).unwrap());
+        ["tls.crt", "tls.key", "ca.crt"].map(|name| fs::read_to_string(folder.join(name)).unwrap());
     secret("tls", json!({"tls.crt": crt, "tls.key": key, "ca.crt": authority}))
 }

@@ -34,19 +34,30 @@ pub struct Dev {
 impl Dev {
     /// Starts a cluster on free ports, and waits until it is ready.
     pub fn start(binary: impl AsRef<Path>, spec: &str) -> Self {
-        Self::start_in(&[], binary, spec)
+        Self::start_with(binary, spec, |dev| dev)
     }
 
-    /// The same, with more variables in its environment.
-    pub fn start_in(environment: &[(&str, String)], binary: impl AsRef<Path>, spec: &str) -> Self {
+    /// The same, with the flags and variables that `more` adds.
+    pub fn start_with(
+        binary: impl AsRef<Path>,
+        spec: &str,
+        more: impl FnOnce(&mut Command) -> &mut Command,
+    ) -> Self {
         let folder = tempfile::tempdir().unwrap();
         fs::write(folder.path().join("cluster.yaml"), manifest(spec)).unwrap();
         let mut command = Command::new(binary.as_ref());
-        command
-            .current_dir(&folder)
-            .envs(environment.iter().cloned())
-            .args(["dev", "-f", "cluster.yaml", "--state-dir", "state"])
-            .args(LISTENERS.map(|name| format!("--{name}=127.0.0.1:0")));
+        more(command.current_dir(&folder).args([
+            "dev",
+            "-f",
+            "cluster.yaml",
+            "--state-dir",
+            "state",
+        ]));
+        for flag in LISTENERS.map(|name| format!("--{name}=")) {
+            if !command.get_args().any(|given| given.to_string_lossy().starts_with(&flag)) {
+                command.arg(flag + "127.0.0.1:0");
+            }
+        }
         let (process, addresses) = spawn(&mut command, folder.path());
         Self { command, folder, process, addresses }
     }

@@ -19,6 +19,13 @@ pub fn kubectl(args: &str) -> Command {
     command
 }
 
+/// `helm` with these arguments, in the repository's root and the operator's namespace.
+pub fn helm(args: &str) -> Command {
+    let mut command = Command::new("helm");
+    command.current_dir(repository("")).arg("--namespace=tidecache").args(args.split_whitespace());
+    command
+}
+
 /// This process's address on the nodes' network.
 pub fn host_address() -> IpAddr {
     let address = std::env::var("E2E_HOST_ADDRESS").expect("e2e/run sets it").parse().unwrap();
@@ -31,15 +38,8 @@ fn install_chart() {
         std::env::var_os("KUBECONFIG").is_some(),
         "KUBECONFIG must name a cluster made for tests; run e2e/run"
     );
-    Command::new("helm")
-        .args(["upgrade", "--install", "tidecache"])
-        .arg(repository("charts/tidecache"))
-        .args([
-            "--namespace=tidecache",
-            "--create-namespace",
-            "--wait",
-            "--set=image.tag=e2e,image.pullPolicy=Never,replicas=2,monitoring.grafana=true",
-        ])
+    helm("upgrade --install tidecache charts/tidecache --create-namespace --wait")
+        .arg("--set=image.tag=e2e,image.pullPolicy=Never,replicas=2,monitoring.grafana=true")
         .succeed();
     kubectl("wait --for=condition=Established crd/cacheclusters.tidecache.dev").succeed();
 }
@@ -146,7 +146,8 @@ impl Namespace {
         })
     }
 
-    /// Starts a pod that runs `tidecache ARGS` against the coordinators' Service.
+    /// Starts a pod that runs `tidecache ARGS` against the coordinators' Service. It waits for its
+    /// node to learn of the Service's pods, which the API server lists a moment sooner.
     pub fn start_client(&self, pod: &str, args: &str) {
         let pod = serde_json::json!({
             "apiVersion": "v1", "kind": "Pod", "metadata": {"name": pod},
@@ -156,7 +157,7 @@ impl Namespace {
                 "securityContext": {"runAsNonRoot": true, "seccompProfile": {"type": "RuntimeDefault"}},
                 "containers": [{
                     "name": "client", "image": "tidecache:e2e", "imagePullPolicy": "Never",
-                    "args": args.split_whitespace().chain(["--endpoint=http://demo:7400"]).collect::<Vec<_>>(),
+                    "args": args.split_whitespace().chain(["--endpoint=http://demo:7400", "--wait=60s"]).collect::<Vec<_>>(),
                     "env": [{"name": "TIDECACHE_PASSWORD", "valueFrom": {"secretKeyRef": {"name": "demo-credentials", "key": "password"}}}],
                     "securityContext": {"allowPrivilegeEscalation": false, "capabilities": {"drop": ["ALL"]}},
                 }],

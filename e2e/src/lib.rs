@@ -21,7 +21,7 @@ pub use self::{
     certificate::certificate,
     checker::{Checker, Resp, Tally},
     dev::{Dev, manifest},
-    kubernetes::{Namespace, host_address, kubectl},
+    kubernetes::{Namespace, helm, host_address, kubectl},
     origins::{Origins, s3_client, secret},
     process::{Paused, Process},
     proxy::Proxy,
@@ -112,9 +112,7 @@ pub fn keeper(status: &serde_json::Value) -> Option<&serde_json::Value> {
 
 /// A figure of `/proc/PID/status`, in bytes, for a cohort in the status of `tidecache dev`.
 pub fn memory_of(cohort: &serde_json::Value, field: &str) -> u64 {
-    let status = std::fs::read_to_string(format!("/proc/{}/status", cohort["pid"])).unwrap();
-    let (_, rest) = status.split_once(field).unwrap();
-    rest.split_whitespace().nth(1).unwrap().parse::<u64>().unwrap() << 10
+    Process::of(cohort).memory(field).unwrap()
 }
 
 /// The sum of one figure over the cohorts.

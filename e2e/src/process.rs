@@ -36,7 +36,12 @@ impl Process {
     }
 
     pub fn kill(self) {
-        kill_process(self.0, Signal::KILL).unwrap();
+        assert!(self.try_kill(), "{self:?} has ended already");
+    }
+
+    /// Whether it was still there.
+    pub fn try_kill(self) -> bool {
+        kill_process(self.0, Signal::KILL).is_ok()
     }
 
     pub fn terminate(self) {
@@ -44,8 +49,28 @@ impl Process {
     }
 
     pub fn pause(self) -> Paused {
-        kill_process(self.0, Signal::STOP).unwrap();
-        Paused(self)
+        self.try_pause().expect("it has not ended")
+    }
+
+    pub fn try_pause(self) -> Option<Paused> {
+        kill_process(self.0, Signal::STOP).ok().map(|()| Paused(self))
+    }
+
+    /// Its resident memory that no file backs, unless it has ended.
+    pub fn heap_bytes(self) -> Option<u64> {
+        self.memory("RssAnon")
+    }
+
+    /// A figure of `/proc/PID/status`, in bytes.
+    pub fn memory(self, field: &str) -> Option<u64> {
+        let status = fs::read_to_string(format!("/proc/{}/status", self.id())).ok()?;
+        Some(status.split_once(field)?.1.split_whitespace().nth(1)?.parse::<u64>().ok()? << 10)
+    }
+
+    /// Since the machine started.
+    pub fn started_at_ticks(self) -> Option<u64> {
+        let stat = fs::read_to_string(format!("/proc/{}/stat", self.id())).ok()?;
+        stat.rsplit_once(')')?.1.split_whitespace().nth(19)?.parse().ok()
     }
 }
 

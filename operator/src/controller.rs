@@ -20,7 +20,7 @@ use tidecache_api::{
     labels,
     v1::{ClusterStatus, Pool},
 };
-use tidecache_crds::{CacheCluster, CacheClusterStatus, pods};
+use tidecache_crds::{CacheCluster, CacheClusterStatus, Decision, pods};
 use tidecache_frontend::net::Network;
 use tidecache_scaling::{Action, Launched, Policy, spec_of};
 use tokio::{sync::watch, time::Instant};
@@ -29,8 +29,9 @@ use tokio_util::task::AbortOnDropHandle;
 use crate::{
     apply::{Error, Writer},
     disks::Disks,
+    load,
     objects::{Installation, Objects, Role},
-    observe::{self, Pods},
+    observe::Pods,
     status::Observed,
 };
 
@@ -51,6 +52,7 @@ struct Controller {
     disks: Disks,
     /// By pool.
     policies: [Policy; 2],
+    decisions: Vec<Decision>,
     started: Instant,
     /// For which generation and sizes the objects were last ensured, and when.
     ensured: Option<(Option<i64>, [usize; 2], Instant)>,
@@ -82,11 +84,9 @@ pub async fn run(
     let (coordinators, addresses) = watch::channel(Vec::new());
     let (report, mut loads) = watch::channel(None);
     let network = watch::Sender::default();
-    let _follow = AbortOnDropHandle::new(tokio::spawn(observe::follow_load(
-        addresses,
-        network.subscribe(),
-        report,
-    )));
+    let _follow =
+        AbortOnDropHandle::new(tokio::spawn(load::follow(addresses, network.subscribe(), report)));
+    let status = first.status.unwrap_or_default();
     let mut controller = Controller {
         writer,
         operator,
@@ -94,11 +94,12 @@ pub async fn run(
         pods: Pods::default(),
         disks: Disks::default(),
         policies: Default::default(),
+        decisions: status.decisions.clone(),
         started: Instant::now(),
         ensured: None,
         listed_since: None,
         failure: None,
-        status: first.status.unwrap_or_default(),
+        status,
         status_written: Instant::now(),
     };
     loop {
@@ -202,7 +203,16 @@ impl Controller {
                 )
             };
             result = result.and(
-                scale(&self.writer, &mut self.pods, &mut self.disks, objects, pool, decide).await,
+                scale(
+                    &self.writer,
+                    &mut self.pods,
+                    &mut self.disks,
+                    &mut self.decisions,
+                    objects,
+                    pool,
+                    decide,
+                )
+                .await,
             );
         }
         result
@@ -254,6 +264,7 @@ impl Controller {
             s3_endpoint: objects.s3_endpoint(),
             credentials_secret: objects.credentials_name(),
             selector: objects.label_selector(Role::Cohort(Pool::Keys)),
+            decisions: self.decisions.clone(),
             ..observed.status(&self.status, Time(Timestamp::now()))
         };
         // With no report, the sizes are unknown, and the disruption budgets must not open up.
@@ -273,6 +284,7 @@ impl Controller {
             (status.cohorts, status.edge_cohorts, Vec::from_iter(secrets))
         };
         let is_news = status.conditions != self.status.conditions
+            || status.decisions != self.status.decisions
             || outline(&status) != outline(&self.status);
         if !is_news
             && (status == self.status || self.status_written.elapsed() < WRITE_FIGURES_EVERY)
@@ -297,6 +309,7 @@ async fn scale(
     writer: &Writer,
     known: &mut Pods,
     disks: &mut Disks,
+    decisions: &mut Vec<Decision>,
     objects: Objects<'_>,
     pool: Pool,
     decide: impl FnOnce(&[Launched]) -> Vec<Action>,
@@ -308,7 +321,9 @@ async fn scale(
     let mut actions: Vec<_> = ended.map(|pod| Action::Remove(pod.name_any())).collect();
     actions.extend(decide(&known.launched(&uid, pool, &objects.cohort_template(pool))));
     for action in actions {
-        writer.act(objects, known, disks, pool, action).await?;
+        if let Some(note) = writer.act(objects, known, disks, pool, action).await? {
+            Decision::note(decisions, note);
+        }
     }
     Ok(())
 }

@@ -12,6 +12,7 @@
 mod apply;
 mod controller;
 mod disks;
+mod load;
 mod objects;
 mod observe;
 mod secrets;

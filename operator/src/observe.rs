@@ -1,21 +1,14 @@
-//! What the operator knows of one cluster: its pods, and a coordinator's load report.
+//! What the operator knows of one cluster's pods.
 
-use std::{collections::BTreeMap, net::SocketAddr, time::Duration};
+use std::{collections::BTreeMap, net::SocketAddr};
 
 use k8s_openapi::api::core::v1::Pod;
 use kube::{ResourceExt, runtime::watcher::Event};
-use tidecache_api::{
-    labels, ports,
-    v1::{ClusterStatus, Pool, StatusRequest, cluster_client::ClusterClient},
-};
+use tidecache_api::{labels, ports, v1::Pool};
 use tidecache_crds::pods;
-use tidecache_frontend::net::Network;
 use tidecache_scaling::Launched;
-use tokio::sync::watch;
 
 use crate::objects::{Role, TEMPLATE_ANNOTATION};
-
-const REDIAL_AFTER: Duration = Duration::from_millis(250);
 
 /// The pods that carry the cluster's label. The operator's own writes show here at once, so it
 /// never acts twice because the watch lags.
@@ -102,39 +95,5 @@ impl Pods {
             .filter_map(pods::running_address)
             .map(|host| SocketAddr::new(host, ports::CONTROL))
             .collect()
-    }
-}
-
-/// Keeps `report` at the latest status from any of the coordinators, or at `None` while none
-/// answers. Runs until it is dropped.
-pub async fn follow_load(
-    mut addresses: watch::Receiver<Vec<SocketAddr>>,
-    network: watch::Receiver<Network>,
-    report: watch::Sender<Option<ClusterStatus>>,
-) {
-    let mut failures = 0;
-    for attempt in 0usize.. {
-        let known = addresses.borrow().clone();
-        if let Some(&address) = known.get(attempt % known.len().max(1)) {
-            let channel = network.borrow().channel(address);
-            let follow = async {
-                let mut stream =
-                    ClusterClient::new(channel).watch_status(StatusRequest {}).await.ok()?;
-                loop {
-                    report.send_replace(Some(stream.get_mut().message().await.ok()??));
-                    failures = 0;
-                }
-            };
-            tokio::select! {
-                None::<()> = follow => {}
-                _ = async { addresses.wait_for(|all| !all.contains(&address)).await.is_ok() } => {}
-            }
-        }
-        // Losing one coordinator of several is no gap in the reports.
-        failures += 1;
-        if failures > known.len() {
-            report.send_if_modified(|last| last.take().is_some());
-            tokio::time::sleep(REDIAL_AFTER).await;
-        }
     }
 }

@@ -4,6 +4,7 @@
 //! scaling policy and placement over hours, with entries as a fluid. [`geo`] drives the geo store's
 //! clients and servers, [`layers`] edge cohorts' two layers, and [`sharing`] tenants in one store.
 
+pub mod eviction;
 pub mod faults;
 pub mod geo;
 pub mod layers;

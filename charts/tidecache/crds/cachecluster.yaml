@@ -97,7 +97,9 @@ spec:
                     type: string
                   max:
                     default: 8
-                    description: The most cohorts. Once they are full, they evict.
+                    description: >-
+                      The most cohorts, but for one more while a cohort is being replaced. Once they
+                      are full, they evict.
                     format: int32
                     maximum: 1024.0
                     minimum: 1.0
@@ -132,7 +134,9 @@ spec:
                 properties:
                   replicas:
                     default: 2
-                    description: How many coordinators. All of them route; one at a time changes the ring.
+                    description: >-
+                      How many coordinators. All of them route; one at a time changes the ring.
+                      tidecache dev runs one.
                     format: int32
                     maximum: 64.0
                     minimum: 1.0
@@ -384,7 +388,9 @@ spec:
                         properties:
                           size:
                             default: 10Gi
-                            description: On an edge cohort's, cached blocks and chunks get what dirty data does not need.
+                            description: >-
+                              An edge cohort's must be 1.25 times what is set aside for dirty data, and
+                              caches in the rest.
                             maxLength: 40
                             x-kubernetes-int-or-string: true
                             x-kubernetes-validations:
@@ -469,11 +475,13 @@ spec:
                     default:
                       size: 10Gi
                       storageClassName: ""
-                    description: The persistent volume of this site's server.
+                    description: The persistent volume of this site's server, when its claim is first made.
                     properties:
                       size:
                         default: 10Gi
-                        description: On an edge cohort's, cached blocks and chunks get what dirty data does not need.
+                        description: >-
+                          An edge cohort's must be 1.25 times what is set aside for dirty data, and
+                          caches in the rest.
                         maxLength: 40
                         x-kubernetes-int-or-string: true
                         x-kubernetes-validations:
@@ -561,9 +569,9 @@ spec:
                         duration('8760h')
                   planner:
                     default: ""
-                    description: >-
-                      The site that makes plans, and whose Kubernetes API holds them. It must be
-                      given.
+                    description: |-
+                      The site that makes plans, and whose Kubernetes API holds them. Kubernetes needs it; tidecache
+                      dev takes the first of sites.
                     maxLength: 40
                     type: string
                   reviewEvery:
@@ -587,7 +595,7 @@ spec:
                     type: string
                   site:
                     default: ""
-                    description: This cluster's own entry in sites.
+                    description: This cluster's own entry in sites. It must be given.
                     maxLength: 40
                     type: string
                   sites:
@@ -597,11 +605,14 @@ spec:
                       properties:
                         endpoint:
                           default: ""
-                          description: HOST:PORT of its Service NAME-geo, as the other sites reach it.
+                          description: |-
+                            HOST:PORT of its Service NAME-geo, as the other sites reach it. Kubernetes needs it;
+                            tidecache dev runs every site itself.
                           maxLength: 253
                           pattern: ^(([A-Za-z0-9._-]+|\[[0-9A-Fa-f:]+\]):[0-9]{1,5})?$
                           type: string
                         name:
+                          description: What every cluster calls it.
                           maxLength: 40
                           pattern: ^[a-z]([-a-z0-9]{0,38}[a-z0-9])?$
                           type: string
@@ -656,9 +667,9 @@ spec:
                     x-kubernetes-list-type: map
                   tlsSecret:
                     default: ""
-                    description: >-
-                      A Secret with the sites' ca.crt, and a tls.crt and tls.key for the name
-                      tidecache.internal.
+                    description: |-
+                      A Secret with the sites' ca.crt, and a tls.crt and tls.key for the name tidecache.internal.
+                      Kubernetes needs it.
                     maxLength: 253
                     pattern: ^([a-z0-9]([-.a-z0-9]*[a-z0-9])?)?$
                     type: string
@@ -724,15 +735,18 @@ spec:
                 properties:
                   affinity:
                     default: {}
+                    description: As in a pod's spec.
                     type: object
                     x-kubernetes-preserve-unknown-fields: true
                   annotations:
                     additionalProperties:
                       type: string
                     default: {}
+                    description: Added to every pod.
                     type: object
                   imagePullSecrets:
                     default: []
+                    description: As in a pod's spec.
                     items:
                       type: object
                       x-kubernetes-preserve-unknown-fields: true
@@ -748,13 +762,15 @@ spec:
                     additionalProperties:
                       type: string
                     default: {}
-                    description: These five are as in a pod's spec.
+                    description: As in a pod's spec.
                     type: object
                   priorityClassName:
                     default: ""
+                    description: As in a pod's spec.
                     type: string
                   tolerations:
                     default: []
+                    description: As in a pod's spec.
                     items:
                       type: object
                       x-kubernetes-preserve-unknown-fields: true
@@ -1100,6 +1116,24 @@ spec:
                 default: ""
                 description: The Secret with the credentials that clients need, if they need any.
                 type: string
+              decisions:
+                default: []
+                description: The last 20 scaling decisions, oldest first.
+                items:
+                  description: A cohort was launched, drained or removed.
+                  properties:
+                    at:
+                      description: When it was carried out.
+                      format: date-time
+                      type: string
+                    text:
+                      description: What was done, and why.
+                      type: string
+                  required:
+                  - at
+                  - text
+                  type: object
+                type: array
               edgeCohorts:
                 default: 0
                 description: The edge cohorts that own a range.
@@ -1158,6 +1192,7 @@ spec:
                       type: integer
                     name:
                       default: ""
+                      description: As in spec.tenants.
                       type: string
                     problem:
                       description: Why that cannot be used, if so.

@@ -12,7 +12,7 @@ use anyhow::Context;
 use tidecache_api::{ports, v1::ClusterStatus};
 use tidecache_coordinator::Addresses;
 use tidecache_crds::{
-    Bucket, CacheClusterSpec, GeoGroup,
+    Bucket, CacheCluster, CacheClusterSpec, GeoGroup,
     manifest::{self, Secrets},
 };
 use tokio::sync::watch;
@@ -22,7 +22,7 @@ use crate::{
         Cluster, origins,
         secrets::{self, Folders},
     },
-    process,
+    input, process,
 };
 
 const CHECK_MANIFEST_EVERY: Duration = Duration::from_millis(200);
@@ -50,7 +50,7 @@ pub struct Args {
     /// The address for NBD clients [default: 127.0.0.1:10809, or a free port if that is taken]
     #[arg(long, value_name = "ADDRESS", value_parser = parse_address)]
     nbd: Option<SocketAddr>,
-    /// The address for /readyz, /api/status and /metrics
+    /// The address for the console, /readyz, /api/status and /metrics
     #[arg(long, value_name = "ADDRESS", default_value_t = loopback(ports::ADMIN), value_parser = parse_address)]
     admin: SocketAddr,
     /// Has ca.crt, tls.crt and tls.key for tidecache.internal, for mutual TLS as on Kubernetes
@@ -81,7 +81,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     let (mut read, mut spec, mut name) = (None, CacheClusterSpec::default(), "dev".to_owned());
     if let Some(path) = &args.file {
         let named = || path.display().to_string();
-        let (cluster, secrets) = read.insert(manifest::read(path).with_context(named)?);
+        let (cluster, secrets) = read.insert(read_manifest(path).with_context(named)?);
         name = cluster.metadata.name.clone().unwrap_or(name);
         spec = prepare(&name, cluster.spec.clone(), secrets.clone(), secrets_folder.path())
             .with_context(named)?;
@@ -170,6 +170,10 @@ fn is_ready(status: &ClusterStatus, CacheClusterSpec { edge, geo, .. }: &CacheCl
             .all(|bucket| status.edge_ready && (!bucket.is_kept() || has_keeper(bucket)))
 }
 
+fn read_manifest(path: &Path) -> anyhow::Result<(CacheCluster, Secrets)> {
+    Ok(manifest::parse_with_secrets(&input::read_small(path)?)?)
+}
+
 /// The spec to run, once its Secrets are in the folder.
 fn prepare(
     name: &str,
@@ -192,9 +196,9 @@ async fn follow_manifest(
     let (mut previous, mut handled) = (None, Ok(first));
     loop {
         tokio::time::sleep(CHECK_MANIFEST_EVERY).await;
-        let read = manifest::read(path)
+        let read = read_manifest(path)
             .map(|(cluster, secrets)| (cluster.spec, secrets))
-            .map_err(|error| error.to_string());
+            .map_err(|error| format!("{error:#}"));
         // Reading the same twice keeps a half-saved file from being applied.
         if previous.replace(read.clone()).as_ref() != Some(&read) || read == handled {
             continue;

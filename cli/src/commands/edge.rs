@@ -30,16 +30,22 @@ pub struct Args {
     /// How much of it may be used; without this, no block is cached there
     #[arg(long, requires = "disk")]
     disk_size: Option<Size>,
+    /// spec.edge.keepIdle
     #[arg(long)]
     keep_idle: Span,
+    /// spec.edge.repairEvery
     #[arg(long)]
     repair_every: Span,
+    /// spec.edge.abandonAfter
     #[arg(long)]
     abandon_after: Span,
+    /// Where it serves gRPC clients
     #[arg(long, value_name = "ADDRESS", default_value = ANY_LOOPBACK_PORT)]
     grpc: SocketAddr,
+    /// Where it serves S3 clients
     #[arg(long, value_name = "ADDRESS", default_value = ANY_LOOPBACK_PORT)]
     s3: SocketAddr,
+    /// Where it serves NBD clients
     #[arg(long, value_name = "ADDRESS", default_value = ANY_LOOPBACK_PORT)]
     nbd: SocketAddr,
 }

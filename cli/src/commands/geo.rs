@@ -24,16 +24,23 @@ pub struct Args {
 #[derive(clap::Subcommand)]
 enum Command {
     /// Print a key's value; exits with 1 if there is none
-    Get { key: OsString },
+    Get {
+        /// It must start with a group's prefix
+        key: OsString,
+    },
     /// Store a value
     Put {
+        /// It must start with a group's prefix
         key: OsString,
         /// The value, or - for standard input
         #[arg(allow_negative_numbers = true)]
         value: OsString,
     },
     /// Delete a key
-    Delete { key: OsString },
+    Delete {
+        /// It must start with a group's prefix
+        key: OsString,
+    },
     /// Show the sites, and each group's plan
     Status {
         /// Print JSON, with quorums and measurements

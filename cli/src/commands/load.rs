@@ -41,6 +41,7 @@ pub enum Mode {
 
 #[derive(Clone, Copy, clap::Args)]
 pub struct Load {
+    /// What to do with the keys
     pub mode: Mode,
     /// How many keys: load-0, load-1 and so on
     #[arg(long, default_value_t = 10_000, value_parser = value_parser!(u64).range(1..))]

@@ -10,6 +10,7 @@ use serde::{
     Deserialize, Serialize,
     de::{DeserializeOwned, IgnoredAny},
 };
+use serde_json::Value;
 use tidecache_planner::{Cost, Input, Placement, Protocol, Tightest, cheapest, nearest, tightest};
 
 use crate::process;
@@ -18,7 +19,7 @@ const PHASES: [&str; 4] = ["Q1", "Q2", "Q3", "Q4"];
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// JSON with datacenters, rtt_ms, network_price and a workload, and perhaps a plan to compare
+    /// JSON or YAML with datacenters, rtt_ms, network_price and a workload, and perhaps a plan to compare
     file: PathBuf,
     /// Print the result as JSON
     #[arg(long)]
@@ -105,20 +106,34 @@ fn costed(input: &Input, placement: Placement) -> Costed {
     }
 }
 
+/// Of several YAML documents, it is the one with a workload.
+fn document(text: &str) -> anyhow::Result<Value> {
+    if text.trim_start().starts_with('{') && !text.contains("\n---") {
+        // For JSON's own wording of a mistake. Only the YAML parser refuses a repeated field.
+        serde_json::from_str::<IgnoredAny>(text).context("not valid JSON")?;
+    }
+    let mut all = tidecache_crds::manifest::documents(text)?;
+    if all.len() > 1 {
+        all.retain(|document| document.get("workload").is_some());
+    }
+    let count = all.len();
+    all.pop()
+        .filter(|_| count == 1)
+        .with_context(|| format!("one document must have a workload, and {count} do"))
+}
+
 /// `ignore` is given each field that `T` does not have.
 fn parse<T: DeserializeOwned>(
-    text: &str,
+    document: &Value,
     mut ignore: impl FnMut(serde_ignored::Path),
 ) -> anyhow::Result<T> {
-    serde_json::from_str::<IgnoredAny>(text).context("not valid JSON")?;
-    let mut json = serde_json::Deserializer::from_str(text);
-    serde_path_to_error::deserialize(serde_ignored::Deserializer::new(&mut json, &mut ignore))
+    serde_path_to_error::deserialize(serde_ignored::Deserializer::new(document, &mut ignore))
         .map_err(|error| anyhow!("{error}"))
 }
 
 fn read(file: &Path) -> anyhow::Result<(Input, Option<Placement>)> {
-    let (text, mut ignored) = (tidecache_crds::manifest::read_text(file)?, Vec::new());
-    let input = parse::<Input>(&text, |path| ignored.push(path.to_string()));
+    let (document, mut ignored) = (document(&crate::input::read_small(file)?)?, Vec::new());
+    let input = parse::<Input>(&document, |path| ignored.push(path.to_string()));
     // The published optimizer's files have more fields, so an unknown one is no error.
     ignored.retain(|field| field != "plan");
     if !ignored.is_empty() {
@@ -127,7 +142,7 @@ fn read(file: &Path) -> anyhow::Result<(Input, Option<Placement>)> {
     let input = input?;
     input.check()?;
     let given =
-        parse::<Given>(&text, |_| ())?.plan.map(|plan| plan.placement(&input)).transpose()?;
+        parse::<Given>(&document, |_| ())?.plan.map(|plan| plan.placement(&input)).transpose()?;
     Ok((input, given))
 }
 

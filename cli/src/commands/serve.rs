@@ -21,6 +21,7 @@ pub struct OperatorArgs {
     /// The image of coordinators and cohorts
     #[arg(long)]
     image: String,
+    /// For the pods that it starts
     #[arg(long, default_value = "IfNotPresent", value_parser = ["Always", "IfNotPresent", "Never"])]
     image_pull_policy: String,
     /// The Lease, in its own namespace, whose holder leads
@@ -35,8 +36,10 @@ pub struct CoordinatorArgs {
     cluster: String,
     #[command(flatten)]
     clients: ClientAddresses,
+    /// Where it serves the console, probes and metrics
     #[arg(long, value_name = "ADDRESS", default_value = ANY_LOOPBACK_PORT)]
     admin: SocketAddr,
+    /// Where it serves the cluster's own calls
     #[arg(long, value_name = "ADDRESS", default_value = ANY_LOOPBACK_PORT)]
     control: SocketAddr,
     #[command(flatten)]
@@ -47,12 +50,15 @@ pub struct CoordinatorArgs {
 pub struct CohortArgs {
     #[command(flatten)]
     node: NodeArgs,
+    /// spec.cohorts.index
     #[arg(long, value_parser = choices::index)]
     index: IndexKind,
+    /// spec.cohorts.eviction
     #[arg(long, value_parser = choices::eviction)]
     eviction: EvictionKind,
     #[command(flatten)]
     clients: ClientAddresses,
+    /// Where it takes the commands that coordinators pass on
     #[arg(long, value_name = "ADDRESS", default_value = ANY_LOOPBACK_PORT)]
     hop: SocketAddr,
 }
@@ -60,13 +66,16 @@ pub struct CohortArgs {
 /// What a cohort of either pool is given.
 #[derive(clap::Args)]
 pub struct NodeArgs {
+    /// Its name in the ring
     #[arg(long)]
     pub name: String,
     /// Only coordinators and cohorts with the same id are answered
     #[arg(long)]
     pub cluster_id: String,
+    /// The capacity in its pool's spec
     #[arg(long)]
     capacity: Size,
+    /// Where it serves the cluster's own calls
     #[arg(long, value_name = "ADDRESS", default_value = ANY_LOOPBACK_PORT)]
     pub control: SocketAddr,
     /// Print the control address, and exit when standard input closes
@@ -133,10 +142,13 @@ impl NodeArgs {
 /// Where clients connect.
 #[derive(clap::Args)]
 struct ClientAddresses {
+    /// Where it serves gRPC clients
     #[arg(long, value_name = "ADDRESS", default_value = ANY_LOOPBACK_PORT)]
     grpc: SocketAddr,
+    /// Where it serves Redis clients
     #[arg(long, value_name = "ADDRESS", default_value = ANY_LOOPBACK_PORT)]
     resp: SocketAddr,
+    /// Where it serves memcached clients
     #[arg(long, value_name = "ADDRESS", default_value = ANY_LOOPBACK_PORT)]
     memcached: SocketAddr,
 }

@@ -34,8 +34,10 @@ pub struct Args {
     /// The same for this cluster's coordinators
     #[arg(long, value_name = "DIR")]
     internal_tls: Option<PathBuf>,
+    /// Where it serves the cluster's own calls
     #[arg(long, value_name = "ADDRESS", default_value = ANY_LOOPBACK_PORT)]
     control: SocketAddr,
+    /// Where it serves other sites
     #[arg(long, value_name = "ADDRESS", default_value = ANY_LOOPBACK_PORT)]
     peers: SocketAddr,
     /// Take both listeners from standard input, exit when it closes, and add round trips as delays

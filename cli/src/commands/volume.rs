@@ -25,18 +25,24 @@ pub struct Args {
 enum Command {
     /// Make a volume of zeros
     Create {
+        /// The bucket, and the volume in it
         #[arg(value_name = "BUCKET/VOLUME", value_parser = parse_name)]
         volume: VolumeName,
         /// Such as 10Gi
         #[arg(long)]
         size: Size,
+        /// Whether a write is answered before the origin has it
         #[arg(long, default_value = "back")]
         write_policy: Policy,
     },
     /// Show a bucket's volumes
-    List { bucket: String },
+    List {
+        /// A bucket with `volumes` in its spec
+        bucket: String,
+    },
     /// Make a volume that starts as a copy of another, without copying its data
     Clone {
+        /// The volume to copy
         #[arg(value_name = "BUCKET/VOLUME", value_parser = parse_name)]
         source: VolumeName,
         /// In the same bucket
@@ -45,15 +51,19 @@ enum Command {
     /// Grow a volume or change its write policy, even while it is in use
     #[command(group = clap::ArgGroup::new("change").required(true).multiple(true))]
     Set {
+        /// The bucket, and the volume in it
         #[arg(value_name = "BUCKET/VOLUME", value_parser = parse_name)]
         volume: VolumeName,
+        /// The new size, no less than the old
         #[arg(long, group = "change")]
         size: Option<Size>,
+        /// Whether a write is answered before the origin has it
         #[arg(long, group = "change")]
         write_policy: Option<Policy>,
     },
     /// Remove a volume that has no writer; its clones stay whole
     Delete {
+        /// The bucket, and the volume in it
         #[arg(value_name = "BUCKET/VOLUME", value_parser = parse_name)]
         volume: VolumeName,
     },

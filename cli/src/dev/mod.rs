@@ -4,6 +4,7 @@
 mod children;
 pub mod lifeline;
 pub mod origins;
+mod scale;
 pub mod secrets;
 mod sites;
 mod tenants;
@@ -16,16 +17,14 @@ use std::{
 
 use anyhow::Context;
 use tempfile::TempDir;
-use tidecache_api::v1::{ClusterStatus, Pool};
+use tidecache_api::v1::ClusterStatus;
 use tidecache_coordinator::{Addresses, Election, RingFile, RingStore, Server, Surroundings};
-use tidecache_crds::CacheClusterSpec;
+use tidecache_crds::{CacheClusterSpec, Decision};
 use tidecache_frontend::net;
-use tidecache_scaling::{Action, Policy, spec_of};
-use tokio::{net::TcpListener, sync::watch, time::Instant};
+use tokio::{net::TcpListener, sync::watch};
 
 use self::{children::Children, secrets::Folders};
 
-const TICK: Duration = Duration::from_millis(250);
 /// How long a cluster that is stopped waits for its dirty data to be flushed.
 const FLUSH_PATIENCE: Duration = Duration::from_secs(20);
 
@@ -121,11 +120,18 @@ impl Cluster {
         let shutdown = flush_after(shutdown, self.spec, in_force, status.clone());
         let ((own_site, site), site_folder) =
             (watch::channel(String::new()), self.state_dir.join("sites"));
+        let (decided, decisions) = watch::channel(Vec::new());
+        let tell = |text: String| {
+            decided.send_modify(|recent| Decision::note(recent, text.clone()));
+            tell(text);
+        };
         let surroundings = Surroundings {
+            name: self.name,
             cluster_id,
             spec: coordinators_spec,
             tenants,
             roster: children.roster(),
+            decisions,
             coordinators: watch::channel(1).1,
             election: Election::decided_by(is_leader),
             site,
@@ -136,7 +142,7 @@ impl Cluster {
             served = self.server.run(surroundings, shutdown) => served.map_err(anyhow::Error::from),
             failed = answer_for_no_bucket(s3, spec.clone()) => failed,
             failed = sites::run(spec.clone(), &site_folder, &self.folders, own_site) => failed,
-            failed = scale(&mut children, spec, status.clone(), tell) => failed,
+            failed = scale::run(&mut children, spec, status.clone(), tell) => failed,
         };
         let last = status.borrow().clone();
         children.stop().await;
@@ -187,61 +193,6 @@ async fn answer_for_no_bucket(
         tokio::select! {
             served = axum::serve(TcpListener::from_std(listener.try_clone()?)?, routes) => served?,
             _ = async { specs.wait_for(|spec| !spec.edge.buckets.is_empty()).await.is_ok() } => {}
-        }
-    }
-}
-
-async fn scale(
-    children: &mut Children,
-    mut specs: watch::Receiver<CacheClusterSpec>,
-    mut statuses: watch::Receiver<ClusterStatus>,
-    tell: impl Fn(String),
-) -> anyhow::Result<()> {
-    let (mut policies, started) = (Pool::ALL.map(|pool| (pool, Policy::default())), Instant::now());
-    loop {
-        let (spec, status) =
-            (specs.borrow_and_update().clone(), statuses.borrow_and_update().clone());
-        let mut actions = Vec::new();
-        let launched = Pool::ALL.map(|pool| children.launched(pool, &spec));
-        let mut absent = Vec::from_iter(status.keepers.iter().map(|keeper| &keeper.cohort));
-        absent.retain(|name| launched.iter().flatten().all(|cohort| cohort.name != **name));
-        for name in &absent {
-            if !spec.paused && !children.is_running(name) {
-                children.launch(Pool::Edge, &spec, name)?;
-                tell(format!("launched {name}: its disk may have dirty data"));
-            }
-        }
-        for ((pool, policy), launched) in policies.iter_mut().zip(launched) {
-            // The policy would replace a keeper that is about to be back.
-            if spec.paused || *pool == Pool::Edge && !absent.is_empty() {
-                continue;
-            }
-            let status = status.pool(*pool);
-            let decided =
-                policy.decide(&spec_of(*pool, &spec), &launched, Some(&status), started.elapsed());
-            actions.extend(decided.into_iter().map(|action| (*pool, action)));
-        }
-        for (pool, action) in actions {
-            match action {
-                Action::Launch(why) => {
-                    let name = children.free_name(pool, &spec);
-                    children.launch(pool, &spec, &name)?;
-                    tell(format!("launched {name}: {why}"));
-                }
-                Action::Drain(name, why) => {
-                    children.drain(&name);
-                    tell(format!("draining {name}: {why}"));
-                }
-                Action::Remove(name) => {
-                    children.remove(&name);
-                    tell(format!("removed {name}"));
-                }
-            }
-        }
-        tokio::select! {
-            Ok(()) = specs.changed() => {}
-            Ok(()) = statuses.changed() => {}
-            () = tokio::time::sleep(TICK) => {}
         }
     }
 }

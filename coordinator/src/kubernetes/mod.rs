@@ -14,7 +14,7 @@ use kube::{
     runtime::{WatchStreamExt, watcher},
 };
 use tidecache_api::{names, ports, v1::Pool};
-use tidecache_crds::{CacheCluster, CacheClusterSpec};
+use tidecache_crds::{CacheCluster, CacheClusterSpec, Decision};
 use tokio::{sync::watch, task::JoinHandle};
 
 pub use self::ring_map::RingMap;
@@ -40,9 +40,10 @@ pub async fn join(
     let (election, released) =
         lease::elect(client.clone(), names::ring(name, Pool::Keys), identity);
 
+    let (decision_sender, decisions) = watch::channel(decisions_of(&cluster));
     let ((spec_sender, spec), (edit_sender, edits)) =
         (watch::channel(spec_in_force(&cluster)), watch::channel(cluster));
-    tokio::spawn(follow_spec(clusters, name.to_owned(), spec_sender, edit_sender));
+    tokio::spawn(follow_spec(clusters, name.to_owned(), spec_sender, decision_sender, edit_sender));
     let tenants = tenants::follow(Api::default_namespaced(client.clone()), edits).await;
     let (roster, coordinators) =
         roster::follow(Api::default_namespaced(client.clone()), name, &cluster_id).await;
@@ -51,10 +52,12 @@ pub async fn join(
     });
     Ok((
         Surroundings {
+            name: name.to_owned(),
             cluster_id,
             spec,
             tenants,
             roster,
+            decisions,
             coordinators,
             election,
             site: watch::channel(format!("{}:{}", names::site(name), ports::CONTROL)).1,
@@ -74,10 +77,15 @@ fn spec_in_force(cluster: &CacheCluster) -> CacheClusterSpec {
     spec
 }
 
+fn decisions_of(cluster: &CacheCluster) -> Vec<Decision> {
+    cluster.status.iter().flat_map(|status| status.decisions.clone()).collect()
+}
+
 async fn follow_spec(
     clusters: Api<CacheCluster>,
     name: String,
     spec: watch::Sender<CacheClusterSpec>,
+    decisions: watch::Sender<Vec<Decision>>,
     edits: watch::Sender<CacheCluster>,
 ) {
     let config = watcher::Config::default().fields(&format!("metadata.name={name}"));
@@ -87,6 +95,9 @@ async fn follow_spec(
             Ok(cluster) => {
                 spec.send_if_modified(|last| {
                     std::mem::replace(last, spec_in_force(&cluster)) != *last
+                });
+                decisions.send_if_modified(|last| {
+                    std::mem::replace(last, decisions_of(&cluster)) != *last
                 });
                 edits.send_if_modified(|last| {
                     std::mem::replace(last, cluster).metadata.generation != last.metadata.generation

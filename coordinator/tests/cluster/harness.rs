@@ -114,8 +114,10 @@ impl Cluster {
             servers.each_ref().map(|server| Network::default().channel(server.addresses().grpc));
         for (server, leads) in servers.into_iter().zip(&leads) {
             let surroundings = Surroundings {
+                name: "test".into(),
                 cluster_id: "test".into(),
                 spec: spec.subscribe(),
+                decisions: watch::Sender::default().subscribe(),
                 tenants: tenants.subscribe(),
                 roster: roster.subscribe(),
                 coordinators: coordinators.subscribe(),

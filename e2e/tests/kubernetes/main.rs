@@ -1,6 +1,7 @@
 //! The operator on a real Kubernetes cluster.
 
 mod changes;
+mod chart;
 mod disks;
 mod faults;
 mod geo;

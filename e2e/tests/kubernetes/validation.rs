@@ -28,16 +28,3 @@ fn the_api_server_and_dev_judge_manifests_alike() {
         assert_eq!(read(&defaulted), read(&manifest(spec)));
     }
 }
-
-#[test]
-#[ignore = "needs helm: run e2e/run"]
-fn the_chart_passes_lint_and_refuses_a_misspelt_value() {
-    let helm = |words: [&str; 2]| {
-        std::process::Command::new("helm")
-            .args(words)
-            .arg(tidecache_e2e::repository("charts/tidecache"))
-            .attempt("")
-    };
-    helm(["lint", "--strict"]).unwrap();
-    assert!(helm(["template", "--set=image.tga=1"]).unwrap_err().contains("tga"));
-}

@@ -1,7 +1,9 @@
 //! The release binary's `dev` cluster, with real traces and real client libraries.
 
 mod clients;
+mod console;
 mod differential;
+mod examples;
 mod existing;
 mod faults;
 mod geo;
@@ -11,6 +13,7 @@ mod observability;
 mod python;
 mod security;
 mod simulators;
+mod soak;
 mod tenants;
 mod traces;
 mod volumes;

@@ -65,7 +65,7 @@ fn a_collector_gets_changes_of_the_ring_and_the_calls_of_sampled_traces() {
         ("OTEL_EXPORTER_OTLP_ENDPOINT", lines.next().unwrap()),
         ("OTEL_BSP_SCHEDULE_DELAY", "100".into()),
     ];
-    let dev = Dev::start_in(&environment, crate::binary(), "{}");
+    let dev = Dev::start_with(crate::binary(), "{}", |dev| dev.envs(environment));
     writeln!(collector.stdin.take().unwrap(), "{}", dev.address("grpc")).unwrap();
     assert_eq!(
         Vec::from_iter(lines),

@@ -84,7 +84,10 @@ fn sharing_gives_the_hit_probabilities_of_exact_lru_within_0_02() {
 #[test]
 #[ignore = "needs a release build: run e2e/run"]
 fn the_adaptive_split_is_within_5_percent_of_the_best_fixed_one_and_beats_an_even_one() {
-    let outcomes: Vec<Value> = serde_json::from_str(&simulate("layers --json").unwrap()).unwrap();
+    let plot = tempfile::NamedTempFile::with_suffix(".svg").unwrap();
+    let said = simulate(&format!("layers --json --plot={}", plot.path().display()));
+    let outcomes: Vec<Value> = serde_json::from_str(&said.unwrap()).unwrap();
+    assert_eq!(std::fs::read_to_string(plot).unwrap().matches("rack 0").count(), 4);
     assert_eq!(outcomes.len(), 4);
     for outcome in outcomes {
         let [adaptive, even, best] =

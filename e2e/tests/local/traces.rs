@@ -97,3 +97,22 @@ fn aca_beats_lru_on_zipf_and_keeps_up_with_the_better_of_lru_and_lfu_on_each_tra
         assert!(aca <= 1.02 * lru.min(lfu));
     }
 }
+
+#[test]
+#[ignore = "needs a release build and the traces: run e2e/run"]
+fn the_cluster_that_advise_describes_gets_the_hit_ratio_that_it_predicts() {
+    let Some(web12) = trace("web12.txt") else { return };
+    let flags = ["-", "--value-size=8Ki", "--json"];
+    let advice = Command::new(crate::binary()).arg("advise").args(flags).attempt(&web12);
+    let advice: Value = advice.unwrap().parse().unwrap();
+    let dev = crate::dev(advice["manifest"].as_str().unwrap().split_once("\nspec:").unwrap().1);
+    let counts: Value =
+        dev.command(&["replay"]).args(flags).attempt(&web12).unwrap().parse().unwrap();
+    let predicted = advice["advised"]["s3fifo"].as_f64().unwrap();
+    let measured = counts["hits"].as_f64().unwrap() / counts["requests"].as_f64().unwrap();
+    println!(
+        "advised {}: {predicted:.4} predicted, {measured:.4} measured",
+        advice["advised"]["bytes"]
+    );
+    assert!(predicted > 0.8 && (-0.01..0.04).contains(&(measured - predicted)));
+}

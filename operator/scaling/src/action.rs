@@ -31,10 +31,9 @@ impl fmt::Display for Reason {
             Self::Replacement => write!(out, "a cohort has been lost or is being stopped"),
             Self::AboveMax => write!(out, "there are more cohorts than max"),
             Self::Threshold { cohort, used_bytes, threshold_bytes } => {
-                write!(
-                    out,
-                    "{cohort} uses {used_bytes} bytes, past its threshold of {threshold_bytes}"
-                )
+                let [used, threshold] =
+                    [used_bytes, threshold_bytes].map(|&bytes| bytes as f64 / f64::from(1 << 20));
+                write!(out, "{cohort} uses {used:.2} MiB, past its threshold of {threshold:.2}")
             }
             Self::Rate { cohort, requests_per_second } => {
                 write!(

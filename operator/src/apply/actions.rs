@@ -13,7 +13,7 @@ use super::{Error, Writer, failed};
 use crate::{disks::Disks, objects::Objects, observe::Pods};
 
 impl Writer {
-    /// Carries out one action of the policy, and records it as an event.
+    /// Carries out one action of the policy, and records it as an event, whose note it returns.
     pub async fn act(
         &self,
         objects: Objects<'_>,
@@ -21,7 +21,7 @@ impl Writer {
         disks: &mut Disks,
         pool: Pool,
         action: Action,
-    ) -> Result<(), Error> {
+    ) -> Result<Option<String>, Error> {
         let api = self.api::<Pod>();
         let (reason, note) = match action {
             Action::Launch(why) => {
@@ -40,7 +40,7 @@ impl Writer {
                     .preconditions(Preconditions { resource_version, uid: None });
                 match api.delete(&name, &params).await {
                     Err(kube::Error::Api(status)) if matches!(status.code, 404 | 409) => {
-                        return Ok(());
+                        return Ok(None);
                     }
                     deleted => deleted
                         .map_err(failed::<Pod>(&name))?
@@ -51,7 +51,7 @@ impl Writer {
                 ("Removed", format!("removed {name}, which serves no range"))
             }
         };
-        self.record(objects.cluster, EventType::Normal, reason, note).await;
-        Ok(())
+        self.record(objects.cluster, EventType::Normal, reason, note.clone()).await;
+        Ok(Some(note))
     }
 }

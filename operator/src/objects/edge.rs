@@ -5,7 +5,7 @@ use kube::ResourceExt;
 use serde_json::{Value, json};
 use tidecache_api::{ports, v1::Pool};
 
-use super::{Objects, Role, guards::SECRETS_FOLDER, service_ports};
+use super::{Objects, Role, mounts::SECRETS_FOLDER, service_ports};
 
 const CLIENT_PORTS: &[(&str, u16)] =
     &[("s3", ports::S3), ("grpc", ports::GRPC), ("nbd", ports::NBD)];

@@ -5,6 +5,7 @@ mod cohort;
 mod coordinator;
 mod edge;
 mod guards;
+mod mounts;
 mod settings;
 mod site;
 

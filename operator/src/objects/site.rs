@@ -10,11 +10,8 @@ use tidecache_api::{names, ports};
 use tidecache_crds::{Geo, Opaque};
 
 use super::{
-    Objects, Role,
-    claim::mount_claim,
-    container_ports, control_probe,
-    guards::{Rights, SECRETS_FOLDER},
-    listen_flags, service_ports,
+    Objects, Role, claim::mount_claim, container_ports, control_probe, guards::Rights,
+    listen_flags, mounts::SECRETS_FOLDER, service_ports,
 };
 
 const CONTROL: (&str, u16) = ("control", ports::CONTROL);

@@ -27,11 +27,14 @@ pub struct Outcome {
     /// exactly one start-up ahead.
     pub ideal_cohort_hours: f64,
     pub most_cohorts: usize,
+    /// For each second: the cohorts, and the fewest that would hold the entries.
+    #[serde(skip)]
+    pub sizes: Vec<(usize, f64)>,
 }
 
 pub fn run(workload: Workload, rule: Rule, start_up: Duration) -> Outcome {
     let (mut pool, mut outcome) = (Pool::new(workload, rule, start_up), Outcome::default());
-    let (mut ideal_entries, mut needs, mut requests) = (0.0, Vec::new(), 0.0);
+    let (mut ideal_entries, mut requests) = (0.0, 0.0);
     for second in 0..workload.seconds() {
         let traffic = pool.step(second, 1);
         outcome.overflow_seconds += f64::from(traffic.evictions > 0.0);
@@ -42,12 +45,15 @@ pub fn run(workload: Workload, rule: Rule, start_up: Duration) -> Outcome {
         requests += workload.demand(second).rate;
         ideal_entries =
             workload.demand(second).after(ideal_entries, workload.kept(second, 1), 1.0).0;
-        needs.push((ideal_entries / workload.capacity_entries()).ceil().max(1.0));
+        outcome
+            .sizes
+            .push((pool.size(), (ideal_entries / workload.capacity_entries()).ceil().max(1.0)));
     }
     let ahead = |second: usize| {
-        needs[second..].iter().take(1 + start_up.as_secs() as usize).copied().fold(0.0, f64::max)
+        let coming = outcome.sizes[second..].iter().take(1 + start_up.as_secs() as usize);
+        coming.map(|&(_, need)| need).fold(0.0, f64::max)
     };
-    let ideal_cohort_hours = (0..needs.len()).map(ahead).sum::<f64>() / SECONDS_IN_HOUR;
+    let ideal_cohort_hours = (0..outcome.sizes.len()).map(ahead).sum::<f64>() / SECONDS_IN_HOUR;
     Outcome { ideal_cohort_hours, hit_ratio: outcome.hit_ratio / requests, ..outcome }
 }
 
@@ -61,6 +67,9 @@ pub struct Balance {
     pub evictions: f64,
     pub ranges: usize,
     pub ring_bytes: usize,
+    /// The second, the cohorts, and the fullest over the mean, at each step.
+    #[serde(skip)]
+    pub steps: Vec<(u64, usize, f64)>,
 }
 
 /// Has a rising load grow a pool from one cohort to this many, under `Forecast`.
@@ -72,6 +81,7 @@ pub fn balance(cohorts: usize) -> Balance {
     for second in (0..workload.seconds()).step_by(STEP_SECONDS as usize) {
         balance.evictions += pool.step(second, STEP_SECONDS).evictions;
         balance.fullest_over_mean = pool.fullest_over_mean();
+        balance.steps.push((second, pool.ring().members().len(), balance.fullest_over_mean));
         if 10 * pool.ring().members().len() >= cohorts {
             balance.worst_fullest_over_mean =
                 balance.worst_fullest_over_mean.max(balance.fullest_over_mean);

@@ -30,8 +30,10 @@ use crate::{process, values::parse_size};
 pub struct Args {
     /// The server's IP:PORT
     address: SocketAddr,
+    /// What the server speaks
     #[arg(long, default_value = "resp")]
     protocol: Protocol,
+    /// What each request does
     #[arg(long, default_value = "get")]
     operation: Operation,
     /// How many 16-byte keys to choose from, uniformly
@@ -40,6 +42,7 @@ pub struct Args {
     /// The size of each value, in bytes or like 4Ki
     #[arg(long, value_name = "N", default_value = "100", value_parser = parse_size)]
     value_size: usize,
+    /// How many clients there are
     #[arg(long, default_value_t = 50, value_parser = value_parser!(u16).range(1..))]
     connections: u16,
     /// The requests that a connection sends at once

@@ -23,6 +23,7 @@ pub struct Args {
     /// ExtendibleHash, BPlusTree or CountingBloom
     #[arg(long, default_value = "ExtendibleHash", value_parser = choices::index)]
     index: IndexKind,
+    /// How many entries the store is filled with
     #[arg(long, default_value_t = 1_000_000, value_parser = value_parser!(u64).range(2..=1_000_000_000))]
     entries: u64,
     /// The size of each value, in bytes or like 4Ki

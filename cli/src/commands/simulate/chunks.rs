@@ -7,7 +7,12 @@ use serde::Serialize;
 use tidecache_chunks::{ChunkCache, Config, MAX_CHUNKS, Policy, Stripe};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use crate::{choices, process, trace::Trace};
+use crate::{
+    choices,
+    plot::{Chart, Means, PlotFile},
+    process,
+    trace::Trace,
+};
 
 const CHUNK_BYTES: u32 = 1 << 20;
 
@@ -39,6 +44,8 @@ pub struct Args {
     /// Print the result as JSON
     #[arg(long)]
     json: bool,
+    #[command(flatten)]
+    plot: PlotFile,
 }
 
 fn latency(text: &str) -> Result<f32, &'static str> {
@@ -79,6 +86,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     let mut cache = ChunkCache::<u64, ()>::new(Config { policy, capacity_bytes, half_life });
 
     let (mut requests, mut hits, mut total_ms, mut uncached_ms) = (0, 0u64, 0.0, 0.0);
+    let mut means = [Means::default(), Means::default()];
     for key in args.trace.keys()? {
         let (key, mut origins) = (xxh3_64_with_seed(&key?, args.seed), origins.clone());
         let (latencies_ms, _) =
@@ -88,11 +96,18 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         requests += 1;
         hits += u64::from(latency_ms == 0.0);
         total_ms += f64::from(latency_ms);
-        uncached_ms += f64::from(stripe.latency_ms(tidecache_chunks::first(data)));
+        let slowest_ms = f64::from(stripe.latency_ms(tidecache_chunks::first(data)));
+        uncached_ms += slowest_ms;
+        means[0].add(latency_ms.into());
+        means[1].add(slowest_ms);
     }
     ensure!(requests > 0, "the trace has no keys");
     let [mean_latency_ms, uncached_latency_ms, hit_ratio] =
         [total_ms, uncached_ms, hits as f64].map(|sum| sum / requests as f64);
+    args.plot.write(|| {
+        let chart = Chart::new("Read latency", "reads", "mean ms");
+        [chart.line(format!("{policy:?}"), means[0].points()).line("no cache", means[1].points())]
+    })?;
     if args.json {
         let half_life = policy.has_half_life().then(|| cache.half_life());
         return process::print_json(&Outcome {

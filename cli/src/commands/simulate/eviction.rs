@@ -1,10 +1,16 @@
 //! `simulate eviction`.
 
 use serde::Serialize;
-use tidecache_api::{reply::Item, slot::slot_of};
-use tidecache_store::{Config, EvictionKind, IndexKind, Store, Time};
+use tidecache_simulator::eviction::Cache;
+use tidecache_store::EvictionKind;
+use xxhash_rust::xxh3::xxh3_128;
 
-use crate::{choices, process, trace::Trace};
+use crate::{
+    choices,
+    plot::{Chart, Means, PlotFile},
+    process,
+    trace::Trace,
+};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -19,9 +25,11 @@ pub struct Args {
     /// Print the result as JSON
     #[arg(long)]
     json: bool,
+    #[command(flatten)]
+    plot: PlotFile,
 }
 
-#[derive(Default, Serialize)]
+#[derive(Serialize)]
 #[serde(rename_all = "camelCase")]
 struct Outcome {
     requests: u64,
@@ -29,59 +37,22 @@ struct Outcome {
     hit_ratio: f64,
 }
 
-pub fn run(Args { trace, entries, policy, json }: Args) -> anyhow::Result<()> {
-    let outcome = eviction(trace.keys()?, entries, policy)?;
+pub fn run(Args { trace, entries, policy, json, plot }: Args) -> anyhow::Result<()> {
+    let (mut cache, mut means, mut requests, mut hits) =
+        (Cache::new(entries, policy), Means::default(), 0, 0);
+    for key in trace.keys()? {
+        let is_hit = cache.read(xxh3_128(&key?))?;
+        (requests, hits) = (requests + 1, hits + u64::from(is_hit));
+        means.add(is_hit.into());
+    }
+    anyhow::ensure!(requests > 0, "the trace has no keys");
+    let hit_ratio = hits as f64 / requests as f64;
+    plot.write(|| {
+        let title = format!("{policy:?} with room for {entries} entries");
+        [Chart::new(title, "requests", "hit ratio").line("", means.points())]
+    })?;
     if json {
-        return process::print_json(&outcome);
+        return process::print_json(&Outcome { requests, hits, hit_ratio });
     }
-    process::print(format!(
-        "hit ratio {:.4}: {} of {} requests\n",
-        outcome.hit_ratio, outcome.hits, outcome.requests
-    ))
-}
-
-/// Runs a real store of one shard, and evicts by count where a cohort would by bytes.
-fn eviction(
-    keys: crate::trace::Keys,
-    entries: u64,
-    eviction: EvictionKind,
-) -> anyhow::Result<Outcome> {
-    let config =
-        Config { capacity_bytes: 1 << 40, index: IndexKind::ExtendibleHash, eviction, seed: 0 };
-    let (store, now) = (Store::with_one_shard(config), Time(1));
-    let mut outcome = Outcome::default();
-    for key in keys {
-        // A digest gives every entry the same size.
-        let key = xxhash_rust::xxh3::xxh3_128(&key?).to_le_bytes();
-        let mut slot = store.lock(slot_of(&key));
-        let mut found = slot.key(&key, now);
-        outcome.requests += 1;
-        if found.item().is_some() {
-            found.count_hit();
-            outcome.hits += 1;
-            continue;
-        }
-        drop(slot);
-        if outcome.requests - outcome.hits > entries {
-            store.evict_one(now);
-        }
-        store.lock(slot_of(&key)).key(&key, now).write(Item::default())?;
-    }
-    anyhow::ensure!(outcome.requests > 0, "the trace has no keys");
-    Ok(Outcome { hit_ratio: outcome.hits as f64 / outcome.requests as f64, ..outcome })
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn lru_hits_on_a_loop_only_if_all_of_it_fits() {
-        let hits = |entries| {
-            eviction(Box::new((0..30u8).map(|n| Ok(vec![n % 10]))), entries, EvictionKind::Lru)
-                .unwrap()
-                .hits
-        };
-        assert_eq!([hits(9), hits(10)], [0, 20]);
-    }
+    process::print(format!("hit ratio {hit_ratio:.4}: {hits} of {requests} requests\n"))
 }

@@ -1,45 +1,32 @@
-//! `simulate faults`.
+//! `simulate faults`. A single seed also prints its faults and rings.
 
-use anyhow::bail;
-use clap::value_parser;
-use tidecache_simulator::faults::{self, Counts, Options};
+use tidecache_simulator::faults::{self, Counts, Options, Outcome};
 
-use super::parallel;
+use super::seeds::{Figure, Seeds};
 use crate::process;
+
+const PLOTTED: [Figure<Outcome>; 3] = [
+    ("Faults", |outcome| outcome.counts.faults),
+    ("Migrations", |outcome| outcome.counts.migrations),
+    ("Failovers", |outcome| outcome.counts.failovers),
+];
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// How many seeds to run, from 0
-    #[arg(long, value_name = "N", default_value_t = 300, value_parser = value_parser!(u32).range(1..=1_000_000))]
-    seeds: u32,
-    /// Replay this one seed, and print its faults and rings
-    #[arg(long, conflicts_with = "seeds")]
-    seed: Option<u64>,
+    #[command(flatten)]
+    seeds: Seeds,
     /// Remove the check that a ring is newer than the cohort's own, to see the run fail
     #[arg(long)]
     without_epoch_check: bool,
 }
 
-pub fn run(Args { seeds, seed, without_epoch_check }: Args) -> anyhow::Result<()> {
-    let options = Options { without_epoch_check, is_verbose: seed.is_some() };
-    let (first, count) = seed.map_or((0, seeds as usize), |seed| (seed, 1));
-    let (mut counts, mut failures) = (Counts::default(), Vec::new());
-    for (number, outcome) in
-        (0..).zip(parallel::map(count, |n| faults::run(first + n as u64, options)))
-    {
+pub fn run(Args { seeds, without_epoch_check }: Args) -> anyhow::Result<()> {
+    let options = Options { without_epoch_check, is_verbose: seeds.seed.is_some() };
+    let (outcomes, mut counts) = (seeds.run(|seed| faults::run(seed, options)), Counts::default());
+    for outcome in &outcomes {
         process::print(String::from_iter(outcome.log.iter().map(|line| format!("{line}\n"))))?;
-        counts += outcome.counts;
-        failures.extend(
-            outcome.violation.map(|violation| format!("--seed {}: {violation}", first + number)),
-        );
+        counts += outcome.counts.clone();
     }
     process::print_json(&counts)?;
-    if !failures.is_empty() {
-        bail!(
-            "{} of {count} seeds failed\n{}",
-            failures.len(),
-            failures[..failures.len().min(10)].join("\n")
-        );
-    }
-    Ok(())
+    seeds.judge(&outcomes, &PLOTTED, |outcome| outcome.violation.as_ref())
 }

@@ -1,20 +1,20 @@
 //! `simulate geo`.
 
-use anyhow::ensure;
-use clap::value_parser;
 use tidecache_simulator::geo::{self, Outcome, Shortcut};
 
-use super::parallel;
+use super::seeds::{Figure, Seeds};
 use crate::process;
+
+const PLOTTED: [Figure<Outcome>; 3] = [
+    ("Requests", |outcome| outcome.requests as u64),
+    ("Requests that failed", |outcome| outcome.failed_requests as u64),
+    ("Moves", |outcome| outcome.moves),
+];
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// How many seeds to run, from 0
-    #[arg(long, value_name = "N", default_value_t = 1000, value_parser = value_parser!(u32).range(1..=1_000_000))]
-    seeds: u32,
-    /// Run this one seed
-    #[arg(long, conflicts_with = "seeds")]
-    seed: Option<u64>,
+    #[command(flatten)]
+    seeds: Seeds,
     /// Put an unsafe shortcut back, to see the run fail
     #[arg(long)]
     shortcut: Option<Unsafe>,
@@ -30,29 +30,17 @@ enum Unsafe {
     PartialFinalize,
 }
 
-pub fn run(Args { seeds, seed, shortcut }: Args) -> anyhow::Result<()> {
+pub fn run(Args { seeds, shortcut }: Args) -> anyhow::Result<()> {
     let shortcut = shortcut.map(|shortcut| {
         [Shortcut::SmallAgreement, Shortcut::UnmarkedChunks, Shortcut::PartialFinalize]
             [shortcut as usize]
     });
-    let ((first, count), mut total, mut failures) =
-        (seed.map_or((0, seeds as usize), |seed| (seed, 1)), Outcome::default(), Vec::new());
-    for (number, outcome) in
-        (0..).zip(parallel::map(count, |n| geo::run(first + n as u64, shortcut)))
-    {
+    let (outcomes, mut total) = (seeds.run(|seed| geo::run(seed, shortcut)), Outcome::default());
+    for outcome in &outcomes {
         total.requests += outcome.requests;
         total.failed_requests += outcome.failed_requests;
         total.moves += outcome.moves;
-        failures.extend(
-            outcome.violation.map(|violation| format!("--seed {}: {violation}", first + number)),
-        );
     }
     process::print_json(&total)?;
-    ensure!(
-        failures.is_empty(),
-        "{} of {count} seeds failed\n{}",
-        failures.len(),
-        failures[..failures.len().min(10)].join("\n")
-    );
-    Ok(())
+    seeds.judge(&outcomes, &PLOTTED, |outcome| outcome.violation.as_ref())
 }

@@ -2,19 +2,26 @@
 
 use tidecache_simulator::layers::{self, Experiment, Outcome};
 
-use crate::process;
+use crate::{
+    plot::{Chart, PlotFile},
+    process,
+};
 
 #[derive(clap::Args)]
 pub struct Args {
+    /// Decides which blocks are read
     #[arg(long, default_value_t = 1)]
     seed: u64,
     /// Print the result as JSON, with each rack's split over time
     #[arg(long)]
     json: bool,
+    #[command(flatten)]
+    plot: PlotFile,
 }
 
-pub fn run(Args { seed, json }: Args) -> anyhow::Result<()> {
+pub fn run(Args { seed, json, plot }: Args) -> anyhow::Result<()> {
     let outcomes = Experiment::ALL.map(|experiment| layers::compare(experiment, seed));
+    plot.write(|| outcomes.iter().map(chart))?;
     if json {
         return process::print_json(&outcomes);
     }
@@ -36,4 +43,12 @@ pub fn run(Args { seed, json }: Args) -> anyhow::Result<()> {
     let header =
         "EXPERIMENT     ADAPTIVE MS  50/50 MS    GAIN  LENDING MS  BEST FIXED MS    AT     GAP\n";
     process::print(header.to_owned() + &outcomes.iter().map(row).collect::<String>())
+}
+
+fn chart(Outcome { experiment, near_percents, .. }: &Outcome) -> Chart {
+    let racks = near_percents.first().map_or(0, |racks| racks.len());
+    (0..racks).fold(Chart::new(experiment, "% of the run", "near layer, %"), |chart, rack| {
+        let percents = near_percents.iter().map(|racks| racks[rack] as f64);
+        chart.line(format!("rack {rack}"), (1..).map(f64::from).zip(percents))
+    })
 }

@@ -5,8 +5,8 @@ mod eviction;
 mod faults;
 mod geo;
 mod layers;
-mod parallel;
 mod scaling;
+mod seeds;
 mod sharing;
 
 #[derive(clap::Subcommand)]

@@ -6,8 +6,11 @@ use clap::value_parser;
 use serde::Serialize;
 use tidecache_simulator::scaling::{self, Outcome, Rule, Workload};
 
-use super::parallel;
-use crate::process;
+use crate::{
+    parallel,
+    plot::{Chart, PlotFile},
+    process,
+};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -23,6 +26,8 @@ pub struct Args {
     /// Print the results as JSON
     #[arg(long)]
     json: bool,
+    #[command(flatten)]
+    plot: PlotFile,
 }
 
 fn named<T: Copy>(text: &str, all: &[T], name: fn(T) -> String) -> Result<T, String> {
@@ -57,6 +62,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         let outcome = scaling::run(workload, rule, Duration::from_secs(start_up_seconds));
         Row { workload: workload.name(), policy: rule.name(), start_up_seconds, outcome }
     });
+    args.plot.write(|| charts(&rows))?;
     if args.json {
         return process::print_json(&rows);
     }
@@ -73,12 +79,49 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     process::print(text)
 }
 
+/// One for each workload and start-up time.
+fn charts(rows: &[Row]) -> Vec<Chart> {
+    let chart = |first: &Row| {
+        let Row { workload, start_up_seconds, outcome, .. } = first;
+        let minutes = (0..).map(|second| f64::from(second) / 60.0);
+        let chart =
+            Chart::new(format!("{workload}, start-up {start_up_seconds} s"), "minutes", "cohorts")
+                .line("needed", minutes.clone().zip(outcome.sizes.iter().map(|&(_, need)| need)));
+        let alike = rows
+            .iter()
+            .filter(|row| (&row.workload, row.start_up_seconds) == (workload, *start_up_seconds));
+        alike.fold(chart, |chart, row| {
+            chart.line(
+                &row.policy,
+                minutes.clone().zip(row.outcome.sizes.iter().map(|&(size, _)| size as f64)),
+            )
+        })
+    };
+    rows.iter().filter(|row| row.policy == rows[0].policy).map(chart).collect()
+}
+
 #[derive(clap::Args)]
 pub struct BalanceArgs {
+    /// How many cohorts the pool grows to
     #[arg(long, value_name = "N", default_value_t = 1000, value_parser = value_parser!(u16).range(1..=1024))]
     cohorts: u16,
+    #[command(flatten)]
+    plot: PlotFile,
 }
 
 pub fn balance(args: BalanceArgs) -> anyhow::Result<()> {
-    process::print_json(&scaling::balance(args.cohorts.into()))
+    let balance = scaling::balance(args.cohorts.into());
+    args.plot.write(|| {
+        let steps = balance
+            .steps
+            .iter()
+            .map(|&(second, cohorts, ratio)| (second as f64 / 60.0, cohorts as f64, ratio));
+        [
+            Chart::new("The pool", "minutes", "cohorts")
+                .line("", steps.clone().map(|(at, cohorts, _)| (at, cohorts))),
+            Chart::new("The fullest cohort", "minutes", "bytes over the mean")
+                .line("", steps.map(|(at, _, ratio)| (at, ratio))),
+        ]
+    })?;
+    process::print_json(&balance)
 }

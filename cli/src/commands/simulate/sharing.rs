@@ -5,7 +5,11 @@ use tidecache_api::tenant::MAX_TENANTS;
 use tidecache_simulator::sharing::{self, Outcome, Setup};
 use tidecache_store::EvictionKind;
 
-use crate::{choices, process};
+use crate::{
+    choices,
+    plot::{Chart, PlotFile},
+    process,
+};
 
 /// Each takes 4 KiB of memory.
 const MAX_CACHED_OBJECTS: usize = 250_000;
@@ -29,15 +33,18 @@ pub struct Args {
     /// lru, segmented-lru or s3fifo
     #[arg(long, default_value = "lru", value_parser = choices::eviction)]
     policy: EvictionKind,
+    /// Decides which objects are read
     #[arg(long, default_value_t = 1)]
     seed: u64,
     /// Print the result as JSON, with every rank
     #[arg(long)]
     json: bool,
+    #[command(flatten)]
+    plot: PlotFile,
 }
 
 pub fn run(
-    Args { shares, zipf, objects, requests, policy, seed, json }: Args,
+    Args { shares, zipf, objects, requests, policy, seed, json, plot }: Args,
 ) -> anyhow::Result<()> {
     let (count, objects) = (shares.len(), objects as usize);
     ensure!(count <= MAX_TENANTS, "--shares has {count} tenants; the limit is {MAX_TENANTS}");
@@ -63,6 +70,13 @@ pub fn run(
     );
     let setup = Setup { tenants, objects, requests, eviction: policy, seed };
     let outcome = sharing::run(&setup)?;
+    plot.write(|| {
+        let chart = Chart::new("Each tenant's own hits", "rank", "hit probability").log_x(10.0);
+        [outcome.hit_probability.iter().enumerate().fold(chart, |chart, (tenant, by_rank)| {
+            chart
+                .line(format!("tenant {tenant}"), (1..).map(f64::from).zip(by_rank.iter().copied()))
+        })]
+    })?;
     if json { process::print_json(&outcome) } else { process::print(table(&setup, &outcome)) }
 }
 

@@ -1,33 +1,48 @@
-//! The admin port: readiness, status and metrics over HTTP. It asks for no credentials, so it
-//! changes nothing, and shows no key if any client has them.
+//! The admin port: readiness, status, metrics and the console, over HTTP. Nothing here changes
+//! anything. Only the console asks for credentials, so only it shows keys if any client has them.
+
+mod console;
+mod history;
+mod listener;
+
+use std::sync::Arc;
 
 use axum::{Json, Router, extract::State, http::StatusCode, routing::get};
-use tidecache_api::v1::ClusterStatus;
+use tidecache_api::{ring::Ring, v1::ClusterStatus};
 use tidecache_crds::CacheClusterSpec;
 use tidecache_frontend::Clients;
 use tidecache_protocols::SignIn;
-use tokio::sync::watch;
+use tokio::{net::TcpListener, sync::watch};
 
+use self::history::History;
 use crate::metrics::Metrics;
 
+/// What the admin port shows.
 #[derive(Clone)]
 pub struct Admin {
+    pub name: String,
     pub status: watch::Receiver<ClusterStatus>,
     pub spec: watch::Receiver<CacheClusterSpec>,
+    /// By pool.
+    pub rings: [watch::Receiver<Arc<Ring>>; 2],
     pub clients: Clients,
     pub metrics: Metrics,
 }
 
-pub fn routes(admin: Admin) -> Router {
-    Router::new()
+/// Runs until it is dropped.
+pub async fn serve(admin: Admin, socket: TcpListener) {
+    let history = History::default();
+    let routes = Router::new()
         .route("/readyz", get(ready))
         .route("/api/status", get(status))
         .route("/metrics", get(metrics))
-        .with_state(admin)
+        .with_state(admin.clone())
+        .merge(console::routes(admin.clone(), history.clone()));
+    tokio::join!(listener::serve(socket, admin.clients.acceptor(), routes), history.keep(admin));
 }
 
 async fn ready(State(admin): State<Admin>) -> (StatusCode, &'static str) {
-    match crate::server::can_serve(&admin.status.borrow()) {
+    match crate::status::can_serve(&admin.status.borrow()) {
         true => (StatusCode::OK, "ready\n"),
         false => (StatusCode::SERVICE_UNAVAILABLE, "no cohort is serving yet\n"),
     }

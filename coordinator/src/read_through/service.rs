@@ -24,13 +24,13 @@ pub struct Body {
     share: Option<OwnedSemaphorePermit>,
 }
 
-pub struct Origin {
+pub struct Service {
     client: Result<reqwest::Client, Failure>,
     calls: Semaphore,
     buffers: Arc<Semaphore>,
 }
 
-impl Origin {
+impl Service {
     pub fn new() -> Self {
         let _ = rustls::crypto::aws_lc_rs::default_provider().install_default();
         // A redirect or a proxy would send keys to a host that the spec does not name.

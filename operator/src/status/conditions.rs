@@ -1,40 +1,26 @@
-//! The resource's status, from what has been observed. Pure.
+//! Each condition's truth, reason and message.
 
 use std::collections::BTreeMap;
 
-use k8s_openapi::{
-    api::core::v1::Pod,
-    apimachinery::pkg::apis::meta::v1::{Condition, Time},
-    jiff::Timestamp,
-};
+use k8s_openapi::{api::core::v1::Pod, jiff::Timestamp};
 use kube::ResourceExt;
-use tidecache_api::v1::{ClusterStatus, CohortState, CohortStatus, Pool};
-use tidecache_crds::{CacheCluster, CacheClusterStatus, Tenant, TenantFigures, pods};
+use tidecache_api::v1::{CohortState, CohortStatus, Pool};
+use tidecache_crds::pods;
 use tidecache_scaling::{Pressure, spec_of};
 
-use crate::{objects::Role, observe::Pods};
+use super::Observed;
+use crate::objects::Role;
 
-const MAX_NAMED_ORIGINS: usize = 8;
+/// The origins, or the waits, in one message.
+const MAX_NAMED: usize = 8;
 const SLOW_START_SECONDS: i64 = 60;
-
-pub struct Observed<'a> {
-    pub cluster: &'a CacheCluster,
-    pub pods: &'a Pods,
-    pub load: Option<&'a ClusterStatus>,
-    /// The Service has had time to learn of a ready coordinator.
-    pub is_routable: bool,
-    /// The claims that a deleted resource waits for.
-    pub doubtful_disks: Vec<String>,
-    /// Why the last attempt to change something failed.
-    pub failure: Option<&'a str>,
-}
 
 /// A condition's truth, reason and message.
 type Verdict = (bool, &'static str, String);
 
 impl Observed<'_> {
-    /// All but the endpoints. A condition keeps its time from `previous` until its truth changes.
-    pub fn status(&self, previous: &CacheClusterStatus, now: Time) -> CacheClusterStatus {
+    /// By type, those that apply to this spec.
+    pub(super) fn verdicts(&self) -> impl Iterator<Item = (&'static str, Verdict)> {
         let verdicts = [
             ("Ready", self.ready()),
             ("Scaling", self.scaling()),
@@ -50,65 +36,7 @@ impl Observed<'_> {
             ("GeoReady", self.geo_ready()),
         ];
         let optional = optional.into_iter().filter_map(|(type_, verdict)| Some((type_, verdict?)));
-        let verdicts = verdicts.into_iter().chain(optional);
-        let conditions = verdicts.map(|(type_, (holds, reason, message))| {
-            let status = if holds { "True" } else { "False" };
-            let unchanged =
-                previous.conditions.iter().find(|old| old.type_ == type_ && old.status == status);
-            Condition {
-                type_: type_.to_owned(),
-                status: status.to_owned(),
-                reason: reason.to_owned(),
-                message,
-                observed_generation: self.cluster.metadata.generation,
-                last_transition_time: unchanged
-                    .map_or(&now, |old| &old.last_transition_time)
-                    .clone(),
-            }
-        });
-        let total = |figure: fn(&CohortStatus) -> u64| {
-            self.owners(Pool::Keys).map(figure).sum::<u64>() as i64
-        };
-        CacheClusterStatus {
-            observed_generation: self.cluster.metadata.generation.unwrap_or(0),
-            conditions: conditions.collect(),
-            cohorts: self.owners(Pool::Keys).count() as i32,
-            edge_cohorts: self.owners(Pool::Edge).count() as i32,
-            entries: total(|cohort| cohort.entries),
-            fill_percent: (100 * total(|cohort| cohort.used_bytes)
-                / total(|cohort| cohort.capacity_bytes).max(1)) as i32,
-            evictions: total(|cohort| cohort.evictions),
-            tenants: self
-                .cluster
-                .spec
-                .tenants
-                .iter()
-                .map(|tenant| self.figures_of(tenant))
-                .collect(),
-            ..CacheClusterStatus::default()
-        }
-    }
-
-    fn figures_of(&self, tenant: &Tenant) -> TenantFigures {
-        let mut all = self.load.iter().flat_map(|load| &load.tenants);
-        let status = all.find(|status| status.name == tenant.name).cloned().unwrap_or_default();
-        TenantFigures {
-            credentials_secret: tenant.secret_name(&self.cluster.name_any()),
-            charged_bytes: status.charged_bytes as i64,
-            saved_bytes: status.saved_bytes as i64,
-            hit_percent: (100.0 * status.hit_ratio).round() as i32,
-            ripple_percent: (100.0 * status.ripple_ratio()).round() as i32,
-            name: tenant.name.clone(),
-            problem: status.problem,
-        }
-    }
-
-    fn cohorts(&self) -> impl Iterator<Item = &CohortStatus> {
-        self.load.iter().flat_map(|load| &load.cohorts)
-    }
-
-    fn owners(&self, pool: Pool) -> impl Iterator<Item = &CohortStatus> {
-        self.cohorts().filter(move |cohort| cohort.pool() == pool && cohort.is_member())
+        verdicts.into_iter().chain(optional)
     }
 
     fn first_in(&self, states: &[CohortState]) -> Option<&CohortStatus> {
@@ -233,11 +161,8 @@ impl Observed<'_> {
         let down =
             buckets.flat_map(|bucket| &bucket.origins).filter(|origin| !origin.failure.is_empty());
         let down: BTreeMap<_, _> = down.map(|origin| (&origin.name, &origin.failure)).collect();
-        let named: Vec<_> = down
-            .iter()
-            .take(MAX_NAMED_ORIGINS)
-            .map(|(name, why)| format!("{name}: {why}"))
-            .collect();
+        let named: Vec<_> =
+            down.iter().take(MAX_NAMED).map(|(name, why)| format!("{name}: {why}")).collect();
         (!self.cluster.spec.edge.buckets.is_empty()).then(|| match down.len() {
             0 => (false, "OriginsUp", "no origin is known to be down".to_owned()),
             count => (true, "OriginsDown", format!("{count} down; {}", named.join("; "))),
@@ -251,13 +176,8 @@ impl Observed<'_> {
             .iter()
             .filter(|name| self.load.is_none_or(|load| !load.is_keeper(name)));
         let unseen = unseen.map(|name| format!("the PersistentVolumeClaim {name} is kept until a cohort has found no dirty data on it"));
-        let waits: Vec<_> = self
-            .load
-            .iter()
-            .flat_map(|load| load.waits())
-            .chain(unseen)
-            .take(MAX_NAMED_ORIGINS)
-            .collect();
+        let waits: Vec<_> =
+            self.load.iter().flat_map(|load| load.waits()).chain(unseen).take(MAX_NAMED).collect();
         crate::disks::is_held(self.cluster).then(|| {
             match (waits.is_empty(), &self.cluster.metadata.deletion_timestamp) {
                 (true, _) => (false, "NothingWaits", "dirty data is holding nothing up".to_owned()),
@@ -324,81 +244,4 @@ fn obstacle(pod: &Pod) -> Option<(&'static str, String)> {
         }
         reason => Some(("ContainerFails", reason.to_owned())),
     })
-}
-
-#[cfg(test)]
-mod tests {
-    use kube::runtime::watcher::Event;
-    use serde_json::json;
-
-    use super::*;
-    use crate::objects::tests::cluster;
-
-    fn status(
-        cohort: CohortStatus,
-        previous: &CacheClusterStatus,
-        second: i64,
-    ) -> CacheClusterStatus {
-        let mut pods = Pods::default();
-        pods.handle(Event::InitDone);
-        let unschedulable =
-            json!({"type": "PodScheduled", "status": "False", "message": "no node fits"});
-        let pod = json!({"metadata": {"name": "c"}, "status": {"conditions": [unschedulable]}});
-        pods.update(serde_json::from_value(pod).unwrap());
-        let mut cluster = cluster();
-        cluster.spec.cohorts.max = 1;
-        let load = ClusterStatus {
-            epoch: 1,
-            ready: true,
-            cohorts: vec![CohortStatus { name: "c".into(), ..cohort }],
-            ..ClusterStatus::default()
-        };
-        let observed = Observed {
-            cluster: &cluster,
-            pods: &pods,
-            load: Some(&load),
-            is_routable: true,
-            doubtful_disks: Vec::new(),
-            failure: None,
-        };
-        observed.status(previous, Time(Timestamp::from_second(second).unwrap()))
-    }
-
-    fn serving(bytes: u64) -> CohortStatus {
-        let state = CohortState::Serving.into();
-        CohortStatus {
-            state,
-            slots: 16384,
-            capacity_bytes: 100,
-            threshold_bytes: 55,
-            used_bytes: bytes,
-            entry_bytes: bytes,
-            ..Default::default()
-        }
-    }
-
-    fn reasons(status: &CacheClusterStatus) -> Vec<&str> {
-        status.conditions.iter().map(|condition| condition.reason.as_str()).collect()
-    }
-
-    #[test]
-    fn a_pod_that_cannot_start_is_named_with_the_cause() {
-        let status = status(CohortStatus::default(), &CacheClusterStatus::default(), 0);
-        assert_eq!(
-            reasons(&status),
-            ["TooFewCohorts", "Launching", "WithinMax", "Unschedulable", "LoadIsSpread", "Applied"]
-        );
-        assert_eq!(status.conditions[0].message, "waiting for c: no node fits");
-    }
-
-    #[test]
-    fn time_alone_changes_nothing_and_load_past_max_is_saturation() {
-        let first = status(serving(10), &CacheClusterStatus::default(), 0);
-        assert_eq!(status(serving(10), &first, 60), first);
-        let later = status(serving(90), &first, 60);
-        assert_eq!(
-            (reasons(&later), later.fill_percent),
-            (vec!["Serving", "Steady", "AtMax", "Unschedulable", "LoadIsSpread", "Applied"], 90)
-        );
-    }
 }

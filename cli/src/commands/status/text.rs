@@ -1,33 +1,7 @@
-//! `status`.
+//! A status as tables and notes.
 
 use indicatif::BinaryBytes;
-use tidecache_api::v1::{
-    ClusterStatus, CohortStatus, GeoStatus, GroupStatus, Pool, StatusRequest, TenantStatus,
-    cluster_client::ClusterClient,
-};
-
-use crate::{
-    endpoint::{Endpoint, failed},
-    process,
-};
-
-#[derive(clap::Args)]
-pub struct Args {
-    #[command(flatten)]
-    endpoint: Endpoint,
-    /// Print JSON, the same as the admin port's /api/status
-    #[arg(long)]
-    json: bool,
-}
-
-pub async fn run(Args { endpoint, json }: Args) -> anyhow::Result<()> {
-    let status = ClusterClient::new(endpoint.channel().await?)
-        .status(StatusRequest {})
-        .await
-        .map_err(failed)?
-        .into_inner();
-    if json { process::print_json(&status) } else { process::print(table(&status)) }
-}
+use tidecache_api::v1::{ClusterStatus, CohortStatus, GeoStatus, GroupStatus, Pool, TenantStatus};
 
 pub fn table(status: &ClusterStatus) -> String {
     let width =

@@ -5,6 +5,8 @@
 //! again. The value is stored only if the placeholder is still there, so it can never replace a
 //! newer write or undo a delete.
 
+mod service;
+
 use std::{collections::HashMap, sync::Arc, time::Duration};
 
 use futures::{
@@ -23,10 +25,8 @@ use tidecache_crds::{CacheClusterSpec, ReadThrough};
 use tidecache_frontend::Exchange;
 use tokio::{sync::watch, time::Instant};
 
-use crate::{
-    origin::{Body, Origin},
-    router::Router,
-};
+use self::service::{Body, Service};
+use crate::router::Router;
 
 /// The most keys being filled at once.
 const MAX_FLIGHTS: usize = 16_384;
@@ -67,13 +67,13 @@ pub struct Filler(Arc<Inner>);
 struct Inner {
     router: Arc<Router>,
     spec: watch::Receiver<CacheClusterSpec>,
-    origin: Origin,
+    service: Service,
     flights: Mutex<HashMap<FlightId, Flight>>,
 }
 
 impl Filler {
     pub fn new(router: Arc<Router>, spec: watch::Receiver<CacheClusterSpec>) -> Self {
-        Self(Arc::new(Inner { router, spec, origin: Origin::new(), flights: Mutex::default() }))
+        Self(Arc::new(Inner { router, spec, service: Service::new(), flights: Mutex::default() }))
     }
 
     /// Answers some of the waiting commands, and fills the misses among them.
@@ -184,7 +184,7 @@ impl Filler {
     async fn fill(&self, tenant: TenantId, (space, key, placeholder): &FlightId) -> Filled {
         let ReadThrough { url, ttl, timeout } = self.0.spec.borrow().read_through.clone();
         let fetched =
-            self.0.origin.fetch(&url.replace(KEY_SPACE_MARK, space), key, timeout.0).await;
+            self.0.service.fetch(&url.replace(KEY_SPACE_MARK, space), key, timeout.0).await;
         let condition = Condition::Placeholder(*placeholder);
         let action = match &fetched {
             Ok(Some(body)) => Action::Put(Put {

@@ -1,0 +1,187 @@
+//! `advise`: a trace's hit ratio against memory, from the real store, and a manifest that follows.
+
+mod manifest;
+mod sample;
+
+use anyhow::{Context, ensure};
+use indicatif::{BinaryBytes, HumanCount};
+use serde::Serialize;
+use tidecache_simulator::eviction::{self, Cache};
+use tidecache_store::EvictionKind;
+
+use self::{manifest::Needs, sample::Sample};
+use crate::{
+    parallel,
+    plot::{Chart, PlotFile},
+    process,
+    trace::Trace,
+    values::parse_size,
+};
+
+/// A trace with more is sampled.
+const MAX_KEYS: usize = 1 << 18;
+/// The sizes tried. Each is √2 times the last, and the largest holds every key.
+const SIZES: i32 = 19;
+/// By default, the part of the possible hits that the advice is for.
+const ENOUGH: f64 = 0.95;
+/// The default, S3-FIFO, is kept unless LRU's hit ratio is this much higher.
+const WORTH_CHANGING: f64 = 0.002;
+const BAR_WIDTH: f64 = 40.0;
+
+#[derive(clap::Args)]
+pub struct Args {
+    #[command(flatten)]
+    trace: Trace,
+    /// The mean size of a value, in bytes or like 4Ki
+    #[arg(long, value_name = "N", default_value = "1Ki", value_parser = parse_size)]
+    value_size: usize,
+    /// Take the mean size of a value from this column, in bytes
+    #[arg(long, value_name = "COLUMN", conflicts_with = "value_size")]
+    size_column: Option<String>,
+    /// The hit ratio to size for, like 0.9 or 90% [default: 95% of the highest possible]
+    #[arg(long, value_name = "RATIO", value_parser = parse_ratio)]
+    hit_ratio: Option<f64>,
+    /// The peak requests a second, if that may call for more cohorts than the memory does
+    #[arg(long, value_name = "N")]
+    rate: Option<u64>,
+    /// The cluster's name
+    #[arg(long, default_value = "cache")]
+    name: String,
+    /// Print the result as JSON
+    #[arg(long)]
+    json: bool,
+    #[command(flatten)]
+    plot: PlotFile,
+}
+
+#[derive(Serialize)]
+#[serde(rename_all = "camelCase")]
+struct Advice {
+    requests: u64,
+    /// An estimate, if `one_key_in` is above 1.
+    keys: u64,
+    one_key_in: u64,
+    value_bytes: usize,
+    entry_bytes: u64,
+    curve: Vec<Point>,
+    advised: Point,
+    manifest: String,
+}
+
+/// A size, and each policy's hit ratio at it.
+#[derive(Clone, Copy, PartialEq, Serialize)]
+struct Point {
+    bytes: u64,
+    entries: u64,
+    s3fifo: f64,
+    lru: f64,
+}
+
+impl Point {
+    fn best(&self) -> (EvictionKind, f64) {
+        match self.lru > self.s3fifo + WORTH_CHANGING {
+            true => (EvictionKind::Lru, self.lru),
+            false => (EvictionKind::S3Fifo, self.s3fifo),
+        }
+    }
+}
+
+fn parse_ratio(text: &str) -> Result<f64, &'static str> {
+    let (number, whole) = text.strip_suffix('%').map_or((text, 1.0), |number| (number, 100.0));
+    let ratio = number.parse().map(|number: f64| number / whole).ok();
+    ratio
+        .filter(|ratio| (0.0..=1.0).contains(ratio))
+        .ok_or("expected 0 to 1, or a percentage like 90%")
+}
+
+pub fn run(args: Args) -> anyhow::Result<()> {
+    let sample =
+        Sample::of(args.trace.requests(args.size_column.as_deref())?, args.value_size, MAX_KEYS)?;
+    ensure!(sample.requests > 0, "the trace has no keys");
+    let [key_bytes, value_bytes] = sample.mean_bytes();
+    let entry_bytes = eviction::entry_bytes(key_bytes, value_bytes)?;
+    let curve = curve(&sample, entry_bytes)?;
+    args.plot.write(|| {
+        let line = |ratio: fn(&Point) -> f64| {
+            curve.iter().map(move |point| (point.bytes as f64 / f64::from(1 << 20), ratio(point)))
+        };
+        let chart =
+            Chart::new("Hit ratio against memory", "MiB of entries", "hit ratio").log_x(2.0);
+        [chart.line("S3Fifo", line(|point| point.s3fifo)).line("Lru", line(|point| point.lru))]
+    })?;
+
+    let highest = curve.last().map_or(0.0, |point| point.best().1);
+    ensure!(
+        highest > 0.0,
+        "no key of the trace comes twice, so no cache would hit; is the key column right?"
+    );
+    let wanted = args.hit_ratio.unwrap_or(ENOUGH * highest);
+    let advised = *curve.iter().find(|point| point.best().1 >= wanted).with_context(|| {
+        format!("no size gives that hit ratio; with every key cached it is {highest:.4}, as a key's first request misses")
+    })?;
+    let needs = Needs {
+        bytes: advised.bytes,
+        entry_bytes,
+        requests_per_second: args.rate.unwrap_or(0),
+        eviction: advised.best().0,
+    };
+    let advice = Advice {
+        requests: sample.requests,
+        keys: sample.kept_keys() * sample.scale(),
+        one_key_in: sample.scale(),
+        value_bytes,
+        entry_bytes,
+        curve,
+        advised,
+        manifest: manifest::write(&args.name, &needs)?,
+    };
+    if args.json { process::print_json(&advice) } else { process::print(advice.text()) }
+}
+
+fn curve(sample: &Sample, entry_bytes: u64) -> anyhow::Result<Vec<Point>> {
+    let size =
+        |step: i32| (sample.kept_keys() as f64 * 0.5f64.powf(f64::from(step) / 2.0)).ceil() as u64;
+    let mut sizes = Vec::from_iter((0..SIZES).rev().map(size));
+    sizes.dedup();
+    let point = |number: usize| {
+        let [s3fifo, lru] = [EvictionKind::S3Fifo, EvictionKind::Lru].map(|policy| {
+            let mut cache = Cache::new(sizes[number], policy);
+            sample.hit_ratio(|digest| Ok(cache.read(digest.into())?))
+        });
+        let entries = sizes[number] * sample.scale();
+        Ok(Point { bytes: entries * entry_bytes, entries, s3fifo: s3fifo?, lru: lru? })
+    };
+    parallel::map(sizes.len(), point).into_iter().collect()
+}
+
+impl Advice {
+    /// The chart is in comments, so that all of it can be saved and applied.
+    fn text(&self) -> String {
+        let Self { value_bytes, entry_bytes, advised, manifest, .. } = self;
+        let [requests, keys] = [self.requests, self.keys].map(HumanCount);
+        let keys = match self.one_key_in {
+            1 => format!("{keys} keys"),
+            scale => format!("about {keys} keys, of which one in {scale} was simulated"),
+        };
+        let row = |point: &Point| {
+            let bar = "█".repeat((BAR_WIDTH * point.best().1).round() as usize);
+            let mark = if point == advised { " ◀ advised" } else { "" };
+            let [s3fifo, lru] = [point.s3fifo, point.lru].map(|ratio| 100.0 * ratio);
+            let (bytes, entries) =
+                (BinaryBytes(point.bytes).to_string(), HumanCount(point.entries).to_string());
+            format!("# {bytes:>10} {entries:>13} {s3fifo:6.1}% {lru:5.1}%  {bar}{mark}")
+                .trim_end()
+                .to_owned()
+                + "\n"
+        };
+        format!(
+            "# {requests} requests for {keys}.\n\
+             # With a value of {value_bytes} bytes, an entry takes {entry_bytes}.\n#\n\
+             #     MEMORY       ENTRIES  S3FIFO    LRU  HIT RATIO\n{}#\n\
+             # {} gives {:.1}% hits. The cluster grows to hold that, and a margin.\n{manifest}",
+            String::from_iter(self.curve.iter().map(row)),
+            BinaryBytes(advised.bytes),
+            100.0 * advised.best().1,
+        )
+    }
+}

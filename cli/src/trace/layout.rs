@@ -1,0 +1,247 @@
+//! Finds from a trace's first lines where its requests start, and what parts its columns.
+
+use anyhow::{Context, bail, ensure};
+use csv_core::{ReadFieldResult, Reader, ReaderBuilder};
+
+use super::Trace;
+
+const USUAL_DELIMITERS: [u8; 4] = *b",;\t|";
+/// The lines with something on them that are looked at.
+const SAMPLED_LINES: usize = 50;
+/// Fewer keys than this after a line say too little to take it for a title.
+const KEYS_AFTER_TITLE: usize = 5;
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Delimiter {
+    None,
+    Byte(u8),
+}
+
+pub struct Layout {
+    /// From 1. What comes before is a title or a header.
+    pub first_line: usize,
+    /// `None` if each line is a key.
+    pub columns: Option<Columns>,
+}
+
+pub struct Columns {
+    splitter: Splitter,
+    count: usize,
+    key: usize,
+    size: Option<usize>,
+}
+
+/// Splits rows as CSV does.
+struct Splitter {
+    delimiter: u8,
+    reader: Reader,
+}
+
+/// A line's number and text.
+type Line<'a> = (usize, &'a [u8]);
+
+pub fn parse_delimiter(text: &str) -> Result<Delimiter, &'static str> {
+    match text.as_bytes() {
+        b"none" => Ok(Delimiter::None),
+        b"tab" | b"\\t" => Ok(Delimiter::Byte(b'\t')),
+        &[byte] if !b"\"\r\n".contains(&byte) => Ok(Delimiter::Byte(byte)),
+        _ => Err("expected one character, tab, or none"),
+    }
+}
+
+impl Layout {
+    pub fn of(trace: &Trace, size_column: Option<&str>, start: &[u8]) -> anyhow::Result<Self> {
+        let lines = (1..).zip(start.split(|&byte| byte == b'\n'));
+        let is_blank = |text: &[u8]| {
+            text.iter().all(|byte| byte.is_ascii_whitespace() || USUAL_DELIMITERS.contains(byte))
+        };
+        let lines = Vec::from_iter(lines.filter(|(_, text)| !is_blank(text)).take(SAMPLED_LINES));
+        match (&trace.key_column, trace.delimiter) {
+            (None, _) if size_column.is_some() => bail!("--size-column needs --key-column"),
+            (None, Some(Delimiter::Byte(_))) => bail!("--delimiter needs --key-column"),
+            (Some(_), Some(Delimiter::None)) => {
+                bail!("with --delimiter none, there is no --key-column")
+            }
+            (None, Some(Delimiter::None)) => Ok(Self { first_line: 1, columns: None }),
+            (_, _) if lines.is_empty() => bail!("the trace has no keys"),
+            (None, None) => Self::of_keys(&lines),
+            (Some(key), Some(Delimiter::Byte(byte))) => {
+                Self::of_table(trace, [Some(key), size_column], &lines, &[byte])
+            }
+            (Some(key), None) => {
+                Self::of_table(trace, [Some(key), size_column], &lines, &USUAL_DELIMITERS)
+            }
+        }
+    }
+
+    fn of_keys(lines: &[Line]) -> anyhow::Result<Self> {
+        if let Some(&(delimiter, (number, text))) = tables(lines, &USUAL_DELIMITERS).first() {
+            bail!(
+                "from line {number} this looks like a table, with the columns {:?}; give --key-column, or --delimiter none if each line is one key",
+                Splitter::new(delimiter).names(text)
+            );
+        }
+        let is_number = |(_, text): &Line| text.trim_ascii().iter().all(u8::is_ascii_digit);
+        let is_word = |(_, text): &Line| !text.trim_ascii().contains(&b' ');
+        // A title is words above keys that have no space, or text above keys that are all numbers.
+        let titles =
+            [&is_number as &dyn Fn(&Line) -> bool, &is_word].into_iter().find_map(|is_key| {
+                let titles =
+                    lines.iter().rposition(|line| !is_key(line)).map_or(0, |last| last + 1);
+                (titles <= 3
+                    && lines.len() >= titles + KEYS_AFTER_TITLE
+                    && !lines[..titles].iter().any(is_key))
+                .then_some(titles)
+            });
+        let titles = &lines[..titles.unwrap_or(0)];
+        for (number, text) in titles {
+            let text = String::from_utf8_lossy(text.trim_ascii());
+            eprintln!(
+                "warning: line {number}, {text:?}, is taken for a title; --delimiter none makes it a key"
+            );
+        }
+        Ok(Self { first_line: titles.last().map_or(1, |(number, _)| number + 1), columns: None })
+    }
+
+    fn of_table(
+        trace: &Trace,
+        [key, size]: [Option<&str>; 2],
+        lines: &[Line],
+        delimiters: &[u8],
+    ) -> anyhow::Result<Self> {
+        let key = key.unwrap_or_default();
+        // A name marks the header beyond doubt, unless the title is that very word.
+        let named = lines
+            .iter()
+            .flat_map(|&line| delimiters.iter().map(move |&delimiter| (delimiter, line)));
+        let named = named.filter(|_| key.parse::<usize>().is_err() && !trace.no_header);
+        let names = |&(delimiter, (_, text)): &(u8, Line)| Splitter::new(delimiter).names(text);
+        let named = named.filter(|header| place_of(key, &names(header)).is_some());
+        let named = named.min_by_key(|header| std::cmp::Reverse(names(header).len()));
+        let (delimiter, (number, text)) = match (named, &tables(lines, delimiters)[..]) {
+            (Some(header), _) | (None, &[header]) => header,
+            (None, []) => (delimiters[0], lines[0]),
+            (None, [(one, (number, _)), (other, _), ..]) => {
+                let [one, other] = [one, other].map(|&byte| char::from(byte));
+                bail!(
+                    "line {number}: the columns could be parted by {one:?} or by {other:?}; give --delimiter"
+                )
+            }
+        };
+        let mut splitter = Splitter::new(delimiter);
+        let names = splitter.names(text);
+        let find = |column: &str| {
+            let numbered =
+                column.parse::<usize>().ok().filter(|number| (1..=names.len()).contains(number));
+            let place = numbered
+                .map(|number| number - 1)
+                .or_else(|| place_of(column, &names).filter(|_| !trace.no_header));
+            let place = place.with_context(|| {
+                format!("there is no column {column:?}; line {number} has {names:?}")
+            })?;
+            let is_alone = numbered.is_some()
+                || names.iter().filter(|name| **name == names[place]).count() == 1;
+            ensure!(
+                is_alone,
+                "line {number} has several columns {column:?}; give the number of one"
+            );
+            Ok(place)
+        };
+        let columns = Columns {
+            key: find(key)?,
+            size: size.map(find).transpose()?,
+            count: names.len(),
+            splitter,
+        };
+        Ok(Self { first_line: number + usize::from(!trace.no_header), columns: Some(columns) })
+    }
+}
+
+fn place_of(column: &str, names: &[String]) -> Option<usize> {
+    let exact = names.iter().position(|name| name == column);
+    exact.or_else(|| names.iter().position(|name| name.eq_ignore_ascii_case(column.trim())))
+}
+
+/// Each delimiter that gives the last half of the lines the same columns, and the first such line.
+fn tables<'a>(lines: &[Line<'a>], delimiters: &[u8]) -> Vec<(u8, Line<'a>)> {
+    let table = |&delimiter: &u8| {
+        let mut splitter = Splitter::new(delimiter);
+        let rows = Vec::from_iter(lines.iter().map(|(_, text)| splitter.fields(text)));
+        let count = rows.last()?.len();
+        // A spreadsheet pads a title with empty fields.
+        let is_row = |row: &Vec<Vec<u8>>| {
+            row.len() == count && row.iter().filter(|field| !field.is_empty()).count() > 1
+        };
+        let first = rows.iter().position(is_row)?;
+        let is_even = rows[first..].iter().all(|row| row.len() == count);
+        (is_even && rows.len() - first >= (rows.len() / 2).max(2))
+            .then_some((delimiter, lines[first]))
+    };
+    delimiters.iter().filter_map(table).collect()
+}
+
+impl Columns {
+    /// Whether the row ends within quotes. One counts only at the start of a field.
+    pub fn is_open(&self, row: &[u8]) -> bool {
+        let (mut is_open, mut may_open) = (false, true);
+        for &byte in row {
+            if byte == b'"' && (is_open || may_open) {
+                (is_open, may_open) = (!is_open, is_open);
+            } else if !is_open {
+                may_open = byte == self.splitter.delimiter;
+            }
+        }
+        is_open
+    }
+
+    /// The key and any size, or `None` if every field is empty.
+    pub fn pick(&mut self, row: &[u8]) -> anyhow::Result<Option<(Vec<u8>, Option<String>)>> {
+        let fields = self.splitter.fields(row);
+        let Some(last) = fields.iter().rposition(|field| !field.is_empty()) else {
+            return Ok(None);
+        };
+        ensure!(
+            last < self.count,
+            "there are {} fields, and the table has {} columns; put quotes round a field that has {:?}",
+            last + 1,
+            self.count,
+            char::from(self.splitter.delimiter)
+        );
+        let field = |place: usize| fields.get(place).map_or(&[][..], Vec::as_slice);
+        ensure!(!field(self.key).is_empty(), "there is no key");
+        Ok(Some((
+            field(self.key).to_vec(),
+            self.size.map(|place| String::from_utf8_lossy(field(place)).into()),
+        )))
+    }
+}
+
+impl Splitter {
+    fn new(delimiter: u8) -> Self {
+        Self { delimiter, reader: ReaderBuilder::new().delimiter(delimiter).build() }
+    }
+
+    fn names(&mut self, row: &[u8]) -> Vec<String> {
+        self.fields(row).iter().map(|name| String::from_utf8_lossy(name).into()).collect()
+    }
+
+    /// Without their quotes, and the spaces around them.
+    fn fields(&mut self, mut row: &[u8]) -> Vec<Vec<u8>> {
+        let (mut fields, mut field, mut filled) = (Vec::new(), vec![0; row.len() + 1], 0);
+        self.reader.reset();
+        loop {
+            let (result, read, written) = self.reader.read_field(row, &mut field[filled..]);
+            (row, filled) = (&row[read..], filled + written);
+            match result {
+                ReadFieldResult::InputEmpty => {}
+                ReadFieldResult::Field { record_end } => {
+                    fields.push(field[..std::mem::take(&mut filled)].trim_ascii().to_vec());
+                    if record_end {
+                        return fields;
+                    }
+                }
+                ReadFieldResult::OutputFull | ReadFieldResult::End => return fields,
+            }
+        }
+    }
+}

@@ -1,0 +1,209 @@
+//! What this coordinator has lately seen, for the console: a sample a second, and ranges that moved.
+
+use std::{
+    collections::{BTreeMap, HashMap, VecDeque},
+    sync::Arc,
+    time::{Duration, SystemTime},
+};
+
+use parking_lot::Mutex;
+use serde::Serialize;
+use tidecache_api::{
+    ring::Ring,
+    v1::{ClusterStatus, Pool},
+};
+use tokio::{sync::watch, time::MissedTickBehavior};
+
+use super::Admin;
+use crate::metrics::latency::Counts;
+
+const SAMPLE_EVERY: Duration = Duration::from_secs(1);
+const MAX_SAMPLES: usize = 600;
+const MAX_MOVES: usize = 30;
+/// Of one move, the ranges that are marked on the ring.
+const MAX_MOVED_RANGES: usize = 256;
+
+/// Clones share it.
+#[derive(Clone, Default)]
+pub struct History(Arc<Mutex<Past>>);
+
+/// Oldest first. Times are in milliseconds since 1970.
+#[derive(Clone, Default, Serialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Past {
+    now_ms: u64,
+    samples: VecDeque<Sample>,
+    moves: VecDeque<Move>,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize)]
+#[serde(rename_all = "camelCase")]
+struct Sample {
+    at_ms: u64,
+    /// By pool.
+    rates: [f32; 2],
+    /// By pool; `None` if nothing was read.
+    hit_ratios: [Option<f32>; 2],
+    /// The median and the 99th percentile of what this coordinator routed.
+    latency_ms: [Option<f32>; 2],
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize)]
+#[serde(rename_all = "camelCase")]
+struct Move {
+    at_ms: u64,
+    pool: &'static str,
+    from: String,
+    to: String,
+    slots: usize,
+    ranges: Vec<(u16, u16)>,
+}
+
+/// The counts at the last sample.
+#[derive(Default)]
+struct Sampler {
+    /// Hits and misses, by cohort.
+    reads: HashMap<String, [u64; 2]>,
+    rounds: Counts,
+}
+
+impl History {
+    pub fn past(&self) -> Past {
+        Past { now_ms: now_ms(), ..self.0.lock().clone() }
+    }
+
+    /// Runs until it is dropped.
+    pub async fn keep(&self, admin: Admin) {
+        let (mut sampler, mut ticks) = (Sampler::default(), tokio::time::interval(SAMPLE_EVERY));
+        ticks.set_missed_tick_behavior(MissedTickBehavior::Skip);
+        let sample = async {
+            loop {
+                ticks.tick().await;
+                let rounds = admin.metrics.round_counts();
+                let sample = sampler.sample(&admin.status.borrow(), rounds, now_ms());
+                push(&mut self.0.lock().samples, sample, MAX_SAMPLES);
+            }
+        };
+        let [keys, edge] =
+            Pool::ALL.map(|pool| self.follow(pool, admin.rings[pool as usize].clone()));
+        tokio::join!(sample, keys, edge);
+    }
+
+    async fn follow(&self, pool: Pool, mut rings: watch::Receiver<Arc<Ring>>) {
+        let mut before = rings.borrow_and_update().clone();
+        while rings.changed().await.is_ok() {
+            let after = rings.borrow_and_update().clone();
+            for moved in moves(pool, &before, &after, now_ms()) {
+                push(&mut self.0.lock().moves, moved, MAX_MOVES);
+            }
+            before = after;
+        }
+    }
+}
+
+impl Sampler {
+    fn sample(&mut self, status: &ClusterStatus, rounds: Counts, at_ms: u64) -> Sample {
+        let (mut rates, mut reads, before) =
+            ([0.0; 2], [[0; 2]; 2], std::mem::take(&mut self.reads));
+        for cohort in status.cohorts.iter().filter(|cohort| cohort.is_reporting()) {
+            let (pool, now) = (cohort.pool() as usize, [cohort.hits, cohort.misses]);
+            // What a cohort counted before it was first seen belongs to no second.
+            let then = before.get(&cohort.name).unwrap_or(&now);
+            (0..2).for_each(|kind| reads[pool][kind] += now[kind].saturating_sub(then[kind]));
+            rates[pool] += cohort.requests_per_second as f32;
+            self.reads.insert(cohort.name.clone(), now);
+        }
+        let hit_ratio = |[hits, misses]: [u64; 2]| {
+            (hits + misses > 0).then(|| hits as f32 / (hits + misses) as f32)
+        };
+        let recent = rounds.since(&std::mem::replace(&mut self.rounds, rounds));
+        let latency_ms =
+            [0.5, 0.99].map(|part| Some(1000.0 * recent.quantile_seconds(part)? as f32));
+        Sample { at_ms, rates, hit_ratios: reads.map(hit_ratio), latency_ms }
+    }
+}
+
+/// One for each pair of cohorts between which some slot changed hands.
+fn moves(pool: Pool, before: &Ring, after: &Ring, at_ms: u64) -> Vec<Move> {
+    let mut by_pair = BTreeMap::<_, Vec<(u16, u16)>>::new();
+    let mut old = before.holdings().peekable();
+    for (range, to, _) in after.holdings() {
+        while let Some(&(was, from, _)) = old.peek() {
+            if from.name != to.name {
+                let overlap = (was.first.max(range.first), was.last.min(range.last));
+                by_pair.entry((&from.name, &to.name)).or_default().push(overlap);
+            }
+            old.next_if(|_| was.last <= range.last);
+            if was.last >= range.last {
+                break;
+            }
+        }
+    }
+    let described = by_pair.into_iter().map(|((from, to), mut ranges)| {
+        let slots = ranges.iter().map(|&(first, last)| usize::from(last - first) + 1).sum();
+        ranges.truncate(MAX_MOVED_RANGES);
+        Move { at_ms, pool: pool.name(), from: from.clone(), to: to.clone(), slots, ranges }
+    });
+    described.collect()
+}
+
+fn push<T>(recent: &mut VecDeque<T>, newest: T, most: usize) {
+    recent.drain(..(recent.len() + 1).saturating_sub(most));
+    recent.push_back(newest);
+}
+
+fn now_ms() -> u64 {
+    SystemTime::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_millis() as u64)
+}
+
+#[cfg(test)]
+mod tests {
+    use tidecache_api::{
+        ring::{Member, Ports},
+        slot::SlotRange,
+        v1::CohortStatus,
+    };
+
+    use super::*;
+
+    #[test]
+    fn a_move_has_just_the_slots_that_changed_hands() {
+        let member = |name: &str, incarnation| {
+            let (name, host) = (name.into(), [127, 0, 0, 1].into());
+            Member { name, incarnation, host, ports: Ports::default() }
+        };
+        let range = |first, last| SlotRange { first, last };
+        let one = Ring::empty("id").reassigned(&[SlotRange::ALL], &member("a", 1));
+        let two = one.reassigned(&[range(10, 19), range(100, 100)], &member("b", 2));
+        let three = two.reassigned(&[range(15, 100)], &member("c", 3));
+        let between = |before, after| {
+            let all = moves(Pool::Keys, before, after, 0).into_iter();
+            Vec::from_iter(all.map(|one| (one.from + &one.to, one.slots, one.ranges)))
+        };
+        assert_eq!(between(&one, &two), [("ab".into(), 11, vec![(10, 19), (100, 100)])]);
+        assert_eq!(
+            between(&two, &three),
+            [("ac".into(), 80, vec![(20, 99)]), ("bc".into(), 6, vec![(15, 19), (100, 100)])]
+        );
+        assert_eq!(between(&two, &two), []);
+        assert_eq!(moves(Pool::Keys, &Ring::empty("id"), &one, 0), []);
+    }
+
+    #[test]
+    fn the_hit_ratio_is_of_the_last_second_whichever_cohorts_came_or_went() {
+        let mut sampler = Sampler::default();
+        let mut ratio = |cohorts: &[(&str, u64, u64)]| {
+            let cohorts = cohorts.iter().map(|&(name, hits, misses)| CohortStatus {
+                name: name.into(),
+                hits,
+                misses,
+                used_bytes: 1,
+                ..CohortStatus::default()
+            });
+            let status = ClusterStatus { cohorts: cohorts.collect(), ..ClusterStatus::default() };
+            sampler.sample(&status, Counts::default(), 0).hit_ratios[0]
+        };
+        assert_eq!(ratio(&[("a", 100, 100), ("b", 50, 0)]), None);
+        assert_eq!(ratio(&[("a", 103, 101), ("c", 0, 900)]), Some(0.75));
+    }
+}
