@@ -32,3 +32,23 @@ need_python() {
   fi
   PATH="$venv/bin:$PATH"
 }
+
+# Puts ESLint and TypeScript, for the console, first on the PATH.
+need_node() {
+  local packages=(eslint@10.17.0 @eslint/js@10.0.1 globals@17.15.0 typescript@5.9.3) folder
+  folder="$TIDECACHE_CACHE/node-$(sha256sum <<<"${packages[*]}" | cut -c1-16)"
+  if [[ ! -f $folder/complete ]]; then
+    npm install --prefix "$folder" --no-audit --no-fund --ignore-scripts --loglevel=error "${packages[@]}"
+    touch "$folder/complete"
+  fi
+  export NODE_PATH="$folder/node_modules" PATH="$folder/node_modules/.bin:$PATH"
+}
+
+# Puts cargo-deny on the PATH. Unoptimised, it builds sooner and is fast enough.
+need_cargo_deny() {
+  local version=0.22.2
+  local folder=$TIDECACHE_CACHE/cargo-deny-$version
+  [[ -x $folder/bin/cargo-deny ]] ||
+    env -u CARGO_TARGET_DIR cargo install --locked --debug --config profile.dev.debug=false --root "$folder" "cargo-deny@$version"
+  PATH="$folder/bin:$PATH"
+}
