@@ -34,6 +34,8 @@ impl ClusterStatus {
             ready: keys.ready,
             edge_epoch: edge.epoch,
             edge_ready: edge.ready,
+            saturated: keys.saturated,
+            edge_saturated: edge.saturated,
             unprotected_slots: keys.unprotected_slots,
             tenants: keys.tenants.clone(),
             keepers: edge.keepers.clone(),

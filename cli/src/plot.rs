@@ -145,7 +145,10 @@ impl Chart {
             .x_label_area_size(44)
             .y_label_area_size(72)
             .build_cartesian_2d(across, 0.0..1.05 * top)?;
-        let label = |value: &f64| ((value * 1000.0).round() / 1000.0).to_string();
+        let label = |&value: &f64| {
+            let scale = 10f64.powi((2.0 - value.log10().floor()).clamp(0.0, 12.0) as i32);
+            ((value * scale).round() / scale).to_string()
+        };
         chart
             .configure_mesh()
             .max_light_lines(0)

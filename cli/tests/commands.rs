@@ -197,3 +197,13 @@ fn with_wait_a_client_outlasts_a_refused_connection() {
         patient.join().unwrap().unwrap();
     });
 }
+
+#[test]
+fn status_says_when_max_holds_a_cluster_back() {
+    let dev = Dev::start(BINARY, "{cohorts: {max: 1, capacity: 4Mi}}");
+    assert_eq!(dev.until_steady("it has settled", |_| true)["saturated"], false);
+    dev.command(&["load", "fill", "--keys=150", "--value-size=10Ki"]).succeed();
+    until("it says so", || {
+        dev.command(&["status"]).succeed().find("more cohorts than spec.cohorts.max")
+    });
+}

@@ -64,7 +64,7 @@ fn advise_finds_where_a_loop_fits_and_prints_a_manifest_that_is_valid_as_it_stan
     tidecache("validate -").attempt(&text).unwrap();
 
     let sized =
-        advise("--json --key-column=k --size-column=n", "k;n\na;100\nb;300\na;100\n").unwrap();
+        advise("--json --key-column=k --size-column=n", "k;n\na;100\nb;300\na;0\n").unwrap();
     assert!(sized.contains(r#""valueBytes":200"#), "{sized}");
     assert!(advise("--hit-ratio=95%", &looping_trace()).unwrap_err().contains("it is 0.9000"));
     assert!(advise("--json", "a\nb\n").unwrap_err().contains("no key of the trace comes twice"));

@@ -41,14 +41,13 @@ function render(snapshot) {
   show("rate", chart(snapshot, byPool("rates"), count, 10));
   show("hits", chart(snapshot, byPool("hitRatios"), percent, 1));
   show("latency", chart(snapshot, [series("median", "latencyMs", 0), series("p99", "latencyMs", 1)], milliseconds, 1));
-  show("troubles", panels.troubles(status));
+  show("troubles", panels.troubles(snapshot));
   show("keys-ring", ring(snapshot, "keys"));
   show("keys-cohorts", panels.cohorts(keys));
   show("edge-ring", edge.length > 0 ? ring(snapshot, "edge") : []);
   show("edge-cohorts", edge.length > 0 ? panels.cohorts(edge) : []);
   show("decisions", panels.timeline(status.decisions, "None has been made yet."));
-  const moved = moves.map(({ atMs, slots, from, to }) => ({ atMs, text: `${count(slots)} slots from ${from} to ${to}` }));
-  show("moves", panels.timeline(moved, "None since this coordinator started."));
+  show("moves", panels.timeline(moves.map(panels.describe), "None since this coordinator started."));
   show("hot-keys", panels.hotKeys(status));
   show("tenants", panels.tenants(status));
   show("origins", panels.origins(status));

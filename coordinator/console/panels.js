@@ -54,7 +54,7 @@ export function cohorts(all) {
     { title: "Requests/s", style: "number", cell: ({ requestsPerSecond }) => count(requestsPerSecond) },
     { title: "Evictions", style: "number", cell: ({ evictions }) => count(evictions) },
   ]);
-  return [rows, note("The mark is a cohort's threshold. Past it, another is launched.")];
+  return [rows, note("The mark is a cohort's threshold. Past it, another is launched, up to max.")];
 }
 
 /**
@@ -65,6 +65,12 @@ export function cohorts(all) {
 export function timeline(events, ifNone) {
   const lines = events.map(({ atMs, text }) => element("li", "", element("time", "", moment(atMs)), text));
   return [lines.length > 0 ? element("ul", "", ...lines.reverse()) : note(ifNone)];
+}
+
+/** @param {Move} move */
+export function describe({ atMs, slots, from, to, how }) {
+  const manner = { migrated: "", failedOver: ", their replica", lost: ", with their entries lost" }[how];
+  return { atMs, text: `${count(slots)} ${slots === 1 ? "slot" : "slots"} from ${from} to ${to}${manner}` };
 }
 
 /** @param {Status} status */
@@ -145,18 +151,25 @@ export function sites({ geo }) {
   ];
 }
 
-/** @param {Status} status */
-export function troubles(status) {
+/** @param {Snapshot} snapshot */
+export function troubles({ status, rings }) {
   const { geo, unprotectedSlots } = status;
-  const down = worstOrigins(status).filter(({ failure }) => failure);
+  const down = worstOrigins(status).flatMap(({ name, failure }) => (failure ? [name] : []));
+  const gone = new Set(rings.flat().map(([, , owner]) => owner));
+  status.cohorts.forEach(({ name }) => gone.delete(name));
+  /** @param {string} field */
+  const atMax = (field) => `The load calls for more cohorts than spec.${field}.max; full cohorts evict`;
   const lines = [
+    ...[...gone].map((name) => `${name} has ended, and its ranges wait for another owner`),
+    status.saturated && atMax("cohorts"),
+    status.edgeSaturated && atMax("edge.cohorts"),
     ...status.cohorts.flatMap((cohort) => [
       isSilent(cohort) && `${cohort.name} does not answer`,
       cohort.edge?.disk?.failure && `The disk of ${cohort.name} fails: ${cohort.edge.disk.failure}`,
       ...(cohort.edge?.buckets ?? []).map((b) => b.flushFailure && `${cohort.name} cannot flush ${b.name}: ${b.flushFailure}`),
     ]),
     unprotectedSlots > 0 && `${count(unprotectedSlots)} slots have no replica yet`,
-    down.length > 0 && (down.length === 1 ? "An origin is down" : `${down.length} origins are down`),
+    down.length > 0 && `Origins that are down: ${down.join(", ")}`,
     ...status.tenants.map(({ name, problem }) => problem && `Tenant ${name}: ${problem}`),
     geo?.sites.length === 0 && `The server of this site, ${geo.site}, does not answer`,
     ...(geo?.sites ?? []).map(({ name, up }) => !up && `The site ${name} is not reached`),

@@ -27,6 +27,7 @@ interface Move {
   pool: Pool;
   from: string;
   to: string;
+  how: "migrated" | "failedOver" | "lost";
   slots: number;
   ranges: [number, number][];
 }
@@ -36,6 +37,8 @@ interface Status {
   edgeEpoch: number;
   ready: boolean;
   edgeReady: boolean;
+  saturated: boolean;
+  edgeSaturated: boolean;
   unprotectedSlots: number;
   cohorts: Cohort[];
   tenants: Tenant[];

@@ -14,7 +14,7 @@ use tidecache_api::{
     v1::{ClusterStatus, CohortState, CohortStatus, KeeperStatus, Migration, Pool, TenantStatus},
 };
 use tidecache_crds::PoolSpec;
-use tidecache_scaling::Load;
+use tidecache_scaling::{Load, is_saturated};
 
 /// A cohort that has said nothing for this long counts as silent.
 pub const QUIET_TIME: Duration = Duration::from_millis(1500);
@@ -190,6 +190,7 @@ impl View {
             } else {
                 0
             },
+            saturated: is_saturated(&self.spec, present.clone().map(|cohort| &cohort.status)),
             cohorts: present.map(Cohort::with_addresses).collect(),
             keepers: self
                 .ring

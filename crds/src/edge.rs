@@ -121,7 +121,7 @@ impl Default for EdgeCohorts {
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(default, rename_all = "camelCase")]
 pub struct Disk {
-    /// An edge cohort's must be 1.25 times what is set aside for dirty data, and caches in the rest.
+    /// The claim's size. An edge cohort's must be 1.25 times what is set aside for dirty data.
     #[schemars(extend("x-kubernetes-validations" = [rules::DISK.cel()]))]
     pub size: Size,
     /// Empty is the Kubernetes cluster's default class.

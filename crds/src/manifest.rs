@@ -78,6 +78,15 @@ pub fn parse_all(text: &str) -> Result<(Vec<CacheCluster>, Secrets), Error> {
         .into_iter()
         .flat_map(|one| if is_list(&one) { unlisted(one) } else { vec![one] });
     let (clusters, others): (Vec<_>, Vec<_>) = all.partition(|document| document["kind"] == KIND);
+    let is_ours = |document: &&Value| {
+        let [version, kind] =
+            ["apiVersion", "kind"].map(|field| document[field].as_str().unwrap_or_default());
+        version.starts_with(&*CacheCluster::group(&())) || kind.eq_ignore_ascii_case(KIND)
+    };
+    if let Some(document) = others.iter().find(is_ours) {
+        let reason = format!("must be {KIND}, not {}", document["kind"]);
+        return Err(Error::Invalid(vec![Problem { path: "kind".to_owned(), reason }]));
+    }
     let count = clusters.len();
     let checked = |(number, document)| {
         cluster(document)

@@ -51,6 +51,8 @@ fn every_spelling_of_a_right_field_is_accepted() {
 fn the_document_itself_is_checked() {
     let good = with_spec("{}");
     assert!(refusal(&good.replace("demo", "Demo")).starts_with("metadata.name: "));
+    let misspelt = good.clone() + "---\n" + &good.replace("CacheCluster", "CacheClusters");
+    assert_eq!(refusal(&misspelt), r#"kind: must be CacheCluster, not "CacheClusters""#);
     assert!(refusal(&good.replace("v1alpha1", "v2")).starts_with("apiVersion: "));
     assert!(refusal(&format!("{good}---\n{good}")).ends_with("there are 2, at lines [2, 7]"));
     assert_eq!(refusal("[1, 2]"), "no document is of kind CacheCluster");

@@ -44,7 +44,7 @@ def sign_in(page, password):
 
 
 def photograph(page, name):
-    for width, shape in ((1280, "wide"), (390, "narrow")):
+    for width, shape in ((1280, "wide"), (950, "middle"), (390, "narrow")):
         page.set_viewport_size({"width": width, "height": 800})
         backgrounds = set()
         for scheme in ("light", "dark"):
@@ -80,7 +80,7 @@ def watch(page):
     expect(page.locator("#keys-ring .moved").first).to_be_attached()
     for section, text in {
         "keys-cohorts": r"demo-cohort-1.*MiB of 16 MiB",
-        "decisions": r"launched demo-cohort-1: demo-cohort-0 uses .* past its threshold",
+        "decisions": r"launched demo-cohort-1: demo-cohort-0 is past its threshold",
         "moves": r"\d slots from demo-cohort-0 to demo-cohort-1",
         "rate": r"second\s*[1-9]",
         "hits": r"ratio\s*[\d.]+%",

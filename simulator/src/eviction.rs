@@ -1,6 +1,6 @@
 //! A real store of one shard, which evicts by count where a cohort would by bytes.
 
-use tidecache_api::{reply::Item, slot::slot_of};
+use tidecache_api::{limits::MAX_VALUE_BYTES, reply::Item, slot::slot_of};
 use tidecache_store::{Config, EvictionKind, IndexKind, Store, Time, WriteError};
 
 const NOW: Time = Time(1);
@@ -52,7 +52,7 @@ pub fn entry_bytes(key_bytes: usize, value_bytes: usize) -> Result<u64, WriteErr
     const TAG: &[u8] = b"{s}";
     let (store, key_start) = (unbounded(EvictionKind::S3Fifo), TAG.len() + size_of::<u32>());
     // What counts is the size of key and value together.
-    let value = vec![0; (key_bytes + value_bytes).saturating_sub(key_start)];
+    let value = vec![0; (key_bytes + value_bytes).saturating_sub(key_start).min(MAX_VALUE_BYTES)];
     let count = (SAMPLE_BYTES / (key_start + value.len())).clamp(1, SAMPLE_ENTRIES);
     for number in 0..count as u32 {
         let key = [TAG, &number.to_le_bytes()].concat();

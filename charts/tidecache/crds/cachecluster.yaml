@@ -389,8 +389,8 @@ spec:
                           size:
                             default: 10Gi
                             description: >-
-                              An edge cohort's must be 1.25 times what is set aside for dirty data, and
-                              caches in the rest.
+                              The claim's size. An edge cohort's must be 1.25 times what is set aside for
+                              dirty data.
                             maxLength: 40
                             x-kubernetes-int-or-string: true
                             x-kubernetes-validations:
@@ -480,8 +480,8 @@ spec:
                       size:
                         default: 10Gi
                         description: >-
-                          An edge cohort's must be 1.25 times what is set aside for dirty data, and
-                          caches in the rest.
+                          The claim's size. An edge cohort's must be 1.25 times what is set aside for
+                          dirty data.
                         maxLength: 40
                         x-kubernetes-int-or-string: true
                         x-kubernetes-validations:

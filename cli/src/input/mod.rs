@@ -6,6 +6,7 @@ mod unpack;
 use std::{
     fs::File,
     io::{self, Cursor, Read},
+    os::fd::AsFd,
     path::Path,
 };
 
@@ -21,7 +22,11 @@ pub type Stream = Box<dyn Read>;
 
 /// `-` is standard input.
 pub fn file(path: &Path) -> io::Result<File> {
-    File::open(if path.as_os_str() == "-" { "/dev/stdin".as_ref() } else { path })
+    if path.as_os_str() == "-" {
+        io::stdin().as_fd().try_clone_to_owned().map(File::from)
+    } else {
+        File::open(path)
+    }
 }
 
 /// The whole text of a manifest or a plan input.

@@ -48,7 +48,11 @@ fn section(path: &str, schema: &Value) -> String {
         false => table(["Field", "Default", "Allowed", "Meaning"], fields().map(row)),
     };
     let across = String::from_iter(rules(object).map(|rule| format!("- {rule}\n")));
-    let across = if across.is_empty() { across } else { format!("\n{across}") };
+    let across = if across.is_empty() {
+        across
+    } else {
+        format!("\nIt is refused with these messages:\n\n{across}")
+    };
     let inner = fields().filter(|(name, field)| has_section(name, field)).map(|(name, field)| {
         section(
             &format!("{path}.{name}{}", if field["type"] == "array" { "[]" } else { "" }),

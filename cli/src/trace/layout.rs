@@ -34,6 +34,7 @@ pub struct Columns {
 /// Splits rows as CSV does.
 struct Splitter {
     delimiter: u8,
+    has_quotes: bool,
     reader: Reader,
 }
 
@@ -64,7 +65,7 @@ impl Layout {
             }
             (None, Some(Delimiter::None)) => Ok(Self { first_line: 1, columns: None }),
             (_, _) if lines.is_empty() => bail!("the trace has no keys"),
-            (None, None) => Self::of_keys(&lines),
+            (None, None) => Self::of_keys(trace, &lines),
             (Some(key), Some(Delimiter::Byte(byte))) => {
                 Self::of_table(trace, [Some(key), size_column], &lines, &[byte])
             }
@@ -74,11 +75,18 @@ impl Layout {
         }
     }
 
-    fn of_keys(lines: &[Line]) -> anyhow::Result<Self> {
-        if let Some(&(delimiter, (number, text))) = tables(lines, &USUAL_DELIMITERS).first() {
+    fn of_keys(trace: &Trace, lines: &[Line]) -> anyhow::Result<Self> {
+        // Whole rows for keys would give a plausible and wrong result, so a ragged table counts too.
+        let ragged = USUAL_DELIMITERS.into_iter().find_map(|delimiter| {
+            let rows = Vec::from_iter(lines.iter().filter(|(_, text)| text.contains(&delimiter)));
+            (rows.len() > 1 && 2 * rows.len() > lines.len()).then(|| (delimiter, *rows[0]))
+        });
+        let even = tables(trace, lines, &[&USUAL_DELIMITERS[..], b" "].concat()).first().copied();
+        if let Some((delimiter, (number, text))) = even.or(ragged) {
+            let hint = if delimiter == b' ' { " and --delimiter ' '" } else { "" };
             bail!(
-                "from line {number} this looks like a table, with the columns {:?}; give --key-column, or --delimiter none if each line is one key",
-                Splitter::new(delimiter).names(text)
+                "from line {number} this looks like a table, with the columns {:?}; give --key-column{hint}, or --delimiter none if each line is one key",
+                Splitter::new(delimiter, trace).names(text)
             );
         }
         let is_number = |(_, text): &Line| text.trim_ascii().iter().all(u8::is_ascii_digit);
@@ -115,10 +123,21 @@ impl Layout {
             .iter()
             .flat_map(|&line| delimiters.iter().map(move |&delimiter| (delimiter, line)));
         let named = named.filter(|_| key.parse::<usize>().is_err() && !trace.no_header);
-        let names = |&(delimiter, (_, text)): &(u8, Line)| Splitter::new(delimiter).names(text);
-        let named = named.filter(|header| place_of(key, &names(header)).is_some());
-        let named = named.min_by_key(|header| std::cmp::Reverse(names(header).len()));
-        let (delimiter, (number, text)) = match (named, &tables(lines, delimiters)[..]) {
+        let names =
+            |&(delimiter, (_, text)): &(u8, Line)| Splitter::new(delimiter, trace).names(text);
+        let mut named = Vec::from_iter(named.filter_map(|header| {
+            let names = names(&header);
+            Some((names.len(), place_of(key, &names)?, header))
+        }));
+        let widest = named.iter().map(|&(width, ..)| width).max();
+        named.retain(|&(width, ..)| Some(width) == widest);
+        if let Some((.., (_, (other, _)))) = named.iter().find(|(_, place, _)| *place != named[0].1)
+        {
+            let (.., (_, (first, _))) = named[0];
+            bail!("lines {first} and {other} could both be the header; give the column's number");
+        }
+        let named = named.first().map(|&(.., header)| header);
+        let (delimiter, (number, text)) = match (named, &tables(trace, lines, delimiters)[..]) {
             (Some(header), _) | (None, &[header]) => header,
             (None, []) => (delimiters[0], lines[0]),
             (None, [(one, (number, _)), (other, _), ..]) => {
@@ -128,7 +147,7 @@ impl Layout {
                 )
             }
         };
-        let mut splitter = Splitter::new(delimiter);
+        let mut splitter = Splitter::new(delimiter, trace);
         let names = splitter.names(text);
         let find = |column: &str| {
             let numbered =
@@ -153,6 +172,11 @@ impl Layout {
             count: names.len(),
             splitter,
         };
+        if named.is_none() && !trace.no_header {
+            eprintln!(
+                "warning: line {number}, {names:?}, is taken for the header; --no-header makes it a request"
+            );
+        }
         Ok(Self { first_line: number + usize::from(!trace.no_header), columns: Some(columns) })
     }
 }
@@ -163,9 +187,9 @@ fn place_of(column: &str, names: &[String]) -> Option<usize> {
 }
 
 /// Each delimiter that gives the last half of the lines the same columns, and the first such line.
-fn tables<'a>(lines: &[Line<'a>], delimiters: &[u8]) -> Vec<(u8, Line<'a>)> {
+fn tables<'a>(trace: &Trace, lines: &[Line<'a>], delimiters: &[u8]) -> Vec<(u8, Line<'a>)> {
     let table = |&delimiter: &u8| {
-        let mut splitter = Splitter::new(delimiter);
+        let mut splitter = Splitter::new(delimiter, trace);
         let rows = Vec::from_iter(lines.iter().map(|(_, text)| splitter.fields(text)));
         let count = rows.last()?.len();
         // A spreadsheet pads a title with empty fields.
@@ -191,18 +215,21 @@ impl Columns {
                 may_open = byte == self.splitter.delimiter;
             }
         }
-        is_open
+        is_open && self.splitter.has_quotes
     }
 
     /// The key and any size, or `None` if every field is empty.
     pub fn pick(&mut self, row: &[u8]) -> anyhow::Result<Option<(Vec<u8>, Option<String>)>> {
-        let fields = self.splitter.fields(row);
+        let mut fields = self.splitter.fields(row);
+        if self.count == 1 && fields.len() > 1 {
+            fields = vec![row.trim_ascii().to_vec()];
+        }
         let Some(last) = fields.iter().rposition(|field| !field.is_empty()) else {
             return Ok(None);
         };
         ensure!(
             last < self.count,
-            "there are {} fields, and the table has {} columns; put quotes round a field that has {:?}",
+            "there are {} fields, and the table has {} columns; a field that has {:?} must be in quotes, with no space before them",
             last + 1,
             self.count,
             char::from(self.splitter.delimiter)
@@ -217,8 +244,13 @@ impl Columns {
 }
 
 impl Splitter {
-    fn new(delimiter: u8) -> Self {
-        Self { delimiter, reader: ReaderBuilder::new().delimiter(delimiter).build() }
+    fn new(delimiter: u8, trace: &Trace) -> Self {
+        let has_quotes = !trace.no_quotes;
+        Self {
+            delimiter,
+            has_quotes,
+            reader: ReaderBuilder::new().delimiter(delimiter).quoting(has_quotes).build(),
+        }
     }
 
     fn names(&mut self, row: &[u8]) -> Vec<String> {

@@ -16,9 +16,10 @@ use tidecache_api::limits::{MAX_KEY_BYTES, MAX_VALUE_BYTES};
 use self::layout::{Columns, Layout};
 use crate::input::{self, Stream};
 
+const QUOTE_HINT: &str = "if quotes are part of the fields, give --no-quotes";
 const MAX_LINE_BYTES: usize = 64 << 10;
 
-#[derive(Default, clap::Args)]
+#[derive(clap::Args)]
 pub struct Trace {
     /// A file with one key a line, or a table such as CSV, perhaps compressed; - for standard input
     pub trace: PathBuf,
@@ -31,6 +32,9 @@ pub struct Trace {
     /// The table has no row of names, so --key-column is a number
     #[arg(long, requires = "key_column")]
     no_header: bool,
+    /// A quote is a character like any other, as in many TSV files
+    #[arg(long, requires = "key_column")]
+    no_quotes: bool,
 }
 
 pub struct Request {
@@ -89,7 +93,10 @@ impl Trace {
             {
                 let room = (MAX_LINE_BYTES - line.len()) as u64;
                 if text.by_ref().take(room).read_until(b'\n', &mut line)? == 0 {
-                    ensure!(line.is_empty(), "line {row_number}: a quote is never closed");
+                    ensure!(
+                        line.is_empty(),
+                        "line {row_number}: a quote is never closed; {QUOTE_HINT}"
+                    );
                     return Ok(None);
                 }
                 ensure!(
@@ -119,6 +126,7 @@ fn request(row: &[u8], columns: Option<&mut Columns>) -> anyhow::Result<Option<R
             None => return Ok(None),
         },
     };
+    ensure!(!key.contains(&b'\n'), "a quote makes the key run over several lines; {QUOTE_HINT}");
     ensure!(key.len() <= MAX_KEY_BYTES, "the key is over the limit of {MAX_KEY_BYTES} bytes");
     ensure!(!key.contains(&b'\r'), "the key has a CR; the file mixes kinds of line end");
     let bytes = |size: String| {

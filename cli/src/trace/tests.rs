@@ -50,6 +50,8 @@ fn a_table_reads_the_same_under_any_title_and_delimiter_by_name_or_number() {
     assert_eq!(keys("1 a\n2 b\n", "--key-column=1 --no-header --delimiter=tab"), "1 a/2 b");
     assert_eq!(keys("1,a\n2,b\n", "--key-column=2 --no-header"), "a/b");
     assert_eq!(keys("k,note\na,\"one \"\"\ntwo\"\nb,\n", "--key-column=k"), "a/b");
+    assert_eq!(keys("k\tn\n\"a\t1\nb\"\t2\n", "--key-column=k --no-quotes"), "\"a/b\"");
+    assert_eq!(keys("url\na?b,c\n\"d,e\"\n", "--key-column=url"), "a?b,c/d,e");
     assert_eq!(keys("time;key\n1,5;a\n2,5;b\n", "--key-column=key"), "a/b");
 }
 
@@ -76,6 +78,10 @@ fn what_is_ambiguous_or_wrong_is_refused_with_its_line() {
         ("op,lbn\n\n28\n", "--key-column=lbn", "line 3: there is no key"),
         ("op,lbn\n1,2\n1,2,3\n", "--key-column=lbn", "line 3: there are 3 fields"),
         ("op,lbn\n\"1,2\n1,2\n", "--key-column=lbn", "line 2: a quote is never closed"),
+        ("t,k\n1,a\n2,b,c\n3,d\n", "", "from line 1 this looks like a table"),
+        ("1 a\n2 b\n3 c\n", "", "from line 1 this looks like a table"),
+        ("By,k,up\nt,n,k\n1,2,a\n", "--key-column=k", "lines 1 and 2 could both be the header"),
+        ("k\tn\n\"a\t1\nb\"\t2\n", "--key-column=k", "line 2: a quote makes the key run over"),
         (&long, "", "line 2: the key is over the limit"),
         (&long.repeat(20).replace('\n', ""), "", "line 1 is over the limit"),
     ] {

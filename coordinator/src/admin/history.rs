@@ -55,8 +55,19 @@ struct Move {
     pool: &'static str,
     from: String,
     to: String,
+    how: How,
     slots: usize,
     ranges: Vec<(u16, u16)>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+#[serde(rename_all = "camelCase")]
+enum How {
+    Migrated,
+    /// From an owner that was fenced, to its replica.
+    FailedOver,
+    /// From an owner that was fenced, to a cohort that had none of the entries.
+    Lost,
 }
 
 /// The counts at the last sample.
@@ -128,10 +139,15 @@ fn moves(pool: Pool, before: &Ring, after: &Ring, at_ms: u64) -> Vec<Move> {
     let mut by_pair = BTreeMap::<_, Vec<(u16, u16)>>::new();
     let mut old = before.holdings().peekable();
     for (range, to, _) in after.holdings() {
-        while let Some(&(was, from, _)) = old.peek() {
-            if from.name != to.name {
+        while let Some(&(was, from, replica)) = old.peek() {
+            if from.incarnation != to.incarnation {
+                let how = match replica.map(|replica| replica.incarnation) {
+                    _ if !before.is_fenced(from.incarnation) => How::Migrated,
+                    Some(replica) if replica == to.incarnation => How::FailedOver,
+                    _ => How::Lost,
+                };
                 let overlap = (was.first.max(range.first), was.last.min(range.last));
-                by_pair.entry((&from.name, &to.name)).or_default().push(overlap);
+                by_pair.entry((&from.name, &to.name, how)).or_default().push(overlap);
             }
             old.next_if(|_| was.last <= range.last);
             if was.last >= range.last {
@@ -139,10 +155,10 @@ fn moves(pool: Pool, before: &Ring, after: &Ring, at_ms: u64) -> Vec<Move> {
             }
         }
     }
-    let described = by_pair.into_iter().map(|((from, to), mut ranges)| {
+    let described = by_pair.into_iter().map(|((from, to, how), mut ranges)| {
         let slots = ranges.iter().map(|&(first, last)| usize::from(last - first) + 1).sum();
         ranges.truncate(MAX_MOVED_RANGES);
-        Move { at_ms, pool: pool.name(), from: from.clone(), to: to.clone(), slots, ranges }
+        Move { at_ms, pool: pool.name(), from: from.clone(), to: to.clone(), how, slots, ranges }
     });
     described.collect()
 }
@@ -186,6 +202,12 @@ mod tests {
             [("ac".into(), 80, vec![(20, 99)]), ("bc".into(), 6, vec![(15, 19), (100, 100)])]
         );
         assert_eq!(between(&two, &two), []);
+        let how = |before: &Ring| moves(Pool::Keys, before, &one, 0)[0].how;
+        let replicated = two.with_replica(&[range(10, 19), range(100, 100)], Some(&member("a", 1)));
+        assert_eq!(
+            [two.clone(), two.fencing(vec![2]), replicated.fencing(vec![2])].each_ref().map(how),
+            [How::Migrated, How::Lost, How::FailedOver]
+        );
         assert_eq!(moves(Pool::Keys, &Ring::empty("id"), &one, 0), []);
     }
 

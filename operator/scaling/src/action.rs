@@ -17,7 +17,7 @@ pub enum Reason {
     BelowMin,
     Replacement,
     AboveMax,
-    Threshold { cohort: String, used_bytes: u64, threshold_bytes: u64 },
+    Threshold { cohort: String, threshold_bytes: u64 },
     Rate { cohort: String, requests_per_second: f64 },
     Forecast { cohorts: usize, within: Duration },
     Outdated { cohort: String },
@@ -30,10 +30,9 @@ impl fmt::Display for Reason {
             Self::BelowMin => write!(out, "there are fewer cohorts than min or copies"),
             Self::Replacement => write!(out, "a cohort has been lost or is being stopped"),
             Self::AboveMax => write!(out, "there are more cohorts than max"),
-            Self::Threshold { cohort, used_bytes, threshold_bytes } => {
-                let [used, threshold] =
-                    [used_bytes, threshold_bytes].map(|&bytes| bytes as f64 / f64::from(1 << 20));
-                write!(out, "{cohort} uses {used:.2} MiB, past its threshold of {threshold:.2}")
+            Self::Threshold { cohort, threshold_bytes } => {
+                let mib = *threshold_bytes as f64 / f64::from(1 << 20);
+                write!(out, "{cohort} is past its threshold of {mib:.1} MiB")
             }
             Self::Rate { cohort, requests_per_second } => {
                 write!(

@@ -11,7 +11,7 @@ mod threshold;
 
 pub use action::{Action, Reason};
 pub use policy::Policy;
-pub use pressure::Pressure;
+pub use pressure::{Pressure, is_saturated};
 pub use roll::Launched;
 pub use threshold::Load;
 use tidecache_api::v1::Pool;

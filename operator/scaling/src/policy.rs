@@ -155,9 +155,9 @@ fn pressed(spec: &PoolSpec, serving: &[&CohortStatus]) -> Vec<Reason> {
     pressed.retain(|(pressure, _)| pressure.max() > 1.0);
     pressed.sort_by(|a, b| b.0.max().total_cmp(&a.0.max()));
     let reason = |(pressure, status): (Pressure, &&CohortStatus)| {
-        let CohortStatus { used_bytes, threshold_bytes, requests_per_second, .. } = **status;
+        let CohortStatus { threshold_bytes, requests_per_second, .. } = **status;
         match pressure.bytes >= pressure.rate {
-            true => Reason::Threshold { cohort: status.name.clone(), used_bytes, threshold_bytes },
+            true => Reason::Threshold { cohort: status.name.clone(), threshold_bytes },
             false => Reason::Rate { cohort: status.name.clone(), requests_per_second },
         }
     };

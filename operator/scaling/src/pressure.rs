@@ -1,7 +1,7 @@
 //! How close a cohort is to needing relief.
 
 use tidecache_api::v1::CohortStatus;
-use tidecache_crds::Scaling;
+use tidecache_crds::{PoolSpec, Scaling};
 
 /// A split is worth a cohort only if this share of a limit lies outside the heaviest slot.
 const WORTH_MOVING: f64 = 0.25;
@@ -44,4 +44,11 @@ impl Pressure {
     pub fn max(self) -> f64 {
         self.bytes.max(self.rate)
     }
+}
+
+/// Whether the load calls for another cohort, and `max` forbids it.
+pub fn is_saturated<'a>(spec: &PoolSpec, cohorts: impl Iterator<Item = &'a CohortStatus>) -> bool {
+    let members = cohorts.filter(|cohort| cohort.is_member());
+    let pressures = Vec::from_iter(members.map(|cohort| Pressure::of(cohort, &spec.scaling).max()));
+    pressures.len() >= spec.max && pressures.iter().any(|&pressure| pressure > 1.0)
 }

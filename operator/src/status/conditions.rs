@@ -6,7 +6,7 @@ use k8s_openapi::{api::core::v1::Pod, jiff::Timestamp};
 use kube::ResourceExt;
 use tidecache_api::v1::{CohortState, CohortStatus, Pool};
 use tidecache_crds::pods;
-use tidecache_scaling::{Pressure, spec_of};
+use tidecache_scaling::{is_saturated, spec_of};
 
 use super::Observed;
 use crate::objects::Role;
@@ -98,11 +98,8 @@ impl Observed<'_> {
     }
 
     fn saturated(&self) -> Verdict {
-        let is_saturated = |&pool: &Pool| {
-            let spec = spec_of(pool, &self.cluster.spec);
-            self.owners(pool).count() >= spec.max.max(1)
-                && self.owners(pool).any(|cohort| Pressure::of(cohort, &spec.scaling).max() > 1.0)
-        };
+        let is_saturated =
+            |&pool: &Pool| is_saturated(&spec_of(pool, &self.cluster.spec), self.owners(pool));
         let field =
             |pool| if pool == Pool::Keys { "spec.cohorts.max" } else { "spec.edge.cohorts.max" };
         match Pool::ALL.into_iter().find(is_saturated).map(field) {

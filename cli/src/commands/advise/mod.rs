@@ -98,23 +98,14 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     let sample =
         Sample::of(args.trace.requests(args.size_column.as_deref())?, args.value_size, MAX_KEYS)?;
     ensure!(sample.requests > 0, "the trace has no keys");
+    ensure!(
+        sample.has_repeats,
+        "no key of the trace comes twice, so no cache would hit; is the key column right?"
+    );
     let [key_bytes, value_bytes] = sample.mean_bytes();
     let entry_bytes = eviction::entry_bytes(key_bytes, value_bytes)?;
     let curve = curve(&sample, entry_bytes)?;
-    args.plot.write(|| {
-        let line = |ratio: fn(&Point) -> f64| {
-            curve.iter().map(move |point| (point.bytes as f64 / f64::from(1 << 20), ratio(point)))
-        };
-        let chart =
-            Chart::new("Hit ratio against memory", "MiB of entries", "hit ratio").log_x(2.0);
-        [chart.line("S3Fifo", line(|point| point.s3fifo)).line("Lru", line(|point| point.lru))]
-    })?;
-
     let highest = curve.last().map_or(0.0, |point| point.best().1);
-    ensure!(
-        highest > 0.0,
-        "no key of the trace comes twice, so no cache would hit; is the key column right?"
-    );
     let wanted = args.hit_ratio.unwrap_or(ENOUGH * highest);
     let advised = *curve.iter().find(|point| point.best().1 >= wanted).with_context(|| {
         format!("no size gives that hit ratio; with every key cached it is {highest:.4}, as a key's first request misses")
@@ -135,6 +126,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         advised,
         manifest: manifest::write(&args.name, &needs)?,
     };
+    args.plot.write(|| [advice.chart()])?;
     if args.json { process::print_json(&advice) } else { process::print(advice.text()) }
 }
 
@@ -155,6 +147,18 @@ fn curve(sample: &Sample, entry_bytes: u64) -> anyhow::Result<Vec<Point>> {
 }
 
 impl Advice {
+    fn chart(&self) -> Chart {
+        let mib = |point: &Point| point.bytes as f64 / f64::from(1 << 20);
+        let line = |ratio: fn(&Point) -> f64| {
+            self.curve.iter().map(move |point| (mib(point), ratio(point)))
+        };
+        Chart::new("Hit ratio against memory", "MiB of entries", "hit ratio")
+            .log_x(2.0)
+            .line("S3Fifo", line(|point| point.s3fifo))
+            .line("Lru", line(|point| point.lru))
+            .line("advised", [0.0, self.advised.best().1].map(|ratio| (mib(&self.advised), ratio)))
+    }
+
     /// The chart is in comments, so that all of it can be saved and applied.
     fn text(&self) -> String {
         let Self { value_bytes, entry_bytes, advised, manifest, .. } = self;
@@ -169,7 +173,7 @@ impl Advice {
             let [s3fifo, lru] = [point.s3fifo, point.lru].map(|ratio| 100.0 * ratio);
             let (bytes, entries) =
                 (BinaryBytes(point.bytes).to_string(), HumanCount(point.entries).to_string());
-            format!("# {bytes:>10} {entries:>13} {s3fifo:6.1}% {lru:5.1}%  {bar}{mark}")
+            format!("# {bytes:>11} {entries:>13} {s3fifo:6.1}% {lru:5.1}%  {bar}{mark}")
                 .trim_end()
                 .to_owned()
                 + "\n"
@@ -177,7 +181,7 @@ impl Advice {
         format!(
             "# {requests} requests for {keys}.\n\
              # With a value of {value_bytes} bytes, an entry takes {entry_bytes}.\n#\n\
-             #     MEMORY       ENTRIES  S3FIFO    LRU  HIT RATIO\n{}#\n\
+             #      MEMORY       ENTRIES  S3FIFO    LRU  HIT RATIO\n{}#\n\
              # {} gives {:.1}% hits. The cluster grows to hold that, and a margin.\n{manifest}",
             String::from_iter(self.curve.iter().map(row)),
             BinaryBytes(advised.bytes),

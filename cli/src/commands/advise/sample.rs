@@ -15,9 +15,11 @@ use crate::trace::Request;
 pub struct Sample {
     /// Of the whole trace.
     pub requests: u64,
+    /// Whether a key that was kept came twice. An estimate cannot tell no hits from a few.
+    pub has_repeats: bool,
     /// One key in 2 to this power is kept.
     halvings: u32,
-    /// The size of each kept key and of its last value, by digest.
+    /// The size of each kept key and of its largest value, by digest.
     sizes: HashMap<u64, [usize; 2]>,
     /// The digests that were kept when they came, in order.
     spool: NamedTempFile,
@@ -30,8 +32,13 @@ impl Sample {
         value_bytes: usize,
         most_keys: usize,
     ) -> anyhow::Result<Self> {
-        let mut sample =
-            Self { requests: 0, halvings: 0, sizes: HashMap::new(), spool: NamedTempFile::new()? };
+        let mut sample = Self {
+            requests: 0,
+            has_repeats: false,
+            halvings: 0,
+            sizes: HashMap::new(),
+            spool: NamedTempFile::new()?,
+        };
         let mut spool = BufWriter::new(sample.spool.reopen()?);
         for request in requests {
             let request = request?;
@@ -39,10 +46,10 @@ impl Sample {
             sample.requests += 1;
             if is_kept(digest, sample.halvings) {
                 spool.write_all(&digest.to_le_bytes())?;
-                sample.sizes.insert(
-                    digest,
-                    [request.key.len(), request.value_bytes.unwrap_or(value_bytes)],
-                );
+                sample.has_repeats |= sample.sizes.contains_key(&digest);
+                // A log gives a miss or a delete the size 0.
+                let [_, largest] = sample.sizes.entry(digest).or_insert([request.key.len(), 0]);
+                *largest = request.value_bytes.unwrap_or(value_bytes).max(*largest);
             }
             if sample.sizes.len() > most_keys {
                 sample.halvings += 1;

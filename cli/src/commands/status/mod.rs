@@ -4,6 +4,7 @@ mod text;
 
 use std::{io::IsTerminal, time::Duration};
 
+use anyhow::Context;
 use indicatif::HumanDuration;
 use k8s_openapi::jiff::Timestamp;
 use tidecache_api::{
@@ -21,6 +22,7 @@ use crate::{
 };
 
 const WATCH_EVERY: Duration = Duration::from_secs(1);
+const WATCH_TIMEOUT: Duration = Duration::from_secs(2);
 const SHOWN_DECISIONS: usize = 5;
 /// To the top left, and erase what is below.
 const CLEAR_SCREEN: &str = "\x1b[H\x1b[J";
@@ -32,7 +34,7 @@ pub struct Args {
     /// Print JSON, the same as the admin port's /api/status
     #[arg(long)]
     json: bool,
-    /// Show it anew every second, with the rate and hit ratio of that second, until Ctrl-C
+    /// Show it anew every second, with the rate and the hit ratio, until Ctrl-C
     #[arg(short, long)]
     watch: bool,
 }
@@ -56,7 +58,8 @@ pub async fn run(Args { endpoint, json, watch }: Args) -> anyhow::Result<()> {
     ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
     loop {
         ticks.tick().await;
-        match ask().await {
+        let answer = tokio::time::timeout(WATCH_TIMEOUT, ask()).await;
+        match answer.context("the coordinator does not answer").flatten() {
             Ok(status) if json => process::print_json(&status)?,
             Ok(status) => {
                 let parts = [traffic(&last, &status), table(&status), decisions(&status)];

@@ -16,9 +16,14 @@ pub fn table(status: &ClusterStatus) -> String {
         let rate = format!("{:.0}", cohort.requests_per_second);
         let (slots, entries, evictions) =
             (cohort.slots.to_string(), cohort.entries.to_string(), cohort.evictions.to_string());
+        let state = match cohort.state() {
+            _ if cohort.fenced => "Fenced",
+            _ if cohort.is_member() && !cohort.is_reporting() => "Silent",
+            state => state.name(),
+        };
         line([
             cohort.name.clone(),
-            cohort.state().name().into(),
+            state.into(),
             slots,
             entries,
             used,
@@ -96,7 +101,7 @@ fn tenant_table(tenants: &[TenantStatus]) -> String {
     )
 }
 
-/// A line for each hot key, and one if ranges lack a replica.
+/// A line for each hot key, for each pool that is at its max, and for ranges that lack a replica.
 fn key_notes(status: &ClusterStatus) -> String {
     let hot = status.cohorts.iter().filter(|cohort| !cohort.hot_key.is_empty()).map(|cohort| {
         let CohortStatus { name, hot_key, busiest_slot_requests_per_second: rate, .. } = cohort;
@@ -105,7 +110,14 @@ fn key_notes(status: &ClusterStatus) -> String {
         )
     });
     let unprotected = Some(status.unprotected_slots).filter(|&slots| slots > 0);
-    hot.chain(unprotected.map(|slots| format!("{slots} slots have no replica yet\n"))).collect()
+    let saturated = [(status.saturated, "cohorts"), (status.edge_saturated, "edge.cohorts")];
+    let saturated =
+        saturated.into_iter().filter(|&(is_saturated, _)| is_saturated).map(|(_, field)| {
+            format!("the load calls for more cohorts than spec.{field}.max; full cohorts evict\n")
+        });
+    hot.chain(saturated)
+        .chain(unprotected.map(|slots| format!("{slots} slots have no replica yet\n")))
+        .collect()
 }
 
 /// A line for each origin that some edge cohort has trouble with.

@@ -92,11 +92,7 @@ fn crossing_the_threshold_launches_one_cohort_and_no_second_while_it_starts() {
     let mut cluster = Cluster::of(&[(0.54, 0.0)]);
     assert_eq!(cluster.decide(0), []);
     cluster.set(0, (0.56, 0.0));
-    let reason = Reason::Threshold {
-        cohort: "c0".into(),
-        used_bytes: 560_000_000,
-        threshold_bytes: 550_000_000,
-    };
+    let reason = Reason::Threshold { cohort: "c0".into(), threshold_bytes: 550_000_000 };
     assert_eq!(cluster.decide(1), [Action::Launch(reason)]);
     cluster.add(CohortState::Starting);
     assert_eq!(cluster.decide(2), []);
