@@ -1,13 +1,16 @@
 //! Finds from a trace's first lines where its requests start, and what parts its columns.
 
 use anyhow::{Context, bail, ensure};
-use csv_core::{ReadFieldResult, Reader, ReaderBuilder};
 
-use super::Trace;
+use super::{
+    Trace,
+    columns::{Columns, Splitter},
+};
 
 const USUAL_DELIMITERS: [u8; 4] = *b",;\t|";
 /// The lines with something on them that are looked at.
 const SAMPLED_LINES: usize = 50;
+const MAX_TITLE_LINES: usize = 3;
 /// Fewer keys than this after a line say too little to take it for a title.
 const KEYS_AFTER_TITLE: usize = 5;
 
@@ -22,20 +25,6 @@ pub struct Layout {
     pub first_line: usize,
     /// `None` if each line is a key.
     pub columns: Option<Columns>,
-}
-
-pub struct Columns {
-    splitter: Splitter,
-    count: usize,
-    key: usize,
-    size: Option<usize>,
-}
-
-/// Splits rows as CSV does.
-struct Splitter {
-    delimiter: u8,
-    has_quotes: bool,
-    reader: Reader,
 }
 
 /// A line's number and text.
@@ -96,7 +85,7 @@ impl Layout {
             [&is_number as &dyn Fn(&Line) -> bool, &is_word].into_iter().find_map(|is_key| {
                 let titles =
                     lines.iter().rposition(|line| !is_key(line)).map_or(0, |last| last + 1);
-                (titles <= 3
+                (titles <= MAX_TITLE_LINES
                     && lines.len() >= titles + KEYS_AFTER_TITLE
                     && !lines[..titles].iter().any(is_key))
                 .then_some(titles)
@@ -118,7 +107,7 @@ impl Layout {
         delimiters: &[u8],
     ) -> anyhow::Result<Self> {
         let key = key.unwrap_or_default();
-        // A name marks the header beyond doubt, unless the title is that very word.
+        // A title may have the name too, so the header is the widest row that has it.
         let named = lines
             .iter()
             .flat_map(|&line| delimiters.iter().map(move |&delimiter| (delimiter, line)));
@@ -202,78 +191,4 @@ fn tables<'a>(trace: &Trace, lines: &[Line<'a>], delimiters: &[u8]) -> Vec<(u8, 
             .then_some((delimiter, lines[first]))
     };
     delimiters.iter().filter_map(table).collect()
-}
-
-impl Columns {
-    /// Whether the row ends within quotes. One counts only at the start of a field.
-    pub fn is_open(&self, row: &[u8]) -> bool {
-        let (mut is_open, mut may_open) = (false, true);
-        for &byte in row {
-            if byte == b'"' && (is_open || may_open) {
-                (is_open, may_open) = (!is_open, is_open);
-            } else if !is_open {
-                may_open = byte == self.splitter.delimiter;
-            }
-        }
-        is_open && self.splitter.has_quotes
-    }
-
-    /// The key and any size, or `None` if every field is empty.
-    pub fn pick(&mut self, row: &[u8]) -> anyhow::Result<Option<(Vec<u8>, Option<String>)>> {
-        let mut fields = self.splitter.fields(row);
-        if self.count == 1 && fields.len() > 1 {
-            fields = vec![row.trim_ascii().to_vec()];
-        }
-        let Some(last) = fields.iter().rposition(|field| !field.is_empty()) else {
-            return Ok(None);
-        };
-        ensure!(
-            last < self.count,
-            "there are {} fields, and the table has {} columns; a field that has {:?} must be in quotes, with no space before them",
-            last + 1,
-            self.count,
-            char::from(self.splitter.delimiter)
-        );
-        let field = |place: usize| fields.get(place).map_or(&[][..], Vec::as_slice);
-        ensure!(!field(self.key).is_empty(), "there is no key");
-        Ok(Some((
-            field(self.key).to_vec(),
-            self.size.map(|place| String::from_utf8_lossy(field(place)).into()),
-        )))
-    }
-}
-
-impl Splitter {
-    fn new(delimiter: u8, trace: &Trace) -> Self {
-        let has_quotes = !trace.no_quotes;
-        Self {
-            delimiter,
-            has_quotes,
-            reader: ReaderBuilder::new().delimiter(delimiter).quoting(has_quotes).build(),
-        }
-    }
-
-    fn names(&mut self, row: &[u8]) -> Vec<String> {
-        self.fields(row).iter().map(|name| String::from_utf8_lossy(name).into()).collect()
-    }
-
-    /// Without their quotes, and the spaces around them.
-    fn fields(&mut self, mut row: &[u8]) -> Vec<Vec<u8>> {
-        let (mut fields, mut field, mut filled) = (Vec::new(), vec![0; row.len() + 1], 0);
-        self.reader.reset();
-        loop {
-            let (result, read, written) = self.reader.read_field(row, &mut field[filled..]);
-            (row, filled) = (&row[read..], filled + written);
-            match result {
-                ReadFieldResult::InputEmpty => {}
-                ReadFieldResult::Field { record_end } => {
-                    fields.push(field[..std::mem::take(&mut filled)].trim_ascii().to_vec());
-                    if record_end {
-                        return fields;
-                    }
-                }
-                ReadFieldResult::OutputFull | ReadFieldResult::End => return fields,
-            }
-        }
-    }
 }

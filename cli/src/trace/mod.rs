@@ -1,5 +1,6 @@
 //! Reads a trace: one key a line, or columns of a table.
 
+mod columns;
 mod layout;
 #[cfg(test)]
 mod tests;
@@ -13,7 +14,7 @@ use anyhow::{Context, ensure};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use tidecache_api::limits::{MAX_KEY_BYTES, MAX_VALUE_BYTES};
 
-use self::layout::{Columns, Layout};
+use self::{columns::Columns, layout::Layout};
 use crate::input::{self, Stream};
 
 const QUOTE_HINT: &str = "if quotes are part of the fields, give --no-quotes";

@@ -20,19 +20,20 @@ const ROLES: [&str; 4] = ["coordinator", "keys", "edge", "site"];
 const PARTS: usize = 6;
 /// Of the origins, those with the least delay, which the erasure-coded bucket uses.
 const NEAREST: usize = 12;
+const MAX_COHORTS: u32 = 6;
 const MAX_GROWTH: f64 = 1.1;
 const NOISE_MIB: f64 = 4.0;
 
-fn spec(origins: &Origins, plain: &Value, service_port: u16, min: u32) -> Value {
+fn spec(origins: &Origins, plain: &Value, service_port: u16, min: u32, share_mib: u32) -> Value {
     let (mut coded, mut plain) = (origins.bucket("coded"), plain.clone());
     coded["origins"].as_array_mut().unwrap().drain(..NEAREST);
     coded["erasure"] = json!({"data": 3, "parity": 2});
     plain["writePolicy"] = "WriteBack".into();
     plain["writeBack"] = json!({"maxDirty": "64Mi"});
     plain["volumes"] = json!({"cache": "16Mi"});
-    let tenant = |name, space| json!({"name": name, "share": format!("{min}Mi"), "keySpace": space, "credentialsSecret": name});
+    let tenant = |name, space| json!({"name": name, "share": format!("{share_mib}Mi"), "keySpace": space, "credentialsSecret": name});
     json!({
-        "cohorts": {"min": min, "max": 6, "copies": 2, "capacity": "16Mi"},
+        "cohorts": {"min": min, "max": MAX_COHORTS, "copies": 2, "capacity": "16Mi"},
         "scaling": {"policy": "Forecast", "scaleInAfter": "3s"},
         "readThrough": {"url": format!("http://127.0.0.1:{service_port}/{{key}}"), "ttl": "20s"},
         "tenants": [tenant("search", "pages"), tenant("ads", "pages"), tenant("batch", "jobs")],
@@ -92,9 +93,10 @@ fn a_soak_of_every_feature_under_random_faults_gives_no_wrong_value_and_flat_mem
     let service_port = spare_port().local_addr().unwrap().port();
     let tenants = ["search", "ads", "batch"].map(|name| secret(name, json!({"password": name})));
     let secrets = certificate(folder.path()) + &tenants.concat();
-    let manifest =
-        |min| Origins::with_secrets(&spec(&origins, &plain, service_port, min)) + &secrets;
-    let dev = Dev::start_with(crate::binary(), &manifest(3), |dev| {
+    let manifest = |min, share| {
+        Origins::with_secrets(&spec(&origins, &plain, service_port, min, share)) + &secrets
+    };
+    let dev = Dev::start_with(crate::binary(), &manifest(3, 3), |dev| {
         dev.arg("--internal-tls").arg(folder.path())
     });
     let authority = folder.path().join("ca.crt");
@@ -156,7 +158,13 @@ fn a_soak_of_every_feature_under_random_faults_gives_no_wrong_value_and_flat_mem
                 Some(format!("origin {}", if kind == 5 { "down" } else { "stalled" }))
             }
             _ => {
-                dev.edit(&manifest(random.random_range(3..=5)));
+                // Scaling in may end the oldest cohort, so it stops before memory is judged.
+                let min = if part < PARTS / 3 {
+                    random.random_range(3..MAX_COHORTS)
+                } else {
+                    MAX_COHORTS
+                };
+                dev.edit(&manifest(min, random.random_range(2..=6)));
                 Some("spec edited".to_owned())
             }
         };
