@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import partial
 
+import baseline
 import blocks
 import edge
 import safety
@@ -205,6 +206,7 @@ PARTS: dict[str, Callable[[int], None]] = {
     "large": partial(requests, 4096),
     "safety": safety.safety,
     "tenants": tenants.tenants,
+    "baseline": baseline.baseline,
     "memory": memory,
     "migration": migration,
     "threads": threads,

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import signal
 import socket
 import subprocess
@@ -127,13 +128,19 @@ class Tidecache:
     """A `tidecache dev` cluster of a fixed size."""
 
     def __init__(
-        self, servers: Servers, capacity: str, flags: Iterable[str] = (), **spec: object
+        self,
+        servers: Servers,
+        capacity: str,
+        flags: Iterable[str] = (),
+        binary: str = BINARY,
+        **spec: object,
     ) -> None:
         folder, self.spec = servers.folder(), spec
         self.capacity, self.manifest, self.log = capacity, folder / "cluster.yaml", folder / "log"
         self.resize(1)
-        listeners = [f"--{name}=0" for name in ("grpc", "resp", "memcached", "s3", "nbd", "admin")]
-        command = [BINARY, "dev", "-f", str(self.manifest), f"--state-dir={folder}", *listeners]
+        usage = subprocess.check_output([binary, "dev", "--help"], text=True)
+        listeners = [f"{flag}=0" for flag in re.findall(r"(--\w+) <ADDRESS>", usage)]
+        command = [binary, "dev", "-f", str(self.manifest), f"--state-dir={folder}", *listeners]
         self.process = servers.start([*command, *flags], self.log)
         assert self.process.stdout
         lines = [self.process.stdout.readline().split() for _ in listeners]
