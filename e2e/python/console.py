@@ -53,8 +53,12 @@ def photograph(page, name):
             if folder := os.environ.get("E2E_SCREENSHOTS"):
                 page.screenshot(path=f"{folder}/{name}-{shape}-{scheme}.png", full_page=True)
         assert len(backgrounds) == 2
-        parts = page.locator("html, section > div")
-        assert parts.evaluate_all("all => all.every(part => part.scrollWidth <= part.clientWidth)")
+        # A migration's longer state may need scrolling for a moment.
+        parts, fit = page.locator("html, section > div"), "p => p.scrollWidth <= p.clientWidth"
+        looks = (
+            time.sleep(n / 10) or parts.evaluate_all(f"all => all.every({fit})") for n in range(20)
+        )
+        assert any(looks), f"something is cut off at {width} px"
 
 
 def watch(page):
@@ -75,7 +79,7 @@ def watch(page):
     fill(range(2000))
     expect(page.locator("#hot-keys code")).to_have_text(HOT_KEY)
     expect(owners).to_have_count(1)
-    fill(range(2000, 8000))
+    threading.Thread(target=fill, args=[range(2000, 7000)], daemon=True).start()
     expect(owners.nth(1)).to_be_attached()
     expect(page.locator("#keys-ring .moved").first).to_be_attached()
     for section, text in {

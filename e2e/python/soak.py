@@ -192,6 +192,7 @@ class Service(http.server.BaseHTTPRequestHandler):
 
 
 service = http.server.ThreadingHTTPServer(("127.0.0.1", int(service_port)), Service)
+service.handle_error = lambda *_: None  # The cache may hang up on a fetch.
 threading.Thread(target=service.serve_forever, daemon=True).start()
 flooder = redis_as("batch", "batch")
 work = [
