@@ -1,9 +1,13 @@
 //! Edge cohorts under `tidecache dev`, with folders as origins.
 
 mod consistency;
+mod doors;
 mod faults;
 mod format;
+mod origins;
 mod plain;
+mod release;
+mod scale_in;
 mod upkeep;
 mod volumes;
 mod write_back;

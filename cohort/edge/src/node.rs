@@ -1,6 +1,9 @@
 //! What the cohort's tasks share.
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    sync::{Arc, atomic::AtomicU32},
+    time::Duration,
+};
 
 use parking_lot::Mutex;
 use tidecache_api::{
@@ -69,6 +72,8 @@ pub struct Node {
     /// If it has a disk.
     pub keep: Option<Keep>,
     pub keepers: Keepers,
+    /// NBD connections that have chosen a volume.
+    pub nbd_clients: AtomicU32,
     pub pins: Pins,
     pub peers: Peers,
     pub chores: Chores,
@@ -135,6 +140,7 @@ impl Node {
             key_locks: KeyLocks::default(),
             changing: RwLock::default(),
             flights: Flights::default(),
+            nbd_clients: AtomicU32::new(0),
             pins: Pins::default(),
             peers: Peers::new(&config.cluster_id, config.network.clone()),
             chores: Chores::default(),

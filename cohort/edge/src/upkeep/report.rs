@@ -55,6 +55,7 @@ pub async fn run(node: &Node, settled_epoch: &watch::Sender<u64>) {
                 buckets: node.fronts.iter().map(|front| bucket_status(node, front)).collect(),
                 degraded_reads: read(&figures.degraded_reads),
                 blocks: Some(blocks),
+                nbd_clients: node.nbd_clients.load(Relaxed),
                 disk: node.keep.as_ref().map(|keep| keep.status(node.blocks.disk_failure())),
             }),
             ..node.report.borrow().clone()

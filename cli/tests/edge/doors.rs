@@ -1,0 +1,1 @@
+//! What the S3 and NBD ports take and give.

@@ -1,0 +1,1 @@
+//! S3 origins that refuse, fail or answer wrongly.

@@ -1,0 +1,1 @@
+//! Which edge cohort leaves when the pool shrinks.
