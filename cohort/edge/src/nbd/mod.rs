@@ -3,7 +3,10 @@
 mod handshake;
 mod transmission;
 
-use std::{io, sync::Arc};
+use std::{
+    io,
+    sync::{Arc, atomic::Ordering::Relaxed},
+};
 
 use futures::{future::join_all, stream::BoxStream};
 use tidecache_api::v1::{Attachment, volumes_server::Volumes};
@@ -54,5 +57,24 @@ pub async fn serve(node: Arc<Node>, listeners: Vec<TcpListener>) {
 async fn converse(backend: &Backend, stream: TcpStream) -> io::Result<()> {
     let (socket, volume) =
         tokio::time::timeout(3 * SILENCE_TIMEOUT, handshake::run(backend, stream)).await??;
+    let _counted = CountedClient::new(backend.node());
     transmission::run(backend, socket, volume).await
+}
+
+/// Counts a connection in [`Node::nbd_clients`] until it is dropped.
+struct CountedClient<'n>(&'n Node);
+
+impl<'n> CountedClient<'n> {
+    fn new(node: &'n Node) -> Self {
+        node.nbd_clients.fetch_add(1, Relaxed);
+        // The operator must hear of the client before it next chooses a cohort to remove.
+        node.report_now.notify_one();
+        Self(node)
+    }
+}
+
+impl Drop for CountedClient<'_> {
+    fn drop(&mut self) {
+        self.0.nbd_clients.fetch_sub(1, Relaxed);
+    }
 }

@@ -13,8 +13,7 @@ mod write;
 use std::{sync::Arc, time::SystemTime};
 
 use bytes::Bytes;
-use http_body_util::BodyExt;
-use hyper::body::Incoming;
+use http_body_util::{BodyExt, combinators::BoxBody};
 use tidecache_api::v1::WritePolicy;
 use tidecache_bucket::Permit;
 use tidecache_s3::{ChunkVerifier, Conditions, KeyPair, Operation, Payload, Request, xml};
@@ -34,19 +33,27 @@ use crate::{
 const MAX_XML_BYTES: usize = 4 << 20;
 const POLICY_HEADER: &str = "x-tidecache-write-policy";
 
+/// A request's body. Its only error is that it was cut short.
+type Body = BoxBody<Bytes, ()>;
+
 /// One request, once its sender is known.
 struct Call {
     node: Arc<Node>,
     request: Request,
     verifier: Option<ChunkVerifier>,
-    body: Incoming,
+    body: Body,
 }
 
-async fn respond(node: Arc<Node>, request: http::Request<Incoming>) -> Reply {
+/// Answers one request, whether or not it came from a socket.
+pub async fn respond<B>(node: Arc<Node>, request: http::Request<B>) -> Reply
+where
+    B: http_body::Body<Data = Bytes> + Send + Sync + 'static,
+{
+    let request = request.map(|body| body.map_err(drop).boxed());
     run(node, request).await.unwrap_or_else(|error| reply::failure(&error))
 }
 
-async fn run(node: Arc<Node>, request: http::Request<Incoming>) -> Result<Reply> {
+async fn run(node: Arc<Node>, request: http::Request<Body>) -> Result<Reply> {
     let (head, body) = request.into_parts();
     let mut request = Request::new(head)?;
     let known = node.clients.credentials().map_err(|reason| Code::InternalError.because(reason))?;
@@ -150,7 +157,7 @@ impl Call {
         match tokio::time::timeout(STALL_TIMEOUT, self.body.frame()).await {
             Ok(None) => Ok(None),
             Ok(Some(Ok(frame))) => Ok(Some(frame.into_data().unwrap_or_default())),
-            Ok(Some(Err(_))) => Err(Code::IncompleteBody.because("the body ended early")),
+            Ok(Some(Err(()))) => Err(Code::IncompleteBody.because("the body ended early")),
             Err(_) => {
                 Err(Code::RequestTimeout
                     .because(format_args!("no data came for {STALL_TIMEOUT:?}")))
