@@ -117,7 +117,7 @@ impl Args {
 }
 
 pub async fn run(args: Args) -> anyhow::Result<()> {
-    process::prepare_server("info,object_store=off");
+    process::prepare_server("info");
     let stop = process::termination()?;
     let (network, clients) = args.node.security.open()?;
     let mut server = Server::bind(Config {

@@ -19,6 +19,7 @@ mod stripes;
 use std::sync::Arc;
 
 use tidecache_erasure::Code;
+use tidecache_origin::{Layout, Opener};
 
 use self::origin::Origins;
 pub use self::{
@@ -54,6 +55,11 @@ pub struct Bucket {
 impl Bucket {
     /// Makes no call to an origin.
     pub fn open(config: &Config) -> Result<Arc<Self>, Error> {
+        Self::open_with(config, &|origin| tidecache_origin::open(origin, Layout::ErasureCoded))
+    }
+
+    /// The same, over the stores that `open` gives. Every key in them starts with `tidecache-v1/NAME/`.
+    pub fn open_with(config: &Config, open: Opener) -> Result<Arc<Self>, Error> {
         let Config { name, data, parity, origins } = config;
         let code = format::code(*data, *parity).filter(|code| code.chunks() <= origins.len());
         let code = code.ok_or_else(|| {
@@ -62,7 +68,7 @@ impl Bucket {
         Ok(Arc::new(Self {
             name: name.clone(),
             code,
-            origins: Origins::open(name, origins, *parity)?,
+            origins: Origins::open(name, origins, *parity, open)?,
         }))
     }
 

@@ -14,7 +14,7 @@ use std::{
 use bytes::Bytes;
 use parking_lot::Mutex;
 
-use crate::{crc32c, damaged};
+use crate::{Room, crc32c, damaged};
 
 const MAGIC: &[u8; 4] = b"TCB1";
 /// Of the header, and of every buffer and length.
@@ -56,6 +56,7 @@ impl Drop for Buffer {
 pub struct BlockFiles {
     folder: PathBuf,
     spares: Spares,
+    room: Room,
 }
 
 fn header(id: BlockId, data: &[u8]) -> Vec<u8> {
@@ -64,8 +65,13 @@ fn header(id: BlockId, data: &[u8]) -> Vec<u8> {
 }
 
 impl BlockFiles {
-    pub(crate) fn new(folder: PathBuf) -> Self {
-        Self { folder, spares: Spares::default() }
+    pub(crate) fn new(folder: PathBuf, room: Room) -> Self {
+        Self { folder, spares: Spares::default(), room }
+    }
+
+    /// Where the cache says how it makes way for dirty data.
+    pub fn room(&self) -> &Room {
+        &self.room
     }
 
     /// What a block of this length takes.

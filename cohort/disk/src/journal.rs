@@ -15,7 +15,7 @@ use bytes::Bytes;
 use crc_fast::{CrcAlgorithm, Digest};
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
-use crate::{crc32c, damaged, durable};
+use crate::{Room, crc32c, damaged, durable, random_id, room::DirtyFile};
 
 const MAGIC: &[u8; 4] = b"TCW1";
 const SECTOR_BYTES: u64 = 1 << 20;
@@ -40,11 +40,12 @@ impl<A> Entry<A> {
 
 pub struct JournalFiles {
     folder: PathBuf,
+    room: Room,
 }
 
 /// A write on its way. If it is dropped, nothing of it stays.
 pub struct Draft {
-    file: File,
+    file: DirtyFile,
     path: PathBuf,
     size: u64,
     sums: Vec<u32>,
@@ -77,7 +78,7 @@ impl Draft {
         self.file.write_all(
             &[&json[..], &(json.len() as u32).to_be_bytes(), &crc32c(&json).to_be_bytes()].concat(),
         )?;
-        self.file.sync_all().map(|()| entry)
+        self.file.sync().map(|()| entry)
     }
 }
 
@@ -88,8 +89,8 @@ impl Drop for Draft {
 }
 
 impl JournalFiles {
-    pub(crate) fn new(folder: PathBuf) -> Self {
-        Self { folder }
+    pub(crate) fn new(folder: PathBuf, room: Room) -> Self {
+        Self { folder, room }
     }
 
     fn path(&self, sequence: u64) -> PathBuf {
@@ -111,16 +112,16 @@ impl JournalFiles {
     }
 
     pub fn draft(&self) -> io::Result<Draft> {
-        let path = self.folder.join(format!(".{:032x}", rand::random::<u128>()));
+        let path = self.folder.join(format!(".{}", random_id()));
         let sector = Digest::new(CrcAlgorithm::Crc32Iscsi);
-        let mut draft =
-            Draft { file: File::create_new(&path)?, path, size: 0, sums: Vec::new(), sector };
+        let file = DirtyFile::create(&self.room, || File::create_new(&path))?;
+        let mut draft = Draft { file, path, size: 0, sums: Vec::new(), sector };
         draft.file.write_all(MAGIC).map(|()| draft)
     }
 
     /// Once this returns, a sealed draft survives a crash.
     pub fn commit(&self, draft: Draft, sequence: u64) -> io::Result<()> {
-        fs::rename(&draft.path, self.path(sequence))?;
+        self.room.run(|| fs::rename(&draft.path, self.path(sequence)))?;
         durable::sync_folder(&self.folder)
             .inspect_err(|_| drop(fs::remove_file(self.path(sequence))))
     }

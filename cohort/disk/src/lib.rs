@@ -11,6 +11,7 @@ mod blocks;
 mod durable;
 mod journal;
 mod page_log;
+mod room;
 
 use std::{
     collections::BTreeMap,
@@ -27,6 +28,7 @@ pub use self::{
     durable::replace_file,
     journal::{Draft, Entry, JournalFiles},
     page_log::{Logged, PAGE_BYTES, PageLog, Record},
+    room::{Room, is_full},
 };
 
 const FORMAT_VERSION: u32 = 1;
@@ -44,11 +46,16 @@ struct Label {
 pub struct Disk {
     root: PathBuf,
     label: Mutex<Label>,
+    room: Room,
     _lock: File,
 }
 
 fn crc32c(bytes: &[u8]) -> u32 {
     crc_fast::checksum(crc_fast::CrcAlgorithm::Crc32Iscsi, bytes) as u32
+}
+
+fn random_id() -> String {
+    format!("{:016x}{:016x}", tidecache_machine::random(), tidecache_machine::random())
 }
 
 fn damaged(path: &Path, reason: impl std::fmt::Display) -> io::Error {
@@ -75,7 +82,7 @@ impl Disk {
             Ok(text) => serde_json::from_slice::<Label>(&text)
                 .map_err(|error| damaged(&path, format_args!("is not valid: {error}")))?,
             Err(error) if error.kind() == ErrorKind::NotFound => {
-                let id = format!("{:032x}", rand::random::<u128>());
+                let id = random_id();
                 let label = Label { version: FORMAT_VERSION, id, resigned: BTreeMap::new() };
                 write_label(root, &label).map(|()| label)?
             }
@@ -88,7 +95,7 @@ impl Disk {
             );
             return Err(damaged(&path, reason));
         }
-        Ok(Self { root: root.to_owned(), label: label.into(), _lock: lock })
+        Ok(Self { root: root.to_owned(), label: label.into(), room: Room::default(), _lock: lock })
     }
 
     pub fn id(&self) -> String {
@@ -104,15 +111,19 @@ impl Disk {
     pub fn resign(&self, bucket: &str, term: u64) -> io::Result<()> {
         let mut label = self.label.lock().clone();
         label.resigned.insert(bucket.to_owned(), term);
-        write_label(&self.root, &label).map(|()| *self.label.lock() = label)
+        self.room.run(|| write_label(&self.root, &label)).map(|()| *self.label.lock() = label)
     }
 
     pub fn blocks(&self) -> BlockFiles {
-        BlockFiles::new(self.root.join("blocks"))
+        BlockFiles::new(self.root.join("blocks"), self.room())
+    }
+
+    pub fn room(&self) -> Room {
+        self.room.clone()
     }
 
     pub fn journal(&self, bucket: &str) -> io::Result<JournalFiles> {
-        self.dirty_folder(bucket, "objects").map(JournalFiles::new)
+        self.dirty_folder(bucket, "objects").map(|folder| JournalFiles::new(folder, self.room()))
     }
 
     /// The folder of a bucket's [`PageLog`]s.

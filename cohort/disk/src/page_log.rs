@@ -14,7 +14,7 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use crate::{crc32c, damaged, durable};
+use crate::{Room, crc32c, damaged, durable, room::DirtyFile};
 
 pub const PAGE_BYTES: usize = 4096;
 const MAGIC: &[u8; 4] = b"TCP1";
@@ -51,7 +51,7 @@ type Pages = BTreeMap<u16, Box<[u8]>>;
 
 /// A new log. It replaces any other of its name at its first commit.
 pub struct PageLog {
-    out: BufWriter<File>,
+    out: BufWriter<DirtyFile>,
     path: PathBuf,
     draft: Option<PathBuf>,
     bytes: u64,
@@ -60,14 +60,20 @@ pub struct PageLog {
 
 impl PageLog {
     pub fn create(folder: &Path, name: &str) -> io::Result<Self> {
+        Self::create_with_room(folder, name, &Room::default())
+    }
+
+    /// The same, for a log to which cached blocks give way if the disk is full.
+    pub fn create_with_room(folder: &Path, name: &str, room: &Room) -> io::Result<Self> {
         let draft = folder.join(format!(".{name}"));
-        let out = BufWriter::with_capacity(BUFFER_BYTES, File::create(&draft)?);
+        let file = DirtyFile::create(room, || File::create(&draft))?;
+        let out = BufWriter::with_capacity(BUFFER_BYTES, file);
         let mut log = Self {
             out,
             path: folder.join(name),
             draft: Some(draft),
             bytes: 0,
-            salt: rand::random(),
+            salt: tidecache_machine::random().to_be_bytes(),
         };
         log.out.write_all(MAGIC).map(|()| log)
     }
@@ -97,7 +103,7 @@ impl PageLog {
             .and_then(|()| self.out.write_all(&crc32c(&whole).to_be_bytes()))?;
         self.bytes += whole.len() as u64 + 4;
         if kind == b'C' {
-            self.out.flush().and_then(|()| self.out.get_ref().sync_data())?;
+            self.out.flush().and_then(|()| self.out.get_ref().sync())?;
             if let Some(draft) = self.draft.take() {
                 fs::rename(draft, &self.path).and_then(|()| durable::sync_parent(&self.path))?;
             }

@@ -124,7 +124,7 @@ impl Node {
             move |name: &str| listed.iter().any(|front| front.name == name && front.has_volumes);
         Ok(Self {
             chunks: Chunks::new(&stripings, part_bytes * buckets.len() as u64),
-            blocks: Blocks::new(part_bytes * (fronts.len() - buckets.len()) as u64, files).into(),
+            blocks: Blocks::new(part_bytes * (fronts.len() - buckets.len()) as u64, files),
             fetches: Fetches::default(),
             keep,
             keepers: Keepers::new(ring.subscribe(), config.network.clone(), has_volumes),

@@ -1,67 +1,21 @@
-//! A bucket that exists already, on an S3-compatible store or in a folder. Its objects keep their
-//! own keys and bytes, so others can go on using it. Failures are in S3's terms.
+//! An existing bucket, as volumes see it. Its objects keep their own keys and bytes, bodies are
+//! streams, and failures are in S3's terms. `tidecache-origin` does the work.
 
-mod folder;
+mod adapter;
 mod listing;
-mod s3;
 
-use std::{collections::BTreeMap, ops::Range, path::PathBuf, sync::Arc, time::SystemTime};
+use std::{ops::Range, sync::Arc};
 
 use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt, stream::BoxStream};
-use serde::{Deserialize, Serialize};
+pub use tidecache_origin::{Config, Expect, Headers, Info, Query, Target, Upload};
+use tidecache_origin::{Layout, Origin, Policy};
 use tidecache_s3::{Code, Error};
 
-pub use self::listing::{Listing, Query};
+pub use self::listing::Listing;
 
 pub type Result<T> = std::result::Result<T, Error>;
 pub type Body = BoxStream<'static, Result<Bytes>>;
-/// What is stored with an object, such as `content-type` and `x-amz-meta-*`.
-pub type Headers = BTreeMap<String, String>;
-
-#[derive(Debug, Clone, Default, PartialEq, Eq)]
-pub struct Config {
-    /// `s3://BUCKET[/PREFIX]` or `file://FOLDER`.
-    pub url: String,
-    /// Empty for AWS.
-    pub endpoint: String,
-    pub region: String,
-    /// The folder of the Secret with its credentials. Without one, requests are not signed.
-    pub secret: Option<PathBuf>,
-}
-
-/// One version of an object.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Info {
-    pub size: u64,
-    /// Without quotes.
-    pub etag: String,
-    pub modified: SystemTime,
-    /// Empty in a listing.
-    pub headers: Headers,
-}
-
-/// What must be true of a key for a change to go ahead.
-#[derive(Debug, Clone, PartialEq, Eq)]
-pub enum Expect {
-    Anything,
-    Absent,
-    Etag(String),
-}
-
-/// Where a body goes.
-#[derive(Clone)]
-pub enum Target {
-    Object { headers: Headers, expect: Expect },
-    Part { upload: String, number: u32 },
-}
-
-/// A multipart upload in progress.
-pub struct Upload {
-    pub key: String,
-    pub id: String,
-    pub began: SystemTime,
-}
 
 #[async_trait::async_trait]
 pub trait Upstream: Send + Sync {
@@ -78,6 +32,19 @@ pub trait Upstream: Send + Sync {
     async fn delete(&self, key: &str, expect: &Expect) -> Result<()>;
 
     async fn list(&self, query: &Query<'_>) -> Result<Listing>;
+
+    /// Every key with this prefix, in no order.
+    async fn list_all(&self, prefix: &str) -> Result<Vec<(String, Info)>> {
+        let mut all = Vec::new();
+        let mut next = Some(String::new());
+        while let Some(after) = next {
+            let page =
+                self.list(&Query { prefix, delimiter: "", after: &after, most: 1000 }).await?;
+            all.extend(page.objects);
+            next = page.next;
+        }
+        Ok(all)
+    }
 
     async fn create_upload(&self, key: &str, headers: &Headers) -> Result<String>;
 
@@ -108,26 +75,10 @@ pub trait Upstream: Send + Sync {
     fn check_key(&self, key: &str) -> Result<()>;
 }
 
-fn changed() -> Error {
-    Code::PreconditionFailed.because("the object has changed")
-}
-
-fn outside() -> Error {
-    Code::InvalidRange.because("the range is outside the object")
-}
-
-fn unmet() -> Error {
-    Code::PreconditionFailed.because("the object does not meet the request's conditions")
-}
-
 /// Makes no call to it.
 pub fn open(config: &Config) -> Result<Arc<dyn Upstream>> {
-    match config.url.split_once("://") {
-        Some(("s3", location)) => Ok(Arc::new(s3::S3::new(location, config)?)),
-        Some(("file", path)) => Ok(Arc::new(folder::Folder::new(path.into()))),
-        _ => Err(Code::InvalidArgument
-            .because(format_args!("{} is no s3:// or file:// URL", config.url))),
-    }
+    let store = tidecache_origin::open(config, Layout::Objects)?;
+    Ok(Arc::new(Origin::new(store, Policy::SOLE_COPY)))
 }
 
 pub fn body_of(bytes: impl Into<Bytes>) -> Body {

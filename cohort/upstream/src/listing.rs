@@ -2,29 +2,6 @@
 
 use crate::Info;
 
-#[derive(Debug, Clone, Copy, Default)]
-pub struct Query<'a> {
-    pub prefix: &'a str,
-    /// Empty for none.
-    pub delimiter: &'a str,
-    pub after: &'a str,
-    pub most: usize,
-}
-
-impl Query<'_> {
-    /// What a key is rolled up into.
-    pub fn common_prefix<'k>(&self, key: &'k str) -> Option<&'k str> {
-        let rest = key.strip_prefix(self.prefix).filter(|_| !self.delimiter.is_empty())?;
-        Some(&key[..self.prefix.len() + rest.find(self.delimiter)? + self.delimiter.len()])
-    }
-
-    /// The key or common prefix under which a key is listed, unless the query leaves it out.
-    pub fn name_for<'k>(&self, key: &'k str) -> Option<&'k str> {
-        Some(self.common_prefix(key).unwrap_or(key))
-            .filter(|&name| key.starts_with(self.prefix) && name > self.after)
-    }
-}
-
 #[derive(Debug, Default, PartialEq)]
 pub struct Listing {
     pub objects: Vec<(String, Info)>,

@@ -6,7 +6,7 @@
 use futures::TryStreamExt;
 use serde::{Deserialize, Serialize};
 use tidecache_s3::Code;
-use tidecache_upstream::{Expect, Info, Query, Result, Target, Upstream, body_of};
+use tidecache_upstream::{Expect, Info, Result, Target, Upstream, body_of};
 
 pub const OBJECT_BYTES: usize = 4 << 20;
 const MAX_SIZE: u64 = 16 << 40;
@@ -124,18 +124,8 @@ pub fn object_key(layer: &str, number: u32) -> String {
 
 /// What follows the prefix in each key that has it.
 async fn list(upstream: &dyn Upstream, prefix: &str) -> Result<Vec<(String, Info)>> {
-    let (mut all, mut next) = (Vec::new(), Some(String::new()));
-    while let Some(after) = next {
-        let page =
-            upstream.list(&Query { prefix, delimiter: "", after: &after, most: 1000 }).await?;
-        all.extend(
-            page.objects
-                .into_iter()
-                .filter_map(|(key, info)| Some((key.strip_prefix(prefix)?.to_owned(), info))),
-        );
-        next = page.next;
-    }
-    Ok(all)
+    let all = upstream.list_all(prefix).await?.into_iter();
+    Ok(all.filter_map(|(key, info)| Some((key.strip_prefix(prefix)?.to_owned(), info))).collect())
 }
 
 pub async fn volume_names(upstream: &dyn Upstream) -> Result<Vec<String>> {

@@ -13,7 +13,7 @@ use std::{
 
 use futures::{StreamExt, TryStreamExt};
 use parking_lot::{Mutex, RwLock};
-use tidecache_disk::{PAGE_BYTES, PageLog};
+use tidecache_disk::{PAGE_BYTES, PageLog, Room};
 use tidecache_s3::Code;
 use tidecache_upstream::{Expect, Result, Upstream};
 use tokio::{
@@ -47,6 +47,7 @@ pub struct Config {
 pub(crate) struct Shared {
     pub upstream: Arc<dyn Upstream>,
     pub logs: PathBuf,
+    pub room: Room,
     pub cache_bytes: u64,
     pub pool: Pool,
     pub puts: Semaphore,
@@ -64,10 +65,23 @@ pub struct Shelf {
 
 impl Shelf {
     /// Takes back what the logs hold. It blocks, and makes no call to the origin.
-    pub fn open(Config { upstream, logs, cache_bytes, flush_after }: Config) -> io::Result<Self> {
+    pub fn open(config: Config) -> io::Result<Self> {
+        Self::open_with_room(config, Room::default())
+    }
+
+    /// The same, with logs to which cached blocks give way if the disk is full.
+    pub fn open_with_room(config: Config, room: Room) -> io::Result<Self> {
+        let Config { upstream, logs, cache_bytes, flush_after } = config;
         let (pool, puts) = (Pool::new(cache_bytes), Semaphore::new(MAX_PUTS));
-        let shared =
-            Arc::new(Shared { upstream, logs, cache_bytes, pool, puts, is_leaving: false.into() });
+        let shared = Arc::new(Shared {
+            upstream,
+            logs,
+            room,
+            cache_bytes,
+            pool,
+            puts,
+            is_leaving: false.into(),
+        });
         let recover =
             |name: String| Volume::recover(&name, shared.clone()).map(|volume| (name, volume));
         let open =

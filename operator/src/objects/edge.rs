@@ -37,6 +37,13 @@ impl Objects<'_> {
             &edge.cohorts.resources,
         );
         self.mount_secrets(&mut spec, edge.secrets());
+        // A large upload to an existing bucket waits in a temporary file, and the root is read-only.
+        let push = |list: &mut Value, entry| list.as_array_mut().map(|list| list.push(entry));
+        push(&mut spec["volumes"], json!({"name": "spool", "emptyDir": {}}));
+        push(
+            &mut spec["containers"][0]["volumeMounts"],
+            json!({"name": "spool", "mountPath": "/tmp"}),
+        );
         spec["terminationGracePeriodSeconds"] = STOP_SECONDS.into();
         spec
     }

@@ -37,6 +37,9 @@ codes! {
     500: InternalError;
     501: NotImplemented;
     503: ServiceUnavailable, SlowDown;
+    // Only an origin gives these.
+    400: ExpiredToken;
+    403: InvalidObjectState;
 }
 
 impl Code {

@@ -1,14 +1,11 @@
 //! One origin: its store, with limits on every call and a record of how they went.
 
-mod folder;
+mod fault;
 mod health;
-mod s3;
 mod set;
-mod store;
 
 use std::{
     ops::Range,
-    path::PathBuf,
     sync::atomic::{AtomicBool, Ordering::Relaxed},
     time::Duration,
 };
@@ -16,13 +13,13 @@ use std::{
 use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt};
 use parking_lot::Mutex;
+use tidecache_origin::{Opener, Policy, Query};
 use tokio::{sync::Semaphore, time::Instant};
 
-use self::{folder::Folder, s3::S3, store::Store};
 pub use self::{
+    fault::{Fault, Listing},
     health::Health,
     set::{Answers, Origins},
-    store::{Fault, Listing},
 };
 use crate::{Error, format::names};
 
@@ -35,21 +32,14 @@ const CALL_TIMEOUT: Duration = Duration::from_secs(15);
 const TRANSFER_TIMEOUT: Duration = Duration::from_secs(45);
 const PROBE_EVERY: Duration = Duration::from_secs(2);
 
-#[derive(Debug, Clone, Default, PartialEq, Eq)]
-pub struct OriginConfig {
-    /// `s3://BUCKET[/PREFIX]` or `file://FOLDER`.
-    pub url: String,
-    /// Empty for AWS.
-    pub endpoint: String,
-    pub region: String,
-    /// The folder of the Secret with its credentials. Without one, requests are not signed.
-    pub secret: Option<PathBuf>,
-}
+pub type OriginConfig = tidecache_origin::Config;
 
 pub struct Origin {
     id: u32,
     label: String,
-    store: Box<dyn Store>,
+    /// What every name is stored under.
+    root: String,
+    client: tidecache_origin::Origin,
     health: Mutex<Health>,
     /// A read has passed it over, so nothing else would show that it has become faster.
     was_avoided: AtomicBool,
@@ -58,23 +48,17 @@ pub struct Origin {
 }
 
 impl Origin {
-    fn open(bucket: &str, config: &OriginConfig) -> Result<Self, Error> {
+    fn open(bucket: &str, config: &OriginConfig, open: Opener) -> Result<Self, Error> {
         let (url, endpoint) =
             (config.url.trim_end_matches('/'), config.endpoint.trim_end_matches('/'));
         let label =
             if endpoint.is_empty() { url.to_owned() } else { format!("{url} at {endpoint}") };
-        let store: Box<dyn Store> = match url.split_once("://") {
-            Some(("file", path)) => Box::new(Folder::new(path.into(), names::root(bucket))),
-            Some(("s3", location)) => Box::new(
-                S3::new(location, config, &names::root(bucket))
-                    .map_err(|fault| Error::Config(format!("{label} {fault}")))?,
-            ),
-            _ => return Err(Error::Config(format!("{url} is not an s3:// or file:// URL"))),
-        };
+        let store = open(config).map_err(|error| Error::Config(error.message))?;
         Ok(Self {
             id: xxhash_rust::xxh3::xxh3_64(label.as_bytes()) as u32,
             label,
-            store,
+            root: names::root(bucket),
+            client: tidecache_origin::Origin::new(store, Policy::WITH_PARITY),
             health: Mutex::default(),
             was_avoided: AtomicBool::new(true),
             admitted: Semaphore::new(MAX_CALLS + MAX_WAITING_CALLS),
@@ -155,21 +139,40 @@ impl Origin {
         result
     }
 
+    fn key(&self, name: &str) -> String {
+        format!("{}{name}", self.root)
+    }
+
+    /// The value or a range of it, unless that is longer than `most_bytes`.
     pub async fn get(
         &self,
         name: &str,
         range: Option<Range<u64>>,
         most_bytes: usize,
     ) -> Result<Vec<Bytes>, Fault> {
-        self.call(TRANSFER_TIMEOUT, self.store.get(name, range, most_bytes)).await
+        let get = async {
+            let download = self.client.get(&self.key(name), range.clone(), None).await?;
+            let sent = match (range, download.range) {
+                (Some(_), None) => return Err(Fault::IgnoresRange),
+                (_, sent) => sent.unwrap_or(0..download.info.size),
+            };
+            if sent.end - sent.start > most_bytes as u64 {
+                return Err(Fault::Damaged("is too long"));
+            }
+            Ok(download.body.try_collect().await?)
+        };
+        self.call(TRANSFER_TIMEOUT, get).await
     }
 
     pub async fn put(&self, name: &str, parts: Vec<Bytes>) -> Result<(), Fault> {
-        self.call(TRANSFER_TIMEOUT, self.store.put(name, parts)).await
+        let put = async { Ok(self.client.put_immutable(&self.key(name), &parts.into()).await?) };
+        self.call(TRANSFER_TIMEOUT, put).await
     }
 
+    /// A name that is not there is no failure.
     pub async fn delete(&self, name: &str) -> Result<(), Fault> {
-        self.call(CALL_TIMEOUT, self.store.delete(name)).await
+        let delete = async { Ok(self.client.delete_immutable(&self.key(name)).await?) };
+        self.call(CALL_TIMEOUT, delete).await
     }
 
     pub async fn delete_each(&self, names: &[String]) -> Result<(), Fault> {
@@ -177,12 +180,27 @@ impl Origin {
         deletes.buffer_unordered(DELETES_AT_ONCE).try_collect().await
     }
 
+    /// Up to `most` names with this prefix that come after `after`. The listings of several origins
+    /// are merged by name, so one that is out of order is a failure.
     pub async fn list(&self, prefix: &str, after: &str, most: usize) -> Result<Listing, Fault> {
-        self.call(CALL_TIMEOUT, self.store.list(prefix, after, most)).await
+        let list = async {
+            let after = if after.is_empty() { String::new() } else { self.key(after) };
+            let query = Query { prefix: &self.key(prefix), delimiter: "", after: &after, most };
+            let page = self.client.list(&query, None).await?;
+            let keys = page.entries.iter().map(|(key, _)| key);
+            if !std::iter::once(&after).chain(keys).is_sorted_by(|a, b| a < b) {
+                return Err(Fault::Failed("its listings are out of order".to_owned()));
+            }
+            let names = page.entries.into_iter().filter_map(|(key, info)| {
+                Some((key.strip_prefix(&self.root)?.to_owned(), info?.size))
+            });
+            Ok(Listing { names: names.collect(), is_truncated: page.is_truncated })
+        };
+        self.call(CALL_TIMEOUT, list).await
     }
 
     pub async fn prepare(&self) {
-        let _ = self.call(CALL_TIMEOUT, self.store.prepare()).await;
+        let _ = self.call(CALL_TIMEOUT, async { Ok(self.client.prepare().await?) }).await;
     }
 
     pub async fn watch(&self) {

@@ -3,6 +3,7 @@
 use std::{sync::Arc, time::Duration};
 
 use futures::{StreamExt, stream::FuturesUnordered};
+use tidecache_origin::Opener;
 use tokio::time::Instant;
 
 use super::{Fault, Listing, Origin, OriginConfig};
@@ -49,13 +50,18 @@ impl std::ops::Deref for Origins {
 }
 
 impl Origins {
-    pub fn open(bucket: &str, configs: &[OriginConfig], parity: usize) -> Result<Self, Error> {
+    pub fn open(
+        bucket: &str,
+        configs: &[OriginConfig],
+        parity: usize,
+        open: Opener,
+    ) -> Result<Self, Error> {
         if configs.len() > MAX_ORIGINS {
             return Err(Error::Config(format!("a bucket has at most {MAX_ORIGINS} origins")));
         }
         let mut all: Vec<Arc<Origin>> = Vec::new();
         for config in configs {
-            let origin = Origin::open(bucket, config)?;
+            let origin = Origin::open(bucket, config, open)?;
             if all.iter().any(|other| other.id == origin.id) {
                 return Err(Error::Config(format!("the origin {} is named twice", origin.label)));
             }

@@ -2,18 +2,18 @@
 
 use std::{
     io::{self, ErrorKind},
-    sync::Arc,
-    time::{Duration, Instant},
+    sync::{Arc, atomic::Ordering::Relaxed},
+    time::Duration,
 };
 
 use bytes::Bytes;
 use parking_lot::Mutex;
-use tidecache_disk::BlockFiles;
+use tidecache_disk::{BlockFiles, is_full};
 use tidecache_layers::Layer;
+use tidecache_machine::blocking;
 use tokio::{
     sync::{OwnedSemaphorePermit, Semaphore},
-    task::spawn_blocking,
-    time::timeout,
+    time::{Instant, timeout},
 };
 
 use super::{BlockId, Blocks, Kept};
@@ -31,6 +31,8 @@ pub struct Beneath {
     files: Arc<BlockFiles>,
     /// For reads, and for writes.
     turns: [Arc<Semaphore>; 2],
+    /// Held while files are removed, so that a caller who needs their room can wait for it.
+    removing: Mutex<()>,
     failures: Mutex<[Option<(Instant, String)>; 2]>,
 }
 
@@ -40,11 +42,19 @@ enum Kind {
     Write,
 }
 
+fn in_background(work: impl FnOnce() + Send + 'static) {
+    tokio::spawn(blocking(move || {
+        work();
+        Ok(())
+    }));
+}
+
 impl Beneath {
     pub fn new(files: BlockFiles) -> Self {
         Self {
             files: files.into(),
             turns: [MAX_READS, MAX_WRITES].map(|most| Semaphore::new(most).into()),
+            removing: Mutex::default(),
             failures: Mutex::default(),
         }
     }
@@ -101,12 +111,8 @@ impl Blocks {
             self.state.lock().get(id).filter(|kept| kept.is_on_disk)?.length,
         );
         let (files, turn) = (beneath.files.clone(), beneath.turn(Kind::Read, READ_TIMEOUT).await?);
-        let read =
-            timeout(READ_TIMEOUT, spawn_blocking(move || (files.read(id, length), turn).0)).await;
-        let read = read.map_or_else(
-            |late| Err(late.into()),
-            |ended| ended.unwrap_or_else(|error| Err(error.into())),
-        );
+        let read = timeout(READ_TIMEOUT, blocking(move || (files.read(id, length), turn).0)).await;
+        let read = read.unwrap_or_else(|late| Err(late.into()));
         match read.as_ref().map_err(io::Error::kind) {
             Err(ErrorKind::InvalidData | ErrorKind::NotFound) => {
                 tracing::warn!("a block on the disk is damaged or gone, and is fetched again")
@@ -135,7 +141,7 @@ impl Blocks {
         turn: OwnedSemaphorePermit,
     ) {
         let blocks = self.clone();
-        spawn_blocking(move || {
+        in_background(move || {
             let Some(beneath) = &blocks.beneath else { return };
             blocks.remove_doomed(beneath);
             let written = beneath.files.write(id, &bytes);
@@ -149,9 +155,7 @@ impl Blocks {
                 state.remove(id.place);
             }
             // Dirty data needs the room more.
-            if written.is_err_and(|error| {
-                matches!(error.kind(), ErrorKind::StorageFull | ErrorKind::QuotaExceeded)
-            }) {
+            if written.is_err_and(|error| is_full(&error)) {
                 let used_bytes = state.layers.used_bytes();
                 state.layers.shrink_to(blocks.memory_capacity.max(used_bytes / 10 * 9));
                 state.trim();
@@ -161,14 +165,42 @@ impl Blocks {
         });
     }
 
+    pub(super) fn give_way_to_dirty_data(self: &Arc<Self>) {
+        let blocks = Arc::downgrade(self);
+        if let Some(beneath) = &self.beneath {
+            beneath.files.room().provide(move || blocks.upgrade().is_some_and(|b| b.make_room()));
+        }
+    }
+
+    /// Removes the files of the tenth of the blocks that were used longest ago, and says whether
+    /// there were any. The layers shrink, so that new blocks do not take the room back. This blocks.
+    fn make_room(&self) -> bool {
+        let Some(beneath) = &self.beneath else { return false };
+        beneath.note(Kind::Write, Some(&ErrorKind::StorageFull.into()));
+        let mut state = self.state.lock();
+        let on_disk = state.layers.iter().filter(|(_, kept)| kept.is_on_disk);
+        let mut oldest: Vec<_> = on_disk.map(|(place, kept)| (kept.used_at, place)).collect();
+        oldest.sort_unstable();
+        oldest.truncate(oldest.len().div_ceil(10));
+        oldest.iter().for_each(|&(_, place)| state.remove(place));
+        self.evictions.fetch_add(oldest.len() as u64, Relaxed);
+        let used_bytes = state.layers.used_bytes();
+        state.layers.shrink_to(self.memory_capacity.max(used_bytes));
+        let has_made_room = !state.doomed.is_empty();
+        drop(state);
+        self.remove_doomed(beneath);
+        has_made_room
+    }
+
     pub(super) fn sweep(self: &Arc<Self>) {
         let blocks = self.clone();
-        spawn_blocking(move || {
+        in_background(move || {
             blocks.beneath.iter().for_each(|beneath| blocks.remove_doomed(beneath))
         });
     }
 
     fn remove_doomed(&self, beneath: &Beneath) {
+        let _alone = beneath.removing.lock();
         let doomed = std::mem::take(&mut self.state.lock().doomed);
         doomed.into_iter().for_each(|(id, length)| beneath.files.remove(id, length));
     }

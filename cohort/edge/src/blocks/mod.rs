@@ -7,7 +7,7 @@ mod disk;
 
 use std::{
     sync::{Arc, atomic::AtomicU64, atomic::Ordering::Relaxed},
-    time::{Duration, Instant},
+    time::Duration,
 };
 
 use aws_lc_rs::digest::{SHA256, digest};
@@ -21,6 +21,7 @@ use tidecache_api::{
 use tidecache_disk::BlockFiles;
 pub use tidecache_disk::BlockId;
 use tidecache_layers::{Found, Layer, Layers, Start};
+use tokio::time::Instant;
 
 use self::disk::Beneath;
 
@@ -130,22 +131,23 @@ impl State {
 
 impl Blocks {
     /// With a disk, it finds what is there, which blocks.
-    pub fn new(memory_bytes: u64, disk: Option<(BlockFiles, u64)>) -> Self {
+    pub fn new(memory_bytes: u64, disk: Option<(BlockFiles, u64)>) -> Arc<Self> {
         let disk_bytes = disk.as_ref().map_or(0, |(_, bytes)| *bytes);
         let layers = Layers::new(memory_bytes.max(disk_bytes), Start::Adaptive(FIRST_NEAR_PERCENT));
         let state =
             State { layers, memory: LruCache::unbounded(), memory_bytes: 0, doomed: Vec::new() };
         let (evictions, origin_bytes) = Default::default();
         let beneath = disk.map(|(files, _)| Beneath::new(files));
-        let blocks = Self {
+        let blocks = Arc::new(Self {
             state: state.into(),
             memory_capacity: memory_bytes,
             disk_capacity: disk_bytes,
             beneath,
             evictions,
             origin_bytes,
-        };
+        });
         blocks.find_files();
+        blocks.give_way_to_dirty_data();
         blocks
     }
 

@@ -152,10 +152,11 @@ impl Node {
 impl Keeper {
     fn open(disk: &Disk, front: &Front, keeping: &Keeping) -> io::Result<Self> {
         let (bucket, flush_after) = (&front.name, keeping.flush_after);
-        let (logs, upstream) =
-            (disk.page_logs(bucket)?, front.plain().map(|plain| plain.upstream.clone()));
+        let logs = disk.page_logs(bucket)?;
+        let upstream = front.plain().map(|plain| Arc::new(plain.origin.clone()) as _);
         let shelf = |(cache_bytes, upstream)| {
-            Shelf::open(tidecache_volume::Config { upstream, logs, cache_bytes, flush_after })
+            let config = tidecache_volume::Config { upstream, logs, cache_bytes, flush_after };
+            Shelf::open_with_room(config, disk.room())
         };
         Ok(Self {
             bucket: bucket.clone(),

@@ -1,6 +1,6 @@
 //! The keeper's end of the calls for dirty objects.
 
-use std::{sync::Arc, sync::atomic::Ordering::Relaxed, time::SystemTime};
+use std::{sync::Arc, sync::atomic::Ordering::Relaxed};
 
 use futures::{StreamExt, TryStreamExt, stream::BoxStream};
 use tidecache_api::{
@@ -139,7 +139,7 @@ impl Journal for Service {
                 is_deleted,
                 etag,
                 headers: headers.into_iter().collect(),
-                modified_ms: wire::unix_ms(SystemTime::now()),
+                modified_ms: wire::unix_ms(tidecache_machine::now()),
             };
             keeper.journal.commit(staged, about).await
         });

@@ -97,7 +97,7 @@ impl Node {
 
     async fn list_stored(&self, front: &Front, query: &Query<'_>) -> Result<Listing> {
         match &front.backing {
-            Backing::Plain(plain) => plain.watch(plain.upstream.list(query)).await,
+            Backing::Plain(plain) => tidecache_upstream::Upstream::list(&plain.origin, query).await,
             &Backing::Striped(bucket) => self.list_manifests(bucket, Space::Objects, query).await,
         }
     }

@@ -6,8 +6,8 @@ use bytes::Bytes;
 use futures::TryStreamExt;
 use tidecache_api::v1::{self, WritePolicy};
 use tidecache_bucket::{Checksum, Manifest};
+use tidecache_origin::{Change, Expect, Headers, Target};
 use tidecache_s3::{Algorithm, Digests, Hasher};
-use tidecache_upstream::{Expect, Headers, Target, fence};
 
 use super::{Backing, Download, Front, Upload, front::name_in, upload::checksum_of};
 use crate::{
@@ -51,7 +51,7 @@ impl Writer {
     pub async fn push(&mut self, data: Bytes) -> Result<()> {
         match self {
             Self::Striped { upload, .. } => upload.push(&data).await,
-            Self::Plain(writer) => writer.push(data).await,
+            Self::Plain(writer) => writer.push(&data).await,
             Self::Back(writer) => writer.push(data).await,
         }
     }
@@ -76,10 +76,11 @@ impl Writer {
                 let manifest = upload.commit(digests, *about, condition).await?;
                 (manifest.etag.clone(), manifest.version.time())
             }
-            Self::Plain(writer) => (writer.finish().await?, SystemTime::now()),
-            Self::Back(writer) => {
-                writer.finish(digests.etag()).await.map(|()| (digests.etag(), SystemTime::now()))?
-            }
+            Self::Plain(writer) => (writer.finish(digests.md5).await?, tidecache_machine::now()),
+            Self::Back(writer) => writer
+                .finish(digests.etag())
+                .await
+                .map(|()| (digests.etag(), tidecache_machine::now()))?,
         };
         Ok(Written { etag, modified, checksum: checksum_of(digests) })
     }
@@ -100,7 +101,7 @@ impl Front {
 
     fn check_key(&self, key: &str) -> Result<()> {
         tidecache_s3::check_key(key)?;
-        self.plain().map_or(Ok(()), |plain| plain.upstream.check_key(key))
+        self.plain().map_or(Ok(()), |plain| Ok(plain.origin.check_key(key)?))
     }
 }
 
@@ -131,9 +132,10 @@ impl Node {
         let caches = policy != WritePolicy::Around;
         match &front.backing {
             Backing::Plain(plain) => {
-                let target =
-                    Target::Object { headers, expect: plain.expectation(key, condition).await? };
-                Ok(Writer::Plain(PlainWriter::new(self, plain, key, size, target, caches)?.into()))
+                let expect = plain.expectation(key, condition, Change::of_put).await?;
+                let target = Target::Object { headers, expect };
+                let writer = PlainWriter::begin(self, plain, key, size, target, caches).await?;
+                Ok(Writer::Plain(writer.into()))
             }
             &Backing::Striped(id) => {
                 let upload = Upload::begin(self, name_in(id, key), size, caches)?;
@@ -159,14 +161,15 @@ impl Node {
         self.flush(front, false).await?;
         match &front.backing {
             Backing::Plain(plain) => {
-                self.delete_plain(plain, key, &plain.expectation(key, condition).await?).await
+                let expect = plain.expectation(key, condition, |_| Change::Delete).await?;
+                self.delete_plain(plain, key, &expect).await
             }
             &Backing::Striped(id) => self.delete_manifest(&name_in(id, key), condition).await,
         }
     }
 
     async fn delete_plain(&self, plain: &Plain, key: &str, expect: &Expect) -> Result<()> {
-        let deleted = plain.watch(plain.upstream.delete(key, expect)).await;
+        let deleted = plain.watch(plain.origin.delete(key, expect)).await;
         self.announce_change(plain, key).await;
         deleted
     }
@@ -181,12 +184,9 @@ impl Node {
     ) -> Result<Writer> {
         match &front.backing {
             Backing::Plain(plain) => {
-                let target = Target::Object {
-                    headers,
-                    expect: plain.watch(fence(&*plain.upstream, key)).await?,
-                };
+                let target = Target::Object { headers, expect: plain.fence(key).await? };
                 Ok(Writer::Plain(
-                    PlainWriter::new(self, plain, key, Some(size), target, true)?.into(),
+                    PlainWriter::begin(self, plain, key, Some(size), target, true).await?.into(),
                 ))
             }
             // Its manifests have versions, of which the highest counts.
@@ -202,7 +202,7 @@ impl Node {
 
     pub async fn delete_fenced(self: &Arc<Self>, front: &Front, key: &str) -> Result<()> {
         match &front.backing {
-            Backing::Plain(plain) => match plain.watch(fence(&*plain.upstream, key)).await? {
+            Backing::Plain(plain) => match plain.fence(key).await? {
                 Expect::Absent => {
                     self.announce_change(plain, key).await;
                     Ok(())

@@ -1,20 +1,18 @@
 //! Getting one block. Reads that miss the same block in the same layer share one fetch.
 
-use std::{
-    sync::{Arc, atomic::Ordering::Relaxed},
-    time::Instant,
-};
+use std::sync::{Arc, atomic::Ordering::Relaxed};
 
 use bytes::Bytes;
 use foldhash::HashMap;
 use futures::{
-    FutureExt,
+    FutureExt, StreamExt, TryStreamExt,
     future::{BoxFuture, Shared},
 };
 use parking_lot::Mutex;
 use tidecache_layers::{Found, Layer};
-use tidecache_upstream::{Body, Info, collect};
-use tokio::sync::oneshot;
+use tidecache_origin::{Body, Download, Info};
+use tidecache_upstream::collect;
+use tokio::{sync::oneshot, time::Instant};
 
 use super::{Plain, Wanted};
 use crate::{
@@ -140,16 +138,20 @@ impl Node {
             _ => error,
         };
         let fetch = async {
-            let (_, body) = plain
-                .watch(plain.upstream.get(key, start..start + wanted.length() as u64, Some(etag)))
-                .await?;
+            let range = start..start + wanted.length() as u64;
+            let Download { info, body, .. } =
+                plain.watch(plain.origin.get(key, Some(range), Some(etag))).await?;
+            // A weak ETag can stay the same when the bytes do not.
+            if info.size != wanted.size {
+                return Err(Code::PreconditionFailed.because("the object has another size"));
+            }
             self.receive(body, wanted, started).await
         };
         fetch.await.map_err(has_changed)
     }
 
     async fn receive(&self, body: Body, wanted: &Wanted, started: Instant) -> Result<Bytes> {
-        let bytes = collect(body, wanted.length()).await?;
+        let bytes = collect(body.err_into().boxed(), wanted.length()).await?;
         self.blocks.origin_bytes.fetch_add(bytes.len() as u64, Relaxed);
         self.blocks.count_miss(Layer::Home, started.elapsed());
         Ok(bytes.into())
@@ -174,7 +176,8 @@ impl Node {
                 (node.fetching.take(BLOCK_BYTES as usize).await.ok()?, Instant::now());
             let range =
                 index.checked_mul(BLOCK_BYTES)?..index.checked_add(1)?.checked_mul(BLOCK_BYTES)?;
-            let (info, body) = match opened.watch(opened.upstream.get(&name, range, None)).await {
+            let answer = opened.watch(opened.origin.get(&name, Some(range), None)).await;
+            let Download { info, body, .. } = match answer {
                 Err(error) if matches!(error.code, Code::InvalidRange | Code::InvalidArgument) => {
                     return None;
                 }
@@ -191,7 +194,7 @@ impl Node {
         drop(self.fly((place, true), work));
         match told.await {
             Ok(answer) => answer,
-            Err(_) => plain.watch(plain.upstream.head(key)).await,
+            Err(_) => plain.watch(plain.origin.head(key)).await,
         }
     }
 }

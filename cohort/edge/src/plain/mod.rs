@@ -13,16 +13,14 @@ mod read;
 mod service;
 mod write;
 
-use std::{
-    num::NonZero,
-    sync::Arc,
-    time::{Duration, Instant},
-};
+use std::{num::NonZero, sync::Arc, time::Duration};
 
+use futures::TryFutureExt;
 use lru::LruCache;
 use parking_lot::Mutex;
 use tidecache_api::v1::OriginStatus;
-use tidecache_upstream::{Info, Upstream};
+use tidecache_origin::{Config, Info, Kind, Layout, Opener, Origin, Policy, Query};
+use tokio::time::Instant;
 
 pub use self::{fetch::Fetches, service::service, write::PlainWriter};
 use crate::{
@@ -31,11 +29,12 @@ use crate::{
 };
 
 const REMEMBERED_OBJECTS: NonZero<usize> = NonZero::new(8192).unwrap();
+const CHECK_EVERY: Duration = Duration::from_secs(2);
 const FOLLOWED_READERS: NonZero<usize> = NonZero::new(1024).unwrap();
 
 pub struct Plain {
     pub name: String,
-    pub upstream: Arc<dyn Upstream>,
+    pub origin: Origin,
     /// The origin, for people.
     label: String,
     revalidate_after: Duration,
@@ -50,7 +49,10 @@ struct Memory {
     /// For some objects, by the place of their first block, where the last read ended.
     read_until: LruCache<u128, u64>,
     latency: Duration,
+    /// Why the origin cannot be used at all, or empty.
     failure: String,
+    /// The origin has not been tried yet, or an answer suggests a mistake in the spec.
+    needs_check: bool,
 }
 
 /// One block of one version of an object.
@@ -89,19 +91,25 @@ impl Wanted {
 }
 
 impl Plain {
-    pub fn open(
+    pub fn open(name: &str, origin: &Config, revalidate_after: Duration) -> Result<Arc<Self>> {
+        let open = |origin: &Config| tidecache_origin::open(origin, Layout::Objects);
+        Self::open_with(name, origin, revalidate_after, &open)
+    }
+
+    /// The same, over the store that `open` gives.
+    pub fn open_with(
         name: &str,
-        origin: &tidecache_upstream::Config,
+        origin: &Config,
         revalidate_after: Duration,
+        open: Opener,
     ) -> Result<Arc<Self>> {
-        let (infos, read_until) =
-            (LruCache::new(REMEMBERED_OBJECTS), LruCache::new(FOLLOWED_READERS));
         let memory = Memory {
-            infos,
+            infos: LruCache::new(REMEMBERED_OBJECTS),
             changed_at: Instant::now(),
-            read_until,
+            read_until: LruCache::new(FOLLOWED_READERS),
             latency: Duration::ZERO,
             failure: String::new(),
+            needs_check: true,
         };
         let label = if origin.endpoint.is_empty() {
             origin.url.clone()
@@ -110,7 +118,7 @@ impl Plain {
         };
         Ok(Arc::new(Self {
             name: name.to_owned(),
-            upstream: tidecache_upstream::open(origin)?,
+            origin: Origin::new(open(origin)?, Policy::SOLE_COPY),
             label,
             revalidate_after,
             memory: memory.into(),
@@ -147,31 +155,46 @@ impl Plain {
         }
     }
 
-    /// Makes a call to the origin, and notes how that went.
-    pub async fn watch<T>(&self, call: impl Future<Output = Result<T>>) -> Result<T> {
-        let (started, outcome) = (Instant::now(), call.await);
+    /// Makes a call to the origin, and notes how that went. An origin that refuses a request, or
+    /// asks for fewer, is not down.
+    pub async fn watch<T>(
+        &self,
+        call: impl Future<Output = tidecache_origin::Result<T>>,
+    ) -> Result<T> {
+        let started = Instant::now();
+        let outcome = call.await;
         let mut memory = self.memory.lock();
         match &outcome {
+            Err(error) if error.kind == Kind::Misconfigured => memory.needs_check = true,
             Err(error) if error.code == Code::ServiceUnavailable => {
                 memory.failure.clone_from(&error.message)
             }
             _ => {
-                (memory.failure, memory.latency) =
-                    (String::new(), (memory.latency * 7 + started.elapsed()) / 8)
+                memory.failure.clear();
+                memory.latency = (memory.latency * 7 + started.elapsed()) / 8;
             }
         }
-        outcome
+        Ok(outcome?)
     }
 
     /// Keeps trying an origin that has failed, so that the status follows it with no client's help.
+    /// The status also names a mistake in the spec, once a listing of our own has met it too.
     pub async fn watch_origin(&self) {
-        let query =
-            tidecache_upstream::Query { prefix: "tidecache-probe/", most: 1, ..Default::default() };
-        for round in 0u64.. {
-            if round == 0 || !self.memory.lock().failure.is_empty() {
-                let _ = self.watch(self.upstream.list(&query)).await;
+        let query = Query { prefix: "tidecache-probe/", most: 1, ..Query::default() };
+        loop {
+            let is_due = {
+                let mut memory = self.memory.lock();
+                std::mem::take(&mut memory.needs_check) || !memory.failure.is_empty()
+            };
+            if is_due {
+                let check = self.origin.list(&query, None).inspect_err(|error| {
+                    if error.kind == Kind::Misconfigured {
+                        self.memory.lock().failure.clone_from(&error.message);
+                    }
+                });
+                let _ = self.watch(check).await;
             }
-            tokio::time::sleep(Duration::from_secs(2)).await;
+            tokio::time::sleep(CHECK_EVERY).await;
         }
     }
 

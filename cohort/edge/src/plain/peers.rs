@@ -1,6 +1,6 @@
 //! Blocks from other cohorts. One that is dead or slow is passed over for a while.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use bytes::Bytes;
 use futures::{StreamExt, future::join_all, stream::FuturesUnordered};
@@ -11,7 +11,7 @@ use tidecache_api::{
 };
 use tidecache_frontend::keepers::Line;
 use tidecache_upstream::Info;
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout};
 use tonic::{Response, Status, Streaming};
 
 use super::{Plain, Wanted};

@@ -1,9 +1,10 @@
 //! An object's info and its bytes, block by block.
 
-use std::{ops::Range, sync::Arc, time::Instant};
+use std::{ops::Range, sync::Arc};
 
 use futures::{StreamExt, TryStreamExt};
-use tidecache_upstream::Info;
+use tidecache_origin::Info;
+use tokio::time::Instant;
 
 use super::{Plain, Wanted};
 use crate::{
@@ -38,7 +39,7 @@ impl Node {
         };
         let info = match opened {
             Some(info) => info?,
-            None => plain.watch(plain.upstream.head(key)).await?,
+            None => plain.watch(plain.origin.head(key)).await?,
         };
         // Only members hear of changes.
         if self.is_member() {

@@ -1,63 +1,100 @@
-//! Writing an object or a part straight to the origin.
+//! Writing an object or a part to the origin.
+//!
+//! The whole body is gathered first. The origin must be told its checksum before the data, and may
+//! need it sent again.
 
 use std::sync::Arc;
 
-use bytes::Bytes;
-use futures::StreamExt;
 use tidecache_bucket::Permit;
 use tidecache_layers::Layer;
-use tidecache_upstream::{Expect, Target};
-use tokio::sync::mpsc;
-use tokio_stream::wrappers::ReceiverStream;
-use tokio_util::task::AbortOnDropHandle;
+use tidecache_origin::{Change, Content, Expect, Spool, Target};
+use tokio::sync::{Semaphore, SemaphorePermit};
 
 use super::{Plain, Wanted};
 use crate::{
     blocks::{BLOCK_BYTES, slot_of},
-    error::{Code, Result, joined},
+    error::{Code, Result, of_storage},
     home::Condition,
     node::Node,
 };
 
-/// A block's name needs the ETag, which comes last, so the blocks wait in memory until then.
-const MAX_CACHED_BLOCKS: usize = 16;
-const QUEUED_PARTS: usize = 4;
+const MIB: u64 = 1 << 20;
+/// A body up to this size always waits in memory.
+const SMALL_BODY_BYTES: u64 = MIB;
+/// A body up to this size waits in memory unless that is scarce. Any other waits in a file.
+const MAX_MEMORY_BODY_BYTES: u64 = 16 * MIB;
+/// The most that S3 takes in one request.
+const MAX_BODY_BYTES: u64 = 5 << 30;
+const MAX_SPOOLED_MIB: usize = 10 << 10;
+const MAX_CACHED_BLOCKS: u64 = 16;
 
-/// If it is dropped, the origin gets a body that is cut short, and stores nothing.
+/// The MiB that this process may still put in temporary files.
+static SPOOL_ROOM: Semaphore = Semaphore::const_new(MAX_SPOOLED_MIB);
+
+/// The room that a body takes, which is given back when this is dropped.
+enum Room {
+    Memory(Permit),
+    File { _permit: SemaphorePermit<'static> },
+}
+
+/// If it is dropped before it is finished, the origin gets nothing.
 pub struct PlainWriter {
     node: Arc<Node>,
     plain: Arc<Plain>,
     key: String,
-    size: u64,
     target: Target,
-    /// The last bytes, which go only once the client's checksums have been seen to be right.
-    held: Bytes,
-    put: Option<(mpsc::Sender<Bytes>, AbortOnDropHandle<Result<String>>)>,
-    blocks: Vec<(Vec<u8>, Permit)>,
-    caches_more: bool,
+    spool: Spool,
+    room: Room,
+    caches: bool,
 }
 
 impl Plain {
-    /// An origin takes one ETag, so a list of them is narrowed to the one that the object has.
-    pub async fn expectation(&self, key: &str, condition: Condition) -> Result<Expect> {
-        Ok(match condition {
+    /// Turns a client's condition into the origin's, or refuses it if the origin would not enforce
+    /// it. An origin takes one ETag, so a list of them is narrowed to the one that the object has.
+    pub async fn expectation(
+        &self,
+        key: &str,
+        condition: Condition,
+        change: impl FnOnce(&Expect) -> Change,
+    ) -> Result<Expect> {
+        let expect = match condition {
+            Condition::Always | Condition::Revises(_) => return Ok(Expect::Anything),
             Condition::Absent => Expect::Absent,
             Condition::Matches(tags) => {
-                let etag = self.watch(self.upstream.head(key)).await?.etag;
-                let other = || Code::PreconditionFailed.because("the object has another ETag");
-                Expect::Etag(
-                    tidecache_s3::Conditions::lists(&tags, &etag)
-                        .then_some(etag)
-                        .ok_or_else(other)?,
-                )
+                let etag = self.watch(self.origin.head(key)).await?.etag;
+                if !tidecache_s3::Conditions::lists(&tags, &etag) {
+                    return Err(Code::PreconditionFailed.because("the object has another ETag"));
+                }
+                Expect::Etag(etag)
             }
-            Condition::Always | Condition::Revises(_) => Expect::Anything,
-        })
+        };
+        self.origin.require(change(&expect), key).await?;
+        Ok(expect)
+    }
+
+    /// What a change must expect, so that it has no effect if it arrives after a later one.
+    pub async fn fence(&self, key: &str) -> Result<Expect> {
+        Ok(Expect::still(self.watch(self.origin.find(key)).await?.as_ref()))
     }
 }
 
+async fn spool_for(node: &Node, size: u64) -> Result<(Spool, Room)> {
+    if size <= SMALL_BODY_BYTES || (size <= MAX_MEMORY_BODY_BYTES && node.receiving.is_half_free())
+    {
+        let permit = node.receiving.take(size as usize).await.map_err(of_storage)?;
+        return Ok((Spool::in_memory(size, BLOCK_BYTES as usize), Room::Memory(permit)));
+    }
+    if size > MAX_BODY_BYTES {
+        return Err(Code::EntityTooLarge.because("one request can carry 5 GiB; upload it in parts"));
+    }
+    let permit = SPOOL_ROOM.try_acquire_many(size.div_ceil(MIB) as u32).map_err(|_| {
+        Code::SlowDown.because("10 GiB of uploads are on their way to origins already")
+    })?;
+    Ok((Spool::on_disk(size).await?, Room::File { _permit: permit }))
+}
+
 impl PlainWriter {
-    pub fn new(
+    pub async fn begin(
         node: &Arc<Node>,
         plain: &Arc<Plain>,
         key: &str,
@@ -69,99 +106,52 @@ impl PlainWriter {
             Code::MissingContentLength
                 .because("this bucket's origin must be told the size before the data")
         })?;
-        plain.upstream.check_key(key)?;
-        let (node, plain, key) = (node.clone(), plain.clone(), key.to_owned());
-        Ok(Self {
-            node,
-            plain,
-            key,
-            size,
-            target,
-            held: Bytes::new(),
-            put: None,
-            blocks: Vec::new(),
-            caches_more: caches,
-        })
+        plain.origin.check_key(key)?;
+        let (spool, room) = spool_for(node, size).await?;
+        let key = key.to_owned();
+        Ok(Self { node: node.clone(), plain: plain.clone(), key, target, spool, room, caches })
     }
 
-    pub async fn push(&mut self, data: Bytes) -> Result<()> {
-        self.copy(&data).await;
-        match data.is_empty() {
-            false
-                if let earlier = std::mem::replace(&mut self.held, data)
-                    && !earlier.is_empty() =>
-            {
-                self.send(earlier).await
-            }
-            _ => Ok(()),
-        }
+    pub async fn push(&mut self, data: &[u8]) -> Result<()> {
+        Ok(self.spool.push(data).await?)
     }
 
-    async fn copy(&mut self, mut data: &[u8]) {
-        while self.caches_more && !data.is_empty() {
-            match self.blocks.last_mut().filter(|(block, _)| block.len() < BLOCK_BYTES as usize) {
-                Some((block, _)) => block.extend_from_slice(
-                    data.split_off(..data.len().min(BLOCK_BYTES as usize - block.len()))
-                        .unwrap_or_default(),
-                ),
-                None => {
-                    let length = self
-                        .size
-                        .saturating_sub(self.blocks.len() as u64 * BLOCK_BYTES)
-                        .min(BLOCK_BYTES) as usize;
-                    self.caches_more =
-                        self.blocks.len() < MAX_CACHED_BLOCKS && self.node.receiving.is_half_free();
-                    if self.caches_more
-                        && let Ok(permit) = self.node.receiving.take(length).await
-                    {
-                        self.blocks.push((Vec::with_capacity(length), permit));
-                    }
-                }
-            }
-        }
-    }
-
-    async fn send(&mut self, data: Bytes) -> Result<()> {
-        let (sender, task) = self.put.get_or_insert_with(|| {
-            let ((sender, parts), size) = (mpsc::channel(QUEUED_PARTS), self.size);
-            let (plain, key, target) = (self.plain.clone(), self.key.clone(), self.target.clone());
-            let body = ReceiverStream::new(parts).map(Ok).boxed();
-            (
-                sender,
-                AbortOnDropHandle::new(tokio::spawn(async move {
-                    plain.upstream.put(&key, target, size, body).await
-                })),
-            )
-        });
-        if sender.send(data).await.is_ok() || self.size == 0 {
-            return Ok(());
-        }
-        let ended = joined(task.await);
-        ended
-            .and(Err(Code::ServiceUnavailable
-                .because("the origin answered before it had the whole body")))
-    }
-
-    /// Returns the origin's ETag.
-    pub async fn finish(mut self) -> Result<String> {
-        let last = std::mem::take(&mut self.held);
-        self.send(last).await?;
-        let Self { node, plain, key, size, target, put, blocks, .. } = self;
-        let task = put
-            .map(|(_, task)| task)
-            .ok_or_else(|| Code::InternalError.because("nothing was sent"))?;
-        let stored = joined(task.await);
+    /// Takes the MD5 of the bytes as they were received, and returns the origin's ETag.
+    pub async fn finish(self, md5: [u8; 16]) -> Result<String> {
+        let Self { node, plain, key, target, spool, room, caches } = self;
+        let content = spool.finish(Some(md5))?;
+        let stored = plain.origin.put(&key, &target, &content).await;
         if matches!(target, Target::Object { .. }) {
             // Even a put that has failed may have happened.
             node.announce_change(&plain, &key).await;
         }
-        let object = Wanted::new(&plain, &key, stored.as_ref().map_err(Clone::clone)?, size);
-        for (index, (block, permit)) in (0..).zip(blocks) {
-            let (node, id, bytes) = (node.clone(), object.at(index).id(), Bytes::from(block));
-            let layer = if node.owns(slot_of(id.place)) { Layer::Home } else { Layer::Near };
-            node.blocks.keep(id, layer, bytes.clone(), false).await;
+        let etag = stored?;
+        if caches {
+            let object = Wanted::new(&plain, &key, &etag, content.size());
+            node.cache_uploaded(&object, &content, room).await;
+        }
+        Ok(etag)
+    }
+}
+
+impl Node {
+    /// Caches the first blocks of an object that the origin has just taken, as far as memory allows.
+    async fn cache_uploaded(self: &Arc<Self>, object: &Wanted, content: &Content, mut room: Room) {
+        for index in 0..object.size.div_ceil(BLOCK_BYTES).min(MAX_CACHED_BLOCKS) {
+            let block = object.at(index);
+            let permit = match &mut room {
+                Room::Memory(permit) => permit.split(block.length()),
+                Room::File { .. } if !self.receiving.is_half_free() => None,
+                Room::File { .. } => self.receiving.take(block.length()).await.ok(),
+            };
+            let Some(permit) = permit else { return };
+            let range = block.start()..block.start() + block.length() as u64;
+            let Ok(bytes) = content.read(range).await else { return };
+            let id = block.id();
+            let layer = if self.owns(slot_of(id.place)) { Layer::Home } else { Layer::Near };
+            self.blocks.keep(id, layer, bytes.clone(), false).await;
+            let node = self.clone();
             tokio::spawn(async move { (node.offer_block(id, bytes).await, permit) });
         }
-        stored
     }
 }

@@ -119,7 +119,7 @@ impl Call {
     /// Where a part goes, and the checksum that its upload wants of it.
     async fn part(&self, size: Option<u64>) -> Result<(Writer, Option<Algorithm>)> {
         if let Some(plain) = self.plain() {
-            return Ok((self.plain_part(&plain, size)?, None));
+            return Ok((self.plain_part(&plain, size).await?, None));
         }
         let number = self.part_number()?;
         let record = self.upload().await?;

@@ -61,7 +61,7 @@ impl Call {
 
     pub(super) async fn list_plain_parts(self, plain: &Plain) -> Result<Reply> {
         let (id, query) = (self.origins_upload_id(), self.parts_query()?);
-        let call = plain.upstream.list_parts(&self.request.key, id, query.after, query.most);
+        let call = plain.origin.list_parts(&self.request.key, id, query.after, query.most);
         let (parts, has_more) = plain.watch(call).await?;
         let next = parts.last().filter(|_| has_more).map(|(number, _)| *number);
         let parts = parts.iter().map(|(number, info)| Part {
@@ -143,8 +143,7 @@ impl Call {
                 .because("this bucket's uploads cannot be listed with a delimiter"));
         }
         let after_id = self.request.parameter("upload-id-marker").unwrap_or_default();
-        let (uploads, has_more) =
-            plain.watch(plain.upstream.list_uploads(&query, after_id)).await?;
+        let (uploads, has_more) = plain.watch(plain.origin.list_uploads(&query, after_id)).await?;
         let page: Vec<_> =
             uploads.iter().map(|upload| (&*upload.key, Some((&upload.id, upload.began)))).collect();
         Ok(self.uploads_page(&query, encoding, &page, has_more))

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use http::StatusCode;
-use tidecache_upstream::Target;
+use tidecache_origin::{Change, Target};
 
 use super::{
     Call,
@@ -23,15 +23,17 @@ impl Call {
 
     pub(super) async fn create_plain_upload(self, plain: &Plain) -> Result<Reply> {
         let headers = tidecache_s3::metadata_of(&self.request)?;
-        let id = plain.watch(plain.upstream.create_upload(&self.request.key, &headers)).await?;
+        let id = plain.watch(plain.origin.create_upload(&self.request.key, &headers)).await?;
         Ok(self.upload_begun(id))
     }
 
-    pub(super) fn plain_part(&self, plain: &Arc<Plain>, size: Option<u64>) -> Result<Writer> {
+    pub(super) async fn plain_part(&self, plain: &Arc<Plain>, size: Option<u64>) -> Result<Writer> {
         let number = self.part_number()?;
         let target = Target::Part { upload: self.origins_upload_id().to_owned(), number };
         Ok(Writer::Plain(
-            PlainWriter::new(&self.node, plain, &self.request.key, size, target, false)?.into(),
+            PlainWriter::begin(&self.node, plain, &self.request.key, size, target, false)
+                .await?
+                .into(),
         ))
     }
 
@@ -44,14 +46,9 @@ impl Call {
         reply::eventually(async move {
             let key = &self.request.key;
             self.node.flush(self.node.front(&plain.name)?, false).await?;
-            let expect = plain.expectation(key, condition).await?;
+            let expect = plain.expectation(key, condition, |_| Change::Complete).await?;
             let etag = plain
-                .watch(plain.upstream.complete_upload(
-                    key,
-                    self.origins_upload_id(),
-                    &parts,
-                    &expect,
-                ))
+                .watch(plain.origin.complete_upload(key, self.origins_upload_id(), &parts, &expect))
                 .await;
             self.node.announce_change(&plain, key).await;
             Ok(self.upload_completed(&etag?, None))
@@ -60,9 +57,7 @@ impl Call {
     }
 
     pub(super) async fn abort_plain_upload(self, plain: &Plain) -> Result<Reply> {
-        plain
-            .watch(plain.upstream.abort_upload(&self.request.key, self.origins_upload_id()))
-            .await?;
+        plain.watch(plain.origin.abort_upload(&self.request.key, self.origins_upload_id())).await?;
         Ok(reply::empty(StatusCode::NO_CONTENT))
     }
 }

@@ -101,7 +101,8 @@ impl Volume {
             return Ok(());
         };
         let is_new = open.is_none();
-        let mut file = open.map_or_else(|| PageLog::create(folder, &self.name), Ok)?;
+        let mut file = open
+            .map_or_else(|| PageLog::create_with_room(folder, &self.name, &self.shared.room), Ok)?;
         if is_new {
             file.push(Record::Header(&self.header().encode()))?;
         }
