@@ -18,7 +18,7 @@ const INTERNAL: [&str; 4] = [
     "tidecache/internal/v1/edge.proto",
     "tidecache/internal/v1/site.proto",
 ];
-const IN_JSON: [&str; 14] = [
+const IN_JSON: [&str; 15] = [
     "BlockStatus",
     "BucketStatus",
     "ClusterStatus",
@@ -30,6 +30,7 @@ const IN_JSON: [&str; 14] = [
     "GroupStatus",
     "KeeperStatus",
     "OriginStatus",
+    "ReadThroughStatus",
     "RepairResponse",
     "SiteStatus",
     "TenantStatus",

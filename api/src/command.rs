@@ -214,6 +214,11 @@ impl Action<'_> {
         }
     }
 
+    /// Whether it counts as a hit or a miss.
+    pub fn is_lookup(&self) -> bool {
+        matches!(self, Self::Get | Self::Fetch | Self::Read(Read { is_use: true, .. }))
+    }
+
     /// Whether it ends a read-through, which no client asked for by itself.
     #[inline]
     pub fn ends_fill(&self) -> bool {

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::{command::Cursor, slot::Slot};
+use crate::{command::Cursor, slot::Slot, tenant::TENANT_REMOVED};
 
 /// A value and what is kept with it.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -117,7 +117,7 @@ pub enum Fault {
 
 impl Reply<'_> {
     /// For a command of a tenant that has left the spec.
-    pub const NO_TENANT: Self = Self::Failed(Fault::Denied, "the tenant has been removed");
+    pub const NO_TENANT: Self = Self::Failed(Fault::Denied, TENANT_REMOVED);
 
     /// Whether the encoded reply says that its command was not run, without decoding it.
     #[inline]

@@ -6,7 +6,7 @@ use crate::{
     internal::TenantTerms,
     v1::{
         BlockStatus, BucketStatus, ClusterStatus, CohortState, CohortStatus, DiskStatus, GeoStatus,
-        KeeperStatus, Migration, Pool, TenantStatus,
+        KeeperStatus, Migration, Pool, ReadThroughStatus, TenantStatus,
     },
 };
 
@@ -38,6 +38,7 @@ impl ClusterStatus {
             edge_saturated: edge.saturated,
             unprotected_slots: keys.unprotected_slots,
             tenants: keys.tenants.clone(),
+            read_through: keys.read_through.clone(),
             keepers: edge.keepers.clone(),
             ..Self::default()
         }
@@ -65,6 +66,17 @@ impl ClusterStatus {
         self.keepers.iter().any(|keeper| keeper.cohort == cohort)
     }
 
+    /// The cohort's name and the reason, if an NBD device could drop were it to leave. A keeper that
+    /// leaves cuts off the writers of its volumes, whichever cohort they are attached to.
+    pub fn nbd_hold(&self, cohort: &CohortStatus) -> Option<String> {
+        let name = &cohort.name;
+        if cohort.nbd_clients() > 0 {
+            return Some(format!("{name}, which has NBD clients attached"));
+        }
+        (self.is_keeper(name) && self.cohorts.iter().any(|other| other.nbd_clients() > 0))
+            .then(|| format!("{name}, which may keep the volumes of other cohorts' NBD clients"))
+    }
+
     /// A line for each bucket that waits for its keeper, or whose keeper waits for the origin.
     pub fn waits(&self) -> impl Iterator<Item = String> {
         self.keepers.iter().filter_map(|KeeperStatus { bucket, cohort, leaving }| {
@@ -79,6 +91,11 @@ impl ClusterStatus {
                 failure => Some(format!("{cohort} cannot flush {bucket}: {failure}")),
             }
         })
+    }
+
+    /// The reads of all tenants that were refused for their rates.
+    pub fn refused_reads(&self) -> u64 {
+        self.tenants.iter().map(|tenant| tenant.refused_reads).sum()
     }
 
     /// The cohort of this name, if its figures are its own.
@@ -115,6 +132,10 @@ impl CohortStatus {
 
     pub fn blocks(&self) -> BlockStatus {
         self.edge.as_ref().and_then(|edge| edge.blocks).unwrap_or_default()
+    }
+
+    pub fn nbd_clients(&self) -> u32 {
+        self.edge.as_ref().map_or(0, |edge| edge.nbd_clients)
     }
 
     pub fn disk(&self) -> Option<&DiskStatus> {
@@ -160,6 +181,13 @@ impl GeoStatus {
             problem => Some(format!("the group {:?}: {problem}", group.prefix)),
         });
         own.into_iter().chain(sites).chain(groups).collect()
+    }
+}
+
+impl ReadThroughStatus {
+    /// Whether at least a tenth of the last minute's calls have failed.
+    pub fn is_failing(&self) -> bool {
+        self.recent_failures > 0 && self.recent_failures * 10 >= self.recent_calls
     }
 }
 

@@ -12,6 +12,9 @@ pub const OWN_NAME: &str = "default";
 /// Why a request past a tenant's limit is refused.
 pub const OVER_RATE: &str = "the tenant is over its requestsPerSecond";
 
+/// Why a request of a tenant that has left the spec is refused.
+pub const TENANT_REMOVED: &str = "the tenant has been removed";
+
 /// The upper ends of the classes in which ripples are counted. One more class has the rest.
 pub const RIPPLE_BOUNDS: [u64; 8] = [0, 1, 2, 4, 8, 16, 64, 256];
 
