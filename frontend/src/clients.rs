@@ -78,6 +78,12 @@ impl Clients {
         }
     }
 
+    /// A tenant's `requestsPerSecond`, if it has that limit.
+    pub fn requests_per_second(&self, tenant: TenantId) -> Option<u64> {
+        let tenant = Some(tenant).filter(|&tenant| tenant != TenantId::OWN)?;
+        Some(self.tenants.read().get(tenant)?.terms.requests_per_second).filter(|&rate| rate > 0)
+    }
+
     /// Completes when the tenant is removed, which ends its connections: its name may be reused.
     pub fn removal(&self, tenant: TenantId) -> impl Future<Output = ()> + use<> {
         let known = self.tenants.read().get(tenant).map(|known| known.removal.clone());

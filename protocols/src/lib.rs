@@ -88,6 +88,11 @@ pub trait Host {
     fn facts(&self, tenant: TenantId) -> Facts;
 
     fn sign_in(&self) -> &impl SignIn;
+
+    /// The most requests that the tenant may send at once, if its rate has a limit.
+    fn burst(&self, _: TenantId) -> Option<u64> {
+        None
+    }
 }
 
 /// Checks a client's credentials.

@@ -1,5 +1,6 @@
 //! memcached's text and meta protocols.
 
+mod binary;
 mod meta;
 mod meta_flags;
 mod meta_reply;
@@ -41,6 +42,8 @@ pub struct Session {
     flush: Option<(Walker, bool)>,
     /// Settled by the first command.
     tenant: Option<TenantId>,
+    /// As in memcached, the first byte of a connection says whether it is text or binary.
+    is_text: bool,
 }
 
 impl Session {
@@ -64,6 +67,15 @@ impl crate::Session for Session {
         host: &impl Host,
         commands: &mut impl FnMut(&Command),
     ) -> Parsed {
+        if !self.is_text && input.first() == Some(&binary::REQUEST_MAGIC) {
+            let Some(refusal) = binary::refusal(input) else {
+                return Parsed { consumed: 0, then: Next::Read };
+            };
+            self.script.text().extend(refusal);
+            // Many binary requests are quiet, so a client could take later refusals for misses.
+            return Parsed { consumed: 0, then: Next::Close };
+        }
+        self.is_text |= !input.is_empty();
         let mut plan = Plan { script: &mut self.script, commands };
         let mut consumed = 0;
         let then = loop {

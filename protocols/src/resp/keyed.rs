@@ -7,7 +7,6 @@ use super::{
     frame::Args,
     shape::{Shape, Tally},
     table::{Keyword, Spec, Verb},
-    write::Writer,
 };
 use crate::script::Plan;
 
@@ -44,7 +43,7 @@ impl Clock {
 }
 
 #[inline]
-pub fn plan(spec: &Spec, args: Args, resp3: bool, plan: &mut Plan<Shape>) -> Result<(), Error> {
+pub fn plan(spec: &Spec, args: Args, plan: &mut Plan<Shape>) -> Result<(), Error> {
     let put = |value, expiry, condition| Put { value, expiry, condition, flags: 0 };
     let set_for = |clock: Clock| {
         Ok(Action::Put(put(args.at(3), clock.expiry(args.at(2), 1, spec)?, Condition::Always)))
@@ -121,21 +120,16 @@ pub fn plan(spec: &Spec, args: Args, resp3: bool, plan: &mut Plan<Shape>) -> Res
         ),
         Verb::StrLen => (Action::Read(Read::PEEK), Shape::Number),
         Verb::Type => (Action::Read(Read::PEEK), Shape::Type),
-        _ => return plan_for_many_keys(spec, args, resp3, plan),
+        _ => return plan_for_many_keys(spec, args, plan),
     };
     plan.run(args.at(1), action, shape);
     Ok(())
 }
 
-fn plan_for_many_keys(
-    spec: &Spec,
-    args: Args,
-    resp3: bool,
-    plan: &mut Plan<Shape>,
-) -> Result<(), Error> {
+fn plan_for_many_keys(spec: &Spec, args: Args, plan: &mut Plan<Shape>) -> Result<(), Error> {
     if spec.verb == Verb::MGet {
-        Writer { out: plan.script.text(), resp3 }.array(args.len() - 1);
-        args.from(1).for_each(|key| plan.run(key, Action::Fetch, Shape::Element));
+        let keys = args.len() as u32 - 1;
+        args.from(1).for_each(|key| plan.run(key, Action::Fetch, Shape::Element { keys }));
         return Ok(());
     }
     let (step, total) =

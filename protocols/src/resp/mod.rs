@@ -12,6 +12,7 @@ mod request;
 mod server;
 mod shape;
 mod table;
+mod values;
 mod write;
 
 use tidecache_api::{command::Command, reply::Reply, tenant::TenantId};
@@ -119,11 +120,15 @@ impl crate::Session for Session {
     fn finish(&mut self, out: &mut Vec<u8>) {
         self.script.finish(out);
         self.framer.shrink();
+        self.renderer.values.shrink();
     }
 
     #[inline]
     fn held_bytes(&self) -> usize {
-        self.framer.held_bytes() + self.script.held_bytes() + self.state.held_bytes()
+        self.framer.held_bytes()
+            + self.script.held_bytes()
+            + self.state.held_bytes()
+            + self.renderer.values.held_bytes()
     }
 
     fn is_stranger(&self, host: &impl Host) -> bool {

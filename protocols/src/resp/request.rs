@@ -1,6 +1,6 @@
 //! Decides what a request means, given the connection's state.
 
-use tidecache_api::limits;
+use tidecache_api::{limits, tenant::OVER_RATE};
 
 use super::{
     client::Client,
@@ -57,7 +57,7 @@ impl State {
             Some(spec) if !spec.takes(args.len()) => Err(self.spoil(Error::arity(spec.name))),
             Some(spec) if spec.keys == Keys::First && self.transaction.is_none() => {
                 check_key(args.at(1))
-                    .and_then(|()| keyed::plan(spec, args, self.client.resp3, plan))
+                    .and_then(|()| keyed::plan(spec, args, plan))
                     .map(|()| Outcome::Handled)
             }
             Some(spec) => self.handle_rarer(spec, args, host, plan),
@@ -152,15 +152,34 @@ impl State {
         let mut group = Group::default();
         let reads_through = spec.verb == Verb::MGet && host.reads_through();
         let grouped = group.admit(spec.keys_of(args)).and_then(|()| {
-            group.add(|plan| keyed::plan(spec, args, self.client.resp3, plan))?;
+            group.add(|plan| keyed::plan(spec, args, plan))?;
             group.check_size(host.max_value_bytes() + TRANSACTION_ENVELOPE_BYTES)
         });
         match grouped {
             Ok(()) if !reads_through => group.submit(&[], plan),
             Err(error) if host.cohort().is_some() => return Err(error),
-            _ => keyed::plan(spec, args, self.client.resp3, plan)?,
+            _ => {
+                self.check_burst(spec, args, host)?;
+                keyed::plan(spec, args, plan)?
+            }
         }
         Ok(())
+    }
+
+    /// Refuses a write that runs key by key, if the tenant's rate would stop it partway on every try.
+    /// At 10 requests a second, an `MSET` of 11 keys would store the first 10 and fail.
+    fn check_burst(&self, spec: &Spec, args: Args, host: &impl Host) -> Result<(), Error> {
+        let is_write = matches!(spec.verb, Verb::MSet | Verb::Del | Verb::Unlink);
+        let Some(burst) = is_write.then(|| host.burst(self.client.tenant())).flatten() else {
+            return Ok(());
+        };
+        let keys = spec.keys_of(args).count() as u64;
+        if keys <= burst {
+            return Ok(());
+        }
+        Err(Error::saying(format_args!(
+            "{OVER_RATE}: a write of {keys} keys can never fit its burst of {burst}, so nothing was changed; send fewer keys at a time"
+        )))
     }
 
     fn queue(&mut self, spec: &Spec, args: Args, host: &impl Host) -> Result<(), Error> {
@@ -174,7 +193,7 @@ impl State {
         transaction.group.add(|plan| {
             let planned = match spec.keys {
                 Keys::None => self.client.answer(spec, args, host, plan),
-                _ => keyed::plan(spec, args, self.client.resp3, plan),
+                _ => keyed::plan(spec, args, plan),
             };
             // As in Redis, a bad option fails only its own command, and only at `EXEC`.
             if let Err(error) = planned {

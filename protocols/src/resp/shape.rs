@@ -5,14 +5,16 @@ use tidecache_api::{
     reply::{Fault, Found, Reply},
 };
 
-use super::{cluster, keyed::Clock, write::Writer};
+use super::{cluster, keyed::Clock, values::Values, write::Writer};
 use crate::{Host, script::Script};
 
 pub enum Shape {
     /// The value, or null.
     Value,
-    /// The same in an array, where a failure is null too: clients would take an error for a value.
-    Element,
+    /// One key of an `MGET` that has this many.
+    Element {
+        keys: u32,
+    },
     /// `OK`, or null if a condition did not hold.
     Ok,
     /// 1 if it was done, or else 0.
@@ -44,6 +46,7 @@ pub struct Renderer {
     count: u64,
     /// The first error among them.
     error: Vec<u8>,
+    pub values: Values,
 }
 
 impl Renderer {
@@ -57,13 +60,12 @@ impl Renderer {
         out: &mut Writer,
     ) {
         _ = match (shape, reply) {
-            (
-                Shape::Value | Shape::Element,
-                Reply::Hit(item) | Reply::Found(Found { item, .. }),
-            ) => out.bulk(item.value),
+            (Shape::Value, Reply::Hit(item) | Reply::Found(Found { item, .. })) => {
+                out.bulk(item.value)
+            }
             (Shape::Ok, Reply::Stored { .. }) => out.ok(),
-            (Shape::Element, _)
-            | (Shape::Value | Shape::ErrorIfFound, Reply::Miss)
+            (Shape::Element { keys }, reply) => return self.values.render(keys, reply, host, out),
+            (Shape::Value | Shape::ErrorIfFound, Reply::Miss)
             | (Shape::Ok, Reply::Unmet { .. }) => out.null(),
             (shape, reply) => return self.render_rarer(shape, context, reply, host, out),
         };

@@ -4,7 +4,11 @@
 mod harness;
 
 use proptest::{prelude::*, sample::select, test_runner::RngSeed};
-use tidecache_api::{record, reply::Reply, tenant::TenantId};
+use tidecache_api::{
+    record,
+    reply::{Fault, Item, Reply},
+    tenant::TenantId,
+};
 use tidecache_protocols::{Session, memcached, resp};
 
 use self::harness::{FakeHost, check_any_input, converse};
@@ -122,6 +126,59 @@ fn a_refused_memcached_value_is_dropped_and_never_read_as_commands() {
 fn an_error_ends_a_memcached_get_with_one_line() {
     let line = "SERVER_ERROR another cohort owns the key; connect to a coordinator|";
     assert_eq!(says::<memcached::Session>("get a b c|get d|", Reply::Moved(1)), line.repeat(2));
+}
+
+const DOWN: Reply = Reply::Failed(Fault::Unavailable, "down");
+
+#[test]
+fn a_cohort_that_is_down_makes_no_nil_zero_empty_page_or_ok() {
+    let host = FakeHost { is_cohort: false, has_password: false };
+    let commands = "GET a,MGET a b,MGET a,EXISTS a b,DEL a b,MSET a 1 b 2,SETNX a 1,STRLEN a,TTL a,TYPE a,EXPIRE a 1,GETEX a EX 0,SCAN 0,DBSIZE,FLUSHDB";
+    for command in commands.split(',') {
+        let said = says_as::<resp::Session>(host, &format!("{command}|PING|"), DOWN);
+        assert_eq!(said, "-ERR down|+PONG|", "{command}");
+    }
+    for command in
+        "get a b,gat 1 a b,delete a,touch a 1,incr a 1,mg a v q,md a q,me a,flush_all".split(',')
+    {
+        let said = says_as::<memcached::Session>(host, &format!("{command}|mn|"), DOWN);
+        assert_eq!(said, "SERVER_ERROR down|MN|", "{command}");
+    }
+}
+
+#[test]
+fn one_failed_key_fails_an_mget_whole_unless_8_mib_have_come_before_it() {
+    let host = FakeHost { is_cohort: false, has_password: false };
+    let large = "L".repeat(5 << 20);
+    let mget = |keys: &str| {
+        let input = format!("MGET {keys}\r\nMGET small absent\r\n");
+        let transcript = converse::<resp::Session>(input.as_bytes(), 7, &host, |command, out| {
+            let hit = |value| Reply::Hit(Item { value, ..Item::default() });
+            let reply = match command.key {
+                b"small" => hit(b"s"),
+                b"large" => hit(large.as_bytes()),
+                b"down" => DOWN,
+                _ => Reply::Miss,
+            };
+            record::push(out, &reply);
+        });
+        let said = String::from_utf8(transcript.output).unwrap().replace(&large, "L");
+        said.replace("\r\n", "|").strip_suffix("*2|$1|s|$-1|").unwrap().to_owned()
+    };
+    assert_eq!(mget("small down absent down"), "-ERR down|");
+    assert_eq!(mget("large small down"), "-ERR down|");
+    assert_eq!(mget("large large down small"), "*4|$5242880|L|$5242880|L|-ERR down|$1|s|");
+}
+
+#[test]
+fn a_binary_memcached_request_is_refused_however_it_is_cut_and_only_at_the_start() {
+    let host = FakeHost { is_cohort: false, has_password: true };
+    let noop = [&b"\x80\x0A"[..], &[0; 22]].concat();
+    let transcript = converse::<memcached::Session>(&noop, 1, &host, |_, _| {});
+    assert!(transcript.output.starts_with(b"\x81\x0A\0\0\0\0\0\x83") && transcript.is_closed);
+    let host = FakeHost { has_password: false, ..host };
+    let later = converse::<memcached::Session>(b"mn\r\n\x80\r\n", 1, &host, |_, _| {});
+    assert_eq!(later.output, b"MN\r\nERROR\r\n");
 }
 
 #[test]
