@@ -55,7 +55,11 @@ impl Cohort for Control {
         self.0.heed(first);
         let shared = self.0.clone();
         let follow_requests = async move {
-            while let Ok(Some(request)) = requests.message().await {
+            let relayed = shared.relay.join();
+            while let Ok(Some(mut request)) = requests.message().await {
+                if let Some(report) = request.read_through.take() {
+                    *relayed.lock() = Some(report);
+                }
                 shared.heed(request);
             }
         };

@@ -14,6 +14,7 @@ mod backend;
 mod control;
 mod hop;
 pub mod node;
+mod relay;
 mod replicas;
 mod server;
 mod shared;

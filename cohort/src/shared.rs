@@ -21,7 +21,10 @@ use tidecache_frontend::{Clients, net::Network};
 use tidecache_store::Time;
 use tokio::sync::{Notify, watch};
 
-use crate::node::{Node, Now, Ticket, Verdict};
+use crate::{
+    node::{Node, Now, Ticket, Verdict},
+    relay::Relay,
+};
 
 /// Longer than it takes to drop a dead replica, and shorter than a coordinator waits for a reply.
 const CONFIRM_TIMEOUT: Duration = Duration::from_millis(4800);
@@ -46,6 +49,7 @@ pub struct Shared {
     pub report: watch::Sender<Report>,
     /// Asks for a report ahead of the next periodic one.
     pub report_now: Notify,
+    pub relay: Relay,
     /// The used bytes past which to report at once, as a coordinator last set them.
     alert_bytes: AtomicUsize,
     /// The same, or `usize::MAX` while the crossing has been reported.
@@ -64,6 +68,7 @@ impl Shared {
             max_value_bytes: MAX_VALUE_BYTES.min(report.capacity_bytes as usize),
             report: watch::Sender::new(report),
             report_now: Notify::new(),
+            relay: Relay::default(),
             alert_bytes: AtomicUsize::new(usize::MAX),
             armed_bytes: AtomicUsize::new(usize::MAX),
         }

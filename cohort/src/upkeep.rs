@@ -44,6 +44,7 @@ async fn report(shared: &Shared) {
     loop {
         let mut report = shared.node.report(&shared.report.borrow().clone());
         report.refused_sign_ins = shared.clients.refusals();
+        report.read_through = shared.relay.reports();
         let used_bytes = report.used_bytes as usize;
         shared.report.send_if_modified(|last| std::mem::replace(last, report) != *last);
         shared.rearm_alert(used_bytes);

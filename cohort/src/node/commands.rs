@@ -38,16 +38,20 @@ pub(super) struct Context<'a> {
 }
 
 impl Context<'_> {
-    /// Whether the tenant's rate allows so many requests. If not, `replies` is given the failure.
+    /// Whether the tenant's rate allows all these commands. If not, `replies` is given one failure.
     #[inline]
-    pub fn admit(&mut self, requests: u64, replies: &mut impl Sink) -> bool {
-        let is_admitted =
-            self.throttle.is_none_or(|throttle| throttle.admit(requests, self.now.uptime));
-        match is_admitted {
-            true => self.requests += requests,
-            false => replies.push(&Reply::Failed(Fault::Limited, OVER_RATE)),
+    pub fn admit(&mut self, commands: &[Command], replies: &mut impl Sink) -> bool {
+        let requests = commands.len() as u64;
+        if let Some(throttle) = self.throttle
+            && !throttle.admit(requests, self.now.uptime)
+        {
+            let reads = commands.iter().filter(|command| command.action.is_lookup()).count();
+            throttle.count_refused_reads(reads as u64);
+            replies.push(&Reply::Failed(Fault::Limited, OVER_RATE));
+            return false;
         }
-        is_admitted
+        self.requests += requests;
+        true
     }
 
     /// Refuses, for now, what would make the tenant a holder of an entry that only others hold.
@@ -177,7 +181,7 @@ impl Node {
         if context.throttle.is_some()
             && !header.is_repeat
             && !command.action.ends_fill()
-            && !context.admit(1, replies)
+            && !context.admit(std::slice::from_ref(command), replies)
         {
             return Ok(Ran::Whole);
         }

@@ -197,6 +197,7 @@ impl Node {
             ripple_evictions: usage.rippled,
             requests_per_second: figures.throttle.rate(),
             refused_requests: figures.throttle.refusals(),
+            refused_reads: figures.throttle.refused_reads(),
             miss_delay_us: figures.miss_delay_us.load(Relaxed),
             ..TenantStatus::from(terms)
         }

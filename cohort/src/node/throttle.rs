@@ -21,6 +21,7 @@ pub struct Throttle {
     /// Since the rate was last updated.
     requests: AtomicU64,
     refusals: AtomicU64,
+    refused_reads: AtomicU64,
     rates: Mutex<Rates>,
 }
 
@@ -93,6 +94,15 @@ impl Throttle {
 
     pub fn refusals(&self) -> u64 {
         self.refusals.load(Relaxed)
+    }
+
+    /// Counts refused requests that would have been a hit or a miss.
+    pub fn count_refused_reads(&self, reads: u64) {
+        self.refused_reads.fetch_add(reads, Relaxed);
+    }
+
+    pub fn refused_reads(&self) -> u64 {
+        self.refused_reads.load(Relaxed)
     }
 }
 

@@ -33,7 +33,7 @@ impl Node {
         for command in commands.iter().filter(|_| context.tenant != Tenant::OWN) {
             context.check_join(&guard.key(command.key, now.unix), &command.action)?;
         }
-        if !context.admit(commands.len() as u64, replies) {
+        if !context.admit(&commands, replies) {
             return Ok(());
         }
         let written = if self.outbox.is_on() { written_keys(&commands) } else { BTreeMap::new() };

@@ -1,7 +1,7 @@
 //! Counting, listing and flushing keys, a bounded step at a time.
 
 use tidecache_api::{
-    command::{Cursor, Task, Walk},
+    command::{Action, Command, Cursor, Task, Walk},
     hop::BATCH_BYTES,
     record,
     reply::{Reply, Sink},
@@ -40,6 +40,7 @@ impl Node {
         let (space, is_only_space) = (context.tenant.space(), !self.store.has_tenants());
         let (mut progress, mut next) =
             (Progress { space, is_only_space, ..Progress::default() }, None);
+        let request = [Command { key: &[], action: Action::Walk(walk) }];
         let mut is_request = walk.from == Cursor::default() || matches!(walk.task, Task::List(_));
         for slot in walk.from.slot()..=SlotRange::ALL.last {
             let is_first = slot == walk.from.slot();
@@ -49,7 +50,7 @@ impl Node {
                 Err(refusal) if is_first => return Err(refusal),
                 Err(_) => Some(hash),
                 // One count or flush is one request, however many steps it takes.
-                Ok(_) if std::mem::take(&mut is_request) && !context.admit(1, replies) => {
+                Ok(_) if std::mem::take(&mut is_request) && !context.admit(&request, replies) => {
                     return Ok(());
                 }
                 Ok(mut guard) => {

@@ -146,6 +146,14 @@ impl KeyGuard<'_, '_> {
         self.put(&Item { value: &value, ..item }, None)
     }
 
+    /// Changes the entry's value, and not its version.
+    pub fn set_value(&mut self, value: &[u8]) -> Result<(), WriteError> {
+        let Some(Item { version, expires_at_ms, flags, marks, .. }) = self.item() else {
+            return Ok(());
+        };
+        self.put(&Item { value, version, expires_at_ms, flags, marks }, None)
+    }
+
     #[inline]
     fn has_come(&self, expires_at_ms: u64) -> bool {
         (1..=self.now.ms()).contains(&expires_at_ms)

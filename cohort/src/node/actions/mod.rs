@@ -1,6 +1,7 @@
 //! What each action does to one key.
 
 mod arithmetic;
+mod placeholder;
 mod read;
 mod write;
 
@@ -29,8 +30,10 @@ pub fn run(key: &mut KeyGuard, action: &Action, header: Header, replies: &mut im
     let result = match *action {
         Action::Get => read::get(key, 0, replies),
         Action::Fetch => read::get(key, header.reserve_ms, replies),
-        Action::Put(ref put) => write::put(key, put).map(|reply| replies.push(&reply)),
-        ref rarer => run_rarer(key, rarer, replies),
+        Action::Put(ref put) if put.condition == Condition::Always => {
+            write::store(key, put, 0).map(|reply| replies.push(&reply))
+        }
+        ref rarer => run_rarer(key, rarer, replies).map(|()| placeholder::follow(key, rarer)),
     };
     match result {
         Ok(()) => {}
@@ -52,13 +55,14 @@ fn run_rarer(key: &mut KeyGuard, action: &Action, replies: &mut dyn Sink) -> Res
         Action::Swap(put) => return write::swap(key, &put, replies),
         Action::AddDecimal(step) => return arithmetic::add_decimal(key, step, replies),
         Action::Count(count) => return arithmetic::count(key, count, replies),
+        Action::Put(put) => write::put(key, &put)?,
         Action::Delete(condition) => write::delete(key, condition),
         Action::Expire(expiry, rule) => write::expire(key, expiry, rule),
         Action::Concat(concat) => write::concat(key, concat)?,
         Action::Add(step) => arithmetic::add(key, step)?,
         Action::PutOrStale(put) => write::put_or_stale(key, &put)?,
         Action::Invalidate(condition, expiry) => write::invalidate(key, condition, expiry)?,
-        Action::Get | Action::Fetch | Action::Put(_) | Action::Atomic { .. } | Action::Walk(_) => {
+        Action::Get | Action::Fetch | Action::Atomic { .. } | Action::Walk(_) => {
             return Err(Error::Invalid("the action cannot be part of a transaction"));
         }
     };

@@ -7,18 +7,22 @@ use tidecache_api::{
 };
 use tidecache_store::{KeyGuard, WriteError};
 
-use super::{Error, expires_at_ms, found, rewrite, unmet, value_of};
+use super::{Error, expires_at_ms, found, placeholder, rewrite, unmet, value_of};
 
-#[inline]
 pub fn put(key: &mut KeyGuard, put: &Put) -> Result<Reply<'static>, Error> {
-    match unmet(key, put.condition) {
-        Some(unmet) => Ok(unmet),
-        None => store(key, put, 0),
+    match (unmet(key, put.condition), put.condition) {
+        (Some(unmet), _) => Ok(unmet),
+        (None, Condition::Placeholder(_)) => {
+            let expiry = placeholder::expiry_of_fill(key, put.expiry);
+            store(key, &Put { expiry, ..*put }, 0)
+        }
+        (None, _) => store(key, put, 0),
     }
 }
 
+/// Writes the value, whatever the condition is.
 #[inline]
-fn store(key: &mut KeyGuard, put: &Put, marks: u8) -> Result<Reply<'static>, Error> {
+pub fn store(key: &mut KeyGuard, put: &Put, marks: u8) -> Result<Reply<'static>, Error> {
     let expires_at_ms = expires_at_ms(key, put.expiry);
     let version =
         key.write(Item { value: put.value, version: 0, expires_at_ms, flags: put.flags, marks })?;
