@@ -101,7 +101,7 @@ export function tenants(status) {
       { title: "Key space", cell: ({ keySpace }) => keySpace },
       { title: "Entries", style: "number", cell: ({ entries }) => count(entries) },
       { title: "Saved", style: "number", cell: ({ savedBytes }) => bytes(savedBytes) },
-      { title: "Hit ratio", style: "number", cell: (t) => (t.hits + t.misses > 0 ? percent(t.hitRatio) : "–") },
+      { title: "Hit ratio", style: "number", cell: (t) => (t.hits + t.misses + t.refusedReads > 0 ? percent(t.hitRatio) : "–") },
       { title: "Requests/s", style: "number", cell: ({ requestsPerSecond }) => count(requestsPerSecond) },
       { title: "Refused", style: "number", cell: ({ refusedRequests }) => count(refusedRequests) },
     ]),
@@ -153,7 +153,7 @@ export function sites({ geo }) {
 
 /** @param {Snapshot} snapshot */
 export function troubles({ status, rings }) {
-  const { geo, unprotectedSlots } = status;
+  const { geo, readThrough, unprotectedSlots } = status;
   const down = worstOrigins(status).flatMap(({ name, failure }) => (failure ? [name] : []));
   const gone = new Set(rings.flat().map(([, , owner]) => owner));
   status.cohorts.forEach(({ name }) => gone.delete(name));
@@ -169,6 +169,8 @@ export function troubles({ status, rings }) {
       ...(cohort.edge?.buckets ?? []).map((b) => b.flushFailure && `${cohort.name} cannot flush ${b.name}: ${b.flushFailure}`),
     ]),
     unprotectedSlots > 0 && `${count(unprotectedSlots)} slots have no replica yet`,
+    readThrough?.failure &&
+      `${count(readThrough.recentFailures)} of the last minute's ${count(readThrough.recentCalls)} read-through calls failed: ${readThrough.failure}`,
     down.length > 0 && `Origins that are down: ${down.join(", ")}`,
     ...status.tenants.map(({ name, problem }) => problem && `Tenant ${name}: ${problem}`),
     geo?.sites.length === 0 && `The server of this site, ${geo.site}, does not answer`,

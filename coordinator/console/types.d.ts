@@ -44,6 +44,7 @@ interface Status {
   tenants: Tenant[];
   decisions: { atMs: number; text: string }[];
   geo: Geo | null;
+  readThrough: { recentCalls: number; recentFailures: number; failure: string } | null;
 }
 
 interface Cohort {
@@ -83,6 +84,7 @@ interface Tenant {
   hitRatio: number;
   requestsPerSecond: number;
   refusedRequests: number;
+  refusedReads: number;
   problem: string;
 }
 

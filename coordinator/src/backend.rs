@@ -45,6 +45,10 @@ impl Host for WholeCluster {
         &self.clients
     }
 
+    fn burst(&self, tenant: TenantId) -> Option<u64> {
+        self.clients.requests_per_second(tenant)
+    }
+
     fn facts(&self, tenant: TenantId) -> Facts {
         let status = self.fleet.status.borrow();
         if tenant != TenantId::OWN {

@@ -9,9 +9,11 @@ use std::{
 
 use futures::{Stream, StreamExt, stream};
 use tidecache_api::{
-    internal::{Allowances, TenantList, WatchRequest, cohort_client::CohortClient},
+    internal::{
+        Allowances, ReadThroughReport, TenantList, WatchRequest, cohort_client::CohortClient,
+    },
     ring::Ring,
-    v1::{ClusterStatus, Pool, TenantStatus},
+    v1::{ClusterStatus, Pool},
 };
 use tidecache_crds::CacheClusterSpec;
 use tidecache_frontend::{net::Network, traces};
@@ -28,6 +30,7 @@ use tonic::{Status, transport::Channel};
 use crate::{
     Election, RingStore, explain,
     metrics::Metrics,
+    read_through::Relayed,
     steward::{Call, Event, News, Order, Reply, Steward},
     tenants::{self, Totals},
     view::Peer,
@@ -39,6 +42,8 @@ const CALL_TIMEOUT: Duration = Duration::from_secs(3);
 /// Within an epoch, cohorts hear this often of what the others use.
 const ALLOW_EVERY: Duration = Duration::from_millis(250);
 const MAX_WAITING_EVENTS: usize = 1024;
+/// How many cohorts are asked to pass this coordinator's read-through figures on to the others.
+const RELAYS: usize = 3;
 
 /// What the rest of the coordinator knows of one pool.
 pub struct Fleet {
@@ -56,6 +61,8 @@ pub struct Sources {
     pub election: Election,
     /// Empty for the edge pool.
     pub tenants: watch::Receiver<TenantList>,
+    /// This coordinator's calls. The edge pool has none.
+    pub read_through: watch::Receiver<ReadThroughReport>,
 }
 
 /// What a cohort is told beside the tenants.
@@ -63,6 +70,7 @@ pub struct Sources {
 struct Advice {
     alert_bytes: u64,
     allowances: Option<Allowances>,
+    read_through: Option<ReadThroughReport>,
 }
 
 /// The cohorts that are being watched.
@@ -100,6 +108,7 @@ impl Fleet {
             mut spec,
             mut roster,
             mut tenants,
+            mut read_through,
             election: Election { mut is_leader, demand },
         } = sources;
         let (pool, started, store) = (self.pool, Instant::now(), Arc::new(Mutex::new(store)));
@@ -115,15 +124,21 @@ impl Fleet {
             allowed: (0, started),
         };
         let (mut totals, mut tasks) = (Totals::default(), JoinSet::new());
+        let mut relayed = Relayed::default();
         is_leader.mark_changed();
         loop {
             let orders = steward.poll(started.elapsed());
-            self.publish(
-                &steward,
-                totals.statuses(&tenants.borrow_and_update(), steward.cohorts()),
-            );
+            let own_calls = read_through.borrow_and_update().clone();
+            let reads_through = !spec.borrow().read_through.url.is_empty();
+            relayed.retain(|address| followers.by_address.contains_key(address));
+            let status = ClusterStatus {
+                tenants: totals.statuses(&tenants.borrow_and_update(), steward.cohorts()),
+                read_through: reads_through.then(|| relayed.total(&own_calls)),
+                ..steward.status()
+            };
+            self.publish(steward.ring(), status);
             followers.follow(&steward, &self.network);
-            followers.advise(&steward);
+            followers.advise(&steward, &own_calls);
             let wants = steward.wants_to_lead();
             demand.send_if_modified(|pools| {
                 std::mem::replace(&mut pools[pool as usize], wants) != wants
@@ -167,19 +182,26 @@ impl Fleet {
                 Ok(()) = roster.changed() => Some(Event::Roster(peers(&roster.borrow_and_update()))),
                 Ok(()) = is_leader.changed() => Some(Event::Leading(*is_leader.borrow_and_update())),
                 Ok(()) = tenants.changed() => None,
+                Ok(()) = read_through.changed() => None,
                 Some(ended) = tasks.join_next() => ended.ok(),
                 event = events.recv() => event,
                 () = sleep_until(started + steward.next_poll()) => None,
             };
-            while let Some(event) = next {
+            while let Some(mut event) = next {
+                match &mut event {
+                    Event::Report(address, report) => {
+                        relayed.replace(*address, std::mem::take(&mut report.read_through))
+                    }
+                    Event::Lost(address) => relayed.replace(*address, Vec::new()),
+                    _ => {}
+                }
                 steward.handle(event, started.elapsed());
                 next = events.try_recv().ok().or_else(|| tasks.try_join_next()?.ok());
             }
         }
     }
 
-    fn publish(&self, steward: &Steward, tenants: Vec<TenantStatus>) {
-        let (ring, status) = (steward.ring(), ClusterStatus { tenants, ..steward.status() });
+    fn publish(&self, ring: &Arc<Ring>, status: ClusterStatus) {
         self.ring
             .send_if_modified(|last| std::mem::replace(last, ring.clone()).epoch() != ring.epoch());
         self.status.send_if_modified(|last| std::mem::replace(last, status) != *last);
@@ -204,7 +226,7 @@ impl Followers {
         }
     }
 
-    fn advise(&mut self, steward: &Steward) {
+    fn advise(&mut self, steward: &Steward, own_calls: &ReadThroughReport) {
         let (cohorts, epoch) = (steward.cohorts(), steward.ring().epoch());
         let is_due = self.allowed.0 != epoch || self.allowed.1.elapsed() >= ALLOW_EVERY;
         let all =
@@ -213,15 +235,22 @@ impl Followers {
             self.allowed = (epoch, Instant::now());
         }
         let mut all = all.into_iter().flatten();
+        let mut copies = std::iter::repeat_n(own_calls, RELAYS).filter(|own| own.status.is_some());
         for (cohort, allowances) in cohorts.iter().map(|cohort| (cohort, all.next())) {
             if let Some(follower) =
                 cohort.member.as_ref().and_then(|m| self.by_address.get(&m.control()))
             {
+                let read_through =
+                    cohort.status.is_reporting().then(|| copies.next()).flatten().cloned();
                 follower.advice.send_if_modified(|last| {
                     let allowances = allowances.or_else(|| last.allowances.clone());
                     std::mem::replace(
                         last,
-                        Advice { alert_bytes: cohort.status.threshold_bytes, allowances },
+                        Advice {
+                            alert_bytes: cohort.status.threshold_bytes,
+                            allowances,
+                            read_through,
+                        },
                     ) != *last
                 });
             }
@@ -235,9 +264,10 @@ fn requests(
     (mut tenants, advice): (watch::Receiver<TenantList>, watch::Receiver<Advice>),
 ) -> impl Stream<Item = WatchRequest> + Send + 'static {
     let listing = |list| WatchRequest { tenants: Some(list), ..WatchRequest::default() };
-    let advising = |Advice { alert_bytes, allowances }| WatchRequest {
+    let advising = |Advice { alert_bytes, allowances, read_through }| WatchRequest {
         alert_bytes,
         allowances,
+        read_through,
         ..WatchRequest::default()
     };
     let first = WatchRequest { cluster_id, ..listing(tenants.borrow_and_update().clone()) };

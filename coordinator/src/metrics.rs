@@ -92,6 +92,9 @@ pub struct Metrics {
     migration_seconds: Histogram,
     round_seconds: Latency,
     pub failed_commands: Counter,
+    read_through_calls: Counter,
+    read_through_failures: Counter,
+    read_through_seconds: Latency,
 }
 
 impl Default for Metrics {
@@ -101,6 +104,9 @@ impl Default for Metrics {
             migration_seconds: Histogram::new(exponential_buckets(0.01, 4.0, 8)),
             round_seconds: Latency::default(),
             failed_commands: Counter::default(),
+            read_through_calls: Counter::default(),
+            read_through_failures: Counter::default(),
+            read_through_seconds: Latency::default(),
         };
         // A counter that first appears at 1 shows no increase.
         for (pool, kind) in
@@ -134,6 +140,12 @@ impl Metrics {
         self.round_seconds.observe(took);
     }
 
+    pub fn note_read_through(&self, took: Duration, has_failed: bool) {
+        self.read_through_calls.inc();
+        self.read_through_failures.inc_by(has_failed.into());
+        self.read_through_seconds.observe(took);
+    }
+
     pub fn round_counts(&self) -> Counts {
         self.round_seconds.counts()
     }
@@ -165,6 +177,21 @@ impl Metrics {
             "failed_commands",
             "Commands that no cohort answered",
             self.failed_commands.clone(),
+        );
+        all.register(
+            "read_through_calls",
+            "Calls to the read-through service",
+            self.read_through_calls.clone(),
+        );
+        all.register(
+            "read_through_failures",
+            "The calls that gave neither a value nor a miss",
+            self.read_through_failures.clone(),
+        );
+        all.register(
+            "read_through_seconds",
+            "The time of each call",
+            self.read_through_seconds.clone(),
         );
         all.register(
             "refused_sign_ins",

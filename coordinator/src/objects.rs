@@ -9,6 +9,8 @@ use tidecache_api::{
     slot::slot_of_object,
     v1::{self, objects_client::ObjectsClient, objects_server::Objects},
 };
+use tidecache_crds::CacheClusterSpec;
+use tokio::sync::watch;
 use tonic::{
     Request, Response, Status, Streaming, service::interceptor::InterceptedService,
     transport::Channel,
@@ -20,18 +22,20 @@ type Client = ObjectsClient<InterceptedService<Channel, Badge>>;
 
 pub struct ObjectsProxy {
     edge: Arc<Fleet>,
+    spec: watch::Receiver<CacheClusterSpec>,
     channels: Mutex<HashMap<SocketAddr, Channel>>,
 }
 
 impl ObjectsProxy {
-    pub fn new(edge: Arc<Fleet>) -> Self {
-        Self { edge, channels: Mutex::default() }
+    pub fn new(edge: Arc<Fleet>, spec: watch::Receiver<CacheClusterSpec>) -> Self {
+        Self { edge, spec, channels: Mutex::default() }
     }
 
     /// Any edge cohort can serve any key, so another stands in for a home that does not answer.
     fn client(&self, name: Option<&v1::ObjectName>) -> Result<Client, Status> {
         let (ring, status) = (self.edge.current_ring(), self.edge.status.borrow());
-        if status.cohorts.is_empty() {
+        // While a bucket has no cohort, `NOT_FOUND` would say that its objects do not exist.
+        if status.cohorts.is_empty() && self.spec.borrow().edge.buckets.is_empty() {
             return Err(Status::not_found("spec.edge.buckets has no bucket"));
         }
         let home = name.and_then(|name| ring.owner(slot_of_object(&name.bucket, &name.key)));

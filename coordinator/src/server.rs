@@ -31,7 +31,7 @@ use crate::{
     geo::GeoProxy,
     metrics::Metrics,
     objects::ObjectsProxy,
-    read_through::Filler,
+    read_through::{Filler, Monitor},
     router::Router,
     spread, status, tenants,
 };
@@ -175,19 +175,27 @@ impl Server {
             ))
         });
         clients.set_tenants(&tenants.borrow_and_update());
-        let (sources, metrics) = (
-            Sources { spec: spec.clone(), roster, election, tenants: tenants.clone() },
-            Metrics::default(),
-        );
-        let edge_sources =
-            Sources { tenants: watch::Sender::default().subscribe(), ..sources.clone() };
+        let metrics = Metrics::default();
+        let monitor = Arc::new(Monitor::new(metrics.clone()));
+        let sources = Sources {
+            spec: spec.clone(),
+            roster,
+            election,
+            tenants: tenants.clone(),
+            read_through: monitor.reports(),
+        };
+        let edge_sources = Sources {
+            tenants: watch::Sender::default().subscribe(),
+            read_through: watch::Sender::default().subscribe(),
+            ..sources.clone()
+        };
         let router = Arc::new(Router::new(
             fleet.current_ring(),
             network.clone(),
             clients.clone(),
             metrics.clone(),
         ));
-        let filler = Filler::new(router.clone(), spec.clone());
+        let filler = Filler::new(router.clone(), spec.clone(), monitor.clone());
         let backend =
             Arc::new(WholeCluster { fleet: fleet.clone(), filler, clients: clients.clone() });
 
@@ -222,6 +230,7 @@ impl Server {
         };
         let volumes =
             VolumesServer::new(Keepers::new(edge.ring.subscribe(), network.clone(), has_volumes));
+        let objects = ObjectsServer::new(ObjectsProxy::new(edge.clone(), spec.clone()));
         let cluster = ClusterServer::new(ClusterService {
             fleet: fleet.clone(),
             status,
@@ -238,7 +247,7 @@ impl Server {
             .add_service(clients.guard(cluster))
             .add_service(clients.guard(volumes))
             .add_service(clients.guard(GeoServer::new(geo.clone())))
-            .add_service(clients.guard(ObjectsServer::new(ObjectsProxy::new(edge.clone()))))
+            .add_service(clients.guard(objects))
             .add_service(clients.guard(grpc::cache_service(backend, BUFFER_BYTES)));
         let incoming = grpc::incoming(self.grpc, clients.acceptor(), MAX_GRPC_CONNECTIONS);
         let grpc = spread::serve(routes, incoming, coordinators, &stopping);
@@ -262,6 +271,7 @@ impl Server {
             () = admin::serve(admin, self.admin) => {}
             () = streams.serve([self.resp, self.memcached]) => {}
             () = ports => {}
+            () = monitor.run() => {}
             () = admit_tenants(tenants, clients) => {}
             () = fleet.run(sources, store, &metrics) => {}
             () = edge.run(edge_sources, edge_store, &metrics) => {}

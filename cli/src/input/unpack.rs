@@ -1,14 +1,11 @@
 //! gzip, xz and zstd, known by their first bytes and not by the file's name.
 
-use std::io::{self, BufRead, BufReader, Read};
+use std::io::{self, BufReader, Read};
 
 use anyhow::bail;
 use flate2::bufread::MultiGzDecoder;
 use lzma_rust2::XzReader;
-use ruzstd::decoding::{
-    BlockDecodingStrategy, FrameDecoder,
-    errors::{FrameDecoderError, ReadFrameHeaderError},
-};
+use tidecache_zstd::ZstdReader;
 
 use super::{Stream, peek};
 
@@ -26,7 +23,7 @@ pub fn unpacked(stream: Stream) -> anyhow::Result<Stream> {
         }
         // pzstd starts with a frame to be skipped.
         [0x28, 0xB5, 0x2F, 0xFD, ..] | [0x50..=0x5F, 0x2A, 0x4D, 0x18, ..] => {
-            ("zstd", Box::new(Zstd { packed, frame: None }))
+            ("zstd", Box::new(ZstdReader::new(packed)))
         }
         [b'P', b'K', 3, 4, ..] => {
             bail!("the file is a zip archive or a spreadsheet; unpack it, or save it as CSV")
@@ -53,63 +50,6 @@ impl Read for Named {
                 self.format
             ))
         })
-    }
-}
-
-/// The library reads one frame, and leaves its checksum to the caller.
-struct Zstd {
-    packed: BufReader<Stream>,
-    frame: Option<FrameDecoder>,
-}
-
-impl Zstd {
-    /// `None` if the next one is to be skipped.
-    fn start_frame(&mut self) -> io::Result<Option<FrameDecoder>> {
-        let mut frame = FrameDecoder::new();
-        match frame.init(&mut self.packed) {
-            Ok(()) => Ok(Some(frame)),
-            Err(FrameDecoderError::ReadFrameHeaderError(ReadFrameHeaderError::SkipFrame {
-                length,
-                ..
-            })) => {
-                let skipped =
-                    io::copy(&mut self.packed.by_ref().take(length.into()), &mut io::sink())?;
-                if skipped == u64::from(length) {
-                    Ok(None)
-                } else {
-                    Err(io::ErrorKind::UnexpectedEof.into())
-                }
-            }
-            Err(error) => Err(io::Error::other(error)),
-        }
-    }
-}
-
-impl Read for Zstd {
-    fn read(&mut self, into: &mut [u8]) -> io::Result<usize> {
-        loop {
-            let Some(frame) = &mut self.frame else {
-                if self.packed.fill_buf()?.is_empty() {
-                    return Ok(0);
-                }
-                self.frame = self.start_frame()?;
-                continue;
-            };
-            if frame.can_collect() > 0 {
-                return frame.read(into);
-            } else if !frame.is_finished() {
-                frame
-                    .decode_blocks(&mut self.packed, BlockDecodingStrategy::UptoBlocks(1))
-                    .map_err(io::Error::other)?;
-            } else if frame
-                .get_checksum_from_data()
-                .is_some_and(|sum| Some(sum) != frame.get_calculated_checksum())
-            {
-                return Err(io::Error::other("a checksum is wrong"));
-            } else {
-                self.frame = None;
-            }
-        }
     }
 }
 

@@ -73,6 +73,7 @@ enum How {
 /// The counts at the last sample.
 #[derive(Default)]
 struct Sampler {
+    refused_reads: Option<u64>,
     /// Hits and misses, by cohort.
     reads: HashMap<String, [u64; 2]>,
     rounds: Counts,
@@ -124,6 +125,10 @@ impl Sampler {
             rates[pool] += cohort.requests_per_second as f32;
             self.reads.insert(cohort.name.clone(), now);
         }
+        // A read that a tenant's rate refused was no hit, so it counts with the misses.
+        let refused = status.refused_reads();
+        let refused_before = self.refused_reads.replace(refused).unwrap_or(refused);
+        reads[Pool::Keys as usize][1] += refused.saturating_sub(refused_before);
         let hit_ratio = |[hits, misses]: [u64; 2]| {
             (hits + misses > 0).then(|| hits as f32 / (hits + misses) as f32)
         };

@@ -23,12 +23,13 @@ const GAUGES: [Figure<f64>; 8] = [
     }),
     ("tenant_secret_usable", "Whether its Secret can be used.", |t| t.problem.is_empty().into()),
 ];
-const COUNTERS: [Figure<u64>; 5] = [
+const COUNTERS: [Figure<u64>; 6] = [
     ("tenant_hits", "Reads that found an entry.", |t| t.hits),
     ("tenant_shared_hits", "Those that found one that only others held.", |t| t.shared_hits),
     ("tenant_misses", "Reads that found none.", |t| t.misses),
     ("tenant_evictions", "Entries that it has had to let go of.", |t| t.evictions),
     ("tenant_refused_requests", "Requests past its rate.", |t| t.refused_requests),
+    ("tenant_refused_reads", "The reads among those requests.", |t| t.refused_reads),
 ];
 
 #[derive(Debug)]

@@ -5,6 +5,10 @@
 //! again. The value is stored only if the placeholder is still there, so it can never replace a
 //! newer write or undo a delete.
 
+mod body;
+mod encoding;
+mod monitor;
+mod relay;
 mod service;
 
 use std::{collections::HashMap, sync::Arc, time::Duration};
@@ -25,7 +29,11 @@ use tidecache_crds::{CacheClusterSpec, ReadThrough};
 use tidecache_frontend::Exchange;
 use tokio::{sync::watch, time::Instant};
 
-use self::service::{Body, Service};
+use self::{
+    body::Body,
+    service::{Fetched, Service},
+};
+pub use self::{monitor::Monitor, relay::Relayed};
 use crate::router::Router;
 
 /// The most keys being filled at once.
@@ -34,8 +42,12 @@ const MAX_FLIGHTS: usize = 16_384;
 const STORE_MARGIN: Duration = Duration::from_secs(2);
 /// Stands in the URL for the key space's name, which needs no escaping.
 const KEY_SPACE_MARK: &str = "{keySpace}";
+const MALFORMED: &str = "the fill is malformed";
 const FIRST_POLL: Duration = Duration::from_millis(2);
 const LONGEST_POLL: Duration = Duration::from_millis(50);
+
+/// A fault and its message.
+type Failure = (Fault, String);
 
 /// An encoded reply, and the buffer share of the value in it.
 #[derive(Clone)]
@@ -68,12 +80,23 @@ struct Inner {
     router: Arc<Router>,
     spec: watch::Receiver<CacheClusterSpec>,
     service: Service,
+    monitor: Arc<Monitor>,
     flights: Mutex<HashMap<FlightId, Flight>>,
 }
 
 impl Filler {
-    pub fn new(router: Arc<Router>, spec: watch::Receiver<CacheClusterSpec>) -> Self {
-        Self(Arc::new(Inner { router, spec, service: Service::new(), flights: Mutex::default() }))
+    pub fn new(
+        router: Arc<Router>,
+        spec: watch::Receiver<CacheClusterSpec>,
+        monitor: Arc<Monitor>,
+    ) -> Self {
+        Self(Arc::new(Inner {
+            router,
+            spec,
+            service: Service::new(),
+            monitor,
+            flights: Mutex::default(),
+        }))
     }
 
     /// Answers some of the waiting commands, and fills the misses among them.
@@ -110,18 +133,15 @@ impl Filler {
         let flights: Vec<_> =
             steps.iter().map(|&step| self.flight_for(exchange, space, step)).collect();
         for (step, flight) in steps.into_iter().zip(flights) {
-            let filled = match flight {
-                Some(flight) => flight.await,
-                None => {
-                    self.poll(
-                        exchange.tenant,
-                        exchange.command(step).map_or(&[], |command| command.key),
-                    )
-                    .await
+            let filled = match (flight, exchange.command(step), exchange.reply(step)) {
+                (Some(flight), ..) => flight.await,
+                (None, Some(command), Some(Reply::Pending { placeholder })) => {
+                    self.poll(exchange.tenant, command.key, placeholder).await
                 }
+                _ => Filled::failed(Fault::Unavailable, MALFORMED),
             };
             if exchange.accept(&[step], filled.0, |_, _| true) != Ok(1) {
-                exchange.answer(step, &Reply::Failed(Fault::Unavailable, "the fill is malformed"));
+                exchange.answer(step, &Reply::Failed(Fault::Unavailable, MALFORMED));
             }
         }
     }
@@ -141,7 +161,7 @@ impl Filler {
     }
 
     /// Waits for another coordinator's call, and takes over if its placeholder goes unfilled.
-    async fn poll(&self, tenant: TenantId, key: &[u8]) -> Filled {
+    async fn poll(&self, tenant: TenantId, key: &[u8], awaited: u64) -> Filled {
         let (started, mut pause) = (Instant::now(), FIRST_POLL);
         loop {
             tokio::time::sleep(pause).await;
@@ -150,10 +170,18 @@ impl Filler {
             exchange.push(&Command { key, action: Action::Fetch });
             let repeat = Header { is_repeat: true, ..header };
             if self.0.router.route(&mut exchange, repeat).await.is_empty() {
-                return Filled::with(&exchange.reply(0).unwrap_or(Reply::Miss));
+                let malformed = Reply::Failed(Fault::Unavailable, MALFORMED);
+                return Filled::with(&exchange.reply(0).unwrap_or(malformed));
             }
             if let Some(flight) = self.flight_for(&exchange, &space, 0) {
                 return flight.await;
+            }
+            // The awaited call cached nothing, and another has begun. With a hot key that is never
+            // cached, waiting for a turn could take for ever.
+            if let Some(Reply::Pending { placeholder }) = exchange.reply(0)
+                && placeholder != awaited
+            {
+                return self.start(tenant, (space, key.into(), placeholder)).await;
             }
             if started.elapsed() > Duration::from_millis(header.reserve_ms.into()) + STORE_MARGIN {
                 let reason = "another coordinator's read-through did not finish in time";
@@ -165,8 +193,12 @@ impl Filler {
     /// The call is a task of its own, so a caller that gives up does not fail the others.
     fn start(&self, tenant: TenantId, id: FlightId) -> Flight {
         let mut flights = self.0.flights.lock();
+        if let Some(flight) = flights.get(&id) {
+            return flight.clone();
+        }
         if flights.len() >= MAX_FLIGHTS {
             let reason = format!("read-through has a limit of {MAX_FLIGHTS} keys in progress");
+            self.0.monitor.note_call(Duration::ZERO, Some(&reason));
             return futures::future::ready(Filled::failed(Fault::NoRoom, &reason)).boxed().shared();
         }
         let (filler, own_id) = (self.clone(), id.clone());
@@ -183,25 +215,28 @@ impl Filler {
 
     async fn fill(&self, tenant: TenantId, (space, key, placeholder): &FlightId) -> Filled {
         let ReadThrough { url, ttl, timeout } = self.0.spec.borrow().read_through.clone();
+        let started = Instant::now();
         let fetched =
             self.0.service.fetch(&url.replace(KEY_SPACE_MARK, space), key, timeout.0).await;
+        match &fetched {
+            // The key cannot be put in the URL, so the service was not called.
+            Err((Fault::Invalid, _)) => {}
+            Err((_, reason)) => self.0.monitor.note_call(started.elapsed(), Some(reason)),
+            Ok(_) => self.0.monitor.note_call(started.elapsed(), None),
+        }
         let condition = Condition::Placeholder(*placeholder);
-        let action = match &fetched {
-            Ok(Some(body)) => Action::Put(Put {
-                value: &body.bytes,
-                expiry: Expiry::from_ttl_ms(ttl.0.as_millis() as u64),
-                condition,
-                flags: 0,
-            }),
-            Ok(None) | Err(_) => Action::Delete(condition),
-        };
-        let stored = self.run(tenant, key, action).await;
+        let mut stored = None;
+        if let Ok(Some(Fetched { body, may_store: true })) = &fetched {
+            let expiry = Expiry::from_ttl_ms(ttl.0.as_millis() as u64);
+            let put = Put { value: &body.bytes, expiry, condition, flags: 0 };
+            stored = self.run(tenant, key, Action::Put(put)).await;
+        }
+        if stored.is_none() {
+            // A placeholder that stayed would keep the key's next readers waiting.
+            self.run(tenant, key, Action::Delete(condition)).await;
+        }
         match fetched {
-            Ok(Some(mut body)) => {
-                if stored.is_none() {
-                    // A value too large for the cohort must not leave its placeholder behind.
-                    self.run(tenant, key, Action::Delete(condition)).await;
-                }
+            Ok(Some(Fetched { mut body, .. })) => {
                 let (version, expires_at_ms) = stored.unwrap_or_default();
                 let value = &std::mem::take(&mut body.bytes);
                 let hit = Filled::with(&Reply::Hit(Item {

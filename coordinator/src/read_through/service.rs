@@ -3,31 +3,36 @@
 use std::{sync::Arc, time::Duration};
 
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_encode};
-use reqwest::{StatusCode, Url};
-use tidecache_api::{limits::MAX_VALUE_BYTES, reply::Fault};
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use reqwest::{StatusCode, Url, header::CACHE_CONTROL};
+use tidecache_api::reply::Fault;
+use tokio::sync::Semaphore;
+
+use super::{
+    Failure,
+    body::{Body, Buffers},
+    encoding::{self, Encoding},
+};
 
 /// The most requests to the service at once. Others wait, within their timeout.
 const MAX_CALLS: usize = 256;
-/// The most bytes of fetched values that have yet to reach their callers.
-const MAX_BUFFERED_BYTES: usize = 256 << 20;
+/// The most values being unpacked at once, since each takes a thread and a decoder's window.
+const MAX_UNPACKING: usize = 2;
 const KEY_MARK: &str = "{key}";
 /// All but the unreserved characters of RFC 3986.
 const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
 
-/// A fault and its message.
-pub type Failure = (Fault, String);
-
-/// A fetched value, which holds its share of the buffers until it is dropped.
-pub struct Body {
-    pub bytes: Vec<u8>,
-    share: Option<OwnedSemaphorePermit>,
+/// The service's answer for a key that it has.
+pub struct Fetched {
+    pub body: Body,
+    /// The answer did not say `Cache-Control: no-store`.
+    pub may_store: bool,
 }
 
 pub struct Service {
     client: Result<reqwest::Client, Failure>,
     calls: Semaphore,
-    buffers: Arc<Semaphore>,
+    unpacking: Arc<Semaphore>,
+    buffers: Buffers,
 }
 
 impl Service {
@@ -44,7 +49,8 @@ impl Service {
         Self {
             client,
             calls: Semaphore::new(MAX_CALLS),
-            buffers: Arc::new(Semaphore::new(MAX_BUFFERED_BYTES)),
+            unpacking: Arc::new(Semaphore::new(MAX_UNPACKING)),
+            buffers: Buffers::new(),
         }
     }
 
@@ -54,14 +60,14 @@ impl Service {
         template: &str,
         key: &[u8],
         timeout: Duration,
-    ) -> Result<Option<Body>, Failure> {
+    ) -> Result<Option<Fetched>, Failure> {
         let late = |_| {
             (Fault::Timeout, format!("the read-through service did not answer within {timeout:?}"))
         };
         tokio::time::timeout(timeout, self.get(url_for(template, key)?)).await.map_err(late)?
     }
 
-    async fn get(&self, url: Url) -> Result<Option<Body>, Failure> {
+    async fn get(&self, url: Url) -> Result<Option<Fetched>, Failure> {
         let _turn = self.calls.acquire().await;
         let mut response = self.client.clone()?.get(url).send().await.map_err(unavailable)?;
         match response.status() {
@@ -74,26 +80,31 @@ impl Service {
                 ));
             }
         }
-        let mut body = Body { bytes: Vec::new(), share: None };
-        while let Some(chunk) = response.chunk().await.map_err(unavailable)? {
-            if body.bytes.len() + chunk.len() > MAX_VALUE_BYTES {
-                return Err((
-                    Fault::NoRoom,
-                    format!(
-                        "the read-through value is over the limit of {MAX_VALUE_BYTES} bytes (64 MiB)"
-                    ),
-                ));
-            }
-            let more = self.buffers.clone().try_acquire_many_owned(chunk.len() as u32).map_err(|_| {
-                (Fault::NoRoom, format!("read-through values in progress have a limit of {MAX_BUFFERED_BYTES} bytes together"))
-            })?;
-            match &mut body.share {
-                Some(share) => share.merge(more),
-                None => body.share = Some(more),
-            }
-            body.bytes.extend_from_slice(&chunk);
+        let may_store = !encoding::members(response.headers(), CACHE_CONTROL)
+            .any(|directive| directive.eq_ignore_ascii_case(b"no-store"));
+        let mut body = self.buffers.empty_body();
+        if response.status() == StatusCode::NO_CONTENT {
+            return Ok(Some(Fetched { body, may_store }));
         }
-        Ok(Some(body))
+        let encodings = Encoding::all_in(response.headers())?;
+        while let Some(chunk) = response.chunk().await.map_err(unavailable)? {
+            body.extend(&chunk)?;
+        }
+        for encoding in encodings.into_iter().rev() {
+            body = self.unpack(encoding, body).await?;
+        }
+        Ok(Some(Fetched { body, may_store }))
+    }
+
+    async fn unpack(&self, encoding: Encoding, packed: Body) -> Result<Body, Failure> {
+        // The turn goes with the work, which a timeout does not stop.
+        let turn = self.unpacking.clone().acquire_owned().await;
+        let buffers = self.buffers.clone();
+        let work = tokio::task::spawn_blocking(move || {
+            let _turn = turn;
+            encoding.unpack(&packed.bytes, &buffers)
+        });
+        work.await.map_err(|_| (Fault::Unavailable, "the coordinator is stopping".to_owned()))?
     }
 }
 

@@ -24,6 +24,7 @@ fn add_counts(total: &mut TenantStatus, more: &TenantStatus) {
     total.misses += more.misses;
     total.evictions += more.evictions;
     total.refused_requests += more.refused_requests;
+    total.refused_reads += more.refused_reads;
     total.ripple_evictions += more.ripple_evictions;
     total.ripples.resize(RIPPLE_BOUNDS.len() + 1, 0);
     total.ripples.iter_mut().zip(&more.ripples).for_each(|(total, more)| *total += more);
@@ -80,7 +81,8 @@ impl Totals {
                 ..TenantStatus::from(terms)
             };
             last.values().chain([&*departed]).for_each(|counts| add_counts(&mut status, counts));
-            status.hit_ratio = status.hits as f64 / (status.hits + status.misses).max(1) as f64;
+            let reads = status.hits + status.misses + status.refused_reads;
+            status.hit_ratio = status.hits as f64 / reads.max(1) as f64;
             all.push(status);
         }
         all

@@ -3,6 +3,7 @@
 mod api;
 mod client;
 mod elastic;
+mod failures;
 mod harness;
 mod read_through;
 mod streams;

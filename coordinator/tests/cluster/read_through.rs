@@ -5,7 +5,7 @@ use std::time::Duration;
 use axum::http::{StatusCode, Uri};
 use tidecache_api::{
     internal::TenantTerms,
-    v1::{GetRequest, GetResponse, operation::Kind, outcome},
+    v1::{ClusterStatus, GetRequest, GetResponse, operation::Kind, outcome},
 };
 use tidecache_crds::Span;
 use tidecache_frontend::password_digest;
@@ -122,6 +122,43 @@ async fn failures_and_absences_are_not_cached() {
 }
 
 #[tokio::test]
+async fn every_coordinator_counts_the_calls_of_all_even_after_its_cohort_is_replaced() {
+    let (mut cluster, mut calls) = start().await;
+    for (coordinator, status) in
+        [(0, StatusCode::BAD_GATEWAY), (1, StatusCode::NOT_FOUND), (1, StatusCode::OK)]
+    {
+        let reader = read(&cluster, coordinator, "key");
+        calls.recv().await.unwrap().answer(status, "");
+        assert_eq!(reader.await.unwrap().is_err(), status.is_server_error());
+    }
+    let has_all = |status: &ClusterStatus| {
+        status.read_through.as_ref().is_some_and(|all| all.calls == 3 && all.failures == 1)
+    };
+    cluster.until(has_all).await;
+    cluster.split().await;
+    cluster.kill("c0");
+    cluster.until(|status| status.cohorts.len() == 1 && has_all(status)).await;
+}
+
+#[tokio::test]
+async fn an_expiry_through_another_coordinator_holds_for_a_fill_whose_range_then_moves() {
+    let (mut cluster, mut calls) = start().await;
+    let ended = read(&cluster, 0, "ended");
+    let first_call = calls.recv().await.unwrap();
+    let shortened = read(&cluster, 0, "shortened");
+    let second_call = calls.recv().await.unwrap();
+    say(cluster.addresses.resp, "EXPIRE ended 0|EXPIRE shortened 600|").await;
+    cluster.split().await;
+    cluster.merge("c0").await;
+    first_call.answer(StatusCode::OK, "old");
+    second_call.answer(StatusCode::OK, "old");
+    assert_eq!(ended.await.unwrap().unwrap().version, 0);
+    assert!(shortened.await.unwrap().unwrap().version > 0);
+    let said = say(cluster.addresses.resp, "EXISTS ended|EXPIRE shortened 601 GT|").await;
+    assert_eq!(said, ":0|:1|");
+}
+
+#[tokio::test]
 async fn a_service_that_never_answers_times_out() {
     let (cluster, _calls) = start().await;
     cluster.spec.send_modify(|spec| spec.read_through.timeout = Span(Duration::from_millis(50)));
@@ -159,7 +196,10 @@ async fn later_commands_in_a_pipeline_see_what_an_earlier_read_fetched() {
         tokio::spawn(say(cluster.addresses.resp, "GET n|INCR n|EXPIRE n 50|TTL n|MGET n broken|"));
     calls.recv().await.unwrap().answer(StatusCode::OK, "100");
     calls.recv().await.unwrap().answer(StatusCode::BAD_GATEWAY, "");
-    assert_eq!(said.await.unwrap().replace(":49|", ":50|"), "$3|100|:101|:1|:50|*2|$3|101|$-1|");
+    assert_eq!(
+        said.await.unwrap().replace(":49|", ":50|"),
+        "$3|100|:101|:1|:50|-ERR the read-through service answered 502 Bad Gateway|"
+    );
 }
 
 #[tokio::test]

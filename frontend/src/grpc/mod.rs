@@ -11,7 +11,7 @@ use futures::{FutureExt, StreamExt, stream::BoxStream};
 use tidecache_api::{
     hop::BATCH_BYTES,
     limits::{MAX_BATCH_OPERATIONS, MAX_MESSAGE_BYTES},
-    tenant::TenantId,
+    tenant::{TENANT_REMOVED, TenantId},
     v1::{
         self,
         cache_server::{Cache, CacheServer},
@@ -109,7 +109,15 @@ impl<B: Backend> Cache for CacheService<B> {
         let responses = futures::stream::unfold(pipeline, |mut pipeline| async move {
             pipeline.next().await.map(|response| (response, pipeline))
         });
-        Ok(Response::new(responses.take_until(removal).boxed()))
+        let responses = responses.boxed().take_until(removal.boxed());
+        // A stream that just ended would tell the client that all its batches had been answered.
+        let responses = futures::stream::unfold(responses, |mut responses| async move {
+            let removed = || Err(Status::permission_denied(TENANT_REMOVED));
+            let response =
+                responses.next().await.or_else(|| responses.take_result().map(|()| removed()));
+            response.map(|response| (response, responses))
+        });
+        Ok(Response::new(responses.boxed()))
     }
 }
 
