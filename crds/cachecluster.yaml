@@ -1062,7 +1062,8 @@ spec:
                 default: []
                 description: |-
                   Ready, Scaling, Saturated, Stalled, HotKey and Reconciled; with two copies, Redundant; with
-                  buckets, Degraded; with disks, Flushing; with geo, GeoReady.
+                  read-through, ReadThroughFailing; with buckets, Degraded; with disks, Flushing; with geo,
+                  GeoReady.
                 items:
                   description: >-
                     Condition contains details for one aspect of the current state of this API

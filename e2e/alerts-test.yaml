@@ -23,3 +23,21 @@ tests:
         exp_alerts:
           - exp_labels: {severity: critical, cachecluster: demo}
             exp_annotations: {summary: No coordinator of demo answers.}
+  - name: read-through's failures count against the calls of all coordinators
+    interval: 1m
+    input_series:
+      - {series: 'tidecache_read_through_calls_total{cachecluster="demo", pod="a"}', values: 0+50x12}
+      - {series: 'tidecache_read_through_failures_total{cachecluster="demo", pod="a"}', values: 0+50x12}
+      - {series: 'tidecache_read_through_calls_total{cachecluster="demo", pod="b"}', values: 0+50x12}
+      - {series: 'tidecache_read_through_failures_total{cachecluster="demo", pod="b"}', values: 0+0x12}
+      - {series: 'tidecache_read_through_calls_total{cachecluster="busy", pod="a"}', values: 0+50x12}
+      - {series: 'tidecache_read_through_failures_total{cachecluster="busy", pod="a"}', values: 0+50x12}
+      - {series: 'tidecache_read_through_calls_total{cachecluster="busy", pod="b"}', values: 0+5000x12}
+      - {series: 'tidecache_read_through_calls_total{cachecluster="idle", pod="a"}', values: 0+0x12}
+      - {series: 'tidecache_read_through_failures_total{cachecluster="idle", pod="a"}', values: 0+0x12}
+    alert_rule_test:
+      - eval_time: 10m
+        alertname: TidecacheReadThroughFails
+        exp_alerts:
+          - exp_labels: {severity: warning, cachecluster: demo}
+            exp_annotations: {summary: Calls of demo to its read-through service keep failing.}

@@ -16,7 +16,8 @@ pub struct CacheClusterStatus {
     /// The generation of the spec that this status describes.
     pub observed_generation: i64,
     /// Ready, Scaling, Saturated, Stalled, HotKey and Reconciled; with two copies, Redundant; with
-    /// buckets, Degraded; with disks, Flushing; with geo, GeoReady.
+    /// read-through, ReadThroughFailing; with buckets, Degraded; with disks, Flushing; with geo,
+    /// GeoReady.
     #[schemars(extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = ["type"]))]
     pub conditions: Vec<Condition>,
     /// The gRPC address for clients in the Kubernetes cluster.

@@ -50,6 +50,14 @@ groups:
         labels: {severity: info}
         annotations:
           summary: "{{ $labels.cachecluster }} is full, and evicts."
+      - alert: TidecacheReadThroughFails
+        expr: >-
+          sum by (namespace, cachecluster) (rate(tidecache_read_through_failures_total[5m]))
+          / sum by (namespace, cachecluster) (rate(tidecache_read_through_calls_total[5m])) >= 0.1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: Calls of {{ $labels.cachecluster }} to its read-through service keep failing.
       - alert: TidecacheOriginDown
         expr: max by (namespace, cachecluster) (tidecache_cohort_origins_down) > 0
         for: 10m

@@ -92,22 +92,36 @@ impl Policy {
         now: Duration,
     ) -> Vec<Action> {
         let cost = |cohort: &&&CohortStatus| (status.is_keeper(&cohort.name), cohort.entry_bytes);
-        let Some(emptiest) = serving.iter().rev().min_by_key(cost) else { return Vec::new() };
+        let is_free = |cohort: &CohortStatus| status.nbd_hold(cohort).is_none();
+        let emptiest = serving.iter().rev().filter(|cohort| is_free(cohort)).min_by_key(cost);
+        // An upgrade cannot wait for NBD clients, which may stay for months, so theirs go last.
+        let is_held = |name: &str| status.reporting(name).is_some_and(|cohort| !is_free(cohort));
+        let outdated =
+            kept.iter().filter(|cohort| cohort.outdated).min_by_key(|cohort| is_held(&cohort.name));
+        let is_above_max = kept.len() > spec.max;
         let quiet_since = now.saturating_sub(spec.scaling.scale_in_after.0);
-        let reason = if kept.len() > spec.max {
-            Reason::AboveMax
-        } else if let Some(Launched { name, .. }) = kept.iter().find(|cohort| cohort.outdated) {
-            let reason = Reason::Outdated { cohort: name.clone() };
-            return vec![Action::Launch(reason.clone()), Action::Drain(name.clone(), reason)];
-        } else if self.most_needed_since(quiet_since) < kept.len()
-            && none_would_be_pressed(spec, serving, load)
-        {
-            Reason::LoadFell
-        } else {
-            return Vec::new();
+        let (name, reason) = match (emptiest, outdated) {
+            (Some(emptiest), _) if is_above_max => (&emptiest.name, Reason::AboveMax),
+            (_, Some(Launched { name, .. })) => {
+                let reason = Reason::Outdated { cohort: name.clone() };
+                if !is_above_max {
+                    return vec![
+                        Action::Launch(reason.clone()),
+                        Action::Drain(name.clone(), reason),
+                    ];
+                }
+                (name, reason)
+            }
+            (Some(emptiest), None)
+                if self.most_needed_since(quiet_since) < kept.len()
+                    && none_would_be_pressed(spec, serving, load) =>
+            {
+                (&emptiest.name, Reason::LoadFell)
+            }
+            _ => return Vec::new(),
         };
         self.size -= 1;
-        vec![Action::Drain(emptiest.name.clone(), reason)]
+        vec![Action::Drain(name.clone(), reason)]
     }
 
     fn note_need(&mut self, cohorts: usize, now: Duration) {

@@ -72,7 +72,10 @@ impl Roll {
                 {
                     true
                 }
-                Some(CohortState::Draining) if cohort.draining => !is_keeper,
+                // An NBD client may have attached after the drain was decided.
+                Some(CohortState::Draining) if cohort.draining => {
+                    !is_keeper && (cohort.outdated || reported.is_none_or(|c| c.nbd_clients() == 0))
+                }
                 _ => seen_at.is_some_and(|at| now >= at + LOST_AFTER),
             };
             if is_done {

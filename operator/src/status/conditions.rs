@@ -31,6 +31,7 @@ impl Observed<'_> {
         ];
         let optional = [
             ("Redundant", self.redundant()),
+            ("ReadThroughFailing", self.read_through_failing()),
             ("Degraded", self.degraded()),
             ("Flushing", self.flushing()),
             ("GeoReady", self.geo_ready()),
@@ -91,10 +92,26 @@ impl Observed<'_> {
         } else if self.first_in(&[CohortState::Starting, CohortState::Standby]).is_some() {
             (true, "Launching", self.waiting_for_cohort())
         } else if let Some(cohort) = self.first_in(&[CohortState::Draining]) {
-            (true, "Draining", format!("{} is handing over its ranges", cohort.name))
+            let doing = match cohort.is_member() || cohort.nbd_clients() == 0 {
+                true => "is handing over its ranges",
+                false => "waits for its NBD clients to detach",
+            };
+            (true, "Draining", format!("{} {doing}", cohort.name))
+        } else if let Some(holds) = self.nbd_holds() {
+            (false, "NbdClientsAttached", format!("scale-in cannot remove {}", holds.join("; ")))
         } else {
             (false, "Steady", "no cohort is starting or draining".to_owned())
         }
+    }
+
+    /// Why each edge cohort must stay, if the pool is above its `min` and all of them must.
+    fn nbd_holds(&self) -> Option<Vec<String>> {
+        let load = self.load?;
+        let holds = self.owners(Pool::Edge).map(|cohort| load.nbd_hold(cohort));
+        let mut holds: Vec<_> = holds.collect::<Option<_>>()?;
+        let is_above_min = holds.len() > spec_of(Pool::Edge, &self.cluster.spec).min;
+        holds.truncate(MAX_NAMED);
+        is_above_min.then_some(holds)
     }
 
     fn saturated(&self) -> Verdict {
@@ -149,6 +166,25 @@ impl Observed<'_> {
                 (true, "Replicated", "every range has two copies".to_owned())
             }
             _ => (false, "ReplicasMissing", "some ranges have one copy that answers".to_owned()),
+        })
+    }
+
+    /// `None` without read-through. The message has no counts, which would change all the time.
+    fn read_through_failing(&self) -> Option<Verdict> {
+        let calls = self.load.and_then(|load| load.read_through.as_ref());
+        (!self.cluster.spec.read_through.url.is_empty()).then(|| match calls {
+            None => (false, "NoReport", "no coordinator has reported on it".to_owned()),
+            Some(calls) if calls.is_failing() => {
+                let why = &calls.failure;
+                (
+                    true,
+                    "CallsFail",
+                    format!("a tenth or more of the last minute's calls failed: {why}"),
+                )
+            }
+            Some(_) => {
+                (false, "FewFailures", "under a tenth of the last minute's calls failed".to_owned())
+            }
         })
     }
 

@@ -90,7 +90,7 @@ mod tests {
     use k8s_openapi::jiff::Timestamp;
     use kube::runtime::watcher::Event;
     use serde_json::json;
-    use tidecache_api::v1::CohortState;
+    use tidecache_api::v1::{CohortState, EdgeStatus, ReadThroughStatus};
 
     use super::*;
     use crate::objects::tests::cluster;
@@ -150,6 +150,64 @@ mod tests {
             ["TooFewCohorts", "Launching", "WithinMax", "Unschedulable", "LoadIsSpread", "Applied"]
         );
         assert_eq!(status.conditions[0].message, "waiting for c: no node fits");
+    }
+
+    /// The truth, reason and message of one condition.
+    fn verdict(
+        cluster: &CacheCluster,
+        load: &ClusterStatus,
+        wanted: &str,
+    ) -> Option<(bool, &'static str, String)> {
+        let mut pods = Pods::default();
+        pods.handle(Event::InitDone);
+        let observed = Observed {
+            cluster,
+            pods: &pods,
+            load: Some(load),
+            is_routable: true,
+            doubtful_disks: Vec::new(),
+            failure: None,
+        };
+        observed.verdicts().find(|(type_, _)| *type_ == wanted).map(|(_, verdict)| verdict)
+    }
+
+    #[test]
+    fn read_through_is_failing_from_a_tenth_of_the_recent_calls() {
+        let load = |recent_failures| {
+            let calls = ReadThroughStatus {
+                recent_calls: 50,
+                recent_failures,
+                failure: "500".into(),
+                ..Default::default()
+            };
+            ClusterStatus { read_through: Some(calls), ..ClusterStatus::default() }
+        };
+        let mut cluster = cluster();
+        cluster.spec.read_through.url.clear();
+        assert_eq!(verdict(&cluster, &load(50), "ReadThroughFailing"), None);
+        cluster.spec.read_through.url = "http://service/{key}".into();
+        let failing = |failures| verdict(&cluster, &load(failures), "ReadThroughFailing").unwrap();
+        assert_eq!([0, 4, 5].map(|failures| failing(failures).0), [false, false, true]);
+        assert!(failing(50).2.ends_with("calls failed: 500"));
+    }
+
+    #[test]
+    fn an_edge_pool_that_nbd_clients_keep_from_shrinking_says_so() {
+        let edge = |name: &str, nbd_clients| CohortStatus {
+            name: name.into(),
+            pool: Pool::Edge.into(),
+            edge: Some(EdgeStatus { nbd_clients, ..EdgeStatus::default() }),
+            ..serving(10)
+        };
+        let scaling = |clients| {
+            let load = ClusterStatus {
+                cohorts: vec![edge("a", 1), edge("b", clients)],
+                ..Default::default()
+            };
+            verdict(&cluster(), &load, "Scaling").unwrap()
+        };
+        assert_eq!([scaling(0).1, scaling(2).1], ["Steady", "NbdClientsAttached"]);
+        assert!(scaling(2).2.contains("b, which has NBD clients attached"));
     }
 
     #[test]

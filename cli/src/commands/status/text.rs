@@ -1,7 +1,9 @@
 //! A status as tables and notes.
 
 use indicatif::BinaryBytes;
-use tidecache_api::v1::{ClusterStatus, CohortStatus, GeoStatus, GroupStatus, Pool, TenantStatus};
+use tidecache_api::v1::{
+    ClusterStatus, CohortStatus, GeoStatus, GroupStatus, Pool, ReadThroughStatus, TenantStatus,
+};
 
 pub fn table(status: &ClusterStatus) -> String {
     let width =
@@ -57,10 +59,11 @@ pub fn table(status: &ClusterStatus) -> String {
         format!("not ready{reasons}")
     };
     format!(
-        "{}{rows}epoch {}, {readiness}\n{}{}{}{}{}",
+        "{}{rows}epoch {}, {readiness}\n{}{}{}{}{}{}",
         line(header.map(String::from)),
         status.epoch,
         key_notes(status),
+        status.read_through.as_ref().map(read_through_note).unwrap_or_default(),
         origin_notes(status),
         block_notes(status),
         status.geo.as_ref().map(geo_notes).unwrap_or_default(),
@@ -73,7 +76,7 @@ fn tenant_table(tenants: &[TenantStatus]) -> String {
     else {
         return String::new();
     };
-    let line = |name: &str, cells: [String; 8]| {
+    let line = |name: &str, cells: [String; 9]| {
         format!("{name:width$}{}\n", cells.map(|cell| format!("{cell:>12}")).concat())
     };
     let row = |tenant: &TenantStatus| {
@@ -84,13 +87,24 @@ fn tenant_table(tenants: &[TenantStatus]) -> String {
             [tenant.hit_ratio, tenant.ripple_ratio()].map(|ratio| format!("{:.1}%", 100.0 * ratio));
         let (entries, rate) =
             (tenant.entries.to_string(), format!("{:.0}", tenant.requests_per_second));
+        let evictions = tenant.evictions.to_string();
+        let refused = tenant.refused_requests.to_string();
         line(
             &tenant.name,
-            [entries, share, charged, saved, hits, rate, tenant.evictions.to_string(), ripples],
+            [entries, share, charged, saved, hits, rate, evictions, ripples, refused],
         )
     };
-    let header =
-        ["ENTRIES", "SHARE", "CHARGED", "SAVED", "HITS", "REQUESTS/S", "EVICTIONS", "RIPPLES"];
+    let header = [
+        "ENTRIES",
+        "SHARE",
+        "CHARGED",
+        "SAVED",
+        "HITS",
+        "REQUESTS/S",
+        "EVICTIONS",
+        "RIPPLES",
+        "REFUSED",
+    ];
     let troubled = tenants.iter().filter(|tenant| !tenant.problem.is_empty());
     let notes =
         troubled.map(|TenantStatus { name, problem, .. }| format!("tenant {name}: {problem}\n"));
@@ -120,6 +134,21 @@ fn key_notes(status: &ClusterStatus) -> String {
         .collect()
 }
 
+fn read_through_note(status: &ReadThroughStatus) -> String {
+    let ReadThroughStatus { recent_calls, recent_failures, recent_time_us, failure, .. } = status;
+    let Some(mean_us) = recent_time_us.checked_div(*recent_calls) else {
+        return "read-through has made no call in the last minute\n".to_owned();
+    };
+    let mean_ms = mean_us as f64 / 1000.0;
+    let failures = match recent_failures {
+        0 => "none failed".to_owned(),
+        _ => format!("{recent_failures} failed: {failure}"),
+    };
+    format!(
+        "read-through has made {recent_calls} calls in the last minute, of {mean_ms:.1} ms on average; {failures}\n"
+    )
+}
+
 /// A line for each origin that some edge cohort has trouble with.
 fn origin_notes(status: &ClusterStatus) -> String {
     let buckets = status.cohorts.iter().flat_map(CohortStatus::buckets);
@@ -133,7 +162,7 @@ fn origin_notes(status: &ClusterStatus) -> String {
     notes.collect::<std::collections::BTreeSet<_>>().into_iter().collect()
 }
 
-/// A line for each cohort that has blocks or a failing disk, and for each keeper.
+/// A line for each cohort that has blocks, a failing disk or NBD clients, and for each keeper.
 fn block_notes(status: &ClusterStatus) -> String {
     let layers = status.cohorts.iter().filter(|cohort| cohort.blocks().blocks > 0).map(|cohort| {
         let (name, blocks) = (&cohort.name, cohort.blocks());
@@ -156,7 +185,15 @@ fn block_notes(status: &ClusterStatus) -> String {
             bucket.dirty_objects
         ))
     });
-    layers.chain(failing).chain(keepers).chain(status.waits()).map(|line| line + "\n").collect()
+    let attached = status.cohorts.iter().filter_map(|cohort| status.nbd_hold(cohort));
+    let attached = attached.map(|hold| format!("scale-in cannot remove {hold}"));
+    layers
+        .chain(failing)
+        .chain(keepers)
+        .chain(attached)
+        .chain(status.waits())
+        .map(|line| line + "\n")
+        .collect()
 }
 
 pub fn geo_notes(geo: &GeoStatus) -> String {

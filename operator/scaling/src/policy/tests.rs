@@ -1,4 +1,4 @@
-use tidecache_api::v1::{CohortState, KeeperStatus};
+use tidecache_api::v1::{CohortState, EdgeStatus, KeeperStatus};
 use tidecache_crds::CacheClusterSpec;
 
 use super::*;
@@ -49,6 +49,10 @@ impl Cluster {
         let (cohort, bytes) = (&mut self.cohorts[n], (fill * CAPACITY as f64) as u64);
         (cohort.used_bytes, cohort.entry_bytes, cohort.entries, cohort.requests_per_second) =
             (bytes, bytes, bytes / 1000, rate);
+    }
+
+    fn attach(&mut self, n: usize, nbd_clients: u32) {
+        self.cohorts[n].edge = Some(EdgeStatus { nbd_clients, ..EdgeStatus::default() });
     }
 
     fn decide(&mut self, at_seconds: u64) -> Vec<Action> {
@@ -306,4 +310,47 @@ fn a_keeper_is_the_last_to_drain_and_is_removed_only_once_it_has_resigned() {
     assert_eq!(cluster.decide(3601), [Action::Remove("c0".into())]);
     cluster.keepers.clear();
     assert_eq!(cluster.decide(3602).last(), Some(&Action::Remove("c1".into())));
+}
+
+#[test]
+fn scale_in_passes_over_cohorts_with_nbd_clients_and_their_keeper_even_above_max() {
+    let mut cluster = Cluster::of(&[(0.03, 0.0), (0.02, 0.0), (0.01, 0.0)]);
+    cluster.attach(2, 1);
+    assert_eq!(cluster.decide(0), []);
+    assert_eq!(cluster.decide(301), [drain("c1", Reason::LoadFell)]);
+
+    cluster.attach(1, 2);
+    cluster.keepers = vec![KeeperStatus { cohort: "c0".into(), ..Default::default() }];
+    assert_eq!(cluster.decide(302), []);
+    cluster.spec.max = 1;
+    assert_eq!(cluster.decide(303), []);
+    cluster.attach(2, 0);
+    assert_eq!(cluster.decide(304), [drain("c2", Reason::AboveMax)]);
+}
+
+#[test]
+fn a_drained_cohort_stays_for_a_client_that_attached_late_unless_it_is_outdated() {
+    let mut cluster = Cluster::of(&[(0.01, 0.0); 2]);
+    cluster.launched[1].draining = true;
+    cluster.cohorts[1].set_state(CohortState::Draining);
+    cluster.cohorts[1].slots = 0;
+    cluster.attach(1, 1);
+    assert_eq!([cluster.decide(0), cluster.decide(3600)], [[], []]);
+    cluster.launched[1].outdated = true;
+    assert_eq!(cluster.decide(3601), [Action::Remove("c1".into())]);
+}
+
+#[test]
+fn an_upgrade_replaces_cohorts_with_nbd_clients_last_and_does_not_wait_for_them() {
+    let mut cluster = Cluster::of(&[(0.3, 0.0); 2]);
+    cluster.launched.iter_mut().for_each(|cohort| cohort.outdated = true);
+    cluster.attach(0, 1);
+    let outdated = |name: &str| drain(name, Reason::Outdated { cohort: name.into() });
+    assert_eq!(cluster.decide(0).last(), Some(&outdated("c1")));
+    cluster.launched[1].outdated = false;
+    assert_eq!(cluster.decide(1).last(), Some(&outdated("c0")));
+
+    cluster.attach(1, 1);
+    cluster.spec.max = 1;
+    assert_eq!(cluster.decide(2), [outdated("c0")]);
 }
