@@ -1,6 +1,6 @@
 //! The command line.
 
-use std::process::ExitCode;
+use std::{path::PathBuf, process::ExitCode};
 
 use clap::{CommandFactory, Parser, Subcommand};
 use clap_complete::Shell;
@@ -73,6 +73,9 @@ pub enum Command {
     Edge(edge::Args),
     /// Run a geo store's site; the operator or `dev` starts these
     Site(site::Args),
+    /// Remove a temporary folder once standard input closes; `dev` starts these
+    #[command(hide = true)]
+    Janitor { folder: PathBuf },
 }
 
 impl Command {
@@ -83,6 +86,7 @@ impl Command {
             Self::Advise(args) => advise::run(args),
             Self::Plan(args) => plan::run(args),
             Self::Site(args) => site::run(args).await,
+            Self::Janitor { folder } => crate::dev::scratch::clean_up_after_parent(&folder),
             Self::Demo => demo::run().await,
             Self::Dev(args) => dev::run(args).await,
             Self::Put(args) => entries::put(args).await,

@@ -29,13 +29,6 @@ pub fn run(command: impl Future<Output = anyhow::Result<ExitCode>>) -> ExitCode 
     });
     match result {
         Ok(code) => code,
-        Err(error)
-            if error
-                .downcast_ref::<io::Error>()
-                .is_some_and(|e| e.kind() == io::ErrorKind::BrokenPipe) =>
-        {
-            ExitCode::SUCCESS
-        }
         Err(error) => {
             let message = tidecache_coordinator::explain(error.as_ref());
             let _ = match telemetry::is_json() {
@@ -62,11 +55,20 @@ pub fn prepare_server(level: &str) {
         setrlimit(Resource::Nofile, rustix::process::Rlimit { current: files.maximum, ..files });
 }
 
-/// Writes to standard output. Unlike `print!`, it does not panic when the reader has gone.
+/// Writes to standard output. If the reader has gone, as `head` does, the output is dropped: the
+/// command goes on, so that its exit code still says whether it succeeded.
 pub fn print(output: impl AsRef<[u8]>) -> anyhow::Result<()> {
+    print_if_read(output).map(drop)
+}
+
+/// Prints, and says whether standard output still has a reader.
+pub fn print_if_read(output: impl AsRef<[u8]>) -> anyhow::Result<bool> {
     let mut stdout = io::stdout().lock();
-    stdout.write_all(output.as_ref())?;
-    Ok(stdout.flush()?)
+    match stdout.write_all(output.as_ref()).and_then(|()| stdout.flush()) {
+        Ok(()) => Ok(true),
+        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(false),
+        Err(error) => Err(error.into()),
+    }
 }
 
 /// Prints one line of JSON.

@@ -1,9 +1,7 @@
 //! `dev`.
 
 use std::{
-    fs::Permissions,
     net::SocketAddr,
-    os::unix::fs::PermissionsExt,
     path::{Path, PathBuf},
     time::Duration,
 };
@@ -20,6 +18,7 @@ use tokio::sync::watch;
 use crate::{
     dev::{
         Cluster, origins,
+        scratch::Scratch,
         secrets::{self, Folders},
     },
     input, process,
@@ -74,10 +73,7 @@ fn parse_address(text: &str) -> Result<SocketAddr, String> {
 }
 
 pub async fn run(args: Args) -> anyhow::Result<()> {
-    let secrets_folder = tempfile::Builder::new()
-        .prefix("tidecache-secrets-")
-        .permissions(Permissions::from_mode(0o700))
-        .tempdir()?;
+    let secrets_folder = Scratch::new("secrets")?;
     let (mut read, mut spec, mut name) = (None, CacheClusterSpec::default(), "dev".to_owned());
     if let Some(path) = &args.file {
         let named = || path.display().to_string();

@@ -12,7 +12,7 @@ use std::{
 };
 
 use anyhow::Context;
-use rustix::process::{Pid, Signal, kill_process};
+use rustix::process::{Pid, Signal, WaitId, WaitIdOptions, kill_process, waitid};
 use tidecache_api::{names, v1::Pool};
 use tidecache_coordinator::Peer;
 use tidecache_crds::CacheClusterSpec;
@@ -31,6 +31,7 @@ use super::{lifeline, secrets::Folders};
 const FAILED_START_PAUSE: Duration = Duration::from_secs(1);
 /// How long a cohort that has been removed may take to end.
 const GRACE: Duration = Duration::from_secs(90);
+const CHECK_STOPPED_EVERY: Duration = Duration::from_millis(100);
 
 pub struct Children {
     program: PathBuf,
@@ -202,34 +203,52 @@ async fn supervise(
     retire: CancellationToken,
     stop: CancellationToken,
 ) {
-    let stdout = child.stdout.take();
+    let mut stdout = child.stdout.take();
     let attend = async {
-        let mut line = String::new();
-        if let Some(stdout) = stdout {
-            let _ = BufReader::new(stdout).read_line(&mut line).await;
-        }
-        match line.trim().parse() {
-            Ok(address) => {
-                listing.change(|peer| (peer.address, peer.ready) = (Some(address), true))
+        let serve = async {
+            let mut line = String::new();
+            if let Some(stdout) = &mut stdout {
+                let _ = BufReader::new(stdout).read_line(&mut line).await;
             }
-            Err(_) => tokio::time::sleep(FAILED_START_PAUSE).await,
-        }
-        if let Some(Ok(status)) = retire.run_until_cancelled(child.wait()).await {
-            tracing::warn!("{} ended ({status})", listing.name);
-        } else if let Some(pid) = child.id().and_then(|pid| Pid::from_raw(pid as i32)) {
-            let _ = kill_process(pid, Signal::TERM);
-            match (tokio::time::timeout(GRACE, child.wait()).await, disk) {
-                (Err(_), _) => _ = child.kill().await,
-                // It exits with 0 only if its disk is clean.
-                (Ok(Ok(status)), Some(disk)) if status.success() => {
-                    _ = tokio::fs::remove_dir_all(disk).await
+            match line.trim().parse() {
+                Ok(address) => {
+                    listing.change(|peer| (peer.address, peer.ready) = (Some(address), true))
                 }
-                _ => {}
+                Err(_) => tokio::time::sleep(FAILED_START_PAUSE).await,
             }
+            child.wait().await
+        };
+        if let Some(Ok(status)) = retire.run_until_cancelled(serve).await {
+            tracing::warn!("{} ended ({status})", listing.name);
+        } else if end(&mut child).await
+            && let Some(disk) = disk
+        {
+            let _ = tokio::fs::remove_dir_all(disk).await;
         }
     };
     if stop.run_until_cancelled(attend).await.is_none() {
         let _ = child.kill().await;
     }
     listing.unlist();
+}
+
+/// Asks a cohort to end, and kills it if it cannot or does not. Says whether it exited with 0, which
+/// it does only if its disk is clean.
+async fn end(child: &mut Child) -> bool {
+    let Some(pid) = child.id().and_then(|pid| Pid::from_raw(pid as i32)) else { return false };
+    let _ = kill_process(pid, Signal::TERM);
+    tokio::select! {
+        status = child.wait() => return status.is_ok_and(|status| status.success()),
+        _ = tokio::time::timeout(GRACE, until_stopped(pid)) => {}
+    }
+    let _ = child.kill().await;
+    false
+}
+
+/// Completes once a signal such as SIGSTOP has stopped the child, which then acts only on SIGKILL.
+async fn until_stopped(pid: Pid) {
+    let options = WaitIdOptions::STOPPED | WaitIdOptions::NOHANG | WaitIdOptions::NOWAIT;
+    while !waitid(WaitId::Pid(pid), options).is_ok_and(|status| status.is_some()) {
+        tokio::time::sleep(CHECK_STOPPED_EVERY).await;
+    }
 }

@@ -47,6 +47,9 @@ pub fn listeners() -> io::Result<[TcpListener; 2]> {
 
 /// In the child: exits when the parent's end closes.
 pub fn follow() {
+    // A child that SIGSTOP has stopped would never see the end, so the parent's death wakes it.
+    #[cfg(target_os = "linux")]
+    let _ = rustix::process::set_parent_process_death_signal(Some(rustix::process::Signal::CONT));
     std::thread::spawn(|| {
         let _ = io::stdin().read_to_end(&mut Vec::new());
         std::process::exit(0);

@@ -5,6 +5,7 @@ mod children;
 pub mod lifeline;
 pub mod origins;
 mod scale;
+pub mod scratch;
 pub mod secrets;
 mod sites;
 mod tenants;
@@ -16,14 +17,13 @@ use std::{
 };
 
 use anyhow::Context;
-use tempfile::TempDir;
 use tidecache_api::v1::ClusterStatus;
 use tidecache_coordinator::{Addresses, Election, RingFile, RingStore, Server, Surroundings};
 use tidecache_crds::{CacheClusterSpec, Decision};
 use tidecache_frontend::net;
 use tokio::{net::TcpListener, sync::watch};
 
-use self::{children::Children, secrets::Folders};
+use self::{children::Children, scratch::Scratch, secrets::Folders};
 
 /// How long a cluster that is stopped waits for its dirty data to be flushed.
 const FLUSH_PATIENCE: Duration = Duration::from_secs(20);
@@ -38,7 +38,7 @@ pub struct Cluster {
     nbd: (TcpListener, SocketAddr),
     state_dir: PathBuf,
     folders: Folders,
-    scratch: Option<TempDir>,
+    scratch: Option<Scratch>,
 }
 
 impl Cluster {
@@ -50,10 +50,9 @@ impl Cluster {
         addresses: Addresses,
         [s3, nbd]: [SocketAddr; 2],
     ) -> anyhow::Result<Self> {
-        let scratch =
-            state_dir.is_none().then(|| TempDir::with_prefix("tidecache-")).transpose()?;
+        let scratch = state_dir.is_none().then(|| Scratch::new("state")).transpose()?;
         let folder =
-            state_dir.or(scratch.as_ref().map(TempDir::path)).context("no state folder")?;
+            state_dir.or(scratch.as_ref().map(Scratch::path)).context("no state folder")?;
         let store = RingFile::open(folder)
             .with_context(|| format!("cannot use the state folder {}", folder.display()))?;
         let (network, clients) = folders.flags(&spec.borrow().security).open()?;
@@ -111,7 +110,7 @@ impl Cluster {
             &self.name,
             &cluster_id,
             listeners,
-            self.state_dir.join("disks"),
+            self.state_dir.join(scratch::DISKS),
             self.folders.clone(),
         )?;
         let (_leads, is_leader) = watch::channel(true);
@@ -149,7 +148,7 @@ impl Cluster {
         if last.keepers.is_empty() {
             return result;
         }
-        let folder = self.scratch.map_or(self.state_dir, TempDir::keep);
+        let folder = self.scratch.map_or(self.state_dir, Scratch::keep);
         let cause = result
             .err()
             .unwrap_or_else(|| anyhow::anyhow!(Vec::from_iter(last.waits()).join("; ")));

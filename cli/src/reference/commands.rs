@@ -9,7 +9,8 @@ pub fn page() -> String {
     root.build();
     let client_flags =
         root.find_subcommand("status").unwrap().get_arguments().filter(|arg| is_client_flag(arg));
-    let sections = root.get_subcommands().map(|command| section(command, "tidecache"));
+    let shown = root.get_subcommands().filter(|command| !command.is_hide_set());
+    let sections = shown.map(|command| section(command, "tidecache"));
     format!("\n## Client flags\n{}{}", arguments(client_flags), String::from_iter(sections))
 }
 

@@ -4,13 +4,18 @@
 
 use std::{
     collections::HashMap,
-    io::{self, BufReader, BufWriter, Read, Write},
+    fs::File,
+    io::{BufWriter, Write},
+    os::unix::fs::FileExt,
 };
 
-use tempfile::NamedTempFile;
+use anyhow::Context;
 use xxhash_rust::xxh3::xxh3_64;
 
 use crate::trace::Request;
+
+/// How much of the spool is read at a time. It is a multiple of a digest's 8 bytes.
+const READ_BYTES: u64 = 64 << 10;
 
 pub struct Sample {
     /// Of the whole trace.
@@ -21,8 +26,9 @@ pub struct Sample {
     halvings: u32,
     /// The size of each kept key and of its largest value, by digest.
     sizes: HashMap<u64, [usize; 2]>,
-    /// The digests that were kept when they came, in order.
-    spool: NamedTempFile,
+    /// The digests that were kept when they came, in order. The file has no name, so the system
+    /// frees it however the process ends.
+    spool: File,
 }
 
 impl Sample {
@@ -37,9 +43,9 @@ impl Sample {
             has_repeats: false,
             halvings: 0,
             sizes: HashMap::new(),
-            spool: NamedTempFile::new()?,
+            spool: tempfile::tempfile().context("cannot make a temporary file")?,
         };
-        let mut spool = BufWriter::new(sample.spool.reopen()?);
+        let mut spool = BufWriter::new(sample.spool.try_clone()?);
         for request in requests {
             let request = request?;
             let digest = xxh3_64(&request.key);
@@ -86,14 +92,15 @@ impl Sample {
         &self,
         mut is_hit: impl FnMut(u64) -> anyhow::Result<bool>,
     ) -> anyhow::Result<f64> {
-        let (mut spool, mut bytes, mut misses) = (BufReader::new(self.spool.reopen()?), [0; 8], 0);
-        loop {
-            match spool.read_exact(&mut bytes).map(|()| u64::from_le_bytes(bytes)) {
-                Ok(digest) => {
-                    misses += u64::from(is_kept(digest, self.halvings) && !is_hit(digest)?)
-                }
-                Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => break,
-                Err(error) => return Err(error.into()),
+        let length = self.spool.metadata()?.len();
+        let mut bytes = Vec::new();
+        let mut misses = 0;
+        // Several threads read the file at once, so none can use its cursor.
+        for offset in (0..length).step_by(READ_BYTES as usize) {
+            bytes.resize(READ_BYTES.min(length - offset) as usize, 0);
+            self.spool.read_exact_at(&mut bytes, offset)?;
+            for digest in bytes.as_chunks().0.iter().copied().map(u64::from_le_bytes) {
+                misses += u64::from(is_kept(digest, self.halvings) && !is_hit(digest)?);
             }
         }
         Ok((1.0 - (misses * self.scale()) as f64 / self.requests as f64).max(0.0))

@@ -59,15 +59,21 @@ pub async fn run(Args { endpoint, json, watch }: Args) -> anyhow::Result<()> {
     loop {
         ticks.tick().await;
         let answer = tokio::time::timeout(WATCH_TIMEOUT, ask()).await;
-        match answer.context("the coordinator does not answer").flatten() {
-            Ok(status) if json => process::print_json(&status)?,
+        let output = match answer.context("the coordinator does not answer").flatten() {
+            Ok(status) if json => serde_json::to_string(&status)? + "\n",
             Ok(status) => {
                 let parts = [traffic(&last, &status), table(&status), decisions(&status)];
-                process::print(format!("{start}{}", parts.concat()))?;
                 last = status;
+                format!("{start}{}", parts.concat())
             }
             // A coordinator that is being replaced is just what one watches for.
-            Err(error) => eprintln!("no status, trying again: {error}"),
+            Err(error) => {
+                eprintln!("no status, trying again: {error}");
+                continue;
+            }
+        };
+        if !process::print_if_read(output)? {
+            return Ok(());
         }
     }
 }
@@ -82,9 +88,17 @@ fn traffic(before: &ClusterStatus, now: &ClusterStatus) -> String {
             };
             cohorts.iter().filter_map(grown).sum()
         };
-        let reads = match (since(|cohort| cohort.hits), since(|cohort| cohort.misses)) {
-            (0, 0) => "no reads".to_owned(),
-            (hits, misses) => format!("{:.1}% hits", 100.0 * hits as f64 / (hits + misses) as f64),
+        let refused = match pool {
+            Pool::Keys => now.refused_reads().saturating_sub(before.refused_reads()),
+            Pool::Edge => 0,
+        };
+        let hits = since(|cohort| cohort.hits);
+        let all = hits + since(|cohort| cohort.misses) + refused;
+        let percent = 100.0 * hits as f64 / all.max(1) as f64;
+        let reads = match (all, refused) {
+            (0, _) => "no reads".to_owned(),
+            (_, 0) => format!("{percent:.1}% hits"),
+            _ => format!("{percent:.1}% hits, {refused} reads refused"),
         };
         let rate: f64 = cohorts.iter().map(|cohort| cohort.requests_per_second).sum();
         (!cohorts.is_empty())
