@@ -29,7 +29,7 @@ fn advise_leaves_no_spool_whichever_signal_ends_it() {
         let temporary = tempfile::tempdir().unwrap();
         let mut advise = Command::new(BINARY);
         advise.args(["advise", "-"]).env("TMPDIR", temporary.path()).stdin(Stdio::piped());
-        let mut advise = advise.spawn().unwrap();
+        let mut advise = advise.stdout(Stdio::null()).spawn().unwrap();
         // This is far more than a pipe holds, so the spool is in use by the time it is written.
         let mut trace = advise.stdin.take().unwrap();
         trace.write_all("a-key-of-the-trace\n".repeat(50_000).as_bytes()).unwrap();

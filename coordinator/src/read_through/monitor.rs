@@ -1,4 +1,4 @@
-//! Counts this coordinator's calls to the read-through service, for the metrics, the log and the status.
+//! Counts this coordinator's read-through calls, for the metrics, the log and the status.
 
 use std::{collections::VecDeque, time::Duration};
 

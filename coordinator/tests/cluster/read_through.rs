@@ -5,7 +5,7 @@ use std::time::Duration;
 use axum::http::{StatusCode, Uri};
 use tidecache_api::{
     internal::TenantTerms,
-    v1::{ClusterStatus, GetRequest, GetResponse, operation::Kind, outcome},
+    v1::{ClusterStatus, DeleteRequest, GetRequest, GetResponse, operation::Kind, outcome},
 };
 use tidecache_crds::Span;
 use tidecache_frontend::password_digest;
@@ -156,6 +156,30 @@ async fn an_expiry_through_another_coordinator_holds_for_a_fill_whose_range_then
     assert!(shortened.await.unwrap().unwrap().version > 0);
     let said = say(cluster.addresses.resp, "EXISTS ended|EXPIRE shortened 601 GT|").await;
     assert_eq!(said, ":0|:1|");
+}
+
+#[tokio::test]
+async fn a_caller_does_not_wait_for_one_uncached_call_after_another_of_other_coordinators() {
+    // An attempt proves nothing in the rare case that the waiting caller asks between the two
+    // operations of `renewal`, and so makes the second call itself.
+    for key in ["a", "b", "c"] {
+        let (mut cluster, mut calls) = start().await;
+        let _first_reader = read(&cluster, 0, key);
+        let _first_call = calls.recv().await.unwrap();
+        let waiting = read(&cluster, 1, key);
+        cluster.until(|status| status.cohorts[0].misses > 1).await;
+        let client = cluster.client(0);
+        let renewal = [Kind::Delete(DeleteRequest { key: key.into() }), Kind::Get(get(key))];
+        tokio::spawn(async move { client.batch(renewal).await });
+        let second_call = calls.recv().await.unwrap();
+        let third_call = tokio::time::timeout(Duration::from_secs(20), calls.recv()).await;
+        second_call.answer(StatusCode::OK, "value");
+        if let Ok(Some(third_call)) = third_call {
+            third_call.answer(StatusCode::OK, "value");
+            return assert_eq!(waiting.await.unwrap().unwrap().value, "value");
+        }
+    }
+    panic!("the waiting caller never made a call of its own");
 }
 
 #[tokio::test]

@@ -166,7 +166,7 @@ impl State {
         Ok(())
     }
 
-    /// Refuses a write that runs key by key, if the tenant's rate would stop it partway on every try.
+    /// Refuses a write that runs key by key, if the tenant's rate would always stop it partway.
     /// At 10 requests a second, an `MSET` of 11 keys would store the first 10 and fail.
     fn check_burst(&self, spec: &Spec, args: Args, host: &impl Host) -> Result<(), Error> {
         let is_write = matches!(spec.verb, Verb::MSet | Verb::Del | Verb::Unlink);

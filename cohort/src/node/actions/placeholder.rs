@@ -2,7 +2,7 @@
 //!
 //! To clients, a key that has only a placeholder is absent, so `EXPIRE k 0` and memcached's
 //! `replace` find nothing to change. But they say that the service's value has changed, or is
-//! about to, and the call may already have fetched the old one. It must not be cached in spite of them.
+//! about to, and the call may already have fetched the old one. That value must not be cached.
 
 use tidecache_api::command::{Action, Expiry};
 use tidecache_store::KeyGuard;
@@ -24,8 +24,8 @@ pub fn follow(key: &mut KeyGuard, action: &Action) {
     }
 }
 
-/// Makes the fetched value expire no later than `expiry`. A time that has come ends the fill. A later
-/// one does not, or clients that renew a hot key's expiry could keep it from ever being cached.
+/// Makes the fetched value expire no later than `expiry`. A time that has come ends the fill.
+/// A later one does not, or clients that renew a hot key's expiry could keep it out of the cache.
 fn shorten(key: &mut KeyGuard, expiry: Expiry) {
     let wanted_ms = expires_at_ms(key, expiry);
     if wanted_ms == 0 {
