@@ -86,6 +86,12 @@ def put_parquet():
     describe("table/")
 
 
+def put_logs():
+    """SeaweedFS lists the last two after the others, although they sort before them."""
+    for key in [*(f"logs/{n:04}" for n in range(1100)), "logs.txt", "logs-2025/a"]:
+        s3.put_object(Bucket=BUCKETS[0], Key=f"tree/{key}", Body=b"")
+
+
 def put_reused():
     for n in range(16):
         s3.put_object(

@@ -3,8 +3,11 @@
 mod certificate;
 mod checker;
 mod dev;
+mod flaky;
 pub mod http;
+pub mod http_server;
 mod kubernetes;
+mod memory_store;
 pub mod nbd;
 mod origins;
 mod process;
@@ -21,8 +24,10 @@ pub use self::{
     certificate::certificate,
     checker::{Checker, Resp, Tally},
     dev::{Dev, manifest},
+    flaky::Flaky,
     kubernetes::{Namespace, helm, host_address, kubectl},
-    origins::{Origins, s3_client, secret},
+    memory_store::MemoryStore,
+    origins::{Origins, rclone, s3_client, secret},
     process::{Paused, Process},
     proxy::Proxy,
 };

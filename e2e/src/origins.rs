@@ -10,7 +10,7 @@ use std::{
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
-use crate::{Run, proxy::Proxy, repository, spare_port, until};
+use crate::{Flaky, Run, proxy::Proxy, repository, spare_port, until};
 
 /// From Victoria to each site, in table 2 of Liu et al.
 const DELAYS_MS: [f64; 6] = [479.3, 345.5, 686.3, 803.9, 128.3, 179.3];
@@ -84,6 +84,10 @@ impl Origins {
         (link, json!({"name": "media", "origins": [origin]}))
     }
 
+    pub fn flaky_link(&self) -> Flaky {
+        Flaky::start(self.address)
+    }
+
     /// This spec, followed by the Secrets `store` and `clients` as further documents.
     pub fn with_secrets(spec: &Value) -> String {
         let store =
@@ -105,6 +109,14 @@ pub fn secret(name: &str, keys: Value) -> String {
 pub fn s3_client(script: &str, endpoint: &str) -> Command {
     let mut command = aws_client("python3", endpoint, CLIENT_KEYS);
     command.arg(repository("e2e/python").join(script));
+    command
+}
+
+/// rclone, for which `:s3:` is Tidecache's S3 endpoint with the keys of the Secret `clients`.
+pub fn rclone(endpoint: &str) -> Command {
+    let mut command = aws_client("rclone", endpoint, CLIENT_KEYS);
+    command.args(["--config=/dev/null", "--s3-provider=Other", "--s3-endpoint", endpoint]);
+    command.args(["--s3-access-key-id", CLIENT_KEYS[0], "--s3-secret-access-key", CLIENT_KEYS[1]]);
     command
 }
 

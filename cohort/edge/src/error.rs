@@ -28,12 +28,15 @@ pub fn to_status(Error { code, message }: Error) -> Status {
     let mut status = match (code, code.status().as_u16()) {
         (Code::SlowDown, _) => Status::resource_exhausted(message),
         (Code::OperationAborted, _) => Status::aborted(message),
+        (Code::AccessDenied | Code::ExpiredToken, _) => Status::permission_denied(message),
+        (Code::InvalidObjectState, _) => Status::failed_precondition(message),
+        (_, 501) => Status::unimplemented(message),
         (_, 409) => Status::already_exists(message),
         (_, 403) => Status::unauthenticated(message),
         (_, 404) => Status::not_found(message),
         (_, 412) => Status::failed_precondition(message),
         (_, 416) => Status::out_of_range(message),
-        (_, 400..500) => Status::invalid_argument(message),
+        (_, 400..=499) => Status::invalid_argument(message),
         (_, 503) => Status::unavailable(message),
         _ => Status::internal(message),
     };

@@ -118,7 +118,7 @@ impl Service {
         Ok(v1::ListObjectsResponse {
             objects: objects.collect(),
             prefixes: listing.prefixes,
-            next: listing.next.unwrap_or_default(),
+            next: listing.next.map(|cursor| cursor.to_marker()).unwrap_or_default(),
         })
     }
 }

@@ -37,11 +37,29 @@ pub struct Page {
     pub token: Option<String>,
 }
 
+/// Whether one name comes before another by their bytes, and also folder by folder. The two orders
+/// differ for `logs.txt` and `logs/a`.
+pub(crate) fn surely_precedes(first: &str, second: &str) -> bool {
+    first < second && first.split('/').lt(second.split('/'))
+}
+
 impl Page {
-    /// The name after which the next page starts, for a caller that cannot keep the token. S3 gives
-    /// keys and common prefixes apart, so of the last of each, the greater is taken.
+    /// The keys, or the common prefixes. S3 gives them apart, so their joint order is not known.
+    fn names(&self, are_keys: bool) -> impl DoubleEndedIterator<Item = &str> {
+        let wanted = self.entries.iter().filter(move |(_, info)| info.is_some() == are_keys);
+        wanted.map(|(name, _)| name.as_str())
+    }
+
+    /// The name after which the next page starts, for a caller that cannot keep the token.
     pub fn last_name(&self) -> Option<&str> {
-        let last = |is_key: bool| self.entries.iter().rfind(|(_, info)| info.is_some() == is_key);
-        [last(true), last(false)].into_iter().flatten().map(|(name, _)| name.as_str()).max()
+        self.names(true).next_back().max(self.names(false).next_back())
+    }
+
+    /// Whether the page is sorted, and leaves no doubt about which name is its last.
+    pub fn looks_sorted(&self) -> bool {
+        let ends = self.names(true).next_back().zip(self.names(false).next_back());
+        self.names(true).is_sorted()
+            && self.names(false).is_sorted()
+            && ends.is_none_or(|(key, prefix)| surely_precedes(key.min(prefix), key.max(prefix)))
     }
 }

@@ -15,6 +15,8 @@ const MAX_LAYERS: usize = 64;
 const MAX_NAME_CHARS: usize = 63;
 const MAX_HEADER_BYTES: u64 = 64 << 10;
 const FORMAT_VERSION: u32 = 1;
+/// Every key of a bucket's volumes starts with this.
+pub const KEY_PREFIX: &str = "tidecache-volumes-v1/";
 const HEADERS: &str = "tidecache-volumes-v1/volumes/";
 const LAYERS: &str = "tidecache-volumes-v1/layers/";
 

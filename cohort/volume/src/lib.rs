@@ -16,7 +16,7 @@ mod shelf;
 mod volume;
 
 pub use self::{
-    layout::{Header, OBJECT_BYTES},
+    layout::{Header, KEY_PREFIX, OBJECT_BYTES},
     shelf::{Config, Shelf},
     volume::{Volume, Writer},
 };

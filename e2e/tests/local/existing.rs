@@ -5,8 +5,8 @@ use std::{net::Ipv4Addr, time::Duration};
 use rand::{RngExt, SeedableRng, rngs::Xoshiro256PlusPlus};
 use serde_json::{Value, json};
 use tidecache_e2e::{
-    Dev, Origins, Process, Proxy, Run, edge_cohorts, http, is_full_run, keeper, nbd, s3_client,
-    until,
+    Dev, Origins, Process, Proxy, Run, edge_cohorts, http, is_full_run, keeper, nbd, rclone,
+    s3_client, until,
 };
 
 /// `origin-0` as the bucket `media`, 10 ms away, with these fields.
@@ -133,4 +133,43 @@ fn no_acknowledged_write_is_lost_or_reordered_when_the_keeper_is_killed_before_a
     );
     let mut volume = nbd::Client::connect(dev.address("nbd"), "media/disk").unwrap();
     assert!((0..).zip(pages).all(|(page, byte)| volume.read(page << 20, 4096) == [byte; 4096]));
+}
+
+#[test]
+#[ignore = "needs SeaweedFS and rclone: run e2e/run"]
+fn rclone_sees_every_key_of_an_origin_that_lists_folder_by_folder() {
+    let policy = json!({"writePolicy": "WriteBack", "writeBack": {"flushAfter": "1h"}});
+    let (origins, _link, dev) = start(1, policy);
+    origins.script("put-logs").succeed();
+    let rclone = || rclone(&format!("http://{}", dev.address("s3")));
+    let check = |keys: &[String]| {
+        for flags in ["--s3-list-version=1", "--s3-list-version=2", "--s3-versions"] {
+            let mut list = rclone();
+            list.args(["lsf", "-R", "--fast-list", "--files-only", flags, ":s3:media/tree"]);
+            let mut listed = Vec::from_iter(list.succeed().lines().map(String::from));
+            listed.sort();
+            assert!(listed == keys, "{flags} lists {} of {} keys", listed.len(), keys.len());
+        }
+    };
+    let mut keys = Vec::from(["logs-2025/a", "logs.txt"].map(String::from));
+    keys.extend((0..1100).map(|number| format!("logs/{number:04}")));
+    check(&keys);
+
+    let local = tempfile::tempdir().unwrap();
+    for path in keys.iter().map(|key| local.path().join(key)) {
+        std::fs::create_dir_all(path.parent().unwrap()).unwrap();
+        std::fs::write(path, "").unwrap();
+    }
+    rclone()
+        .args(["sync", "--fast-list", "--size-only", ":s3:media/tree"])
+        .arg(local.path())
+        .succeed();
+    assert!(keys.iter().all(|key| local.path().join(key).exists()));
+
+    for request in ["PUT logs.txt", "PUT logs.new", "DELETE logs/0005"] {
+        http::call(dev.address("s3"), &request.replace(' ', " /media/tree/"), b"").ok();
+    }
+    keys.retain(|key| key != "logs/0005");
+    keys.insert(1, "logs.new".into());
+    check(&keys);
 }

@@ -6,6 +6,7 @@ mod differential;
 mod examples;
 mod existing;
 mod faults;
+mod flaky;
 mod geo;
 mod memory;
 mod objects;

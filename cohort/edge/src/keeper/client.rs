@@ -12,7 +12,6 @@ use tidecache_api::{
     v1,
 };
 use tidecache_frontend::keepers::Line;
-use tidecache_upstream::Query;
 use tokio::sync::mpsc;
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Status, Streaming};
@@ -89,10 +88,14 @@ impl Node {
         Ok(found.and_then(|found| found.into_inner().objects.pop()))
     }
 
-    pub async fn list_dirty(&self, front: &Front, query: &Query<'_>) -> Result<DirtyObjects> {
-        let [bucket, prefix, delimiter, after] =
-            [&front.name, query.prefix, query.delimiter, query.after].map(str::to_owned);
-        let request = &v1::ListObjectsRequest { bucket, prefix, delimiter, after, limit: 0 };
+    pub async fn list_dirty(
+        &self,
+        front: &Front,
+        prefix: &str,
+        after: &str,
+    ) -> Result<DirtyObjects> {
+        let [bucket, prefix, after] = [&front.name, prefix, after].map(str::to_owned);
+        let request = &v1::ListObjectsRequest { bucket, prefix, after, ..Default::default() };
         let found = self
             .at_keeper(front, |mut keeper| async move { keeper.list(request.clone()).await })
             .await?;

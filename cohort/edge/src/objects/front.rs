@@ -8,7 +8,7 @@ use std::{
 use futures::StreamExt;
 use tidecache_api::v1::WritePolicy;
 use tidecache_bucket::{Key, Manifest, Space};
-use tidecache_upstream::Info;
+use tidecache_origin::{Info, PROBE_PREFIX};
 
 use super::Download;
 use crate::{
@@ -65,6 +65,34 @@ impl Front {
         }
     }
 
+    /// Whether a key is where the bucket's volumes are. Some stores take `/a\b` for `a/b`.
+    pub fn is_reserved(&self, key: &str) -> bool {
+        let first_part = || key.split(['/', '\\']).find(|part| !part.is_empty());
+        self.has_volumes && first_part() == tidecache_volume::KEY_PREFIX.strip_suffix('/')
+    }
+
+    /// Whether listings leave a name out, because it is Tidecache's own.
+    pub fn hides(&self, name: &str) -> bool {
+        let last_part = name.rsplit('/').next().unwrap_or(name);
+        self.is_reserved(name) || (self.plain().is_some() && last_part.starts_with(PROBE_PREFIX))
+    }
+
+    pub fn check_readable(&self, key: &str) -> Result<()> {
+        tidecache_s3::check_key(key)?;
+        if self.is_reserved(key) {
+            return Err(Code::AccessDenied.because(format_args!(
+                "the keys under {} hold the bucket's volumes",
+                tidecache_volume::KEY_PREFIX
+            )));
+        }
+        Ok(())
+    }
+
+    pub fn check_writable(&self, key: &str) -> Result<()> {
+        self.check_readable(key)?;
+        self.plain().map_or(Ok(()), |plain| Ok(plain.origin.check_key(key)?))
+    }
+
     pub fn plain(&self) -> Option<&Arc<Plain>> {
         if let Backing::Plain(plain) = &self.backing { Some(plain) } else { None }
     }
@@ -109,10 +137,9 @@ impl Node {
         key: &str,
         first_byte: Option<u64>,
     ) -> Result<Object> {
-        tidecache_s3::check_key(key)?;
-        let (front, missing) = (self.front(bucket)?, || {
-            Code::NoSuchKey.because(format_args!("there is no object {key:?}"))
-        });
+        let front = self.front(bucket)?;
+        front.check_readable(key)?;
+        let missing = || Code::NoSuchKey.because(format_args!("there is no object {key:?}"));
         // In this order: what is no longer dirty is at the origin.
         let (info, source) = match (self.find_dirty(front, key).await?, &front.backing) {
             (Some(dirty), _) if dirty.is_deleted => return Err(missing()),

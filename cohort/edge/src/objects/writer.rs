@@ -98,11 +98,6 @@ impl Front {
             policy => Ok(policy),
         }
     }
-
-    fn check_key(&self, key: &str) -> Result<()> {
-        tidecache_s3::check_key(key)?;
-        self.plain().map_or(Ok(()), |plain| Ok(plain.origin.check_key(key)?))
-    }
 }
 
 impl Node {
@@ -113,7 +108,7 @@ impl Node {
         Write { size, headers, condition, policy }: Write,
     ) -> Result<Writer> {
         let front = self.front(bucket)?;
-        let policy = front.check_key(key).and(front.policy_for(policy, &condition))?;
+        let policy = front.check_writable(key).and(front.policy_for(policy, &condition))?;
         if let Some(size) =
             size.filter(|&size| policy == WritePolicy::Back && size <= MAX_DIRTY_OBJECT_BYTES)
         {
@@ -152,7 +147,8 @@ impl Node {
         policy: WritePolicy,
     ) -> Result<()> {
         let front = self.front(bucket)?;
-        if front.check_key(key).and(front.policy_for(policy, &condition))? == WritePolicy::Back {
+        if front.check_writable(key).and(front.policy_for(policy, &condition))? == WritePolicy::Back
+        {
             let info = v1::ObjectInfo { key: key.to_owned(), ..Default::default() };
             if let Some(writer) = self.write_back(front, info, true).await? {
                 return writer.finish(String::new()).await;

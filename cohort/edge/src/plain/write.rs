@@ -20,7 +20,7 @@ use crate::{
 
 const MIB: u64 = 1 << 20;
 /// A body up to this size always waits in memory.
-const SMALL_BODY_BYTES: u64 = MIB;
+const SMALL_BODY_BYTES: u64 = 256 << 10;
 /// A body up to this size waits in memory unless that is scarce. Any other waits in a file.
 const MAX_MEMORY_BODY_BYTES: u64 = 16 * MIB;
 /// The most that S3 takes in one request.
@@ -69,6 +69,15 @@ impl Plain {
             }
         };
         self.origin.require(change(&expect), key).await?;
+        // After a lost answer, an object with the same bytes is taken for this write's. One that was
+        // there before must not be. Credentials that cannot read get no answer here, nor then.
+        if expect == Expect::Absent {
+            match self.watch(self.origin.head(key)).await {
+                Ok(_) => return Err(Code::PreconditionFailed.because("the object exists")),
+                Err(error) if matches!(error.code, Code::NoSuchKey | Code::AccessDenied) => {}
+                Err(error) => return Err(error),
+            }
+        }
         Ok(expect)
     }
 
@@ -106,7 +115,6 @@ impl PlainWriter {
             Code::MissingContentLength
                 .because("this bucket's origin must be told the size before the data")
         })?;
-        plain.origin.check_key(key)?;
         let (spool, room) = spool_for(node, size).await?;
         let key = key.to_owned();
         Ok(Self { node: node.clone(), plain: plain.clone(), key, target, spool, room, caches })

@@ -2,8 +2,8 @@
 
 use std::time::UNIX_EPOCH;
 
+use tidecache_origin::Query;
 use tidecache_s3::{ListStyle, Request, xml};
-use tidecache_upstream::{Listing, Query};
 
 use super::{
     Call,
@@ -115,23 +115,26 @@ impl Call {
         });
         let resumed = resumed.transpose()?;
         let query = Query { after: resumed.as_deref().unwrap_or(asked.after), ..asked };
-        let Listing { objects, prefixes, next } =
-            self.node.list(&self.request.bucket, &query).await?;
+        let page = self.node.list(&self.request.bucket, &query).await?;
+        let next = page.next.as_ref();
 
         Ok(reply::document(xml::document(root, |xml| {
             xml.text("Name", &self.request.bucket)
                 .text("MaxKeys", query.most)
                 .text("IsTruncated", next.is_some());
             encoding.write_query(xml, &query);
-            let (marker, next_marker) =
-                (encoding.apply(asked.after), next.as_deref().map(|key| encoding.apply(key)));
+            let marker = encoding.apply(asked.after);
+            let next_marker = next.map(|cursor| encoding.apply(&cursor.to_marker()));
             match style {
                 ListStyle::V1 => xml.text("Marker", marker).optional("NextMarker", next_marker),
                 ListStyle::V2 => xml
-                    .text("KeyCount", objects.len() + prefixes.len())
+                    .text("KeyCount", page.objects.len() + page.prefixes.len())
                     .optional("StartAfter", Some(marker).filter(|marker| !marker.is_empty()))
                     .optional("ContinuationToken", token)
-                    .optional("NextContinuationToken", next.as_ref().map(hex::encode)),
+                    .optional(
+                        "NextContinuationToken",
+                        next.map(|cursor| hex::encode(cursor.to_token())),
+                    ),
                 ListStyle::Versions => xml
                     .text("KeyMarker", marker)
                     .text(
@@ -139,9 +142,9 @@ impl Call {
                         self.request.parameter("version-id-marker").unwrap_or_default(),
                     )
                     .optional("NextKeyMarker", next_marker)
-                    .optional("NextVersionIdMarker", next.as_ref().map(|_| "null")),
+                    .optional("NextVersionIdMarker", next.map(|_| "null")),
             };
-            for (key, info) in &objects {
+            for (key, info) in &page.objects {
                 xml.element(entry, |xml| {
                     xml.text("Key", encoding.apply(key)).time("LastModified", info.modified);
                     xml.text("ETag", reply::quoted(&info.etag))
@@ -157,7 +160,7 @@ impl Call {
                     }
                 });
             }
-            for prefix in &prefixes {
+            for prefix in &page.prefixes {
                 xml.element("CommonPrefixes", |xml| _ = xml.text("Prefix", encoding.apply(prefix)));
             }
         })))

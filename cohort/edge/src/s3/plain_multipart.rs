@@ -21,13 +21,19 @@ impl Call {
         self.request.parameter("uploadId").unwrap_or_default()
     }
 
+    fn check_writable(&self) -> Result<()> {
+        self.node.front(&self.request.bucket)?.check_writable(&self.request.key)
+    }
+
     pub(super) async fn create_plain_upload(self, plain: &Plain) -> Result<Reply> {
+        self.check_writable()?;
         let headers = tidecache_s3::metadata_of(&self.request)?;
         let id = plain.watch(plain.origin.create_upload(&self.request.key, &headers)).await?;
         Ok(self.upload_begun(id))
     }
 
     pub(super) async fn plain_part(&self, plain: &Arc<Plain>, size: Option<u64>) -> Result<Writer> {
+        self.check_writable()?;
         let number = self.part_number()?;
         let target = Target::Part { upload: self.origins_upload_id().to_owned(), number };
         Ok(Writer::Plain(
@@ -38,6 +44,7 @@ impl Call {
     }
 
     pub(super) async fn complete_plain_upload(mut self, plain: Arc<Plain>) -> Result<Reply> {
+        self.check_writable()?;
         // Each part's own checksum has been verified. The origin is not given them.
         let (condition, _) = (self.condition()?, self.take_object_checksum()?);
         let (document, _permit) = self.document("CompleteMultipartUpload").await?;

@@ -101,9 +101,9 @@ impl Origin {
         loop {
             let key = format!("{folder}{PROBE_PREFIX}{:016x}", tidecache_machine::random());
             let outcome = self.try_conditions(change, &key).await;
-            let was_denied = outcome.as_ref().is_err_and(|error| error.code == Code::AccessDenied);
+            let was_refused = outcome.as_ref().is_err_and(Error::is_lasting);
             if let Err(error) = self.delete_immutable(&key).await
-                && !was_denied
+                && !was_refused
             {
                 tracing::warn!("the probe's object {key} may be left on the origin: {error}");
             }
@@ -113,7 +113,7 @@ impl Origin {
                 Ok(Some(false)) => return Ok(Finding::NotEnforced),
                 Ok(None) if probes < MAX_PROBES => {}
                 Ok(None) => return Err(Error::not_done("the origin fails too often to be probed")),
-                Err(_) if was_denied => return Ok(Finding::Denied),
+                Err(error) if error.code == Code::AccessDenied => return Ok(Finding::Denied),
                 // The caller's own write has not been sent.
                 Err(error) if error.may_have_happened() => return Err(Error::not_done(error)),
                 Err(error) => return Err(error),

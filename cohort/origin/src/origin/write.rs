@@ -141,7 +141,7 @@ impl Origin {
             // If the fence is the cause, the store cannot take one, or another write came first.
             match error.code {
                 Code::PreconditionFailed | Code::NoSuchKey | Code::NotImplemented => {}
-                Code::InvalidArgument | Code::InvalidRequest | Code::AccessDenied => break,
+                Code::InvalidArgument | Code::InvalidRequest => break,
                 _ => return Err(error),
             }
             if !self.enforces(write.change(&expect), key).await.unwrap_or(false) {
