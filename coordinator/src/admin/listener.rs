@@ -49,6 +49,7 @@ async fn attend(stream: TcpStream, acceptor: Acceptor, routes: Router) -> io::Re
     let served = http1::Builder::new()
         .timer(TokioTimer::new())
         .header_read_timeout(SILENCE_TIMEOUT)
+        .max_header_size(MAX_HEAD_BYTES)
         .max_buf_size(MAX_HEAD_BYTES)
         .serve_connection(TokioIo::new(socket), TowerToHyperService::new(routes));
     let mut served = std::pin::pin!(served);

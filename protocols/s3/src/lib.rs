@@ -22,6 +22,6 @@ pub use self::{
     metadata::{check_metadata, is_stored, metadata_of, overrides_of},
     operation::{ListStyle, Operation, check_version},
     payload::Payload,
-    request::{Request, check_key, escape_parameter, escape_path},
+    request::{MAX_HEAD_BYTES, MAX_HEADERS, Request, check_key, escape_parameter, escape_path},
     signature::{ChunkVerifier, KeyPair, Signer, authenticate},
 };

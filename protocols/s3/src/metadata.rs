@@ -6,7 +6,7 @@ use http::{HeaderName, HeaderValue};
 
 use crate::{Code, Error, Request};
 
-const USER_PREFIX: &str = "x-amz-meta-";
+pub(crate) const USER_PREFIX: &str = "x-amz-meta-";
 const STANDARD: [&str; 6] = [
     "cache-control",
     "content-disposition",

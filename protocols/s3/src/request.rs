@@ -5,8 +5,14 @@ use std::str::FromStr;
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Uri, request::Parts};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
 
-use crate::{Code, Error};
+use crate::{Code, Error, metadata::USER_PREFIX};
 
+/// The longest request line and headers together. The HTTP server must refuse a longer head.
+pub const MAX_HEAD_BYTES: usize = 64 << 10;
+/// The most headers of a request. The HTTP server must refuse more.
+pub const MAX_HEADERS: usize = 256;
+/// A presigned URL may carry its headers as parameters, so it may have as many.
+const MAX_PARAMETERS: usize = MAX_HEADERS;
 const MAX_KEY_BYTES: usize = 1024;
 
 /// All but the unreserved characters of RFC 3986.
@@ -67,6 +73,10 @@ impl Request {
     /// With no bucket or key, whatever its path.
     pub(crate) fn unnamed(Parts { method, uri, headers, .. }: Parts) -> Result<Self, Error> {
         let pairs = uri.query().unwrap_or_default().split('&').filter(|pair| !pair.is_empty());
+        if pairs.clone().nth(MAX_PARAMETERS).is_some() {
+            return Err(Code::InvalidURI
+                .because(format_args!("a URL has a limit of {MAX_PARAMETERS} parameters")));
+        }
         let query = pairs.map(|pair| {
             let (name, value) = pair.split_once('=').unwrap_or((pair, ""));
             Ok((unescape(name)?, unescape(&value.replace('+', " "))?))
@@ -103,7 +113,13 @@ impl Request {
     /// A presigned URL may carry headers as parameters.
     pub(crate) fn hoist_parameters(&mut self) -> Result<(), Error> {
         let is_header = |name: &str| {
-            name.starts_with("x-amz-") || matches!(name, "content-md5" | "content-type")
+            // Other names that start with `X-Amz-`, such as `X-Amz-Date`, belong to the signature.
+            let is_metadata = name
+                .get(..USER_PREFIX.len())
+                .is_some_and(|start| start.eq_ignore_ascii_case(USER_PREFIX));
+            is_metadata
+                || name.starts_with("x-amz-")
+                || matches!(name, "content-md5" | "content-type")
         };
         for (name, value) in self.query.extract_if(.., |(name, _)| is_header(name)) {
             let header = HeaderName::from_str(&name)

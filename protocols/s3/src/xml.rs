@@ -2,6 +2,7 @@
 
 use std::{
     fmt::{Display, Write},
+    io::Cursor,
     time::SystemTime,
 };
 
@@ -85,15 +86,23 @@ impl Element {
 }
 
 fn malformed(reason: impl Display) -> Error {
+    // A reason may quote a name, which can be as long as the document. What does not fit is cut.
+    let mut start = Cursor::new([0; MAX_REASON_BYTES]);
+    let _ = std::io::Write::write_fmt(&mut start, format_args!("{reason}"));
+    let reason = String::from_utf8_lossy(&start.get_ref()[..start.position() as usize]);
     Code::MalformedXML.because(format_args!("the XML is not valid: {reason}"))
 }
 
+const MAX_REASON_BYTES: usize = 256;
 const MAX_DEPTH: usize = 3;
 const MAX_ELEMENTS: usize = 100_000;
 
 /// The most memory that [`parse`] takes for a text of this length.
 pub fn parsed_bytes(text_bytes: usize) -> usize {
-    text_bytes + 2 * size_of::<Element>() * MAX_ELEMENTS.min(text_bytes / "<a/>".len())
+    // A buffer that doubles holds three times its contents for a moment. The reader also keeps
+    // its own copy of the open elements' names.
+    let elements = MAX_ELEMENTS.min(text_bytes / "<a/>".len());
+    4096 + 4 * text_bytes + 3 * size_of::<Element>() * elements
 }
 
 /// Reads a root, its records and their fields. Deeper nesting and a DTD are refused.
@@ -120,7 +129,8 @@ pub fn parse_nested(body: &[u8], root: &str, depth: usize) -> Result<Element, Er
                 continue;
             }
             Event::End(_) => {
-                let closed = open.pop().unwrap_or_default();
+                let mut closed = open.pop().unwrap_or_default();
+                closed.children.shrink_to_fit();
                 match open.last_mut() {
                     Some(parent) => parent.children.push(closed),
                     None if closed.name == root => return Ok(closed),
@@ -128,16 +138,16 @@ pub fn parse_nested(body: &[u8], root: &str, depth: usize) -> Result<Element, Er
                 }
                 continue;
             }
-            Event::Text(text) => text.decode().map_err(malformed)?.into_owned(),
-            Event::CData(text) => text.decode().map_err(malformed)?.into_owned(),
+            Event::Text(text) => text.decode().map_err(malformed)?,
+            Event::CData(text) => text.decode().map_err(malformed)?,
             Event::GeneralRef(reference) => {
                 match reference.resolve_char_ref().map_err(malformed)? {
-                    Some(letter) => letter.to_string(),
+                    Some(letter) => letter.to_string().into(),
                     None => {
                         let name = reference.decode().map_err(malformed)?;
                         resolve_xml_entity(&name)
                             .ok_or_else(|| malformed("an entity is unknown"))?
-                            .to_owned()
+                            .into()
                     }
                 }
             }

@@ -60,6 +60,7 @@ fn a_signed_request_is_accepted_only_as_it_was_signed() {
     );
     let send = |head: &str, delay| receive(head, b"", 1, Some(KEYS), delay).err();
     assert_eq!([send(&head, 900), send(&head, 901)], [None, Some(Code::RequestTimeTooSkewed)]);
+    let many_names: String = (0..256).map(|number| format!(";h{number}")).collect();
     for (from, to, code) in [
         ("0-9", "0-8", Code::SignatureDoesNotMatch),
         ("test.txt", "test.txt?versionId=null", Code::SignatureDoesNotMatch),
@@ -68,6 +69,10 @@ fn a_signed_request_is_accepted_only_as_it_was_signed() {
         ("authorization", "other", Code::AccessDenied),
         ("AWS4-HMAC-SHA256", "AWS", Code::InvalidRequest),
         ("/s3/", "/sqs/", Code::AuthorizationHeaderMalformed),
+        ("host;range", "host;range;Range", Code::AuthorizationHeaderMalformed),
+        ("host;range", &format!("host;range{many_names}"), Code::AuthorizationHeaderMalformed),
+        ("us-east-1", &"r".repeat(256), Code::AuthorizationHeaderMalformed),
+        ("test.txt", &format!("test.txt?{}", "a&".repeat(257)), Code::InvalidURI),
     ] {
         assert_eq!(send(&head.replace(from, to), 0), Some(code), "{to}");
     }

@@ -6,6 +6,7 @@ use futures::future::join_all;
 use hyper::{server::conn::http1, service::service_fn};
 use hyper_util::rt::{TokioIo, TokioTimer};
 use tidecache_frontend::net;
+use tidecache_s3::{MAX_HEAD_BYTES, MAX_HEADERS};
 use tokio::{
     io::AsyncWriteExt,
     net::{TcpListener, TcpStream},
@@ -21,7 +22,6 @@ use crate::node::Node;
 const MAX_CONNECTIONS: usize = 2048;
 /// How long a connection may wait for a request's head. Clients' pools give up sooner.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(120);
-const MAX_HEADERS: usize = 256;
 /// How long the rest of a refused request is read, so that the client gets to see the answer.
 const DRAIN_TIMEOUT: Duration = Duration::from_secs(2);
 
@@ -56,6 +56,7 @@ async fn converse(node: Arc<Node>, stream: TcpStream, closing: CancellationToken
             http1::Builder::new()
                 .timer(TokioTimer::new())
                 .header_read_timeout(IDLE_TIMEOUT)
+                .max_header_size(MAX_HEAD_BYTES)
                 .max_headers(MAX_HEADERS)
                 // A client that has cut its body short can still be told so.
                 .half_close(true)

@@ -58,6 +58,8 @@ pub fn authenticate(
 }
 
 fn seconds(time: &str) -> Option<i64> {
+    // The parser skips any amount of padding, which each chunk's signature would then cover.
+    let time = Some(time).filter(|time| time.len() <= "20130524T000000Z".len())?;
     let time = jiff::civil::DateTime::strptime(TIME_FORMAT, time).ok()?;
     jiff::tz::Offset::UTC.to_timestamp(time).ok().map(jiff::Timestamp::as_second)
 }

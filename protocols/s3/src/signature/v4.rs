@@ -1,19 +1,61 @@
 //! Signature Version 4, in a header or a presigned URL, and along the chunks of a body.
 
+use std::collections::BTreeSet;
+
 use aws_lc_rs::{
     digest::{self, SHA256},
     hmac,
 };
 
 use super::{KeyPair, MAX_SKEW_SECONDS, seconds, wrong_signature};
-use crate::{Code, Error, Request, escape_parameter, escape_path, request::unescape};
+use crate::{Code, Error, MAX_HEADERS, Request, escape_parameter, escape_path, request::unescape};
 
 pub const ALGORITHM: &str = "AWS4-HMAC-SHA256";
 pub const UNSIGNED: &str = "UNSIGNED-PAYLOAD";
+/// The signature of each chunk of a body covers the scope, so a long one would multiply the work.
+const MAX_SCOPE_BYTES: usize = 256;
 
 pub fn verify(request: &Request, keys: KeyPair, now: i64) -> Result<ChunkVerifier, Error> {
-    let claim = Claim::of(request, now)?;
-    keys.check(claim.key_id, |secret| verify_with(request, &claim, secret))
+    let claim = Claim::of(request)?;
+    let signed_headers = claim.signed_headers.to_ascii_lowercase();
+    let signed =
+        check_sizes(claim.scope, &signed_headers).map_err(|reason| {
+            match is_in_header(request) {
+                true => Code::AuthorizationHeaderMalformed.because(reason),
+                false => Code::AuthorizationQueryParametersError.because(reason),
+            }
+        })?;
+    let is_recent = || seconds(claim.time).is_some_and(|at| (now - at).abs() <= MAX_SKEW_SECONDS);
+    if is_in_header(request) && !is_recent() {
+        return Err(Code::RequestTimeTooSkewed
+            .because("x-amz-date is over 15 minutes from the server's time"));
+    }
+    keys.check(claim.key_id, |secret| verify_with(request, &claim, &signed, secret))
+}
+
+/// Whether the signature is in the `Authorization` header, and not in the URL.
+fn is_in_header(request: &Request) -> bool {
+    request.header("authorization").is_some_and(|header| header.starts_with(ALGORITHM))
+}
+
+/// Refuses a claim whose check would outgrow its request, and returns the signed headers' names.
+///
+/// The text to sign has a header's value once for each time that it is named. A value of 30 KB
+/// that was named 15,000 times would make 450 MB of a 60 KB request.
+fn check_sizes<'a>(scope: &str, signed_headers: &'a str) -> Result<BTreeSet<&'a str>, String> {
+    if scope.len() > MAX_SCOPE_BYTES {
+        return Err(format!("the credential's scope has a limit of {MAX_SCOPE_BYTES} bytes"));
+    }
+    let mut names = BTreeSet::new();
+    for name in signed_headers.split(';') {
+        if !names.insert(name) {
+            return Err(format!("SignedHeaders names {name:?} more than once"));
+        }
+        if names.len() > MAX_HEADERS {
+            return Err(format!("SignedHeaders has a limit of {MAX_HEADERS} names"));
+        }
+    }
+    Ok(names)
 }
 
 /// What a request says of its signature.
@@ -28,21 +70,14 @@ pub struct Claim<'a> {
 }
 
 impl<'a> Claim<'a> {
-    fn of(request: &'a Request, now: i64) -> Result<Self, Error> {
+    fn of(request: &'a Request) -> Result<Self, Error> {
         let header = request.header("authorization");
         if let Some(fields) = header.and_then(|header| header.strip_prefix(ALGORITHM)) {
-            let claim = Self::in_header(request, fields).ok_or_else(|| {
+            Self::in_header(request, fields).ok_or_else(|| {
                 Code::AuthorizationHeaderMalformed.because(
                     "a signed request needs Credential, SignedHeaders, Signature, x-amz-date and x-amz-content-sha256",
                 )
-            })?;
-            let is_recent =
-                seconds(claim.time).is_some_and(|at| (now - at).abs() <= MAX_SKEW_SECONDS);
-            let skewed = || {
-                Code::RequestTimeTooSkewed
-                    .because("x-amz-date is over 15 minutes from the server's time")
-            };
-            is_recent.then_some(claim).ok_or_else(skewed)
+            })
         } else if request.parameter("X-Amz-Algorithm") == Some(ALGORITHM) {
             Self::in_query(request).ok_or_else(|| {
                 Code::AuthorizationQueryParametersError
@@ -98,17 +133,25 @@ impl<'a> Claim<'a> {
         let query: Vec<_> = query.iter().map(|pair| pair.join("=")).collect();
         let mut text = format!("{}\n{path}\n{}\n", request.method, query.join("&")).into_bytes();
         for name in self.signed_headers.split(';') {
-            let values = request.headers.get_all(name).iter().map(|value| {
-                let words =
-                    value.as_bytes().split(u8::is_ascii_whitespace).filter(|word| !word.is_empty());
-                words.collect::<Vec<_>>().join(&b' ')
-            });
-            text.extend(
-                [name.as_bytes(), b":", &values.collect::<Vec<_>>().join(&b','), b"\n"].concat(),
-            );
+            text.extend_from_slice(name.as_bytes());
+            text.push(b':');
+            for (place, value) in request.headers.get_all(name).iter().enumerate() {
+                text.extend((place > 0).then_some(b','));
+                push_words(&mut text, value.as_bytes());
+            }
+            text.push(b'\n');
         }
         text.extend(format!("\n{}\n{}", self.signed_headers, self.payload_hash).bytes());
         hex::encode(digest::digest(&SHA256, &text))
+    }
+}
+
+/// Appends a header's value with one space between its words, and none around them.
+fn push_words(text: &mut Vec<u8>, value: &[u8]) {
+    let words = value.split(u8::is_ascii_whitespace).filter(|word| !word.is_empty());
+    for (place, word) in words.enumerate() {
+        text.extend((place > 0).then_some(b' '));
+        text.extend_from_slice(word);
     }
 }
 
@@ -120,17 +163,22 @@ fn split_credential(credential: &str) -> Option<(&str, &str)> {
     Some((&credential[..slash], &credential[slash + 1..]))
 }
 
-fn verify_with(request: &Request, claim: &Claim, secret_key: &str) -> Result<ChunkVerifier, Error> {
+fn verify_with(
+    request: &Request,
+    claim: &Claim,
+    signed: &BTreeSet<&str>,
+    secret_key: &str,
+) -> Result<ChunkVerifier, Error> {
     if claim.scope.get(..8) != claim.time.get(..8) {
         return Err(Code::AuthorizationHeaderMalformed
             .because("the credential's date is not the request's"));
     }
     let names =
         request.headers.keys().map(|name| name.as_str()).filter(|name| name.starts_with("x-amz-"));
-    let is_signed = |name: &&str| claim.signed_headers.split(';').any(|signed| signed == *name);
     // The payload's hash is signed in its own right.
-    let mut unsigned =
-        names.chain(["host"]).filter(|name| !is_signed(name) && *name != "x-amz-content-sha256");
+    let mut unsigned = names
+        .chain(["host"])
+        .filter(|name| !signed.contains(name) && *name != "x-amz-content-sha256");
     if let Some(name) = unsigned.next() {
         return Err(Code::AccessDenied.because(format_args!("the header {name} is not signed")));
     }
