@@ -56,6 +56,11 @@ impl Call {
             .with(header::ACCEPT_RANGES, "bytes")
             .with(header::CONTENT_TYPE, "binary/octet-stream");
         reply = headers.iter().fold(reply, |reply, (name, value)| reply.with(name, value));
+        // A 304 has these too, since a browser copies its headers onto the answer that it kept.
+        for given in tidecache_s3::overrides_of(&self.request) {
+            let (name, value) = given?;
+            reply.headers_mut().insert(name, value);
+        }
         match Conditions::of(&self.request).judge(etag, modified) {
             Verdict::Failed => return Err(precondition_failed()),
             Verdict::NotModified => {
@@ -63,9 +68,6 @@ impl Call {
                 return Ok(reply);
             }
             Verdict::Proceed => {}
-        }
-        for given in tidecache_s3::overrides_of(&self.request) {
-            reply.headers_mut().extend([given?]);
         }
         let range = match self.range(&object) {
             Ok(Some(range)) => {

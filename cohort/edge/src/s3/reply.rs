@@ -18,6 +18,8 @@ use crate::{
 /// Well within the minute for which clients wait for a byte.
 const SIGN_OF_LIFE_EVERY: Duration = Duration::from_secs(10);
 
+const MISSING_HEADERS: &str = "x-amz-missing-meta";
+
 pub type Reply = http::Response<UnsyncBoxBody<Bytes, Error>>;
 
 pub fn empty(status: StatusCode) -> Reply {
@@ -77,7 +79,8 @@ pub fn write_checksum(xml: &mut xml::Writer, checksum: Option<&Checksum>) {
 }
 
 pub trait Headers: Sized {
-    /// Sets a header, unless the value cannot be one.
+    /// Sets a header to the UTF-8 of a value. One that HTTP cannot carry, such as a value with a
+    /// line break, is logged and counted in `x-amz-missing-meta`, as S3 counts it.
     fn with(self, name: impl TryInto<HeaderName>, value: impl Display) -> Self;
 
     fn with_checksum(self, checksum: Option<&Checksum>) -> Self {
@@ -94,9 +97,33 @@ pub trait Headers: Sized {
 
 impl Headers for Reply {
     fn with(mut self, name: impl TryInto<HeaderName>, value: impl Display) -> Self {
-        if let (Ok(name), Ok(value)) = (name.try_into(), HeaderValue::try_from(value.to_string())) {
-            self.headers_mut().insert(name, value);
+        let name = name.try_into().ok();
+        // Only the conversion from bytes takes letters outside ASCII.
+        match (name, HeaderValue::try_from(value.to_string().into_bytes())) {
+            (Some(name), Ok(value)) => _ = self.headers_mut().insert(name, value),
+            (name, _) => {
+                tracing::warn!(?name, "a reply lacks a header that HTTP cannot carry");
+                let counted = self.headers().get(MISSING_HEADERS);
+                let before = counted.and_then(|count| count.to_str().ok()?.parse::<u32>().ok());
+                self.headers_mut().insert(MISSING_HEADERS, (before.unwrap_or(0) + 1).into());
+            }
         }
         self
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_header_is_either_sent_or_counted_as_missing() {
+        let reply = Reply::default()
+            .with("x-amz-meta-city", "Zürich")
+            .with("x-amz-meta-poem", "two\nlines")
+            .with("x-amz-meta-two words", "a");
+        assert_eq!(reply.headers()["x-amz-meta-city"].as_bytes(), "Zürich".as_bytes());
+        assert_eq!(reply.headers()[MISSING_HEADERS], "2");
+        assert_eq!(reply.headers().len(), 2);
     }
 }
