@@ -127,7 +127,7 @@ impl Server {
             .serve_with_incoming(grpc::incoming(control, inside, MAX_GRPC_CONNECTIONS));
         let cache = grpc::cache_service(shared.clone(), BUFFER_BYTES + shared.max_value_bytes);
         let grpc = net::grpc_server()
-            .add_service(health)
+            .add_service(grpc::Unguarded::health(health, MAX_GRPC_CONNECTIONS))
             .add_service(clients.guard(cache))
             .serve_with_incoming(grpc::incoming(grpc, clients.acceptor(), MAX_GRPC_CONNECTIONS));
         let buffer_bytes = BUFFER_BYTES + 2 * shared.max_value_bytes;

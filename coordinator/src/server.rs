@@ -241,9 +241,9 @@ impl Server {
             cluster.clone(),
             grpc::incoming(self.control, network.acceptor(), MAX_CONTROL_CONNECTIONS),
         );
-        let routes = Routes::new(health)
-            .add_service(reflection().build_v1()?)
-            .add_service(reflection().build_v1alpha()?)
+        let routes = Routes::new(grpc::Unguarded::health(health, MAX_GRPC_CONNECTIONS))
+            .add_service(grpc::Unguarded::reflection(reflection().build_v1()?))
+            .add_service(grpc::Unguarded::reflection(reflection().build_v1alpha()?))
             .add_service(clients.guard(cluster))
             .add_service(clients.guard(volumes))
             .add_service(clients.guard(GeoServer::new(geo.clone())))

@@ -46,12 +46,26 @@ impl<R: AsyncRead + Unpin> FrameReader<R> {
                 return Err(io::Error::new(io::ErrorKind::InvalidData, reason));
             }
             let missing = PREFIX_BYTES + length - self.input.len();
-            if self.input.capacity() - self.input.len() < missing.max(READ_BYTES / 8) {
-                self.input.reserve(missing.max(READ_BYTES));
+            // A peer that may send only a short greeting gets no more room than that.
+            let room = READ_BYTES.min(PREFIX_BYTES + limit_bytes);
+            if self.input.capacity() - self.input.len() < missing.max(room / 8) {
+                self.input.reserve(missing.max(room));
             }
             if self.socket.read_buf(&mut self.input).await? == 0 {
                 return Err(io::ErrorKind::UnexpectedEof.into());
             }
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn a_reader_of_short_frames_has_a_small_buffer() {
+        let mut reader = FrameReader::new(&b"\x01"[..]);
+        assert_eq!(reader.next(1024).await.unwrap_err().kind(), io::ErrorKind::UnexpectedEof);
+        assert!(reader.input.capacity() <= 2048, "{}", reader.input.capacity());
     }
 }

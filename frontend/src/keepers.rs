@@ -11,7 +11,7 @@ use tidecache_api::{
 };
 use tokio::{sync::watch, time::Instant};
 use tonic::{
-    Request, Response, Status, service::interceptor::InterceptedService, transport::Channel,
+    Code, Request, Response, Status, service::interceptor::InterceptedService, transport::Channel,
 };
 
 use crate::net::{Network, SILENCE_TIMEOUT};
@@ -73,6 +73,11 @@ impl Keepers {
                 None if !must_have() => return Ok(None),
                 None => format!("no edge cohort keeps the bucket {bucket} yet"),
                 Some((line, cohort)) => match call(line).await {
+                    Err(status) if status.code() == Code::Unimplemented => {
+                        return Err(Status::unimplemented(format!(
+                            "{cohort}, which keeps {bucket}, runs a release that lacks this call"
+                        )));
+                    }
                     Err(status) if !status.metadata().contains_key(CODE_KEY) => {
                         format!(
                             "{cohort}, whose disk may have the newest data of {bucket}, does not answer: {}",
@@ -168,6 +173,10 @@ impl Volumes for Keepers {
 
     async fn attach(&self, request: Request<v1::VolumeName>) -> Reply<Self::AttachStream> {
         Ok(forward!(self.attach(request))?.map(StreamExt::boxed))
+    }
+
+    async fn detach(&self, request: Request<v1::VolumeName>) -> Reply<v1::VolumeInfo> {
+        forward!(self.detach(request))
     }
 
     async fn read(&self, request: Request<v1::ReadVolumeRequest>) -> Reply<v1::ReadVolumeResponse> {

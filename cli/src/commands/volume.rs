@@ -61,6 +61,12 @@ enum Command {
         #[arg(long, group = "change")]
         write_policy: Option<Policy>,
     },
+    /// Cut off a volume's writer, such as one that hangs, so that another can write
+    Detach {
+        /// The bucket, and the volume in it
+        #[arg(value_name = "BUCKET/VOLUME", value_parser = parse_name)]
+        volume: VolumeName,
+    },
     /// Remove a volume that has no writer; its clones stay whole
     Delete {
         /// The bucket, and the volume in it
@@ -114,6 +120,7 @@ pub async fn run(Args { command, endpoint, json }: Args) -> anyhow::Result<()> {
                 .await
                 .map(one)
         }
+        Command::Detach { volume } => client.detach(volume).await.map(one),
         Command::Delete { volume } => return client.delete(volume).await.map(drop).map_err(failed),
     };
     show(&volumes.map_err(failed)?, json)

@@ -117,7 +117,7 @@ impl Server {
                 MAX_GRPC_CONNECTIONS,
             ));
         let grpc = net::grpc_server()
-            .add_service(health)
+            .add_service(grpc::Unguarded::health(health, MAX_GRPC_CONNECTIONS))
             .add_service(node.clients.guard(objects()))
             .add_service(node.clients.guard(VolumesServer::new(node.keepers.clone())))
             .serve_with_incoming_shutdown(

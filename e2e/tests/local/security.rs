@@ -1,7 +1,12 @@
-use std::process::Command;
+use std::{
+    fs,
+    io::Write,
+    process::{Command, Stdio},
+    time::Instant,
+};
 
 use serde_json::json;
-use tidecache_e2e::{Run, certificate, cohorts, repository, secret, until};
+use tidecache_e2e::{Dev, Run, certificate, cohorts, is_full_run, nbd, repository, secret, until};
 
 #[test]
 #[ignore = "needs Python's clients and openssl: run e2e/run"]
@@ -46,4 +51,64 @@ fn every_client_port_takes_tls_and_a_password_and_both_can_be_rotated() {
     until("they are rotated again", || tidecache(&["status"], "second").ok());
     until("the old password is refused", || tidecache(&["status"], "first").err());
     assert!(!dev.log().contains("second"));
+}
+
+/// Runs `ip` in the network namespace of a process.
+fn ip(pid: u32, words: &str) {
+    let target = format!("--target={pid}");
+    Command::new("nsenter").args(["--net", &target, "ip"]).args(words.split(' ')).succeed();
+}
+
+#[test]
+#[ignore = "needs root, qemu-io and over a minute: run e2e/run with E2E_FULL"]
+fn a_writer_whose_host_vanishes_loses_its_volume() {
+    const IS_ISOLATED: &str = "E2E_IN_NAMESPACE";
+    if !is_full_run() {
+        return eprintln!("\n*** SKIPPED: the keepalive takes a minute; set E2E_FULL ***\n");
+    }
+    if std::env::var_os(IS_ISOLATED).is_none() {
+        // The test runs again in a network namespace of its own, and so changes no real link.
+        let name = std::thread::current().name().unwrap().to_owned();
+        let mut again = Command::new("unshare");
+        again.arg("--net").arg(std::env::current_exe().unwrap()).env(IS_ISOLATED, "1");
+        let output = again.args(["--ignored", "--nocapture", "--exact", &name]).succeed();
+        assert!(output.contains("1 passed"), "{output}");
+        return print!("{output}");
+    }
+    let server = std::process::id();
+    ip(server, "link set lo up");
+    let bucket = json!({"name": "media", "volumes": {}, "origins": [{"url": "file://o"}]});
+    let spec = json!({"edge": {"buckets": [bucket]}}).to_string();
+    let dev = Dev::start_with(crate::binary(), &spec, |dev| dev.arg("--nbd=0.0.0.0:10809"));
+    dev.command(&["volume", "create", "media/disk", "--size=1Mi"]).succeed();
+    let has_writer = || dev.command(&["volume", "list", "media"]).succeed().contains("yes");
+
+    let mut qemu = Command::new("unshare");
+    let mut qemu = qemu.args(["--net", "qemu-io"]).stdin(Stdio::piped()).spawn().unwrap();
+    let client = qemu.id();
+    let namespace = |pid| fs::read_link(format!("/proc/{pid}/ns/net")).unwrap();
+    until("the client has its namespace", || {
+        (namespace(client) != namespace(server)).then_some(())
+    });
+    ip(server, &format!("link add wire type veth peer name wire netns {client}"));
+    for (pid, address) in [(server, "192.0.2.1"), (client, "192.0.2.2")] {
+        ip(pid, &format!("address add {address}/24 dev wire"));
+        ip(pid, "link set wire up");
+    }
+    let mut commands = qemu.stdin.take().unwrap();
+    writeln!(commands, "open -o driver=raw nbd://192.0.2.1/media/disk").unwrap();
+    until("it writes", || {
+        writeln!(commands, "write 0 512").unwrap();
+        has_writer().then_some(())
+    });
+
+    // With no address, its host answers nothing, not even with a reset.
+    ip(client, "address flush dev wire");
+    let vanished = Instant::now();
+    assert!(has_writer());
+    until("the volume has no writer", || (!has_writer()).then_some(()));
+    println!("the writer lost the volume after {:.0?}", vanished.elapsed());
+    qemu.kill().unwrap();
+    qemu.wait().unwrap();
+    nbd::Client::connect("127.0.0.1:10809", "media/disk").unwrap().write(0, b"the next writer");
 }

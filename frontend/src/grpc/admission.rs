@@ -187,14 +187,14 @@ impl Buffers {
 
 /// Finds the length of each message in a stream of bytes.
 #[derive(Default)]
-struct Lengths {
+pub(super) struct Lengths {
     prefix: [u8; PREFIX_BYTES],
     prefix_filled: usize,
     body_left: usize,
 }
 
 impl Lengths {
-    fn feed<E>(
+    pub(super) fn feed<E>(
         &mut self,
         mut data: &[u8],
         mut found: impl FnMut(usize) -> Result<(), E>,

@@ -4,6 +4,7 @@ mod admission;
 mod connections;
 mod guard;
 mod translate;
+mod unguarded;
 
 use std::{collections::VecDeque, sync::Arc};
 
@@ -25,6 +26,7 @@ pub use self::{
     admission::Admission,
     connections::{Connection, incoming},
     guard::Guarded,
+    unguarded::Unguarded,
 };
 use crate::{Backend, Exchange};
 

@@ -131,6 +131,15 @@ impl Volumes for LocalVolumes {
         })
     }
 
+    async fn detach(&self, request: Request<VolumeName>) -> Reply<VolumeInfo> {
+        with_shelf!(self, Some(request.into_inner()), |shelf, name| {
+            if shelf.get(&name).await?.detach() {
+                tracing::warn!("the writer of the volume {name} was detached on request");
+            }
+            describe(shelf, &name).await
+        })
+    }
+
     async fn read(&self, request: Request<v1::ReadVolumeRequest>) -> Reply<v1::ReadVolumeResponse> {
         let v1::ReadVolumeRequest { volume, offset, length } = request.into_inner();
         with_shelf!(self, volume, |shelf, name| {

@@ -55,23 +55,29 @@ struct Books {
     touched: BTreeSet<u32>,
 }
 
-/// The right to write, until it is dropped.
-pub struct Writer(Arc<Volume>);
+/// The right to write, until it is dropped or detached.
+pub struct Writer {
+    volume: Arc<Volume>,
+    token: u64,
+}
 
 impl Writer {
     pub fn token(&self) -> u64 {
-        self.0.writer.load(Relaxed)
+        self.token
     }
 
     /// Completes once the token is good for nothing.
     pub async fn closed(&self) {
-        let _ = self.0.is_closed.subscribe().wait_for(|&is_closed| is_closed).await;
+        let Volume { writer, is_closed, .. } = &*self.volume;
+        let has_ended = |&is_closed: &bool| is_closed || writer.load(Relaxed) != self.token;
+        let _ = is_closed.subscribe().wait_for(has_ended).await;
     }
 }
 
 impl Drop for Writer {
     fn drop(&mut self) {
-        self.0.writer.store(0, Relaxed);
+        // After a detach, the volume may have another writer, who stays.
+        let _ = self.volume.writer.compare_exchange(self.token, 0, Relaxed, Relaxed);
     }
 }
 
@@ -129,10 +135,18 @@ impl Volume {
             Code::OperationAborted
                 .because(format_args!("the volume {} has a writer already", self.name))
         };
-        self.writer
-            .compare_exchange(0, rand::random::<u64>().max(1), Relaxed, Relaxed)
-            .map_err(taken)?;
-        Ok(Writer(self.clone()))
+        let token = rand::random::<u64>().max(1);
+        self.writer.compare_exchange(0, token, Relaxed, Relaxed).map_err(taken)?;
+        Ok(Writer { volume: self.clone(), token })
+    }
+
+    /// Refuses the writer's token from now on, even in a write that has begun. Returns whether
+    /// there was a writer.
+    pub fn detach(&self) -> bool {
+        let had_writer = self.writer.swap(0, Relaxed) != 0;
+        // This wakes `Writer::closed`, which then sees that its token is gone.
+        self.is_closed.send_modify(|_| {});
+        had_writer
     }
 
     fn check_writer(&self, token: u64) -> Result<()> {
