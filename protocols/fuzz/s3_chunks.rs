@@ -1,0 +1,10 @@
+//! Fuzzes the decoder of an S3 request's body.
+#![no_main]
+
+#[expect(dead_code, reason = "each target uses one of its checks")]
+#[path = "../s3/tests/any_input/harness.rs"]
+mod harness;
+
+libfuzzer_sys::fuzz_target!(|data: &[u8]| {
+    harness::check_chunks(data);
+});
