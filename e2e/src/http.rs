@@ -24,9 +24,8 @@ pub fn send(address: &str, request: &str, body: &[u8]) -> TcpStream {
     }
     let mut stream = TcpStream::connect(address).unwrap();
     stream.set_read_timeout(Some(crate::PATIENCE)).unwrap();
-    stream.write_all((head + "\r\n").as_bytes()).unwrap();
-    // A refusal may come before the body has been taken.
-    let _ = stream.write_all(body);
+    // A refusal may come before all of the request has been taken.
+    let _ = stream.write_all((head + "\r\n").as_bytes()).and_then(|()| stream.write_all(body));
     if headers.contains("content-length") {
         let _ = stream.shutdown(Shutdown::Write);
     }
@@ -49,7 +48,12 @@ impl Reply {
     }
 
     pub fn header(&self, name: &str) -> Option<&str> {
-        self.head.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(": "))
+        self.headers(name).first().copied()
+    }
+
+    /// The value of each line with this name.
+    pub fn headers(&self, name: &str) -> Vec<&str> {
+        self.head.lines().filter_map(|line| line.strip_prefix(name)?.strip_prefix(": ")).collect()
     }
 
     pub fn text(&self) -> String {
