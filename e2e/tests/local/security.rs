@@ -1,7 +1,7 @@
 use std::{
     fs,
     io::Write,
-    process::{Command, Stdio},
+    process::{Child, Command, Stdio},
     time::Instant,
 };
 
@@ -53,6 +53,16 @@ fn every_client_port_takes_tls_and_a_password_and_both_can_be_rotated() {
     assert!(!dev.log().contains("second"));
 }
 
+/// Killed when it is dropped. A client that has lost its network would never end by itself.
+struct Client(Child);
+
+impl Drop for Client {
+    fn drop(&mut self) {
+        let _ = self.0.kill();
+        let _ = self.0.wait();
+    }
+}
+
 /// Runs `ip` in the network namespace of a process.
 fn ip(pid: u32, words: &str) {
     let target = format!("--target={pid}");
@@ -84,8 +94,8 @@ fn a_writer_whose_host_vanishes_loses_its_volume() {
     let has_writer = || dev.command(&["volume", "list", "media"]).succeed().contains("yes");
 
     let mut qemu = Command::new("unshare");
-    let mut qemu = qemu.args(["--net", "qemu-io"]).stdin(Stdio::piped()).spawn().unwrap();
-    let client = qemu.id();
+    let mut qemu = Client(qemu.args(["--net", "qemu-io"]).stdin(Stdio::piped()).spawn().unwrap());
+    let client = qemu.0.id();
     let namespace = |pid| fs::read_link(format!("/proc/{pid}/ns/net")).unwrap();
     until("the client has its namespace", || {
         (namespace(client) != namespace(server)).then_some(())
@@ -95,7 +105,7 @@ fn a_writer_whose_host_vanishes_loses_its_volume() {
         ip(pid, &format!("address add {address}/24 dev wire"));
         ip(pid, "link set wire up");
     }
-    let mut commands = qemu.stdin.take().unwrap();
+    let mut commands = qemu.0.stdin.take().unwrap();
     writeln!(commands, "open -o driver=raw nbd://192.0.2.1/media/disk").unwrap();
     until("it writes", || {
         writeln!(commands, "write 0 512").unwrap();
@@ -108,7 +118,5 @@ fn a_writer_whose_host_vanishes_loses_its_volume() {
     assert!(has_writer());
     until("the volume has no writer", || (!has_writer()).then_some(()));
     println!("the writer lost the volume after {:.0?}", vanished.elapsed());
-    qemu.kill().unwrap();
-    qemu.wait().unwrap();
     nbd::Client::connect("127.0.0.1:10809", "media/disk").unwrap().write(0, b"the next writer");
 }
