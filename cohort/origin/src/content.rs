@@ -18,8 +18,8 @@ use crate::{Body, Error, Result};
 
 /// A spool's file is written and read in pieces of this size.
 const FILE_PIECE_BYTES: usize = 256 << 10;
-/// Summing more than this would hold up the other tasks of a thread.
-const MAX_INLINE_SUM_BYTES: u64 = 128 << 10;
+/// Other tasks get a turn each time that this much has been summed.
+const SUM_SLICE_BYTES: usize = 128 << 10;
 
 /// Bytes that do not change. A clone shares them.
 #[derive(Clone)]
@@ -57,20 +57,23 @@ impl Content {
         self.0.size
     }
 
-    /// It is computed once, when it is first needed.
+    /// It is computed once, when it is first needed. That is done on the caller's task: a thread for
+    /// each chunk in flight would crowd out the ones that renew the cohort's lease.
     pub async fn md5(&self) -> Result<[u8; 16]> {
-        let content = self.clone();
-        let sum = move || {
+        let sum = async || {
             let mut hasher = Hasher::new(None);
-            content.for_each_piece(|piece| {
-                hasher.update(piece);
-                Ok(())
-            })?;
+            let mut body = self.stream();
+            while let Some(part) = body.try_next().await? {
+                for slice in part.chunks(SUM_SLICE_BYTES) {
+                    hasher.update(slice);
+                    if slice.len() == SUM_SLICE_BYTES {
+                        tokio::task::yield_now().await;
+                    }
+                }
+            }
             Ok(hasher.finish().md5)
         };
-        let is_small = self.size() <= MAX_INLINE_SUM_BYTES;
-        let sum = async || if is_small { sum() } else { blocking(sum).await };
-        self.0.md5.get_or_try_init(sum).await.copied().map_err(spool_failed)
+        self.0.md5.get_or_try_init(sum).await.copied()
     }
 
     /// Some of the bytes. The range must be within the content.

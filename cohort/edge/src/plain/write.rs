@@ -3,12 +3,11 @@
 //! The whole body is gathered first. The origin must be told its checksum before the data, and may
 //! need it sent again.
 
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 
-use tidecache_bucket::Permit;
+use tidecache_bucket::{Budget, Permit};
 use tidecache_layers::Layer;
 use tidecache_origin::{Change, Content, Expect, Spool, Target};
-use tokio::sync::{Semaphore, SemaphorePermit};
 
 use super::{Plain, Wanted};
 use crate::{
@@ -23,18 +22,16 @@ const MIB: u64 = 1 << 20;
 const SMALL_BODY_BYTES: u64 = 256 << 10;
 /// A body up to this size waits in memory unless that is scarce. Any other waits in a file.
 const MAX_MEMORY_BODY_BYTES: u64 = 16 * MIB;
-/// The most that S3 takes in one request.
-const MAX_BODY_BYTES: u64 = 5 << 30;
 const MAX_SPOOLED_MIB: usize = 10 << 10;
 const MAX_CACHED_BLOCKS: u64 = 16;
 
-/// The MiB that this process may still put in temporary files.
-static SPOOL_ROOM: Semaphore = Semaphore::const_new(MAX_SPOOLED_MIB);
+/// The temporary files of this process, counted in MiB. A body larger than all of it goes alone.
+static SPOOLED_MIB: LazyLock<Budget> = LazyLock::new(|| Budget::new(MAX_SPOOLED_MIB));
 
 /// The room that a body takes, which is given back when this is dropped.
 enum Room {
     Memory(Permit),
-    File { _permit: SemaphorePermit<'static> },
+    File { _permit: Permit },
 }
 
 /// If it is dropped before it is finished, the origin gets nothing.
@@ -93,12 +90,7 @@ async fn spool_for(node: &Node, size: u64) -> Result<(Spool, Room)> {
         let permit = node.receiving.take(size as usize).await.map_err(of_storage)?;
         return Ok((Spool::in_memory(size, BLOCK_BYTES as usize), Room::Memory(permit)));
     }
-    if size > MAX_BODY_BYTES {
-        return Err(Code::EntityTooLarge.because("one request can carry 5 GiB; upload it in parts"));
-    }
-    let permit = SPOOL_ROOM.try_acquire_many(size.div_ceil(MIB) as u32).map_err(|_| {
-        Code::SlowDown.because("10 GiB of uploads are on their way to origins already")
-    })?;
+    let permit = SPOOLED_MIB.take(size.div_ceil(MIB) as usize).await.map_err(of_storage)?;
     Ok((Spool::on_disk(size).await?, Room::File { _permit: permit }))
 }
 

@@ -17,10 +17,13 @@ use rustix::{
 };
 use serde::{Deserialize, Serialize};
 
-use crate::{Headers, Info};
+use super::refuse;
+use crate::{Code, Headers, Info};
 
 const ATTRIBUTE: &str = "user.tidecache.v1";
 const MAX_ATTRIBUTE_BYTES: usize = 32 << 10;
+/// ext4 keeps a little less than 4 KiB, and refuses more as if the disk were full.
+const SURE_ATTRIBUTE_BYTES: usize = 3 << 10;
 /// A draft that has not been written for this long was left by a crash.
 const DRAFT_IS_STALE_AFTER: Duration = Duration::from_secs(600);
 /// A deletion may remove an empty directory just after it has been made for a new file.
@@ -131,8 +134,14 @@ impl Draft {
     /// Returns the ETag that readers will see, which is another where attributes cannot be kept.
     pub fn seal(&self, etag: String, headers: Headers) -> io::Result<String> {
         let note = Note { stamp: stamp(&self.file.metadata()?), etag, headers };
-        match fsetxattr(&self.file, ATTRIBUTE, &serde_json::to_vec(&note)?, XattrFlags::empty()) {
+        let text = serde_json::to_vec(&note)?;
+        match fsetxattr(&self.file, ATTRIBUTE, &text, XattrFlags::empty()) {
             Ok(()) | Err(Errno::NOTSUP) => {}
+            Err(Errno::NOSPC | Errno::TOOBIG | Errno::RANGE)
+                if text.len() > SURE_ATTRIBUTE_BYTES =>
+            {
+                return refuse(Code::MetadataTooLarge, "the folder cannot keep so many headers");
+            }
             Err(error) => return Err(error.into()),
         }
         self.file.sync_all()?;

@@ -44,6 +44,8 @@ pub fn object_in(status: StatusCode, headers: &HeaderMap) -> Result<(Info, Optio
     let length = header(headers, "content-length").and_then(|length| length.parse().ok());
     let (range, size) = match header(headers, "content-range") {
         None if status == StatusCode::OK => (None, length.ok_or_else(|| lacks("Content-Length"))?),
+        // No range of an empty object is valid, and stores differ in what they write instead.
+        Some(range) if range.ends_with("/0") && length == Some(0) => (None, 0),
         given => given
             .and_then(content_range)
             .filter(|(range, _)| length.is_none_or(|length| length == range.end - range.start))
