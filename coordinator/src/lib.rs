@@ -33,6 +33,7 @@ pub mod steward;
 pub mod tenants;
 pub mod view;
 
+pub use admin::listener::serve as serve_http;
 pub use election::Election;
 pub use ring_store::{RingFile, RingStore, StoreError};
 pub use server::{Addresses, ServeError, Server, Surroundings};

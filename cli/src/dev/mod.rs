@@ -18,7 +18,9 @@ use std::{
 
 use anyhow::Context;
 use tidecache_api::v1::ClusterStatus;
-use tidecache_coordinator::{Addresses, Election, RingFile, RingStore, Server, Surroundings};
+use tidecache_coordinator::{
+    Addresses, Election, RingFile, RingStore, Server, Surroundings, serve_http,
+};
 use tidecache_crds::{CacheClusterSpec, Decision};
 use tidecache_frontend::net;
 use tokio::{net::TcpListener, sync::watch};
@@ -189,8 +191,9 @@ async fn answer_for_no_bucket(
     loop {
         specs.wait_for(|spec| spec.edge.buckets.is_empty()).await?;
         let routes = axum::Router::new().fallback(answer.clone());
+        let socket = TcpListener::from_std(listener.try_clone()?)?;
         tokio::select! {
-            served = axum::serve(TcpListener::from_std(listener.try_clone()?)?, routes) => served?,
+            () = serve_http(socket, net::Acceptor::default(), routes) => {}
             _ = async { specs.wait_for(|spec| !spec.edge.buckets.is_empty()).await.is_ok() } => {}
         }
     }

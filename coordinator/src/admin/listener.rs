@@ -27,7 +27,7 @@ const TLS_HANDSHAKE: u8 = 0x16;
 #[derive(Clone, Copy)]
 pub struct IsPrivate(pub bool);
 
-/// Runs until it is dropped. A connection over the limit is closed at once.
+/// Serves HTTP within the admin port's limits, until it is dropped. A connection over the limit is closed at once.
 pub async fn serve(listener: TcpListener, acceptor: Acceptor, routes: Router) {
     let places = Arc::new(Semaphore::new(MAX_CONNECTIONS));
     loop {

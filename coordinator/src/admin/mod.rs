@@ -3,7 +3,7 @@
 
 mod console;
 mod history;
-mod listener;
+pub mod listener;
 
 use std::sync::Arc;
 

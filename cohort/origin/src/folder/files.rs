@@ -136,7 +136,11 @@ impl Draft {
         let note = Note { stamp: stamp(&self.file.metadata()?), etag, headers };
         let text = serde_json::to_vec(&note)?;
         match fsetxattr(&self.file, ATTRIBUTE, &text, XattrFlags::empty()) {
-            Ok(()) | Err(Errno::NOTSUP) => {}
+            Ok(()) => {}
+            Err(Errno::NOTSUP) if note.headers.is_empty() => {}
+            Err(Errno::NOTSUP) => {
+                tracing::warn!("an object loses its headers: the folder has no extended attributes")
+            }
             Err(Errno::NOSPC | Errno::TOOBIG | Errno::RANGE)
                 if text.len() > SURE_ATTRIBUTE_BYTES =>
             {

@@ -52,16 +52,19 @@ pub fn object_in(status: StatusCode, headers: &HeaderMap) -> Result<(Info, Optio
             .map(|(range, size)| (Some(range), size))
             .ok_or_else(|| lacks("Content-Range"))?,
     };
-    let stored = headers.iter().filter(|(name, _)| tidecache_s3::is_stored(name.as_str()));
+    let stored = headers.keys().filter(|name| tidecache_s3::is_stored(name.as_str()));
+    // A header that comes on several lines is one list.
+    let text = |name| {
+        let lines = headers.get_all(name).iter().map(|line| text_of(line.as_bytes()));
+        Vec::from_iter(lines).join(",")
+    };
     let info = Info {
         size,
         etag: required_etag(header(headers, "etag"))?,
         modified: header(headers, "last-modified")
             .and_then(|date| httpdate::parse_http_date(date).ok())
             .unwrap_or(UNIX_EPOCH),
-        headers: stored
-            .map(|(name, value)| (name.to_string(), text_of(value.as_bytes())))
-            .collect(),
+        headers: stored.map(|name| (name.to_string(), text(name))).collect(),
     };
     Ok((info, range))
 }
