@@ -6,6 +6,7 @@ mod faults;
 mod format;
 mod origins;
 mod plain;
+mod races;
 mod release;
 mod scale_in;
 mod upkeep;

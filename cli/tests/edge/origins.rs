@@ -3,6 +3,7 @@
 mod disk_full;
 mod listings;
 mod reads;
+mod write_back;
 mod writes;
 
 use std::sync::{Arc, Mutex, MutexGuard};

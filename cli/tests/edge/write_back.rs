@@ -59,9 +59,9 @@ fn a_cohort_with_dirty_data_stays_until_the_origin_has_it_and_a_full_keeper_make
     edge.set_down(0, true);
     edge.put("first", &data(1, 6 * MIB));
     let address = edge.until_cohorts().remove(0);
-    let waiting = std::thread::spawn(move || {
-        http::call(&address, "PUT /media/second", &data(2, 6 * MIB)).ok()
-    });
+    let second = data(2, 6 * MIB);
+    let waiting =
+        std::thread::spawn(move || http::call(&address, "PUT /media/second", &second).ok());
     edge.edit(|edge| edge["buckets"] = json!([]));
     until("it says why it stays", || {
         edge.dev

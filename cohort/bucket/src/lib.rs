@@ -13,10 +13,11 @@ mod budget;
 mod catalog;
 mod error;
 mod format;
+mod marks;
 mod origin;
 mod stripes;
 
-use std::sync::Arc;
+use std::sync::{Arc, atomic::AtomicBool};
 
 use tidecache_erasure::Code;
 use tidecache_origin::{Layout, Opener};
@@ -24,7 +25,7 @@ use tidecache_origin::{Layout, Opener};
 use self::origin::Origins;
 pub use self::{
     budget::{Budget, Permit},
-    catalog::{Check, Found, Listed, Page},
+    catalog::{Check, Found, Listed, Page, Spread, Versions},
     error::Error,
     format::{
         Id,
@@ -50,6 +51,8 @@ pub struct Bucket {
     name: String,
     code: Code,
     origins: Origins,
+    /// Every origin has been seen to have the mark `filled`.
+    was_filled: AtomicBool,
 }
 
 impl Bucket {
@@ -69,6 +72,7 @@ impl Bucket {
             name: name.clone(),
             code,
             origins: Origins::open(name, origins, *parity, open)?,
+            was_filled: false.into(),
         }))
     }
 

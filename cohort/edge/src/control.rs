@@ -8,13 +8,15 @@ use tidecache_api::{
         self,
         cohort_server::{Cohort, CohortServer},
     },
-    lease,
     ring::Ring,
 };
 use tokio_stream::wrappers::WatchStream;
 use tonic::{Request, Response, Status, Streaming};
 
-use crate::{error::Reply, node::Node};
+use crate::{
+    error::Reply,
+    node::{Node, uptime},
+};
 
 /// A batch that is nearly full, and the largest manifest.
 const MAX_IMPORT_BYTES: usize = 18 << 20;
@@ -23,7 +25,7 @@ pub fn service(node: Arc<Node>) -> CohortServer<Control> {
     CohortServer::new(Control(node)).max_decoding_message_size(MAX_IMPORT_BYTES)
 }
 
-pub struct Control(Arc<Node>);
+pub struct Control(pub Arc<Node>);
 
 #[tonic::async_trait]
 impl Cohort for Control {
@@ -62,7 +64,8 @@ impl Cohort for Control {
     ) -> Reply<internal::RenewResponse> {
         let (node, request) = (&self.0, request.get_ref());
         node.check_identity(&request.cluster_id, node.incarnation)?;
-        let (uptime, epoch) = (lease::uptime(), node.ring.borrow().epoch());
+        let uptime = uptime();
+        let epoch = node.ring.borrow().epoch();
         Ok(Response::new(node.lease.renew(request, node.incarnation, uptime, epoch)))
     }
 

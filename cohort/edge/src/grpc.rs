@@ -174,7 +174,7 @@ impl Objects for Service {
 
     async fn flush(&self, request: Request<v1::FlushRequest>) -> Reply<v1::FlushResponse> {
         let flush = |v1::FlushRequest { bucket }| async move {
-            self.0.flush(self.0.front(&bucket)?, true).await
+            self.0.flush_all(self.0.front(&bucket)?).await
         };
         Ok(self.answer(request, flush).await?.map(|()| v1::FlushResponse {}))
     }

@@ -80,7 +80,13 @@ impl Node {
             }
             // It may have missed changes while it was no member.
             self.plains().for_each(|plain| plain.forget(None));
+            // A cohort is taken out of the ring against its will only once its lease has run out.
+            let has_missed_rings = ring.epoch() - 1 > self.ring.borrow().epoch();
+            if !ring.has_member(self.incarnation) || (has_missed_rings && !self.has_lease()) {
+                manifests.note_absence();
+            }
             self.ring.send_replace(ring.into());
+            self.ring_changed.notify_waiters();
             manifests.begin_epoch(|slot| self.owns(slot));
             self.report_now.notify_one();
         }
@@ -158,10 +164,8 @@ impl Node {
             manifests.select(|slot| covers(ranges, slot))
         };
         for (name, Known { found, .. }) in keys {
-            let message = KnownKey {
-                key: Some(self.key_message(&name)),
-                state: Some(wire::state(&found, 0)),
-            };
+            let message =
+                KnownKey { key: Some(self.key_message(&name)), state: Some(wire::state(&found)) };
             let bytes = message.encoded_len();
             sender.batch.keys.push(message);
             sender.note(bytes).await?;
@@ -200,7 +204,7 @@ impl Node {
             {
                 (*next_sequence, *is_sealed) = (request.sequence + 1, request.seal);
                 for KnownKey { key, state } in keys {
-                    if let (Ok(name), Ok((found, _))) =
+                    if let (Ok(name), Ok(found)) =
                         (self.key_in(key), wire::found(&state.unwrap_or_default()))
                     {
                         let slot = self.slot_of(&name);

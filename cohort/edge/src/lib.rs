@@ -17,6 +17,7 @@ mod blocks;
 mod cache;
 mod config;
 mod control;
+mod embedded;
 mod error;
 mod grpc;
 mod handover;
@@ -35,5 +36,6 @@ mod upkeep;
 
 pub use self::{
     config::{Addresses, BucketConfig, Config, DiskConfig, Keeping, Storage, Striping, Timing},
+    embedded::{Embedded, Shortcut},
     server::{ServeError, Server},
 };

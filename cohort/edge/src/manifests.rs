@@ -41,6 +41,8 @@ pub struct Manifests {
     bytes: usize,
     capacity_bytes: usize,
     pub role: Role,
+    /// Counts the rings under which this cohort was, or may have been, no member.
+    pub absences: u64,
 }
 
 fn weight((_, key): &Name, Known { found, .. }: &Known) -> usize {
@@ -59,7 +61,8 @@ pub fn covers(ranges: &[SlotRange], slot: Slot) -> bool {
 
 impl Manifests {
     pub fn new(capacity_bytes: usize) -> Self {
-        Self { known: LruCache::unbounded(), bytes: 0, capacity_bytes, role: Role::Bystander }
+        let known = LruCache::unbounded();
+        Self { known, bytes: 0, capacity_bytes, role: Role::Bystander, absences: 0 }
     }
 
     pub fn capacity_bytes(&self) -> usize {
@@ -77,6 +80,10 @@ impl Manifests {
 
     pub fn is_held(&self, slot: Slot) -> bool {
         matches!(&self.role, Role::Source { held } if covers(held, slot))
+    }
+
+    pub fn is_holding(&self) -> bool {
+        self.migration() == Migration::Holding
     }
 
     pub fn get(&mut self, name: &Name) -> Option<Found> {
@@ -102,6 +109,11 @@ impl Manifests {
     pub fn select(&self, wanted: impl Fn(Slot) -> bool) -> Vec<(Name, Known)> {
         let selected = self.known.iter().rev().filter(|(_, known)| wanted(known.slot));
         selected.map(|(name, known)| (name.clone(), known.clone())).collect()
+    }
+
+    /// Forgets every key, as others may have been their homes.
+    pub fn note_absence(&mut self) {
+        *self = Self { absences: self.absences + 1, ..Self::new(self.capacity_bytes) };
     }
 
     /// Ends any migration, under a ring in which it owns these slots.

@@ -15,14 +15,16 @@ use tidecache_api::{
 use tidecache_bucket::{Bucket, Budget, Id};
 use tidecache_disk::Disk;
 use tidecache_frontend::{Clients, keepers::Keepers};
+use tidecache_origin::Opener;
 use tokio::sync::{Notify, RwLock, watch};
 
 use crate::{
     Config, DiskConfig, ServeError, Storage, Timing,
     blocks::Blocks,
     cache::{Chunks, Flights},
+    embedded::Shortcut,
     error::{Code, Result},
-    home::KeyLocks,
+    home::{Floor, Home},
     keeper::Keep,
     manifests::{Manifests, Name},
     objects::{Backing, Front},
@@ -46,6 +48,7 @@ pub type BucketId = usize;
 
 pub struct Served {
     pub store: Arc<Bucket>,
+    pub floor: Floor,
     /// Held during a repair pass.
     pub repairing: tokio::sync::Mutex<()>,
 }
@@ -61,8 +64,10 @@ pub struct Node {
     pub lease: Lease,
     /// The installed ring. It changes only while `manifests` is locked.
     pub ring: watch::Sender<Arc<Ring>>,
+    /// Wakes its waiters in order, which `ring` does not, so that a simulation replays.
+    pub ring_changed: Notify,
     pub manifests: Mutex<Manifests>,
-    pub key_locks: KeyLocks,
+    pub home: Home,
     /// Shared by whatever changes a key on the origins, so that a hand-over can wait for it.
     pub changing: RwLock<()>,
     pub chunks: Chunks,
@@ -75,6 +80,8 @@ pub struct Node {
     /// NBD connections that have chosen a volume.
     pub nbd_clients: AtomicU32,
     pub pins: Pins,
+    /// The pieces that are being uploaded through this cohort.
+    pub uploading: Pins,
     pub peers: Peers,
     pub chores: Chores,
     /// Stripes on their way to the origins.
@@ -86,20 +93,32 @@ pub struct Node {
     pub report: watch::Sender<Report>,
     /// Asks for a report ahead of the next periodic one.
     pub report_now: Notify,
+    /// Only a simulation sets it.
+    pub shortcut: Option<Shortcut>,
 }
 
 impl Node {
-    /// With a disk, it blocks while it finds what is there.
-    pub fn new(config: &Config, report: Report) -> std::result::Result<Self, ServeError> {
+    /// With a disk, it blocks while it finds what is there. A simulation supplies the stores of the
+    /// origins, and its disk has only dirty data.
+    pub fn new(
+        config: &Config,
+        report: Report,
+        simulated: Option<Opener>,
+    ) -> std::result::Result<Self, ServeError> {
         let (mut fronts, mut buckets, mut stripings) = (Vec::new(), Vec::new(), Vec::new());
         for bucket in &config.buckets {
             let backing = match &bucket.storage {
-                Storage::Plain { origin, revalidate_after } => {
-                    Backing::Plain(Plain::open(&bucket.name, origin, *revalidate_after)?)
-                }
+                Storage::Plain { origin, revalidate_after } => Backing::Plain(match simulated {
+                    Some(open) => Plain::open_with(&bucket.name, origin, *revalidate_after, open)?,
+                    None => Plain::open(&bucket.name, origin, *revalidate_after)?,
+                }),
                 Storage::Striped(striping) => {
                     buckets.push(Served {
-                        store: Bucket::open(&striping.storage)?,
+                        store: match simulated {
+                            Some(open) => Bucket::open_with(&striping.storage, open)?,
+                            None => Bucket::open(&striping.storage)?,
+                        },
+                        floor: Floor::default(),
                         repairing: Default::default(),
                     });
                     stripings.push(striping);
@@ -115,6 +134,7 @@ impl Node {
             opened.map_err(|error| ServeError::Disk(folder.clone(), error))
         };
         let (files, keep) = config.disk.as_ref().map(open_disk).transpose()?.unzip();
+        let files = files.filter(|_| simulated.is_none());
         let manifest_bytes = config.capacity_bytes / MANIFEST_SHARE;
         // Each bucket brings an equal part of the memory to its kind of cache.
         let part_bytes = (config.capacity_bytes - manifest_bytes) / fronts.len().max(1) as u64;
@@ -136,12 +156,14 @@ impl Node {
             clients: config.clients.clone(),
             lease: Lease::default(),
             ring,
+            ring_changed: Notify::new(),
             manifests: Mutex::new(Manifests::new(manifest_bytes as usize)),
-            key_locks: KeyLocks::default(),
+            home: Home::default(),
             changing: RwLock::default(),
             flights: Flights::default(),
             nbd_clients: AtomicU32::new(0),
             pins: Pins::default(),
+            uploading: Pins::default(),
             peers: Peers::new(&config.cluster_id, config.network.clone()),
             chores: Chores::default(),
             receiving: Budget::new(RECEIVE_BYTES),
@@ -149,6 +171,7 @@ impl Node {
             sending: Budget::new(SEND_BYTES),
             report: watch::Sender::new(report),
             report_now: Notify::new(),
+            shortcut: None,
         })
     }
 
@@ -197,7 +220,7 @@ impl Node {
 
     /// Whether it may be a key's home.
     pub fn has_lease(&self) -> bool {
-        self.lease.covers(tidecache_api::lease::uptime())
+        self.lease.covers(uptime())
     }
 
     pub fn owns(&self, slot: Slot) -> bool {
@@ -215,10 +238,15 @@ pub enum Owner {
     Nobody,
 }
 
-/// A fresh id for a piece whose first stripe is cached in this slot. With its key's slot, a small
-/// object's manifest and bytes are on one cohort.
-pub fn piece_in(slot: Slot) -> Id {
-    Id(Id::fresh().0 / SLOT_COUNT as u128 * SLOT_COUNT as u128 + u128::from(slot))
+/// The steady clock by which the lease runs.
+pub fn uptime() -> Duration {
+    tidecache_machine::simulated_uptime().unwrap_or_else(tidecache_api::lease::uptime)
+}
+
+/// A fresh id above `floor` for a piece whose first stripe is cached in this slot. With its key's
+/// slot, a small object's manifest and bytes are on one cohort.
+pub fn piece_in(slot: Slot, floor: Id) -> Id {
+    Id(floor.later().0 / SLOT_COUNT as u128 * SLOT_COUNT as u128 + u128::from(slot))
 }
 
 /// The stride is near the ring's golden section, which spreads any number of stripes evenly.

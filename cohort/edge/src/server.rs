@@ -14,7 +14,7 @@ use tidecache_frontend::{
 };
 use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
-use tonic::service::interceptor::InterceptedService;
+use tonic::service::{Routes, interceptor::InterceptedService};
 
 use crate::{
     Config, control,
@@ -77,7 +77,7 @@ impl Server {
             capacity_bytes: config.capacity_bytes,
             ..Report::default()
         };
-        let node = Arc::new(Node::new(&config, report)?);
+        let node = Arc::new(Node::new(&config, report, None)?);
         for bucket in &node.buckets {
             bucket.store.prepare().await;
         }
@@ -100,25 +100,13 @@ impl Server {
         let Self { node, control, grpc, s3, nbd, .. } = self;
         let (closing, (_, health)) =
             (CancellationToken::new(), tonic_health::server::health_reporter());
-        let objects = || ObjectsServer::new(crate::grpc::Service(node.clone()));
-        let control = net::bulk_grpc_server()
-            .add_service(InterceptedService::new(objects(), node.peers.badge.clone().check()))
-            .add_service(control::service(node.clone()))
-            .add_service(peers::service(node.clone()))
-            .add_service(plain::service(node.clone()))
-            .add_service(keeper::service(node.clone()))
-            .add_service(VolumesServer::with_interceptor(
-                LocalVolumes(node.clone()),
-                node.peers.badge.clone().check(),
-            ))
-            .serve_with_incoming(grpc::incoming(
-                control,
-                node.peers.network.acceptor(),
-                MAX_GRPC_CONNECTIONS,
-            ));
+        let control =
+            net::bulk_grpc_server().add_routes(control_routes(&node)).serve_with_incoming(
+                grpc::incoming(control, node.peers.network.acceptor(), MAX_GRPC_CONNECTIONS),
+            );
         let grpc = net::grpc_server()
             .add_service(grpc::Unguarded::health(health, MAX_GRPC_CONNECTIONS))
-            .add_service(node.clients.guard(objects()))
+            .add_service(node.clients.guard(objects(&node)))
             .add_service(node.clients.guard(VolumesServer::new(node.keepers.clone())))
             .serve_with_incoming_shutdown(
                 grpc::incoming(grpc, node.clients.acceptor(), MAX_GRPC_CONNECTIONS),
@@ -149,6 +137,22 @@ impl Server {
         }
         if node.has_dirty_data() { Err(ServeError::Dirty) } else { Ok(()) }
     }
+}
+
+fn objects(node: &Arc<Node>) -> ObjectsServer<crate::grpc::Service> {
+    ObjectsServer::new(crate::grpc::Service(node.clone()))
+}
+
+/// The services of the control port.
+pub fn control_routes(node: &Arc<Node>) -> Routes {
+    let check = || node.peers.badge.clone().check();
+    Routes::new(InterceptedService::new(objects(node), check()))
+        .add_service(control::service(node.clone()))
+        .add_service(peers::service(node.clone()))
+        .add_service(plain::service(node.clone()))
+        .add_service(keeper::service(node.clone()))
+        .add_service(VolumesServer::with_interceptor(LocalVolumes(node.clone()), check()))
+        .prepare()
 }
 
 /// Returns once the ring has no part for this cohort, or no coordinator is left to take it away.

@@ -20,12 +20,14 @@ use super::{
 pub const INTERNAL_NAME: &str = "tidecache.internal";
 
 type Identity = Arc<dyn Fn() -> Result<Arc<ClientConfig>, String> + Send + Sync>;
+type Dialler = Arc<dyn Fn(SocketAddr) -> Channel + Send + Sync>;
 
 /// By default, plain TCP.
 #[derive(Clone, Default)]
 pub struct Network {
     acceptor: Acceptor,
     identity: Option<Identity>,
+    simulated: Option<Dialler>,
 }
 
 impl Network {
@@ -35,6 +37,7 @@ impl Network {
         Ok(Self {
             acceptor: Acceptor::mutual(folder)?,
             identity: Some(Arc::new(move || secret.get())),
+            simulated: None,
         })
     }
 
@@ -42,6 +45,11 @@ impl Network {
     pub fn dialling_with(keys: Keys) -> Result<Self, String> {
         let config = Arc::new(client_config(keys)?);
         Ok(Self { identity: Some(Arc::new(move || Ok(config.clone()))), ..Self::default() })
+    }
+
+    /// For a simulation, which supplies every gRPC channel to a socket address.
+    pub fn simulated(dial: impl Fn(SocketAddr) -> Channel + Send + Sync + 'static) -> Self {
+        Self { simulated: Some(Arc::new(dial)), ..Self::default() }
     }
 
     pub fn acceptor(&self) -> Acceptor {
@@ -92,6 +100,9 @@ impl Network {
     }
 
     fn dial(&self, address: SocketAddr, tune: fn(Endpoint) -> Endpoint) -> Channel {
+        if let Some(dial) = &self.simulated {
+            return dial(address);
+        }
         self.dial_named(address.to_string(), tune).expect("a socket address is a valid authority")
     }
 

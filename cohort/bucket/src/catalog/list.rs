@@ -25,6 +25,8 @@ pub struct Listed {
     pub summary: Option<Summary>,
     /// Every origin has this version and no other, and it is no tombstone.
     pub is_settled: bool,
+    /// Too few origins have this version to take it for the key's state.
+    is_in_doubt: bool,
     name: String,
     positions: Vec<usize>,
 }
@@ -51,10 +53,12 @@ impl Bucket {
     pub async fn list(&self, space: Space, prefix: &str, from: Cursor) -> Result<Page, Error> {
         let (mut page, mut all) = (Page { next: Some(from), ..Page::default() }, Holders::new());
         let mut group = None;
+        let mut heard = 0;
         // The page goes on until it has the whole of the group of long keys that it would end in.
         while let Some(after) = page.next.take() {
             let answers = self.list_names(&space.prefix(prefix), &after.0).await?;
             let frontier = answers.frontier();
+            heard = heard.max(answers.given.len());
             all.extend(
                 holders(&answers).into_iter().filter(|(n, _)| frontier.is_none_or(|f| **n <= *f)),
             );
@@ -79,9 +83,12 @@ impl Bucket {
                 _ => {}
             }
         }
-        let named = futures::stream::iter(self.newest_of_each_key(all));
-        let named = named.map(|listed| self.with_key(space, listed)).buffered(MANIFESTS_AT_ONCE);
-        page.entries = named.try_collect().await?;
+        let entries =
+            futures::stream::iter(self.newest_of_each_key(all, heard)).map(async |listed| {
+                let listed = self.with_key(space, listed).await?;
+                self.without_doubt(space, listed).await
+            });
+        page.entries = entries.buffered(MANIFESTS_AT_ONCE).try_collect().await?;
         page.entries.retain(|listed| listed.key.starts_with(prefix));
         page.entries.sort_by(|a, b| a.key.cmp(&b.key));
         Ok(page)
@@ -97,7 +104,7 @@ impl Bucket {
     }
 
     /// A key that its name does not spell out is left empty.
-    fn newest_of_each_key(&self, all: Holders) -> Vec<Listed> {
+    fn newest_of_each_key(&self, all: Holders, heard: usize) -> Vec<Listed> {
         let mut newest: Vec<Listed> = Vec::new();
         for (name, positions) in all {
             let Some(parsed) = ManifestName::parse(&name) else { continue };
@@ -107,7 +114,16 @@ impl Bucket {
             } else if let Some(key) = parsed.key().or(parsed.group().map(|_| String::new())) {
                 let ManifestName { version, summary, .. } = parsed;
                 let is_settled = summary.is_some() && positions.len() == self.origins.len();
-                newest.push(Listed { key, version, summary, is_settled, name, positions });
+                let is_in_doubt = self.is_in_doubt(positions.len(), heard);
+                newest.push(Listed {
+                    key,
+                    version,
+                    summary,
+                    is_settled,
+                    is_in_doubt,
+                    name,
+                    positions,
+                });
             }
         }
         newest
@@ -123,15 +139,26 @@ impl Bucket {
         Ok(Listed { key, ..listed })
     }
 
+    async fn without_doubt(&self, space: Space, listed: Listed) -> Result<Listed, Error> {
+        if !listed.is_in_doubt {
+            return Ok(listed);
+        }
+        let found = self.find(&Key { space, name: listed.key.clone() }).await?;
+        let summary = found.manifest.and_then(|manifest| manifest.summary());
+        Ok(Listed { version: found.version, summary, ..listed })
+    }
+
     /// The manifest of a key that was listed, or its newer one if that has just been replaced.
     pub async fn read_listed(
         &self,
         space: Space,
         listed: &Listed,
     ) -> Result<Option<Arc<Manifest>>, Error> {
-        match self.read_nearest(space, &listed.name, &listed.positions).await {
-            Ok(manifest) => Ok((!manifest.deleted).then(|| manifest.into())),
-            Err(_) => Ok(self.find(&Key { space, name: listed.key.clone() }).await?.manifest),
+        if !listed.is_in_doubt
+            && let Ok(manifest) = self.read_nearest(space, &listed.name, &listed.positions).await
+        {
+            return Ok((!manifest.deleted).then(|| manifest.into()));
         }
+        Ok(self.find(&Key { space, name: listed.key.clone() }).await?.manifest)
     }
 }

@@ -1,13 +1,19 @@
-//! Finding, storing and tidying one key's manifests.
+//! Finding and storing one key's manifests.
 
 mod list;
+mod tidy;
+mod versions;
 
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use futures::{StreamExt, stream::FuturesUnordered};
 
-pub use self::list::{Listed, Page};
+pub use self::{
+    list::{Listed, Page},
+    tidy::Spread,
+    versions::Versions,
+};
 use crate::{
     Bucket, Error, Id, Key, Manifest, Space,
     format::{
@@ -19,7 +25,9 @@ use crate::{
 
 /// The newest name comes first, so a lookup needs few.
 const LOOKUP_NAMES: usize = 4;
-const SETTLE_NAMES: usize = 1000;
+/// A manifest that was listed can be superseded and removed before it is read.
+const LOOKUP_ATTEMPTS: usize = 3;
+const REMOVED_NAMES: usize = 1000;
 
 /// A key's state.
 #[derive(Debug, Clone, Default)]
@@ -71,28 +79,36 @@ async fn read_copy(origin: &Origin, space: Space, name: &str) -> Result<Manifest
 impl Bucket {
     /// The newest state that has been acknowledged, or a newer one.
     pub async fn find(&self, key: &Key) -> Result<Found, Error> {
-        // A manifest that was listed can be superseded and removed before it is read.
-        match self.find_once(key).await? {
-            Ok(found) => Ok(found),
-            Err(_) => self.find_once(key).await?,
+        let mut attempt = 1;
+        loop {
+            match self.find_once(key).await? {
+                Err(_) if attempt < LOOKUP_ATTEMPTS => attempt += 1,
+                outcome => return outcome,
+            }
         }
     }
 
+    /// The inner error is one that another attempt may not meet.
     async fn find_once(&self, key: &Key) -> Result<Result<Found, Error>, Error> {
-        let (stem, quorum) = (key.stem(), self.origins.read_quorum());
+        let quorum = self.origins.read_quorum();
+        let action = || format!("look up {:?}", key.name);
         // An origin with nothing may be new, or have been emptied, so it does not end the wait.
         let enough = |given: &[(usize, Listing)]| {
-            given.iter().filter(|(_, listing)| !listing.names.is_empty()).count() >= quorum
+            let newest = || given.iter().filter_map(|(_, listing)| listing.names.first());
+            let holders = newest().filter(|&name| Some(name) == newest().min()).count();
+            newest().count() >= quorum && holders > self.code.parity()
         };
-        let answers = self.origins.list(&stem, "", LOOKUP_NAMES, enough).await;
-        let answers = answers.at_least(quorum, || format!("look up {:?}", key.name))?;
-        let holders = holders(&answers);
-        let Some((name, positions)) = holders.first_key_value() else {
-            return Ok(Ok(Found { is_settled: true, ..Found::default() }));
+        let answers = self.origins.list(&key.stem(), "", LOOKUP_NAMES, enough).await;
+        let answers = answers.at_least(quorum, action)?;
+        let is_in_doubt = holders(&answers)
+            .first_key_value()
+            .is_some_and(|(_, positions)| self.is_in_doubt(positions.len(), answers.given.len()));
+        // If the newest is void, the state may be further down than the first few names.
+        let answers = match is_in_doubt {
+            true => self.list_versions(key).await.at_least(quorum, action)?,
+            false => answers,
         };
-        let is_settled = holders.len() == 1 && positions.len() == answers.given.len();
-        let manifest = self.read_manifest(key, name, positions).await;
-        Ok(manifest.map(|manifest| Found::new(manifest.into(), is_settled)))
+        Ok(self.judge(key, answers, None).await.map(|versions| versions.found()))
     }
 
     async fn read_manifest(
@@ -156,52 +172,6 @@ impl Bucket {
         Ok(answers.at_least(self.origins.write_quorum(), action)?.failures.is_empty())
     }
 
-    /// Copies the newest manifest to the origins that lack it, and removes older ones. A tombstone
-    /// goes too, once there is nothing left for it to hide. The state is settled only if every
-    /// origin took part. Also returns how many copies were written.
-    pub async fn settle(&self, key: &Key, check: Check) -> Result<(Found, usize), Error> {
-        let (stem, action) = (key.stem(), || format!("tidy up {:?}", key.name));
-        let answers = self.origins.list(&stem, "", SETTLE_NAMES, |_| false).await;
-        let answers = answers.at_least(self.origins.write_quorum(), action)?;
-        let is_whole =
-            answers.failures.is_empty() && answers.given.iter().all(|(_, l)| !l.is_truncated);
-        let mut holders = holders(&answers);
-        let Some((name, positions)) = holders.pop_first() else {
-            return Ok((Found { is_settled: is_whole, ..Found::default() }, 0));
-        };
-        let manifest = self.read_manifest(key, &name, &positions).await?;
-
-        let (name, bytes) = (&name, &Bytes::from(manifest.encode()));
-        let heard = |position| answers.given.iter().find(|(other, _)| *other == position);
-        let copies = self.origins.ask_patiently(async |position, origin| {
-            let (_, listing) = heard(position).ok_or(Fault::Missing)?;
-            let is_sound = match check {
-                Check::Names => listing.names.contains(&(name.clone(), bytes.len() as u64)),
-                Check::Contents => read_copy(origin, key.space, name).await.is_ok(),
-            };
-            if !is_sound {
-                origin.put(name, vec![bytes.clone()]).await?;
-            }
-            Ok(usize::from(!is_sound))
-        });
-        let copies = copies.await.at_least(self.origins.write_quorum(), action)?;
-
-        let removals = self.origins.ask_patiently(async |position, origin| {
-            for (older, _) in holders.iter().filter(|(_, positions)| positions.contains(&position))
-            {
-                origin.delete(older).await?;
-            }
-            Ok(())
-        });
-        let mut is_settled =
-            removals.await.failures.is_empty() && is_whole && copies.failures.is_empty();
-        if is_settled && manifest.deleted {
-            let removals = self.origins.ask_patiently(|_, origin| origin.delete(name)).await;
-            is_settled = removals.failures.is_empty();
-        }
-        Ok((Found::new(manifest.into(), is_settled), copies.given.iter().map(|(_, n)| n).sum()))
-    }
-
     /// Removes the manifests of all keys with this prefix, leaving no tombstones.
     pub async fn purge(&self, space: Space, prefix: &str) -> Result<(), Error> {
         self.remove_all(&space.prefix(prefix)).await
@@ -212,7 +182,7 @@ impl Bucket {
             let mut after = String::new();
             loop {
                 let Listing { names, is_truncated } =
-                    origin.list(prefix, &after, SETTLE_NAMES).await?;
+                    origin.list(prefix, &after, REMOVED_NAMES).await?;
                 let names: Vec<_> = names.into_iter().map(|(name, _)| name).collect();
                 origin.delete_each(&names).await?;
                 match names.last().filter(|_| is_truncated) {

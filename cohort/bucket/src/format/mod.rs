@@ -37,7 +37,12 @@ pub struct Id(pub u128);
 
 impl Id {
     pub fn fresh() -> Self {
-        Self::at(SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_micros() as u64)
+        Self::at(Self::first_at(tidecache_machine::now()).micros())
+    }
+
+    /// The lowest id with this time.
+    pub fn first_at(time: SystemTime) -> Self {
+        Self(time.duration_since(UNIX_EPOCH).unwrap_or_default().as_micros() << 64)
     }
 
     /// A fresh id that follows this one even if the clock has gone back.
@@ -51,7 +56,7 @@ impl Id {
     }
 
     fn at(micros: u64) -> Self {
-        Self(u128::from(micros) << 64 | u128::from(rand::random::<u64>()))
+        Self(u128::from(micros) << 64 | u128::from(tidecache_machine::random()))
     }
 
     fn micros(self) -> u64 {
@@ -63,7 +68,7 @@ impl Id {
     }
 
     pub fn age(self) -> Duration {
-        self.time().elapsed().unwrap_or_default()
+        tidecache_machine::now().duration_since(self.time()).unwrap_or_default()
     }
 }
 

@@ -14,6 +14,7 @@ const SPELT_KEY_BYTES: usize = 320;
 const KEY_BYTES_PER_COMPONENT: usize = 64;
 
 pub const CHUNKS: &str = "c/";
+pub const MARKS: &str = "marks-v1/";
 
 /// The root of a bucket.
 pub fn root(bucket: &str) -> String {
@@ -35,6 +36,34 @@ pub fn parse_chunk(name: &str) -> Option<(Id, u32, u8, u8)> {
     let (index, count) = rest.split_once('-')?;
     let number = u32::from_str_radix(number, 16).ok()?;
     Some((piece.parse().ok()?, number, index.parse().ok()?, count.parse().ok()?))
+}
+
+/// What [`crate::marks`] stores.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Mark {
+    Filled,
+    Floor(Id),
+}
+
+impl Mark {
+    /// `Filled` sorts first, and then the highest floor.
+    pub fn name(self) -> String {
+        match self {
+            Self::Filled => format!("{MARKS}filled"),
+            Self::Floor(floor) => format!("{MARKS}floor-{}", Id(!floor.0)),
+        }
+    }
+
+    pub fn parse(name: &str) -> Option<Self> {
+        match name.strip_prefix(MARKS)? {
+            "filled" => Some(Self::Filled),
+            other => Some(Self::Floor(Id(!other.strip_prefix("floor-")?.parse::<Id>().ok()?.0))),
+        }
+    }
+
+    pub fn floor(self) -> Option<Id> {
+        if let Self::Floor(floor) = self { Some(floor) } else { None }
+    }
 }
 
 /// A set of keys.

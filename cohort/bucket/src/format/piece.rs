@@ -1,4 +1,8 @@
 //! Pieces: the bytes of one PUT or one part, cut into stripes.
+//!
+//! An empty piece has one stripe all the same, a *placeholder* with a single zero byte. Its chunks
+//! tell a manifest that is alive from a late copy of one that has been removed. The first release
+//! wrote no placeholders.
 
 use std::ops::Range;
 
@@ -47,17 +51,27 @@ impl Piece {
         }
     }
 
+    /// The same piece once its only stripe is known to be a placeholder.
+    pub fn emptied(self) -> Self {
+        Self { size: 0, ..self }
+    }
+
+    /// The bytes in its stripes.
+    fn stored_bytes(&self) -> u64 {
+        self.size.max(u64::from(!self.runs.is_empty()))
+    }
+
     pub fn stripe_bytes(&self) -> usize {
         self.stripe_bytes
     }
 
     pub fn stripe_count(&self) -> u32 {
-        self.size.div_ceil(self.stripe_bytes as u64) as u32
+        self.stored_bytes().div_ceil(self.stripe_bytes as u64) as u32
     }
 
     pub fn stripe(&self, number: u32) -> Stripe {
         let run = self.runs.partition_point(|&(first, _)| first <= number) - 1;
-        let left = self.size - u64::from(number) * self.stripe_bytes as u64;
+        let left = self.stored_bytes() - u64::from(number) * self.stripe_bytes as u64;
         Stripe {
             piece: self.id,
             number,

@@ -117,9 +117,14 @@ impl PieceWriter {
 
     /// Returns once every chunk is stored.
     pub async fn finish(mut self) -> Result<Piece, Error> {
+        let is_empty = self.filling.is_none() && self.in_flight.is_empty() && self.piece.size == 0;
+        if is_empty {
+            self.left_bytes = 1;
+            self.push(&[0]).await?;
+        }
         self.send();
         self.wait_until_in_flight(0).await?;
-        Ok(self.piece)
+        Ok(if is_empty { self.piece.emptied() } else { self.piece })
     }
 
     fn send(&mut self) {

@@ -145,8 +145,21 @@ impl Node {
     }
 
     /// Returns once the origin has every write to the bucket that was acknowledged before the call.
-    pub async fn flush(&self, front: &Front, with_volumes: bool) -> Result<()> {
-        let request = || internal::FlushJournalRequest { bucket: front.name.clone(), with_volumes };
+    pub async fn flush_all(&self, front: &Front) -> Result<()> {
+        self.flush(front, None).await
+    }
+
+    /// The same for objects alone, before a write of this key goes straight to the origin.
+    pub async fn flush_before(&self, front: &Front, key: &str) -> Result<()> {
+        self.flush(front, Some(key)).await
+    }
+
+    async fn flush(&self, front: &Front, key: Option<&str>) -> Result<()> {
+        let request = || internal::FlushJournalRequest {
+            bucket: front.name.clone(),
+            with_volumes: key.is_none(),
+            key: key.map(str::to_owned),
+        };
         self.at_keeper(front, |mut keeper| async move { keeper.flush(request()).await })
             .await
             .map(drop)

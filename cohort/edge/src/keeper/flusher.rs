@@ -1,88 +1,172 @@
-//! Brings dirty objects to the origin in the order in which they were written.
-//!
-//! A write goes only after every one that was acknowledged before it began, so a marker never gets
-//! there before the data that it stands for. Writes that overlapped in time can go together.
+//! Brings dirty objects to the origin, in the order that [`super::queue`] gives.
 
 use std::{collections::BTreeSet, sync::Arc, time::Duration};
 
 use futures::{StreamExt, stream::FuturesUnordered};
+use parking_lot::Mutex;
+use tidecache_origin::Query;
 use tokio::time::{Instant, sleep, sleep_until};
 
 use super::{
     Keeper,
-    journal::{About, Dirty, State},
+    journal::{About, Dirty},
 };
-use crate::{error::Result, node::Node};
+use crate::{
+    error::{Code, Error, Result},
+    node::Node,
+    objects::MAX_KEYS,
+    plain::Plain,
+};
 
-const MAX_AT_ONCE: usize = 8;
 const FIRST_RETRY: Duration = Duration::from_millis(100);
 const LONGEST_RETRY: Duration = Duration::from_secs(2);
-const IDLE: Duration = Duration::from_secs(3600);
 
-/// The entries that may go now, and when another becomes due.
-fn ready(state: &State, now: Instant) -> (Vec<Arc<Dirty>>, Instant) {
-    let (first, mut keys, mut ready) =
-        (state.entries.keys().next().copied().unwrap_or(0), BTreeSet::new(), Vec::new());
-    for (&sequence, dirty) in state.entries.iter().take(MAX_AT_ONCE) {
-        if sequence > state.urgent && dirty.due > now {
-            return (ready, dirty.due);
-        }
-        if keys.insert(&dirty.entry.about.key) && dirty.after < first {
-            ready.push(dirty.clone());
-        }
-    }
-    (ready, now + IDLE)
+struct Flusher<'a> {
+    node: &'a Arc<Node>,
+    keeper: &'a Keeper,
+    /// The keys whose put was refused, and then dropped for a later entry that is still dirty.
+    withdrawn: Mutex<BTreeSet<String>>,
+}
+
+/// What becomes of an entry after an attempt that has failed.
+enum Next {
+    Retry,
+    /// The origin does not need it.
+    Drop,
+    SetAside,
+}
+
+/// Whether the origin would refuse the same request again. A fence that is out of date is not that.
+fn is_lasting(error: &Error) -> bool {
+    let is_race =
+        matches!(error.code, Code::PreconditionFailed | Code::NoSuchKey | Code::OperationAborted);
+    (error.code.status().is_client_error() && !is_race) || error.code == Code::NotImplemented
 }
 
 impl Node {
     /// Runs until it is dropped.
     pub(super) async fn flush_journal(self: &Arc<Self>, keeper: &Keeper) {
-        let (mut states, mut running, mut begun) =
-            (keeper.journal.state.subscribe(), FuturesUnordered::new(), BTreeSet::new());
+        let flusher = Flusher { node: self, keeper, withdrawn: Mutex::default() };
+        let journal = &keeper.journal;
+        let mut running = FuturesUnordered::new();
+        let mut begun = BTreeSet::new();
+        // The deletes that are set aside take turns, so that any number of them is a light load.
+        let mut last_turn = (Instant::now(), String::new());
         loop {
-            let (ready, next_due) = ready(&states.borrow_and_update(), Instant::now());
-            let new = ready.into_iter().filter(|dirty| begun.insert(dirty.entry.sequence));
-            running.extend(new.map(|dirty| self.flush_entry(keeper, dirty)));
+            let changed = journal.changed();
+            let (mut ready, next_due) = journal.queue().ready(Instant::now());
+            if last_turn.0.elapsed() >= LONGEST_RETRY {
+                let next = journal.queue().set_aside_after(&last_turn.1);
+                let key = next.as_ref().map(|dirty| dirty.entry.about.key.clone());
+                last_turn = (Instant::now(), key.unwrap_or_default());
+                ready.extend(next);
+            }
+            ready.retain(|dirty| begun.insert(dirty.entry.sequence));
+            running.extend(ready.into_iter().map(|dirty| flusher.flush(dirty)));
+            let next_turn = last_turn.0 + LONGEST_RETRY;
             tokio::select! {
+                biased;
                 Some(sequence) = running.next() => { begun.remove(&sequence); }
-                _ = states.changed() => {}
-                () = sleep_until(next_due) => {}
+                () = changed => {}
+                () = sleep_until(next_due.map_or(next_turn, |due| due.min(next_turn))) => {}
             }
         }
     }
+}
 
-    async fn flush_entry(self: &Arc<Self>, keeper: &Keeper, dirty: Arc<Dirty>) -> u64 {
-        let (journal, sequence, key) =
-            (&keeper.journal, dirty.entry.sequence, &dirty.entry.about.key);
-        let (mut is_needed, mut retry) = (true, FIRST_RETRY);
+impl Flusher<'_> {
+    /// Returns the entry's number once it has left the journal, or has been set aside.
+    async fn flush(&self, dirty: Arc<Dirty>) -> u64 {
+        let journal = &self.keeper.journal;
+        let key = &dirty.entry.about.key;
+        let mut pause = FIRST_RETRY;
+        let mut wait_after = async |error: Error| {
+            let failure = format!("{key:?}: {error}");
+            if pause == FIRST_RETRY {
+                tracing::warn!("cannot flush {}: {failure}", self.keeper.bucket);
+            }
+            journal.change(|queue| queue.note_failure(failure));
+            sleep(pause).await;
+            pause = (2 * pause).min(LONGEST_RETRY);
+        };
         loop {
-            let sent = if is_needed { self.send_entry(keeper, &dirty).await } else { Ok(()) };
-            let error = match sent {
-                Ok(()) => {
-                    is_needed = false;
-                    let Err(error) = journal.remove(&dirty).await else { return sequence };
-                    error
-                }
-                Err(error) => error,
+            let Err(error) = self.send(&dirty).await else {
+                // The policy that refused this delete may have refused the others too.
+                journal.change(|queue| queue.is_set_aside(&dirty).then(|| queue.put_back(None)));
+                break;
             };
-            // Writing or deleting the key again is the way past one that the origin will never take.
-            is_needed &= error.code.status() != 400
-                || journal.lookup(key).is_none_or(|latest| latest.entry.sequence == sequence);
-            journal.note_failure(format!("{key:?}: {error}"));
-            sleep(retry).await;
-            retry = (2 * retry).min(LONGEST_RETRY);
+            match self.judge(&dirty, &error).await {
+                Next::Retry => wait_after(error).await,
+                Next::Drop => break,
+                Next::SetAside => {
+                    let reason = format!("{key:?} cannot be deleted: {error}");
+                    if journal.change(|queue| queue.set_aside(dirty.clone(), reason.clone())) {
+                        tracing::warn!("in {}, {reason}", self.keeper.bucket);
+                    }
+                    return dirty.entry.sequence;
+                }
+            }
+        }
+        if !journal.queue().is_superseded(&dirty) {
+            self.withdrawn.lock().remove(key);
+        }
+        while let Err(error) = journal.remove(&dirty).await {
+            wait_after(error).await;
+        }
+        dirty.entry.sequence
+    }
+
+    async fn judge(&self, dirty: &Dirty, error: &Error) -> Next {
+        let About { key, is_deleted, .. } = &dirty.entry.about;
+        if !is_lasting(error) {
+            return Next::Retry;
+        }
+        // Writing or deleting the key again is the way past an entry that the origin will not take.
+        if self.keeper.journal.queue().is_superseded(dirty) {
+            self.withdrawn.lock().extend((!is_deleted).then(|| key.clone()));
+            return Next::Drop;
+        }
+        match self.node.plain(&self.keeper.bucket) {
+            Ok(plain) if *is_deleted => self.judge_refused_delete(plain, key).await,
+            _ => Next::Retry,
         }
     }
 
-    async fn send_entry(self: &Arc<Self>, keeper: &Keeper, dirty: &Dirty) -> Result<()> {
-        let (About { key, is_deleted, headers, .. }, size) = (&dirty.entry.about, dirty.entry.size);
-        let front = self.front(&keeper.bucket)?;
-        if *is_deleted {
-            return self.delete_fenced(front, key).await;
+    async fn judge_refused_delete(&self, plain: &Plain, key: &str) -> Next {
+        let list = async |prefix| {
+            plain.origin.list(&Query { prefix, most: MAX_KEYS, ..Query::default() }, None).await
+        };
+        match list(key).await {
+            Ok(page) if page.is_truncated || page.entries.iter().any(|(name, _)| name == key) => {
+                Next::SetAside
+            }
+            Ok(_) => Next::Drop,
+            // An origin that refuses everything, as with credentials that have expired, is waited for.
+            Err(error) if !error.is_lasting() || list("tidecache-probe/").await.is_err() => {
+                Next::Retry
+            }
+            // The policy hides the key from us altogether, and the delete only takes back a put.
+            Err(_) if self.withdrawn.lock().contains(key) => {
+                let bucket = &plain.name;
+                tracing::warn!(
+                    "{key:?} in {bucket} was written and deleted, and both were refused"
+                );
+                Next::Drop
+            }
+            Err(_) => Next::SetAside,
         }
-        let mut writer = self.write_fenced(front, key, size, headers.clone()).await?;
-        let digests =
-            writer.copy(keeper.journal.read(dirty.entry.sequence, 0..size).await?, None).await?;
+    }
+
+    async fn send(&self, dirty: &Dirty) -> Result<()> {
+        let About { key, is_deleted, headers, .. } = &dirty.entry.about;
+        let size = dirty.entry.size;
+        let front = self.node.front(&self.keeper.bucket)?;
+        if *is_deleted {
+            return self.node.delete_fenced(front, key).await;
+        }
+        let mut writer = self.node.write_fenced(front, key, size, headers.clone()).await?;
+        let data = self.keeper.journal.read(dirty.entry.sequence, 0..size).await?;
+        let digests = writer.copy(data, None).await?;
         writer.finish(&digests).await.map(drop)
     }
 }

@@ -1,24 +1,26 @@
 //! A bucket's dirty objects: writes and deletes that are on disk, in order, and not yet at the origin.
 
 use std::{
-    collections::BTreeMap,
     io,
-    ops::{Bound, Range},
+    ops::Range,
     sync::Arc,
-    time::{Duration, SystemTime, UNIX_EPOCH},
+    time::{Duration, UNIX_EPOCH},
 };
 
+use parking_lot::{Mutex, MutexGuard};
 use serde::{Deserialize, Serialize};
 use tidecache_disk::{Draft, Entry, JournalFiles};
-use tidecache_upstream::{Body, Headers, Query};
+use tidecache_origin::{Headers, Query};
 use tokio::{
-    sync::{OwnedSemaphorePermit, Semaphore, watch},
+    sync::{Notify, OwnedSemaphorePermit, Semaphore, futures::Notified},
     time::{Instant, timeout},
 };
 
+use super::queue::{Progress, Queue};
 use crate::{
     Keeping,
     error::{Code, Result},
+    objects::Download,
 };
 
 /// Room is counted in this many equal parts, and a write takes at least one, which bounds their number.
@@ -46,21 +48,10 @@ pub struct Dirty {
     _room: Option<OwnedSemaphorePermit>,
 }
 
-#[derive(Default)]
-pub struct State {
-    pub entries: BTreeMap<u64, Arc<Dirty>>,
-    latest: BTreeMap<String, Arc<Dirty>>,
-    last: u64,
-    /// Those up to this one are due now.
-    pub urgent: u64,
-    bytes: u64,
-    failure: String,
-    failures: u64,
-}
-
 pub struct Journal {
     files: Arc<JournalFiles>,
-    pub state: watch::Sender<State>,
+    queue: Mutex<Queue>,
+    changed: Notify,
     room: Arc<Semaphore>,
     most_bytes: u64,
     flush_after: Duration,
@@ -78,8 +69,7 @@ pub struct Staged {
 async fn blocking<T: Send + 'static>(
     work: impl FnOnce() -> io::Result<T> + Send + 'static,
 ) -> Result<T> {
-    let done = tokio::task::spawn_blocking(work).await.unwrap_or_else(|error| Err(error.into()));
-    done.map_err(|error| {
+    tidecache_machine::blocking(work).await.map_err(|error| {
         Code::ServiceUnavailable.because(format_args!("the keeper's disk has failed: {error}"))
     })
 }
@@ -91,38 +81,43 @@ impl Staged {
     }
 }
 
-impl State {
-    fn add(&mut self, dirty: Arc<Dirty>) {
-        (self.last, self.bytes) = (dirty.entry.sequence, self.bytes + dirty.entry.size);
-        self.latest.insert(dirty.entry.about.key.clone(), dirty.clone());
-        self.entries.insert(dirty.entry.sequence, dirty);
-    }
-}
-
 impl Journal {
     pub fn open(files: JournalFiles, keeping: &Keeping) -> io::Result<Self> {
         let journal = Self {
             files: files.into(),
-            state: watch::Sender::default(),
+            queue: Mutex::default(),
+            changed: Notify::new(),
             room: Semaphore::new(ROOM_PARTS as usize).into(),
             most_bytes: keeping.max_dirty_bytes,
             flush_after: keeping.flush_after,
             committing: Default::default(),
         };
-        let mut state = State::default();
+        let mut queue = Queue::default();
         for entry in journal.files.scan::<About>()? {
             let _room =
                 journal.room.clone().try_acquire_many_owned(journal.parts_for(entry.size)).ok();
-            state.add(Arc::new(Dirty { entry, after: state.last, due: Instant::now(), _room }));
+            queue.add(Arc::new(Dirty { entry, after: queue.last, due: Instant::now(), _room }));
         }
         // No number is used twice, so a reader cannot get another write's bytes across a restart.
-        state.last =
-            state
-                .last
-                .max(SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_micros()
-                    as u64);
-        journal.state.send_replace(state);
-        Ok(journal)
+        let now = tidecache_machine::now().duration_since(UNIX_EPOCH).unwrap_or_default();
+        queue.last = queue.last.max(now.as_micros() as u64);
+        Ok(Self { queue: queue.into(), ..journal })
+    }
+
+    /// For reading. [`Self::change`] tells those who wait.
+    pub fn queue(&self) -> MutexGuard<'_, Queue> {
+        self.queue.lock()
+    }
+
+    pub fn change<T>(&self, change: impl FnOnce(&mut Queue) -> T) -> T {
+        let outcome = change(&mut self.queue.lock());
+        self.changed.notify_waiters();
+        outcome
+    }
+
+    /// Completes at the first change after this call.
+    pub fn changed(&self) -> Notified<'_> {
+        self.changed.notified()
     }
 
     fn parts_for(&self, size: u64) -> u32 {
@@ -131,12 +126,11 @@ impl Journal {
 
     /// Its bytes and entries, and why the last attempt to flush one failed.
     pub fn dirty(&self) -> (u64, u64, String) {
-        let state = self.state.borrow();
-        (state.bytes, state.entries.len() as u64, state.failure.clone())
+        self.queue().figures()
     }
 
     pub fn is_empty(&self) -> bool {
-        self.state.borrow().entries.is_empty()
+        self.queue().is_empty()
     }
 
     pub fn can_hold(&self, size: u64) -> bool {
@@ -144,7 +138,8 @@ impl Journal {
     }
 
     pub async fn stage(&self, size: u64) -> Result<Staged> {
-        let (after, parts) = (self.state.borrow().last, self.parts_for(size));
+        let after = self.queue().last;
+        let parts = self.parts_for(size);
         if (self.room.available_permits() as u64) < ROOM_PARTS / 2 + u64::from(parts) {
             self.hurry();
         }
@@ -170,17 +165,11 @@ impl Journal {
     ) -> Result<()> {
         let (mut entry, draft) = blocking(move || Ok((draft.seal(about)?, draft))).await?;
         let (_in_order, files) = (self.committing.lock().await, self.files.clone());
-        let sequence = self.state.borrow().last + 1;
+        let sequence = self.queue().last + 1;
         blocking(move || files.commit(draft, sequence)).await?;
         entry.sequence = sequence;
-        self.state.send_modify(|state| {
-            state.add(Arc::new(Dirty {
-                entry,
-                after,
-                due: Instant::now() + self.flush_after,
-                _room: Some(room),
-            }))
-        });
+        let due = Instant::now() + self.flush_after;
+        self.change(|queue| queue.add(Arc::new(Dirty { entry, after, due, _room: Some(room) })));
         if (self.room.available_permits() as u64) < ROOM_PARTS / 2 {
             self.hurry();
         }
@@ -188,23 +177,16 @@ impl Journal {
     }
 
     pub fn lookup(&self, key: &str) -> Option<Arc<Dirty>> {
-        self.state.borrow().latest.get(key).cloned()
+        self.queue().latest(key)
     }
 
     /// Each key's latest entry, for up to `most` keys that the query would list.
     pub fn list(&self, query: &Query, most: usize) -> Vec<Arc<Dirty>> {
-        let state = self.state.borrow();
-        let from = state
-            .latest
-            .range::<str, _>((Bound::Included(query.prefix.max(query.after)), Bound::Unbounded));
-        let listed = from
-            .take_while(|(key, _)| key.starts_with(query.prefix))
-            .filter(|(key, _)| query.name_for(key).is_some());
-        listed.take(most).map(|(_, dirty)| dirty.clone()).collect()
+        self.queue().list(query, most)
     }
 
-    pub async fn read(&self, sequence: u64, range: Range<u64>) -> Result<Body> {
-        let find = || self.state.borrow().entries.get(&sequence).cloned();
+    pub async fn read(&self, sequence: u64, range: Range<u64>) -> Result<Download> {
+        let find = || self.queue().entry(sequence);
         let flushed =
             || Code::OperationAborted.because("the object has just been flushed to the origin");
         let (dirty, files) = (find().ok_or_else(flushed)?, self.files.clone());
@@ -229,50 +211,43 @@ impl Journal {
 
     /// Makes every write so far due, and returns the last one's number.
     pub fn hurry(&self) -> u64 {
-        let mut last = 0;
-        self.state.send_if_modified(|state| {
-            last = state.last;
-            std::mem::replace(&mut state.urgent, last) != last
-        });
-        last
+        self.change(|queue| {
+            queue.urgent = queue.last;
+            queue.last
+        })
     }
 
-    /// Returns once the origin has every write from before the call.
-    pub async fn flush(&self) -> Result<()> {
-        let (last, failures) = (self.hurry(), self.state.borrow().failures);
-        let is_done =
-            |state: &State| state.entries.first_key_value().is_none_or(|(first, _)| *first > last);
-        let mut states = self.state.subscribe();
-        match states
-            .wait_for(|state| is_done(state) || state.failures >= failures + FAILURES_TO_TELL)
-            .await
-        {
-            Ok(state) if !is_done(&state) => Err(Code::ServiceUnavailable
-                .because(format_args!("earlier writes cannot be flushed: {}", state.failure))),
-            _ => Ok(()),
-        }
-    }
-
-    pub fn note_failure(&self, failure: String) {
-        self.state
-            .send_modify(|state| (state.failure, state.failures) = (failure, state.failures + 1));
+    /// Returns once the origin has every write from before the call. For a write of one `key`, the
+    /// deletes of others that the origin forbids do not count.
+    pub async fn flush(&self, key: Option<&str>) -> Result<()> {
+        self.change(|queue| queue.put_back(key));
+        let last = self.hurry();
+        let failures = self.queue().failures;
+        let reason = loop {
+            let changed = self.changed();
+            {
+                let queue = self.queue();
+                match queue.progress(last, key) {
+                    Progress::Done => return Ok(()),
+                    Progress::Refused(reason) => break reason,
+                    Progress::Waiting if queue.failures >= failures + FAILURES_TO_TELL => {
+                        break queue.failure().to_owned();
+                    }
+                    Progress::Waiting => {}
+                }
+            }
+            changed.await;
+        };
+        Err(Code::ServiceUnavailable
+            .because(format_args!("earlier writes cannot be flushed: {reason}")))
     }
 
     /// For an entry that the origin has, or no longer needs.
     pub async fn remove(&self, dirty: &Dirty) -> Result<()> {
-        let (files, sequence) = (self.files.clone(), dirty.entry.sequence);
+        let files = self.files.clone();
+        let sequence = dirty.entry.sequence;
         blocking(move || files.remove(sequence)).await?;
-        self.state.send_modify(|state| {
-            state.bytes -= state.entries.remove(&sequence).map_or(0, |dirty| dirty.entry.size);
-            if state
-                .latest
-                .get(&dirty.entry.about.key)
-                .is_some_and(|latest| latest.entry.sequence == sequence)
-            {
-                state.latest.remove(&dirty.entry.about.key);
-            }
-            state.failure.clear();
-        });
+        self.change(|queue| queue.remove(dirty));
         Ok(())
     }
 }

@@ -6,6 +6,7 @@
 mod client;
 mod flusher;
 mod journal;
+mod queue;
 mod service;
 mod terms;
 mod volumes;

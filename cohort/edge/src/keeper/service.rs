@@ -150,7 +150,7 @@ impl Journal for Service {
 
     async fn flush(&self, request: Request<internal::FlushJournalRequest>) -> Reply<Done> {
         let keeper = self.0.keeper(&request.get_ref().bucket)?;
-        keeper.journal.flush().await.map_err(to_status)?;
+        keeper.journal.flush(request.get_ref().key.as_deref()).await.map_err(to_status)?;
         if let Some(shelf) = keeper.volumes.as_ref().filter(|_| request.get_ref().with_volumes) {
             shelf.drain().await.map_err(to_status)?;
         }

@@ -64,6 +64,7 @@ impl Node {
             until(true).await;
             let volumes = OptionFuture::from(keeper.volumes.as_ref().map(Shelf::run));
             tokio::select! {
+                biased;
                 _ = async { tokio::join!(self.flush_journal(keeper), volumes) } => {}
                 () = until(false) => {}
             }
@@ -91,7 +92,7 @@ impl Node {
             )),
             false => disk.resign(&name, term),
         };
-        tokio::task::spawn_blocking(record).await??;
+        tidecache_machine::blocking(record).await?;
         if let Some(keeper) = keeper {
             keeper.resigned.store(term, Relaxed);
             keeper.volumes.iter().for_each(Shelf::close_all);

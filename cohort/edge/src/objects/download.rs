@@ -3,12 +3,13 @@
 use std::{collections::VecDeque, ops::Range, pin::pin, sync::Arc};
 
 use bytes::Bytes;
-use futures::{Stream, StreamExt, stream::BoxStream};
+use futures::{FutureExt, Stream, StreamExt, TryStreamExt, stream::BoxStream};
 use tidecache_bucket::{Manifest, Permit, Stripe};
 use tokio_util::task::AbortOnDropHandle;
 
+use super::name_in;
 use crate::{
-    error::{Result, joined, of_storage},
+    error::{Code, Result, joined, of_storage},
     node::{BucketId, Node, Owner, slot_of_stripe},
 };
 
@@ -87,21 +88,49 @@ impl Node {
         }))))
     }
 
-    /// The version's chunks are kept for as long as the download lasts.
+    /// The version's chunks are kept for as long as the download lasts. If they went before it
+    /// began, its first item is `OperationAborted`, and the caller can look the key up again.
     pub(super) fn download_stripes(
         self: &Arc<Self>,
         bucket: BucketId,
         manifest: Arc<Manifest>,
         range: Range<u64>,
     ) -> Download {
-        let (node, pin) =
-            (self.clone(), self.pins.pin(manifest.pieces.iter().map(|piece| piece.id)));
-        let parts = self.in_order(async_stream::stream! {
-            for (stripe, range) in manifest.cut(range) {
-                yield node.ask_for(bucket, stripe, range).await;
+        let pin = self.pins.pin(manifest.pieces.iter().map(|piece| piece.id));
+        let node = self.clone();
+        let version = manifest.clone();
+        let parts = self.in_order(async_stream::try_stream! {
+            // One stripe is at hand before its first byte is sent. For more, the pin must be in time.
+            if version.cut(range.clone()).nth(1).is_some() {
+                node.check_is_current(bucket, &version).await?;
+            }
+            for (stripe, range) in version.cut(range) {
+                yield node.ask_for(bucket, stripe, range).await?;
             }
         });
-        parts.map(move |part| (part, &pin).0).boxed()
+        let node = self.clone();
+        let explain = move |error| {
+            let _pinned = &pin;
+            let node = node.clone();
+            let manifest = manifest.clone();
+            async move { node.check_is_current(bucket, &manifest).await.and(Err(error)) }.boxed()
+        };
+        parts.or_else(explain).boxed()
+    }
+
+    /// Fails if the key no longer has this manifest's pieces.
+    async fn check_is_current(
+        self: &Arc<Self>,
+        bucket: BucketId,
+        manifest: &Manifest,
+    ) -> Result<()> {
+        let ids =
+            |manifest: &Manifest| Vec::from_iter(manifest.pieces.iter().map(|piece| piece.id));
+        let current = Box::pin(self.lookup(&name_in(bucket, &manifest.key))).await?.manifest;
+        match current.as_deref().map(ids) == Some(ids(manifest)) {
+            true => Ok(()),
+            false => Err(Code::OperationAborted.because("the object has just been replaced")),
+        }
     }
 
     async fn ask_for(

@@ -20,24 +20,20 @@ pub use self::{
 };
 use crate::{
     error::{Code, Result},
-    home::Condition,
+    home::{Change, Condition},
     manifests::Name,
     node::Node,
 };
 
 impl Node {
     async fn delete_manifest(self: &Arc<Self>, name: &Name, condition: Condition) -> Result<()> {
-        self.commit(name, Manifest::tombstone(&name.1.name), condition).await.map(drop)
+        let tombstone = Manifest::tombstone(&name.1.name);
+        self.commit(name, Change::new(tombstone, condition)).await.map(drop)
     }
 
     /// Commits a manifest that is no tombstone, and returns it with its version.
-    async fn publish(
-        self: &Arc<Self>,
-        name: &Name,
-        manifest: Manifest,
-        condition: Condition,
-    ) -> Result<Arc<Manifest>> {
-        let committed = self.commit(name, manifest, condition).await?.manifest;
+    async fn publish(self: &Arc<Self>, name: &Name, change: Change) -> Result<Arc<Manifest>> {
+        let committed = self.commit(name, change).await?.manifest;
         committed.ok_or_else(|| Code::InternalError.because("the key's home stored no manifest"))
     }
 }

@@ -1,19 +1,20 @@
 //! Multipart uploads. An upload and each of its parts is a key of its own in [`Space::Uploads`],
 //! and the object's manifest takes over the parts' pieces, so completing one copies nothing.
 
-use std::{collections::BTreeMap, sync::Arc, time::Instant};
+use std::{collections::BTreeMap, sync::Arc};
 
 use futures::{StreamExt, TryStreamExt};
-use tidecache_bucket::{Check, Checksum, Id, Key, Manifest, Space};
-use tidecache_s3::{Algorithm, Digests};
+use tidecache_bucket::{Check, Checksum, Id, Key, Manifest, Piece, Space};
+use tidecache_s3::{Algorithm, Digests, Hasher};
 use tidecache_upstream::{Listing, Query};
 
+use super::Upload;
 use crate::{
-    error::{Code, Error, Result},
-    home::Condition,
+    error::{Code, Error, Result, of_storage},
+    home::{Change, Condition},
     manifests::Name,
     node::{BucketId, Node},
-    upkeep::{Chore, FIRST_DELAY},
+    upkeep::Chore,
 };
 
 pub const MAX_PARTS: u32 = 10_000;
@@ -64,7 +65,9 @@ impl Node {
         let id = Id::fresh();
         let upload = Some((id, object.1.name.clone()));
         let record = Manifest { headers, checksum, upload, ..Manifest::default() };
-        self.publish(&upload_name(object.0, id), record, Condition::Always).await.map(|_| id)
+        // The record is an empty object, whose placeholder tells it from a late copy.
+        let empty = Upload::begin(self, upload_name(object.0, id), Some(0), false)?;
+        empty.commit(&Hasher::new(None).finish(), record, Condition::Always).await.map(|_| id)
     }
 
     pub async fn find_upload(self: &Arc<Self>, object: &Name, upload: Id) -> Result<Arc<Manifest>> {
@@ -108,40 +111,83 @@ impl Node {
         chosen: &[Chosen],
         expected: Expected<'_>,
     ) -> Result<Arc<Manifest>> {
-        let (_pin, began) = (self.pins.pin([upload]), Instant::now());
-        let (record, current) = tokio::join!(self.find_upload(object, upload), self.lookup(object));
+        // However long it takes, the upload is not abandoned meanwhile.
+        let _pin = self.pins.pin([upload]);
         let etag = Digests::etag_of_parts(chosen.iter().map(|part| part.etag.trim_matches('"')));
+        let (record, earlier) = futures::join!(
+            self.find_upload(object, upload),
+            self.earlier_completion(object, upload, &etag)
+        );
+        let publish = async {
+            let record = record?;
+            if !chosen.is_sorted_by(|a, b| a.number < b.number) {
+                return Err(Code::InvalidPartOrder.because("the parts must be in ascending order"));
+            }
+            let parts = Vec::from_iter(chosen.iter().map(|part| part.number));
+            let stored = self.lookup_parts(object.0, upload, &parts).await?;
+            let manifest = assemble(&record, etag.clone(), chosen, &stored, &expected)?;
+            self.publish(object, Change { manifest, condition: expected.condition, parts }).await
+        };
+        let manifest = match earlier? {
+            Some(manifest) => manifest,
+            None => match publish.await {
+                // The client may have sent the request again while its first try was under way.
+                Err(error) if error.code == Code::NoSuchUpload => {
+                    self.earlier_completion(object, upload, &etag).await?.ok_or(error)?
+                }
+                published => published?,
+            },
+        };
+        self.end_upload(object, upload).await.map(|()| manifest)
+    }
+
+    /// The object, if it is what completing this upload with these parts has made.
+    async fn earlier_completion(
+        self: &Arc<Self>,
+        object: &Name,
+        upload: Id,
+        etag: &str,
+    ) -> Result<Option<Arc<Manifest>>> {
         let is_this = |old: &Arc<Manifest>| {
             old.etag == etag && old.upload.as_ref().is_some_and(|(id, _)| *id == upload)
         };
-        let completed = match current?.manifest.filter(is_this) {
-            // The client is trying again, and its first try may have reached too few origins.
-            Some(_) => self.settle(object, Check::Names).await?.0.manifest.filter(is_this),
-            None => None,
-        };
-        let manifest = match completed {
-            Some(manifest) => manifest,
-            None => {
-                let record = record?;
-                if !chosen.is_sorted_by(|a, b| a.number < b.number) {
-                    return Err(
-                        Code::InvalidPartOrder.because("the parts must be in ascending order")
-                    );
-                }
-                let names = chosen.iter().map(|part| part_name(object.0, upload, part.number));
-                let manifest = assemble(
-                    &record,
-                    etag.clone(),
-                    chosen,
-                    &self.lookup_all(names.collect()).await?,
-                    &expected,
-                )?;
-                // An abort could have removed the parts by now.
-                self.check_pins_are_seen(began.elapsed() > FIRST_DELAY / 2)?;
-                self.publish(object, manifest, expected.condition).await?
-            }
-        };
-        self.end_upload(object, upload).await.map(|()| manifest)
+        if self.lookup(object).await?.manifest.filter(is_this).is_none() {
+            return Ok(None);
+        }
+        // That try may have reached too few origins, or landed after its parts were removed.
+        let settled = self.settle(object, Check::Names).await?;
+        let Some(manifest) = settled.found.manifest.filter(is_this) else { return Ok(None) };
+        let is_broken =
+            self.store(object.0).has_lost_pieces(&manifest).await.map_err(of_storage)?;
+        Ok((!is_broken).then_some(manifest))
+    }
+
+    async fn lookup_parts(
+        self: &Arc<Self>,
+        bucket: BucketId,
+        upload: Id,
+        numbers: &[u32],
+    ) -> Result<Vec<Option<Arc<Manifest>>>> {
+        let names = numbers.iter().map(|&number| part_name(bucket, upload, number));
+        self.lookup_all(names.collect()).await
+    }
+
+    /// For the object's home, under the key's lock: the upload is open, and its parts with these
+    /// numbers still have these pieces. A cohort of the first release gives no numbers.
+    pub async fn check_parts(
+        self: &Arc<Self>,
+        object: &Name,
+        upload: Id,
+        numbers: &[u32],
+        pieces: &[Piece],
+    ) -> Result<()> {
+        let parts = self.lookup_parts(object.0, upload, numbers).await?;
+        self.find_upload(object, upload).await?;
+        let current = parts.iter().flatten().flat_map(|part| &part.pieces).map(|piece| piece.id);
+        if numbers.is_empty() || current.eq(pieces.iter().map(|piece| piece.id)) {
+            return Ok(());
+        }
+        Err(Code::InvalidPart.because("a part was uploaded again during the completion"))
     }
 
     /// Its parts go a little later, but for any that the object has taken.

@@ -8,12 +8,12 @@ use tidecache_s3::Digests;
 use tokio_util::task::AbortOnDropHandle;
 
 use crate::{
-    error::{Code, Result, of_storage},
-    home::Condition,
+    error::{Code, Error, Result, of_storage},
+    home::{Change, Condition},
     manifests::Name,
     node::{BucketId, Node, piece_in},
     pins::Pin,
-    upkeep::{Chore, STRAY_AGE},
+    upkeep::Chore,
 };
 
 const MAX_BYTES: u64 = 5 << 40;
@@ -39,7 +39,8 @@ struct NewChunks {
     bytes: u64,
     /// A manifest may name them.
     may_be_kept: bool,
-    _pin: Pin,
+    /// Keeps the bucket's floor from rising above the piece.
+    _uploading: Pin,
 }
 
 impl Drop for NewChunks {
@@ -61,7 +62,8 @@ impl Upload {
     /// `size` is what the client has declared. The caller checks that the data has it.
     pub fn begin(node: &Arc<Node>, name: Name, size: Option<u64>, caches: bool) -> Result<Self> {
         size.map(check_size).transpose()?;
-        let (bucket, piece) = (name.0, piece_in(node.slot_of(&name)));
+        let bucket = name.0;
+        let piece = piece_in(node.slot_of(&name), node.buckets[bucket].floor.known());
         let sink = caches.then(|| {
             let node = node.clone();
             Arc::new(move |stripe, chunks| {
@@ -84,7 +86,7 @@ impl Upload {
                 piece,
                 bytes: 0,
                 may_be_kept: false,
-                _pin: node.pins.pin([piece]),
+                _uploading: node.uploading.pin([piece]),
             },
             _lookup: AbortOnDropHandle::new(tokio::spawn(async move {
                 drop(looker.lookup(&key).await)
@@ -106,19 +108,21 @@ impl Upload {
         condition: Condition,
     ) -> Result<Arc<Manifest>> {
         let Self { name, writer, mut chunks, _lookup } = self;
-        let (node, piece) = (chunks.node.clone(), writer.finish().await.map_err(of_storage)?);
-        // A repair pass could have swept an old piece.
-        node.check_pins_are_seen(piece.id.age() > STRAY_AGE / 2)?;
+        // An empty piece has a placeholder of one byte.
+        chunks.bytes = chunks.bytes.max(1);
+        let piece = writer.finish().await.map_err(of_storage)?;
         let manifest = Manifest {
             etag: digests.etag(),
-            checksum: checksum_of(digests),
+            checksum: checksum_of(digests).or(about.checksum),
             pieces: vec![piece],
             ..about
         };
         chunks.may_be_kept = true;
-        let published = node.publish(&name, manifest, condition).await;
-        chunks.may_be_kept =
-            !published.as_ref().is_err_and(|error| error.code.status().is_client_error());
+        let published = chunks.node.publish(&name, Change::new(manifest, condition)).await;
+        // After any other failure, the manifest may be on some origins, or on its way.
+        let is_unmet =
+            |error: &Error| matches!(error.code, Code::PreconditionFailed | Code::NoSuchKey);
+        chunks.may_be_kept = !published.as_ref().is_err_and(is_unmet);
         published
     }
 }

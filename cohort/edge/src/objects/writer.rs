@@ -123,7 +123,7 @@ impl Node {
             }
         }
         // It must not overtake what is dirty.
-        self.flush(front, false).await?;
+        self.flush_before(front, key).await?;
         let caches = policy != WritePolicy::Around;
         match &front.backing {
             Backing::Plain(plain) => {
@@ -154,7 +154,7 @@ impl Node {
                 return writer.finish(String::new()).await;
             }
         }
-        self.flush(front, false).await?;
+        self.flush_before(front, key).await?;
         match &front.backing {
             Backing::Plain(plain) => {
                 let expect = plain.expectation(key, condition, |_| Change::Delete).await?;
@@ -185,7 +185,7 @@ impl Node {
                     PlainWriter::begin(self, plain, key, Some(size), target, true).await?.into(),
                 ))
             }
-            // Its manifests have versions, of which the highest counts.
+            // The key's home refuses a commit that a later one has overtaken.
             &Backing::Striped(id) => {
                 let (upload, about) = (
                     Upload::begin(self, name_in(id, key), Some(size), true)?,

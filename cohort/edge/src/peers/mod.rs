@@ -14,7 +14,7 @@ use tidecache_api::{
     internal::{self, edge_client::EdgeClient},
     ring::Member,
 };
-use tidecache_bucket::{Check, Found, Manifest, Stripe};
+use tidecache_bucket::{Check, Found, Stripe};
 use tidecache_frontend::{keepers::Line, net::Network};
 use tokio::time::Instant;
 use tonic::{Status, service::interceptor::InterceptedService, transport::Channel};
@@ -22,7 +22,7 @@ use tonic::{Status, service::interceptor::InterceptedService, transport::Channel
 pub use self::service::service;
 use crate::{
     error::{self, Code, Result, of_storage},
-    home::{Answer, Condition, Refusal},
+    home::{Answer, Change, Refusal, Settled},
     manifests::Name,
     node::{BucketId, Node, Owner, slot_of_stripe},
 };
@@ -80,17 +80,17 @@ fn unreachable(status: &Status) -> error::Error {
 impl Node {
     /// Has the key's home do something. `None` if no home could be reached in time; a call that
     /// was cut off may still take effect, and is made again only if it `can_repeat`.
-    async fn at_home<H, T>(
+    async fn at_home<A, H, T>(
         &self,
         name: &Name,
         can_repeat: bool,
         patience: Duration,
         here: impl Fn() -> H,
         there: impl Fn(Client) -> T,
-    ) -> Result<Option<(Found, usize)>>
+    ) -> Result<Option<A>>
     where
-        H: Future<Output = Answer<(Found, usize)>>,
-        T: Future<Output = std::result::Result<tonic::Response<internal::KeyState>, Status>>,
+        H: Future<Output = Answer<A>>,
+        T: Future<Output = std::result::Result<Result<A>, Status>>,
     {
         let mut deadline = None;
         loop {
@@ -101,7 +101,7 @@ impl Node {
                     Err(Refusal::NotHome) => {}
                 },
                 Owner::Peer(home) => match there(self.peers.client(&home)).await {
-                    Ok(state) => return wire::found(state.get_ref()).map(Some),
+                    Ok(answer) => return answer.map(Some),
                     Err(status) => match error::in_status(&status) {
                         Some(error) => return Err(error),
                         None if can_repeat || status.code() == tonic::Code::FailedPrecondition => {}
@@ -113,51 +113,80 @@ impl Node {
             if Instant::now() >= *deadline.get_or_insert_with(|| Instant::now() + patience) {
                 return Ok(None);
             }
-            let _ = tokio::time::timeout(ASK_AGAIN_AFTER, self.ring.subscribe().changed()).await;
+            let _ = tokio::time::timeout(ASK_AGAIN_AFTER, self.ring_changed.notified()).await;
         }
     }
 
     pub async fn lookup(self: &Arc<Self>, name: &Name) -> Result<Found> {
-        let here = || async { Ok((self.lookup_here(name).await?, 0)) };
-        let there = |mut home: Client| async move { home.lookup(self.key_message(name)).await };
-        match self.at_home(name, true, LOOKUP_PATIENCE, here, there).await? {
-            Some((found, _)) => Ok(found),
-            None => self.store(name.0).find(&name.1).await.map_err(of_storage),
+        let there = |mut home: Client| async move {
+            Ok(wire::found(home.lookup(self.key_message(name)).await?.get_ref()))
+        };
+        match self.at_home(name, true, LOOKUP_PATIENCE, || self.lookup_here(name), there).await? {
+            Some(found) => Ok(found),
+            None => Box::pin(self.store(name.0).find(&name.1)).await.map_err(of_storage),
         }
     }
 
     /// Unless the condition is what fails, a commit that fails may still take effect.
-    pub async fn commit(
-        self: &Arc<Self>,
-        name: &Name,
-        manifest: Manifest,
-        condition: Condition,
-    ) -> Result<Found> {
-        let (manifest, condition) = (&manifest, &condition);
-        let here = || async {
-            Ok((self.commit_here(name, manifest.clone(), condition.clone()).await?, 0))
-        };
+    pub async fn commit(self: &Arc<Self>, name: &Name, change: Change) -> Result<Found> {
+        let change = &change;
+        let here = || self.commit_here(name, change.clone(), None);
         let there = |mut home: Client| async move {
-            let (key, condition) = (Some(self.key_message(name)), wire::json(condition));
-            home.commit(internal::CommitRequest {
-                key,
-                manifest: manifest.encode().into(),
-                condition,
-            })
-            .await
+            let request = internal::CommitRequest {
+                key: Some(self.key_message(name)),
+                manifest: change.manifest.encode().into(),
+                condition: wire::json(&change.condition),
+                parts: change.parts.clone(),
+                ticket: self.take_ticket(&mut home, name).await?,
+            };
+            Ok(wire::found(home.commit(request).await?.get_ref()))
         };
         let answer = self.at_home(name, false, CHANGE_PATIENCE, here, there).await?;
-        answer.map(|(found, _)| found).ok_or_else(homeless)
+        answer.ok_or_else(|| Refusal::NotHome.into())
     }
 
-    pub async fn settle(self: &Arc<Self>, name: &Name, check: Check) -> Result<(Found, usize)> {
+    /// Nothing has been committed if this fails, so the failure says to try again.
+    async fn take_ticket(
+        &self,
+        home: &mut Client,
+        name: &Name,
+    ) -> std::result::Result<Option<internal::Ticket>, Status> {
+        match home.prepare(self.key_message(name)).await {
+            Ok(answer) => {
+                let internal::PrepareResponse { ticket, floor } = answer.into_inner();
+                self.buckets[name.0].floor.learn(floor.parse().unwrap_or_default());
+                Ok(ticket)
+            }
+            // The home runs the first release.
+            Err(status) if status.code() == tonic::Code::Unimplemented => Ok(None),
+            Err(_) => Err(Refusal::NotHome.into()),
+        }
+    }
+
+    pub async fn settle(self: &Arc<Self>, name: &Name, check: Check) -> Result<Settled> {
         let there = |mut home: Client| async move {
-            let (key, check_contents) = (Some(self.key_message(name)), check == Check::Contents);
-            home.settle(internal::SettleRequest { key, check_contents }).await
+            let key = Some(self.key_message(name));
+            let request = internal::SettleRequest { key, check_contents: check == Check::Contents };
+            Ok(wire::settled(home.settle(request).await?.get_ref()))
         };
         self.at_home(name, true, CHANGE_PATIENCE, || self.settle_here(name, check), there)
             .await?
-            .ok_or_else(homeless)
+            .ok_or_else(|| Refusal::NotHome.into())
+    }
+
+    pub async fn fence_there(
+        &self,
+        member: &Member,
+        request: &internal::FenceRequest,
+    ) -> Result<internal::FenceResponse> {
+        match self.peers.client(member).fence(request.clone()).await {
+            Ok(answer) => Ok(answer.into_inner()),
+            Err(status) if status.code() == tonic::Code::Unimplemented => {
+                let reason = format!("{} has yet to be upgraded", member.name);
+                Err(Code::ServiceUnavailable.because(reason))
+            }
+            Err(status) => Err(error::in_status(&status).unwrap_or_else(|| unreachable(&status))),
+        }
     }
 
     /// Some bytes of a stripe from another cohort's cache, or `None` if that cannot give them.
@@ -197,8 +226,4 @@ impl Node {
             Owner::Nobody => {}
         }
     }
-}
-
-fn homeless() -> error::Error {
-    Code::ServiceUnavailable.because("no edge cohort is serving this key")
 }

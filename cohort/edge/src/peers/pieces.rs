@@ -7,7 +7,7 @@ use tidecache_bucket::{Id, Piece};
 
 use super::{Client, unreachable};
 use crate::{
-    error::{Code, Result, of_storage},
+    error::{Result, of_storage},
     node::{BucketId, Node},
 };
 
@@ -43,16 +43,7 @@ impl Node {
         outcome.map_err(of_storage)
     }
 
-    /// Refuses work that `depends` on a pin, on a cohort that others may not be asking for its pins.
-    pub fn check_pins_are_seen(&self, depends: bool) -> Result<()> {
-        let is_safe = !depends || (self.is_member() && self.has_lease());
-        let leaving = || {
-            Code::ServiceUnavailable.because("this edge cohort is leaving or cut off; try again")
-        };
-        is_safe.then_some(()).ok_or_else(leaving)
-    }
-
-    /// What is pinned on any member of the ring.
+    /// What is pinned on any member of the ring. It spares downloads; no write depends on it.
     pub async fn in_use(&self) -> Result<HashSet<Id>> {
         let asked = self
             .others()

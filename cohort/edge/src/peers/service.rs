@@ -15,7 +15,7 @@ use tonic::{
 use super::{MAX_MESSAGE_BYTES, wire};
 use crate::{
     error::{Reply, to_status},
-    home::Refusal,
+    home::{Change, Refusal},
     node::Node,
 };
 
@@ -52,24 +52,42 @@ impl Service {
 impl Edge for Service {
     async fn lookup(&self, request: Request<internal::CatalogKey>) -> Reply<KeyState> {
         let found = self.0.lookup_here(&self.name(Some(request.into_inner()))?).await?;
-        Ok(Response::new(wire::state(&found, 0)))
+        Ok(Response::new(wire::state(&found)))
+    }
+
+    async fn prepare(
+        &self,
+        request: Request<internal::CatalogKey>,
+    ) -> Reply<internal::PrepareResponse> {
+        let name = self.name(Some(request.into_inner()))?;
+        Ok(Response::new(internal::PrepareResponse {
+            ticket: Some(self.0.ticket_here(&name)?),
+            floor: self.0.buckets[name.0].floor.known().to_string(),
+        }))
     }
 
     async fn commit(&self, request: Request<internal::CommitRequest>) -> Reply<KeyState> {
-        let internal::CommitRequest { key, manifest, condition } = request.into_inner();
+        let internal::CommitRequest { key, manifest, condition, ticket, parts } =
+            request.into_inner();
         let manifest = Manifest::decode(&manifest).map_err(wire::garbled).map_err(to_status)?;
         let condition = wire::from_json(&condition).map_err(to_status)?;
-        Ok(Response::new(wire::state(
-            &self.0.commit_here(&self.name(key)?, manifest, condition).await?,
-            0,
-        )))
+        let change = Change { manifest, condition, parts };
+        let found = self.0.commit_here(&self.name(key)?, change, ticket).await?;
+        Ok(Response::new(wire::state(&found)))
     }
 
     async fn settle(&self, request: Request<internal::SettleRequest>) -> Reply<KeyState> {
         let internal::SettleRequest { key, check_contents } = request.into_inner();
         let check = if check_contents { Check::Contents } else { Check::Names };
-        let (found, copies) = self.0.settle_here(&self.name(key)?, check).await?;
-        Ok(Response::new(wire::state(&found, copies)))
+        let settled = self.0.settle_here(&self.name(key)?, check).await?;
+        Ok(Response::new(wire::settled_state(settled)))
+    }
+
+    async fn fence(
+        &self,
+        request: Request<internal::FenceRequest>,
+    ) -> Reply<internal::FenceResponse> {
+        self.0.fence_here(request.get_ref()).map(Response::new).map_err(to_status)
     }
 
     async fn read(&self, request: Request<internal::ReadRequest>) -> Reply<internal::ReadResponse> {

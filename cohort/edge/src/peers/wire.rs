@@ -11,12 +11,13 @@ use tidecache_api::{
     internal::{Block, CachedStripe, CatalogKey, KeyState},
     v1::ObjectInfo,
 };
-use tidecache_bucket::{Found, Key, Manifest, Space, Stripe};
+use tidecache_bucket::{Found, Id, Key, Manifest, Space, Stripe};
 use tidecache_upstream::Info;
 
 use crate::{
     blocks::BlockId,
     error::{Code, Error, Result},
+    home::Settled,
     manifests::Name,
     node::{BucketId, Node},
 };
@@ -40,27 +41,46 @@ pub fn stripe(text: &str) -> Result<Stripe> {
         .ok_or_else(|| garbled("no such stripe can exist"))
 }
 
-pub fn state(found: &Found, copies_written: usize) -> KeyState {
+pub fn ids(texts: &[String]) -> Result<Vec<Id>> {
+    texts.iter().map(|text| text.parse().map_err(garbled)).collect()
+}
+
+pub fn state(found: &Found) -> KeyState {
+    let manifest = found.manifest.as_ref().map(|manifest| manifest.encode().into());
     KeyState {
         version: found.version.to_string(),
-        manifest: found
-            .manifest
-            .as_ref()
-            .map(|manifest| manifest.encode().into())
-            .unwrap_or_default(),
+        manifest: manifest.unwrap_or_default(),
         is_settled: found.is_settled,
-        copies_written: copies_written as u64,
+        ..KeyState::default()
     }
 }
 
-pub fn found(state: &KeyState) -> Result<(Found, usize)> {
+pub fn found(state: &KeyState) -> Result<Found> {
     let manifest = (!state.manifest.is_empty()).then(|| Manifest::decode(&state.manifest));
-    let found = Found {
+    Ok(Found {
         version: state.version.parse().map_err(garbled)?,
         manifest: manifest.transpose().map_err(garbled)?.map(Into::into),
         is_settled: state.is_settled,
-    };
-    Ok((found, state.copies_written as usize))
+    })
+}
+
+pub fn settled_state(Settled { found, copies_written, is_whole, retained }: Settled) -> KeyState {
+    KeyState {
+        copies_written: copies_written as u64,
+        is_whole,
+        retained: retained.into_iter().map(String::from).collect(),
+        ..state(&found)
+    }
+}
+
+pub fn settled(state: &KeyState) -> Result<Settled> {
+    Ok(Settled {
+        found: found(state)?,
+        copies_written: state.copies_written as usize,
+        // The first release sends only `is_settled`, which implies it.
+        is_whole: state.is_whole || state.is_settled,
+        retained: ids(&state.retained)?,
+    })
 }
 
 pub fn unix_ms(time: SystemTime) -> i64 {

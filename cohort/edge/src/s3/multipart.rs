@@ -164,7 +164,9 @@ impl Call {
         let chosen = chosen_parts(&document)?;
         reply::eventually(async move {
             let checksum = checksum.as_ref().map(|(algorithm, value)| (*algorithm, &**value));
-            self.node.flush(self.node.front(&self.request.bucket)?, false).await?;
+            self.node
+                .flush_before(self.node.front(&self.request.bucket)?, &self.request.key)
+                .await?;
             let manifest = self
                 .node
                 .complete_upload(&object, id, &chosen, Expected { size, checksum, condition })

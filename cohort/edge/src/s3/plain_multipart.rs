@@ -52,7 +52,7 @@ impl Call {
             chosen_parts(&document)?.into_iter().map(|part| (part.number, part.etag)).collect();
         reply::eventually(async move {
             let key = &self.request.key;
-            self.node.flush(self.node.front(&plain.name)?, false).await?;
+            self.node.flush_before(self.node.front(&plain.name)?, key).await?;
             let expect = plain.expectation(key, condition, |_| Change::Complete).await?;
             let etag = plain
                 .watch(plain.origin.complete_upload(key, self.origins_upload_id(), &parts, &expect))

@@ -2,28 +2,26 @@
 
 use std::{sync::Arc, time::Duration};
 
-use tidecache_bucket::{Check, Id, Manifest, Piece, Space, Stripe};
+use tidecache_bucket::{Check, Id, Space, Stripe};
 use tokio::sync::Semaphore;
 
 use crate::{
     error::{Code, Result, of_storage},
+    home::not_in,
     manifests::Name,
     node::{BucketId, Node},
-    objects::{
-        multipart::{self, MAX_PARTS},
-        name_in,
-    },
+    objects::multipart::{self, MAX_PARTS},
 };
 
 const MAX_WAITING: usize = 20_000;
 const MAX_RUNNING: usize = 32;
-/// A download that has found an object's manifest has this long to pin its chunks.
-pub const FIRST_DELAY: Duration = Duration::from_secs(3);
+/// Slow puts end meanwhile, and one chore serves a burst of writes to a key. Any delay is safe.
+const FIRST_DELAY: Duration = Duration::from_secs(3);
 const MAX_DELAY: Duration = Duration::from_secs(30);
 
 pub enum Chore {
-    /// Settle a key, and remove the pieces that only its old manifest had.
-    Replaced { name: Name, old: Option<Arc<Manifest>> },
+    /// Settle a key, which removes the pieces that only its old manifests had.
+    Settle(Name),
     /// Remove the parts of an upload that has ended.
     Parts { object: Name, upload: Id },
     /// Remove what a failed upload wrote.
@@ -54,7 +52,6 @@ impl Chores {
 }
 
 /// Whether a chore is done, or must wait for a transfer that depends on what it would remove.
-#[derive(PartialEq)]
 enum Progress {
     Done,
     InUse,
@@ -80,7 +77,11 @@ impl Node {
 
     async fn try_chore(self: &Arc<Self>, chore: &Chore) -> Result<Progress> {
         match chore {
-            Chore::Replaced { name, old } => return self.retire(name, old.as_deref()).await,
+            Chore::Settle(name) => {
+                if !self.settle(name, Check::Names).await?.retained.is_empty() {
+                    return Ok(Progress::InUse);
+                }
+            }
             Chore::Parts { object, upload } => return self.remove_parts(object, *upload).await,
             Chore::Stray { bucket, piece, stripes } => {
                 self.forget(&[(*piece, *stripes)]).await;
@@ -94,82 +95,24 @@ impl Node {
         Ok(Progress::Done)
     }
 
-    async fn retire(self: &Arc<Self>, name: &Name, old: Option<&Manifest>) -> Result<Progress> {
-        let (current, _) = self.settle(name, Check::Names).await?;
-        // What a failed write left on an origin that is now down may yet take effect.
-        let is_superseded = |old: &&Manifest| current.is_settled || old.version <= current.version;
-        let Some(old) = old.filter(is_superseded) else { return Ok(Progress::Done) };
-        let unused = not_in(&old.pieces, current.manifest.as_deref());
-        match &old.upload {
-            _ if unused.is_empty() => return Ok(Progress::Done),
-            Some((upload, key)) if name.1.space == Space::Uploads => {
-                let object = name_in(name.0, key);
-                return self.remove_unless_taken(&object, *upload, unused).await;
-            }
-            // An upload that did not end with its completion could be completed again.
-            Some((upload, _))
-                if self
-                    .lookup(&multipart::upload_name(name.0, *upload))
-                    .await?
-                    .manifest
-                    .is_some() =>
-            {
-                return Ok(Progress::Done);
-            }
-            _ => {}
-        }
-        let (in_use, upload) = (self.in_use().await?, old.upload.as_ref().map(|(id, _)| *id));
-        if unused.iter().map(|piece| piece.id).chain(upload).any(|id| in_use.contains(&id)) {
-            return Ok(Progress::InUse);
-        }
-        self.remove_pieces(name.0, &unused).await.map(|()| Progress::Done)
-    }
-
+    /// Removes the parts of an upload that has ended, but for the pieces that its object has.
     async fn remove_parts(self: &Arc<Self>, object: &Name, upload: Id) -> Result<Progress> {
+        let bucket = object.0;
         let prefix = multipart::parts_prefix(upload);
-        let (parts, _) = self.list_records(object.0, &prefix, "", MAX_PARTS as usize).await?;
-        let pieces = parts.iter().flat_map(|part| &part.pieces).collect();
-        if self.remove_unless_taken(object, upload, pieces).await? == Progress::InUse {
-            return Ok(Progress::InUse);
+        let (parts, _) = self.list_records(bucket, &prefix, "", MAX_PARTS as usize).await?;
+        if !parts.is_empty() {
+            let completed = Vec::from_iter(self.completed_object(object).await?);
+            let unused = not_in(parts.iter().flat_map(|part| &part.pieces), &completed);
+            if !unused.is_empty() && !self.store(bucket).is_filled().await {
+                return Err(Code::ServiceUnavailable.because("parts stay while an origin is new"));
+            }
+            let in_use = self.in_use().await?;
+            if unused.iter().any(|piece| in_use.contains(&piece.id)) {
+                return Ok(Progress::InUse);
+            }
+            self.remove_pieces(bucket, &unused).await?;
         }
-        self.store(object.0)
-            .purge(Space::Uploads, &prefix)
-            .await
-            .map(|()| Progress::Done)
-            .map_err(of_storage)
+        self.store(bucket).purge(Space::Uploads, &prefix).await.map_err(of_storage)?;
+        Ok(Progress::Done)
     }
-
-    /// Removes parts' pieces, but for those that completing the upload gave to the object.
-    async fn remove_unless_taken(
-        self: &Arc<Self>,
-        object: &Name,
-        upload: Id,
-        pieces: Vec<&Piece>,
-    ) -> Result<Progress> {
-        let in_use = self.in_use().await?;
-        if in_use.contains(&upload) {
-            return Ok(Progress::InUse);
-        }
-        // A completion that failed may have left a manifest on any one origin.
-        let (current, _) = self.settle(object, Check::Names).await?;
-        let unused = not_in(pieces, current.manifest.as_deref());
-        if !unused.is_empty() && !current.is_settled {
-            return Err(
-                Code::ServiceUnavailable.because("an upload's parts stay while an origin is down")
-            );
-        }
-        if unused.iter().any(|piece| in_use.contains(&piece.id)) {
-            return Ok(Progress::InUse);
-        }
-        self.remove_pieces(object.0, &unused).await.map(|()| Progress::Done)
-    }
-}
-
-fn not_in<'a>(
-    pieces: impl IntoIterator<Item = &'a Piece>,
-    manifest: Option<&Manifest>,
-) -> Vec<&'a Piece> {
-    let kept: foldhash::HashSet<_> =
-        manifest.iter().flat_map(|m| &m.pieces).map(|piece| piece.id).collect();
-    pieces.into_iter().filter(|piece| !kept.contains(&piece.id)).collect()
 }

@@ -1,6 +1,7 @@
 //! The cohort's background work.
 
 mod chores;
+mod fence;
 mod repair;
 mod report;
 mod sieve;
@@ -18,10 +19,7 @@ use tokio::{
     time::{sleep, timeout},
 };
 
-pub use self::{
-    chores::{Chore, Chores, FIRST_DELAY},
-    repair::STRAY_AGE,
-};
+pub use self::chores::{Chore, Chores};
 use crate::{
     node::{BucketId, Node},
     objects::name_in,
@@ -37,16 +35,24 @@ const RING_TIMEOUT: Duration = Duration::from_secs(1);
 /// Runs until it is dropped.
 pub async fn run(node: Arc<Node>) {
     let settled_epoch = watch::Sender::new(0);
+    futures::join!(report::run(&node, &settled_epoch), work(&node, &settled_epoch));
+}
+
+/// As [`run`], for a simulation, which reads no report.
+pub async fn run_unreported(node: &Arc<Node>) {
+    work(node, &watch::Sender::new(0)).await;
+}
+
+async fn work(node: &Arc<Node>, settled_epoch: &watch::Sender<u64>) {
     let origins = node.buckets.iter().map(|bucket| bucket.store.watch_origins());
-    tokio::join!(
-        report::run(&node, &settled_epoch),
-        purge(&node, &settled_epoch),
-        expire(&node),
-        follow_members(&node),
+    futures::join!(
+        purge(node, settled_epoch),
+        expire(node),
+        follow_members(node),
         join_all(origins),
         join_all(node.plains().map(|plain| plain.watch_origin())),
         node.keep_buckets(),
-        join_all((0..node.buckets.len()).map(|bucket| repair_regularly(&node, bucket))),
+        join_all((0..node.buckets.len()).map(|bucket| repair_regularly(node, bucket))),
     );
 }
 

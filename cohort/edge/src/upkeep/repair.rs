@@ -1,13 +1,13 @@
 //! A repair pass: rebuilds what is missing or corrupt, and removes what nothing refers to.
 //!
-//! A piece is stray only if it was old and unpinned when the pass began, and then no manifest on
-//! any origin named it. Uploads are read before objects, so a piece that passes from one to the
-//! other is seen at least once.
+//! A piece is stray only if it was below the bucket's floor and unpinned when the pass began, and
+//! then no manifest on any origin named it. Uploads are read before objects, so a piece that passes
+//! from one to the other is seen at least once.
 
 use std::{
+    collections::BTreeMap,
     fmt::Display,
     sync::{Arc, OnceLock},
-    time::{Duration, SystemTime},
 };
 
 use foldhash::HashMap;
@@ -16,17 +16,15 @@ use parking_lot::Mutex;
 use tidecache_api::v1::RepairResponse;
 use tidecache_bucket::{Check, Counted, Cursor, Id, Key, Listed, Manifest, Piece, Space, Stripe};
 
-use super::sieve::Sieve;
+use super::{fence::Fence, sieve::Sieve};
 use crate::{
-    error::{Code, Result, of_storage},
-    home::Condition,
+    error::{Code, Error, Result, of_storage},
+    home::{Change, Condition},
     manifests::Name,
     node::{BucketId, Node},
     objects::{multipart::UPLOAD_PREFIX, name_in},
 };
 
-/// A pass leaves younger pieces alone. It must exceed the skew between cohorts' clocks.
-pub const STRAY_AGE: Duration = Duration::from_secs(600);
 const KEYS_AT_ONCE: usize = 8;
 const STRIPES_AT_ONCE: usize = 2;
 const MAX_PROBLEMS: usize = 20;
@@ -49,7 +47,7 @@ struct Findings {
     kept: Sieve,
     /// Every manifest on every origin has been taken into account.
     is_complete: bool,
-    uploads: HashMap<Id, Upload>,
+    uploads: BTreeMap<Id, Upload>,
 }
 
 struct Upload {
@@ -65,7 +63,7 @@ impl Node {
             outcome: RepairResponse::default(),
             kept: Sieve::new(),
             is_complete: true,
-            uploads: HashMap::default(),
+            uploads: BTreeMap::new(),
         };
         let mut pass =
             Pass { node: self, bucket, check, suspects: None, findings: Mutex::new(findings) };
@@ -78,13 +76,10 @@ impl Node {
 
 impl Pass<'_> {
     async fn run(&mut self) -> Result<()> {
-        let born_before = SystemTime::now() - STRAY_AGE;
-        self.node.store(self.bucket).prepare().await;
-        self.node
-            .in_use()
-            .await?
-            .into_iter()
-            .for_each(|piece| self.findings.get_mut().kept.insert(piece));
+        let store = self.node.store(self.bucket);
+        store.prepare().await;
+        // Without a fence nothing is swept, and all else is still repaired.
+        let fence = self.node.fence(self.bucket).await;
         if self.check == Check::Names {
             self.suspects = self.find_suspects().await?;
         }
@@ -94,8 +89,10 @@ impl Pass<'_> {
             return Err(Code::ServiceUnavailable
                 .because("garbage stays until every manifest can be read on every origin"));
         }
+        store.mark_filled().await.map_err(of_storage)?;
         self.end_abandoned_uploads().await?;
-        self.sweep(born_before).await
+        let unfenced = |error: Error| error.code.because(format_args!("garbage stays: {error}"));
+        self.sweep(fence.map_err(unfenced)?).await
     }
 
     fn note(&self, problem: impl Display) {
@@ -149,11 +146,12 @@ impl Pass<'_> {
         let manifest = if listed.is_settled && self.check == Check::Names {
             self.node.store(self.bucket).read_listed(space, listed).await.map_err(of_storage)?
         } else {
-            let (found, copies) = self.node.settle(&name, self.check).await?;
+            let settled = self.node.settle(&name, self.check).await?;
             let mut findings = self.findings.lock();
-            findings.outcome.copied_manifests += copies as u64;
-            findings.is_complete &= found.is_settled;
-            found.manifest
+            findings.outcome.copied_manifests += settled.copies_written as u64;
+            findings.is_complete &= settled.is_whole;
+            settled.retained.into_iter().for_each(|piece| findings.kept.insert(piece));
+            settled.found.manifest
         };
         let Some(manifest) = manifest else { return Ok(()) };
         self.findings.lock().record(space, &manifest);
@@ -170,7 +168,8 @@ impl Pass<'_> {
                 piece.append(stripe);
                 piece
             };
-            pieces.push(stripes.buffered(STRIPES_AT_ONCE).fold(piece.cleared(), append).await);
+            let mended = stripes.buffered(STRIPES_AT_ONCE).fold(piece.cleared(), append).await;
+            pieces.push(if piece.size == 0 { mended.emptied() } else { mended });
         }
         match (fault.get(), name.1.space, &manifest.upload) {
             (None, ..) => {}
@@ -184,7 +183,8 @@ impl Pass<'_> {
         }
         if pieces != manifest.pieces {
             let revised = Manifest { pieces, ..manifest.clone() };
-            match self.node.commit(name, revised, Condition::Revises(manifest.version)).await {
+            let change = Change::new(revised, Condition::Revises(manifest.version));
+            match self.node.commit(name, change).await {
                 Err(error) if error.code != Code::PreconditionFailed => self.note(error),
                 _ => {}
             }
@@ -238,20 +238,23 @@ impl Pass<'_> {
                     .await
                     .is_err_and(|e| e.code == Code::NoSuchUpload)
             {
-                self.node.put_off(super::Chore::Parts { object, upload: id });
+                // Ending it again makes sure that it stays ended, and removes its parts.
+                self.node.end_upload(&object, id).await?;
             }
         }
         Ok(())
     }
 
-    async fn sweep(&mut self, born_before: SystemTime) -> Result<()> {
-        let (store, findings) = (self.node.store(self.bucket), self.findings.get_mut());
+    async fn sweep(&mut self, Fence { floor, pinned }: Fence) -> Result<()> {
+        let store = self.node.store(self.bucket);
+        let findings = self.findings.get_mut();
+        pinned.into_iter().for_each(|piece| findings.kept.insert(piece));
         let mut cursor = Some(Cursor::default());
         while let Some(from) = cursor {
             let census = store.census(from).await.map_err(of_storage)?;
             for stripes in census.stripes.chunk_by(|a, b| a.piece == b.piece) {
                 let Counted { piece, number, .. } = stripes[stripes.len() - 1];
-                if piece.time() < born_before && !findings.kept.may_hold(piece) {
+                if piece < floor && !findings.kept.may_hold(piece) {
                     self.node.forget(&[(piece, number.saturating_add(1))]).await;
                     store.remove_stray_piece(piece).await.map_err(of_storage)?;
                     findings.outcome.removed_pieces += 1;

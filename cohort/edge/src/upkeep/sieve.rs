@@ -14,7 +14,7 @@ pub struct Sieve {
 
 impl Sieve {
     pub fn new() -> Self {
-        Self { words: vec![0; BITS / 64], seed: rand::random() }
+        Self { words: vec![0; BITS / 64], seed: tidecache_machine::random() }
     }
 
     fn bits(&self, piece: Id) -> impl Iterator<Item = (usize, u64)> + use<> {
