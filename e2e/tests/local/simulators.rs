@@ -21,6 +21,22 @@ fn no_seed_gives_a_stale_read_unless_epochs_go_unchecked_and_then_it_replays() {
     assert!(replayed.contains(first), "{replayed}");
 }
 
+#[test]
+#[ignore = "needs a release build: run e2e/run"]
+fn no_seed_loses_or_revives_an_object_unless_a_guard_is_taken_away_and_then_it_replays() {
+    let seeds = if is_full_run() { 10_000 } else { 300 };
+    println!("{}", simulate(&format!("edge --seeds={seeds}")).unwrap());
+
+    for (shortcut, seeds) in [("retire-unlocked", 300), ("no-floor", 100), ("no-tickets", 100)] {
+        let failures =
+            simulate(&format!("edge --seeds={seeds} --shortcut={shortcut}")).unwrap_err();
+        let first = failures.lines().find(|line| line.starts_with("--seed")).expect(&failures);
+        let seed = first.split(':').next().unwrap();
+        let replayed = simulate(&format!("edge {seed} --shortcut={shortcut}")).unwrap_err();
+        assert!(replayed.contains(first), "{replayed}");
+    }
+}
+
 fn rows(args: &str) -> Vec<Value> {
     serde_json::from_str(&simulate(&format!("scaling --json {args}")).unwrap()).unwrap()
 }

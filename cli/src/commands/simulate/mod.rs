@@ -1,6 +1,7 @@
 //! `simulate`: the product's own policies, with no cluster.
 
 mod chunks;
+mod edge;
 mod eviction;
 mod faults;
 mod geo;
@@ -21,6 +22,8 @@ pub enum Command {
     Layers(layers::Args),
     /// Run coordinators and cohorts under faults, and check every read
     Faults(faults::Args),
+    /// Run edge cohorts and their origins under faults, and check every object and all garbage
+    Edge(edge::Args),
     /// Run the geo store's sites under faults and moves, and check that it stays linearizable
     Geo(geo::Args),
     /// Compare scaling policies on several workloads
@@ -36,6 +39,7 @@ impl Command {
             Self::Chunks(args) => chunks::run(args),
             Self::Sharing(args) => sharing::run(args),
             Self::Layers(args) => layers::run(args),
+            Self::Edge(args) => edge::run(args),
             Self::Geo(args) => geo::run(args),
             Self::Faults(args) => faults::run(args),
             Self::Scaling(args) => scaling::run(args),
