@@ -59,7 +59,9 @@ fn a_download_ends_with_its_own_version_which_is_removed_only_then() {
     download.read_exact(&mut first).unwrap();
 
     http::call(&addresses[1], "PUT /media/film", b"new").ok();
-    until("the old manifest is gone", || (edge.counts()[1] == 5).then_some(()));
+    // A pass settles the key, and finds that the old version has to stay, manifest and all.
+    edge.repair(&["--quick"]);
+    assert_eq!(edge.counts(), [65, 10, 0]);
     edge.expect("film", b"new");
     assert!(http::Reply::read(first.chain(download)).body == old);
     until("the old chunks are gone", || (edge.counts() == [5, 5, 0]).then_some(()));
