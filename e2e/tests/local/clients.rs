@@ -34,7 +34,9 @@ fn under_churn(clients: impl FnOnce(&Dev) -> Vec<Command>, meanwhile: impl Fn(&D
     });
     assert!(dev.status()["epoch"].as_u64().unwrap() > 24);
     // The clients go on until the cohorts that left have stopped redirecting them.
-    let processes = || Command::new("pgrep").args(["-c", "-P", &dev.pid().to_string()]).succeed();
+    let parent = dev.pid().to_string();
+    let processes =
+        || Command::new("pgrep").args(["-c", "-P", &parent, "-f", " cohort "]).succeed();
     until("one cohort is left", || (processes().trim() == "1").then_some(()));
     meanwhile(&dev);
     for child in children {
