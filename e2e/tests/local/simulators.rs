@@ -27,7 +27,9 @@ fn no_seed_loses_or_revives_an_object_unless_a_guard_is_taken_away_and_then_it_r
     let seeds = if is_full_run() { 10_000 } else { 300 };
     println!("{}", simulate(&format!("edge --seeds={seeds}")).unwrap());
 
-    for (shortcut, seeds) in [("retire-unlocked", 300), ("no-floor", 100), ("no-tickets", 100)] {
+    // The races that the other two guards prevent come up less often.
+    let rare = [("no-floor", 3000), ("no-tickets", 1000)].into_iter().filter(|_| is_full_run());
+    for (shortcut, seeds) in [("retire-unlocked", 300)].into_iter().chain(rare) {
         let failures =
             simulate(&format!("edge --seeds={seeds} --shortcut={shortcut}")).unwrap_err();
         let first = failures.lines().find(|line| line.starts_with("--seed")).expect(&failures);
