@@ -50,9 +50,11 @@ fn dirty_data_outlives_its_pod_and_holds_up_the_deletion_of_the_resource() {
     until("it says what it waits for", || {
         (namespace.condition("Flushing", "reason") == "DeletionWaits").then_some(())
     });
-    assert!(
-        namespace.condition("Flushing", "message").contains(&format!("{name} cannot flush media"))
-    );
+    // A flush fails only once its retries have.
+    until("it says why", || {
+        let message = namespace.condition("Flushing", "message");
+        message.contains(&format!("{name} cannot flush media")).then_some(())
+    });
     std::thread::sleep(Duration::from_secs(5));
     assert_eq!(
         namespace.get(&format!("pod/{name} pvc/{name}"), ".items[*].metadata.deletionTimestamp"),
