@@ -132,29 +132,28 @@ impl Leader {
         has_lapsed.then(|| self.ring.without_fenced(&heir.member))
     }
 
-    /// A keeper stays until its disk says that it has resigned.
+    /// A keeper stays until its disk says that it has resigned. The ring that drops it names the next.
     fn with_keeper(&self, heard: &[Arc<Cohort>]) -> Option<Ring> {
-        let mut disks = heard.iter().filter_map(|cohort| Some((cohort, cohort.edge.disk()?)));
-        let next = match self.ring.keeper(BUCKET) {
-            Some(keeper) => {
-                let (cohort, disk) = disks.find(|(_, disk)| disk.id == keeper.disk)?;
-                let has_resigned = disk.resigned.get(BUCKET) >= Some(&keeper.term);
-                let is_leaving = self.is_draining(&cohort.member);
-                (!has_resigned).then(|| Keeper { is_leaving, ..keeper.clone() })
-            }
-            None => {
-                let (cohort, disk) = disks.find(|(cohort, _)| !self.is_draining(&cohort.member))?;
-                Some(Keeper {
-                    bucket: BUCKET.to_owned(),
-                    cohort: cohort.member.name.clone(),
-                    disk: disk.id,
-                    term: self.ring.epoch() + 1,
-                    address: cohort.member.control(),
-                    is_leaving: false,
-                })
-            }
+        let disks = || heard.iter().filter_map(|cohort| Some((cohort, cohort.edge.disk()?)));
+        let mut next = None;
+        if let Some(keeper) = self.ring.keeper(BUCKET) {
+            let (cohort, disk) = disks().find(|(_, disk)| disk.id == keeper.disk)?;
+            let has_resigned = disk.resigned.get(BUCKET) >= Some(&keeper.term);
+            let is_leaving = self.is_draining(&cohort.member);
+            next = (!has_resigned).then(|| Keeper { is_leaving, ..keeper.clone() });
+        }
+        let successor = || {
+            let (cohort, disk) = disks().find(|(cohort, _)| !self.is_draining(&cohort.member))?;
+            Some(Keeper {
+                bucket: BUCKET.to_owned(),
+                cohort: cohort.member.name.clone(),
+                disk: disk.id,
+                term: self.ring.epoch() + 1,
+                address: cohort.member.control(),
+                is_leaving: false,
+            })
         };
-        let keepers = Vec::from_iter(next);
+        let keepers = vec![next.or_else(successor)?];
         (keepers != self.ring.keepers()).then(|| self.ring.with_keepers(keepers))
     }
 

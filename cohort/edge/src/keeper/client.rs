@@ -106,6 +106,7 @@ impl Node {
         &self,
         front: &Front,
         sequence: u64,
+        etag: &str,
         range: Range<u64>,
     ) -> Result<Download> {
         let request = &internal::ReadDirtyRequest {
@@ -114,9 +115,14 @@ impl Node {
             start: range.start,
             end: range.end,
         };
-        let parts = self
-            .at_keeper(front, |mut keeper| async move { keeper.read(request.clone()).await })
-            .await?;
+        let read = |mut keeper: JournalClient<Line>| async move {
+            let mut request = tonic::Request::new(request.clone());
+            if let Ok(etag) = etag.parse() {
+                request.metadata_mut().insert(super::ETAG_KEY, etag);
+            }
+            keeper.read(request).await
+        };
+        let parts = self.at_keeper(front, read).await?;
         let parts = parts.ok_or_else(|| {
             Code::OperationAborted.because("the object has just been flushed to the origin")
         })?;

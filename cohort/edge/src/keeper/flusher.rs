@@ -165,7 +165,7 @@ impl Flusher<'_> {
             return self.node.delete_fenced(front, key).await;
         }
         let mut writer = self.node.write_fenced(front, key, size, headers.clone()).await?;
-        let data = self.keeper.journal.read(dirty.entry.sequence, 0..size).await?;
+        let data = self.keeper.journal.read(dirty.entry.sequence, None, 0..size).await?;
         let digests = writer.copy(data, None).await?;
         writer.finish(&digests).await.map(drop)
     }

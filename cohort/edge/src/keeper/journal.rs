@@ -98,7 +98,7 @@ impl Journal {
                 journal.room.clone().try_acquire_many_owned(journal.parts_for(entry.size)).ok();
             queue.add(Arc::new(Dirty { entry, after: queue.last, due: Instant::now(), _room }));
         }
-        // No number is used twice, so a reader cannot get another write's bytes across a restart.
+        // The numbers go on from the clock, so that those from before a restart stay lower.
         let now = tidecache_machine::now().duration_since(UNIX_EPOCH).unwrap_or_default();
         queue.last = queue.last.max(now.as_micros() as u64);
         Ok(Self { queue: queue.into(), ..journal })
@@ -185,8 +185,15 @@ impl Journal {
         self.queue().list(query, most)
     }
 
-    pub async fn read(&self, sequence: u64, range: Range<u64>) -> Result<Download> {
-        let find = || self.queue().entry(sequence);
+    /// With an ETag, an entry that has another counts as flushed.
+    pub async fn read(
+        &self,
+        sequence: u64,
+        etag: Option<&str>,
+        range: Range<u64>,
+    ) -> Result<Download> {
+        let is_wanted = |dirty: &Arc<Dirty>| etag.is_none_or(|etag| etag == dirty.entry.about.etag);
+        let find = || self.queue().entry(sequence).filter(is_wanted);
         let flushed =
             || Code::OperationAborted.because("the object has just been flushed to the origin");
         let (dirty, files) = (find().ok_or_else(flushed)?, self.files.clone());

@@ -29,6 +29,10 @@ use self::journal::Journal;
 pub use self::{client::BackWriter, service::service, volumes::LocalVolumes};
 use crate::{BucketConfig, Keeping, node::Node, objects::Front};
 
+/// The metadata in which a read of a dirty object gives its ETag. Its number is not enough: the read
+/// may reach the next keeper, whose disk has given that number to another write.
+const ETAG_KEY: &str = "tidecache-etag";
+
 /// A bucket that this cohort can keep.
 pub struct Keeper {
     bucket: String,

@@ -107,9 +107,10 @@ impl Journal for Service {
     }
 
     async fn read(&self, request: Request<internal::ReadDirtyRequest>) -> Reply<Self::ReadStream> {
-        let internal::ReadDirtyRequest { bucket, sequence, start, end } = request.into_inner();
-        let body =
-            self.0.keeper(&bucket)?.journal.read(sequence, start..end).await.map_err(to_status)?;
+        let etag = request.metadata().get(super::ETAG_KEY).and_then(|etag| etag.to_str().ok());
+        let internal::ReadDirtyRequest { bucket, sequence, start, end } = request.get_ref();
+        let journal = &self.0.keeper(bucket)?.journal;
+        let body = journal.read(*sequence, etag, *start..*end).await.map_err(to_status)?;
         Ok(Response::new(
             body.map_ok(|data| BlockPart { info: None, data }).map_err(to_status).boxed(),
         ))

@@ -187,7 +187,8 @@ impl Node {
             }
             Source::Plain(plain) => self.download_blocks(plain, &object.key, &object.info, range),
             Source::Dirty { sequence } => {
-                Box::pin(self.download_dirty(&object.front, *sequence, range)).await?
+                Box::pin(self.download_dirty(&object.front, *sequence, &object.info.etag, range))
+                    .await?
             }
         };
         let first = parts.next().await.transpose()?;
