@@ -1,32 +1,17 @@
 """Prints the tables of docs/performance.md. Run it through bench/run."""
 
 import argparse
-import signal
-import subprocess
 import time
-from collections.abc import Callable, Iterable
-from dataclasses import replace
+from collections.abc import Callable
 from functools import partial
 
 import baseline
 import blocks
 import edge
+import elastic
 import safety
 import tenants
-from servers import (
-    CLIENT_CORE,
-    KEYS,
-    RATE,
-    Figures,
-    Servers,
-    Target,
-    Tidecache,
-    built_in,
-    figures_of,
-    free_port,
-    pinned,
-    until,
-)
+from servers import KEYS, RATE, Figures, Servers, Target, Tidecache, built_in
 from tables import medians, row, table, verdict
 
 
@@ -100,75 +85,6 @@ def memory(runs: int) -> None:
         row(f"{size:,} bytes", *(f"{figures['bytes']:.1f}" for figures in got.values()))
 
 
-def under_load(target: Target, prepare: Callable[[], None], move: Callable[[], None]) -> Figures:
-    target.load(operation="fill")
-    steady = target.load(operation="mixed", duration="2s")
-    load = target.start_load(operation="mixed", duration="10m")
-    time.sleep(0.5)
-    prepare()
-    load.send_signal(signal.SIGUSR1)
-    started = time.monotonic()
-    move()
-    seconds = time.monotonic() - started
-    load.send_signal(signal.SIGINT)
-    moving = figures_of(load)
-    assert moving["misses"] == 0, "keys were lost"
-    after = target.load(operation="mixed", duration="3s")
-    latencies = {"before": steady["p99Us"], "during": moving["p99Us"], "after": after["p99Us"]}
-    return {"seconds": seconds} | latencies
-
-
-def split_tidecache() -> Figures:
-    with Servers() as servers:
-        ours = Tidecache(servers, "1Gi")
-
-        def launch() -> None:
-            ours.resize(2)
-            until(lambda: "launched bench-cohort-1" in ours.log.read_text())
-
-        def move() -> None:
-            until(lambda: " moved " in ours.log.read_text())
-            until(lambda: all(cohort["settled"] for cohort in ours.cohorts()))
-
-        return under_load(ours.cohort("resp-cluster"), launch, move)
-
-
-def redis_cli(words: Iterable[str]) -> str:
-    return subprocess.check_output(pinned(CLIENT_CORE, ["redis-cli", *words]), text=True).strip()
-
-
-def reshard_redis() -> Figures:
-    def cluster(node: Target, words: str) -> str:
-        return redis_cli(["-u", f"redis://{node.address}", "cluster", *words.split()])
-
-    with Servers() as servers:
-        buses = [free_port(), free_port()]
-        nodes = [servers.redis(f"--cluster-enabled yes --cluster-port {bus}") for bus in buses]
-        cluster(nodes[0], "addslotsrange 0 16383")
-        cluster(nodes[0], f"meet {nodes[1].address.replace(':', ' ')} {buses[1]}")
-        until(lambda: all("cluster_state:ok" in cluster(node, "info") for node in nodes))
-        source, target = (cluster(node, "myid") for node in nodes)
-        reshard = f"--cluster reshard {nodes[0].address} --cluster-slots 8192 --cluster-yes"
-        # The default pipeline of 10 keys would take Redis several times as long.
-        reshard += f" --cluster-from {source} --cluster-to {target} --cluster-pipeline 1000"
-
-        def move() -> None:
-            redis_cli(reshard.split())
-
-        return under_load(replace(nodes[0], protocol="resp-cluster"), lambda: None, move)
-
-
-def migration(runs: int) -> None:
-    got = medians({"Tidecache": split_tidecache, "Redis": reshard_redis}, runs)
-    columns = ("Server", "Seconds", "p99 before, µs", "During", "After", "During / before")
-    table("Moving half of the keys under load", *columns)
-    for name, figures in got.items():
-        seconds, *latencies = figures.values()
-        rise = figures["during"] / figures["before"]
-        row(name, f"{seconds:.1f}", *(f"{p99:.0f}" for p99 in latencies), f"{rise:.1f}×")
-    print(f"\nRatio: {verdict(got['Redis']['seconds'] / got['Tidecache']['seconds'], 5)}")
-
-
 def millions(rate: float) -> str:
     return f"{rate / 1e6:.2f}M"
 
@@ -208,7 +124,9 @@ PARTS: dict[str, Callable[[int], None]] = {
     "tenants": tenants.tenants,
     "baseline": baseline.baseline,
     "memory": memory,
-    "migration": migration,
+    "migration": elastic.migration,
+    "holds": elastic.holds,
+    "silence": elastic.silence,
     "threads": threads,
     "indexes": indexes,
     "codec": edge.codec,

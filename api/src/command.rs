@@ -1,7 +1,7 @@
 //! The operations on entries. Every client protocol is translated to these.
 //!
 //! They are encoded by position, so add variants only at the end of an enum, and raise
-//! [`crate::hop::VERSION`] for any other change. The same goes for [`crate::reply`].
+//! [`crate::hop::TAGGED_VERSION`] for any other change. The same goes for [`crate::reply`].
 
 use serde::{Deserialize, Serialize};
 

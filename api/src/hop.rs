@@ -1,16 +1,33 @@
 //! The hop: a TCP stream from a coordinator to a cohort, carrying [`crate::record`]s as frames.
 //!
 //! The coordinator sends a [`Hello`], and the cohort answers with a [`Welcome`]. After that each
-//! request frame holds a [`Header`] record and then command records, and is answered in order by
-//! one frame of reply records. A cohort runs a prefix of the commands: it stops after a refusal,
-//! or once the replies pass [`BATCH_BYTES`].
+//! request holds a [`Header`] record and then command records, and is answered by reply records. A
+//! cohort runs a prefix of the commands: it stops after a refusal, or once the replies pass
+//! [`BATCH_BYTES`].
+//!
+//! In [`VERSION`], requests are answered in order. In [`TAGGED_VERSION`], a [`Purpose`] follows the
+//! `Hello` in the same record, and each frame of a coordinator starts with a tag that its reply
+//! repeats, so replies come in any order. Cohorts also use that version to reach one another.
 
 use serde::{Deserialize, Serialize};
 
 use crate::tenant::{KeySpace, TenantId};
 
-/// The version of the frames and of the commands in them.
+/// The version of the frames and commands that release 0.1.0 speaks. Both ends still accept it.
 pub const VERSION: u32 = 2;
+/// The version that is offered first. It has the same commands.
+pub const TAGGED_VERSION: u32 = 3;
+
+/// What a connection of [`TAGGED_VERSION`] carries.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Purpose {
+    /// Clients' commands, from a coordinator.
+    Commands,
+    /// The batches of one move, from its source.
+    Move,
+    /// An owner's changes, for its replica.
+    Replication,
+}
 
 /// A frame takes no further record once it is this long.
 pub const BATCH_BYTES: usize = 256 << 10;

@@ -51,6 +51,12 @@ pub mod ports {
     pub const PEERS: u16 = 7404;
 }
 
+/// How long a key cohort's pod may take to stop: five minutes for a replacement to start, and the
+/// time to hand over its capacity at 32 MiB a second. A cohort of 32 GiB has 22 minutes.
+pub fn grace_period(capacity_bytes: u64) -> std::time::Duration {
+    std::time::Duration::from_secs(300 + capacity_bytes / (32 << 20))
+}
+
 /// The marks that the operator puts on pods and coordinators read.
 pub mod labels {
     /// Label: the name of the `CacheCluster`.

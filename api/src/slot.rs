@@ -45,6 +45,13 @@ impl SlotRange {
     pub fn slots(self) -> std::ops::RangeInclusive<Slot> {
         self.first..=self.last
     }
+
+    /// The slots that are in both ranges, if there are any.
+    pub fn overlap(self, other: Self) -> Option<Self> {
+        let first = self.first.max(other.first);
+        let last = self.last.min(other.last);
+        (first <= last).then_some(Self { first, last })
+    }
 }
 
 impl From<SlotRange> for internal::SlotRange {
@@ -69,6 +76,23 @@ impl TryFrom<&internal::SlotRange> for SlotRange {
         }
         Ok(Self { first: first as Slot, last: last as Slot })
     }
+}
+
+/// Whether one of `ranges`, which are in order, has the slot.
+#[inline]
+pub fn covers(ranges: &[SlotRange], slot: Slot) -> bool {
+    let after = ranges.partition_point(|range| range.last < slot);
+    ranges.get(after).is_some_and(|range| range.first <= slot)
+}
+
+/// The parts of `ranges` that lie within `slots`.
+pub fn within(ranges: &[SlotRange], slots: std::ops::Range<usize>) -> Vec<SlotRange> {
+    let end = slots.end.min(SLOT_COUNT);
+    if slots.start >= end {
+        return Vec::new();
+    }
+    let window = SlotRange { first: slots.start as Slot, last: (end - 1) as Slot };
+    ranges.iter().filter_map(|range| range.overlap(window)).collect()
 }
 
 #[cfg(test)]

@@ -115,6 +115,17 @@ impl CohortStatus {
         self.slots + self.replica_slots > 0
     }
 
+    /// Whether it is sending or receiving ranges.
+    pub fn is_moving(&self) -> bool {
+        self.migration() != Migration::None
+    }
+
+    /// Whether its entries and their bytes are those of its ranges in this epoch, so that sums over
+    /// the pool count nothing twice.
+    pub fn has_current_figures(&self) -> bool {
+        self.settled || self.is_moving()
+    }
+
     /// The part of `entry_bytes` in the slots that it owns.
     pub fn owned_bytes(&self) -> u64 {
         self.entry_bytes.saturating_sub(self.replica_bytes)
@@ -122,7 +133,7 @@ impl CohortStatus {
 
     /// Memory that stays in use however few entries there are.
     pub fn overhead_bytes(&self) -> u64 {
-        self.used_bytes.saturating_sub(self.entry_bytes)
+        self.used_bytes.saturating_sub(self.entry_bytes + self.transit_bytes)
     }
 
     /// The most that `entry_bytes` can be.

@@ -40,11 +40,18 @@ impl Host for Shared {
         if tenant != TenantId::OWN {
             return stream::tenant_facts(self.node.tenant_status(tenant).as_ref());
         }
-        let tidecache_store::Stats { entries, used_bytes, hits, misses, evictions, .. } =
-            self.node.store().stats();
+        let tidecache_store::Stats {
+            entries,
+            foreign_entries,
+            used_bytes,
+            hits,
+            misses,
+            evictions,
+            ..
+        } = self.node.store().stats();
         let capacity_bytes = self.report.borrow().capacity_bytes;
         Facts {
-            entries,
+            entries: entries - foreign_entries,
             used_bytes,
             capacity_bytes,
             hits,

@@ -1,6 +1,8 @@
 //! The internal gRPC service, through which coordinators steer the cohort.
+//!
+//! It has a thread of its own, so that no load delays a lease or a report.
 
-use std::{sync::Arc, time::Duration};
+use std::{net::SocketAddr, sync::Arc, time::Duration};
 
 use futures::{StreamExt, stream::BoxStream};
 use tidecache_api::{
@@ -10,24 +12,24 @@ use tidecache_api::{
         cohort_server::{Cohort, CohortServer},
     },
     lease,
-    limits::MAX_MESSAGE_BYTES,
     ring::Ring,
 };
+use tidecache_frontend::net::SILENCE_TIMEOUT;
 use tokio_stream::wrappers::WatchStream;
+use tokio_util::task::AbortOnDropHandle;
 use tonic::{Request, Response, Status, Streaming};
 
 use crate::{
+    batches::MAX_BATCH_BYTES,
     node::{Export, Progress, Refusal},
     shared::{Shared, now},
 };
 
-/// A batch ends with the entry that fills it, and with any others of exactly that hash.
-const MAX_IMPORT_BYTES: usize = 2 * MAX_MESSAGE_BYTES;
 /// How long ranges stay held for a replica to catch up.
 const REPLICA_TIMEOUT: Duration = Duration::from_secs(1);
 
 pub fn service(shared: Arc<Shared>) -> CohortServer<Control> {
-    CohortServer::new(Control(shared)).max_decoding_message_size(MAX_IMPORT_BYTES)
+    CohortServer::new(Control(shared)).max_decoding_message_size(MAX_BATCH_BYTES)
 }
 
 pub struct Control(Arc<Shared>);
@@ -38,7 +40,33 @@ impl From<Refusal> for Status {
     }
 }
 
-type Reply<T> = Result<Response<T>, Status>;
+pub type Reply<T> = Result<Response<T>, Status>;
+
+pub fn target_address(request: &internal::ExportRequest) -> Result<SocketAddr, Status> {
+    let address = request.target_address.parse();
+    address.map_err(|_| Status::invalid_argument("the target's address is not host:port"))
+}
+
+impl Control {
+    /// Leaves work on entries to the runtime that serves clients. Dropping this stops the work.
+    async fn on_workers<
+        T: Send + 'static,
+        F: Future<Output = Result<T, Status>> + Send + 'static,
+    >(
+        &self,
+        work: impl FnOnce(Arc<Shared>) -> F,
+    ) -> Reply<T> {
+        let task = AbortOnDropHandle::new(self.0.workers.spawn(work(self.0.clone())));
+        task.await.map_err(|_| Status::unavailable("the cohort is stopping"))?.map(Response::new)
+    }
+
+    /// A cohort whose workers have hung must fall silent, or nobody would take its ranges.
+    async fn until_alive(shared: &Shared) {
+        while lease::uptime() > *shared.alive_at.lock() + SILENCE_TIMEOUT {
+            tokio::time::sleep(Duration::from_millis(50)).await;
+        }
+    }
+}
 
 #[tonic::async_trait]
 impl Cohort for Control {
@@ -63,7 +91,14 @@ impl Cohort for Control {
                 shared.heed(request);
             }
         };
-        let reports = WatchStream::new(self.0.report.subscribe()).map(Ok);
+        let shared = self.0.clone();
+        let reports = WatchStream::new(self.0.report.subscribe()).then(move |report| {
+            let shared = shared.clone();
+            async move {
+                Self::until_alive(&shared).await;
+                Ok(report)
+            }
+        });
         Ok(Response::new(reports.take_until(follow_requests).boxed()))
     }
 
@@ -75,15 +110,17 @@ impl Cohort for Control {
         let ring = Ring::decode(&request.ring)
             .map_err(|error| Status::invalid_argument(error.to_string()))?;
         self.0.node.check_identity(ring.cluster_id(), request.incarnation)?;
-        self.0.install(ring);
-        Ok(Response::new(internal::SyncRingResponse { ring: self.0.node.ring().encode() }))
+        // A cohort that inherits slots frees what it had in them first, which can take long.
+        let shared = self.0.clone();
+        let _ = tokio::task::spawn_blocking(move || shared.install(ring)).await;
+        Ok(Response::new(internal::SyncRingResponse { ring: self.0.ring.borrow().encode() }))
     }
 
     async fn slot_loads(
         &self,
         request: Request<internal::Addressee>,
     ) -> Reply<internal::SlotLoadsResponse> {
-        self.0.node.check(request.get_ref())?;
+        self.0.node.check_identity(&request.get_ref().cluster_id, request.get_ref().incarnation)?;
         Ok(Response::new(self.0.node.slot_loads()))
     }
 
@@ -91,6 +128,7 @@ impl Cohort for Control {
         &self,
         request: Request<internal::RenewRequest>,
     ) -> Reply<internal::RenewResponse> {
+        Self::until_alive(&self.0).await;
         Ok(Response::new(self.0.node.renew(request.get_ref(), lease::uptime())?))
     }
 
@@ -98,49 +136,57 @@ impl Cohort for Control {
         &self,
         request: Request<internal::ExportRequest>,
     ) -> Reply<internal::ExportResponse> {
-        let request = request.into_inner();
-        let address = request
-            .target_address
-            .parse()
-            .map_err(|_| Status::invalid_argument("the target's address is not host:port"))?;
-        let mut target = CohortClient::new(self.0.network.channel(address));
-        let mut export = Export::begin(self.0.node.clone(), &request)?;
-        self.0.report_now.notify_one();
-        let mut confirmations = self.0.confirmed.subscribe();
-        loop {
-            match export.advance(now())? {
-                Progress::Batch(batch) => drop(target.import(batch).await.map_err(|status| {
-                    Status::aborted(format!("the target failed: {}", status.message()))
-                })?),
-                Progress::Waiting => {
-                    let confirmed = tokio::time::timeout(REPLICA_TIMEOUT, confirmations.changed());
-                    let _ = confirmed
-                        .await
-                        .map_err(|_| Status::aborted("a replica does not answer"))?;
-                }
-                Progress::Done => break,
-            }
-        }
-        self.0.report_now.notify_one();
-        Ok(Response::new(internal::ExportResponse { records: export.records() }))
+        self.on_workers(|shared| export_whole(shared, request.into_inner())).await
     }
 
     async fn import(
         &self,
         request: Request<internal::ImportRequest>,
     ) -> Reply<internal::ImportResponse> {
-        self.0.node.import(request.get_ref(), now())?;
-        if request.get_ref().sequence == 0 {
-            self.0.report_now.notify_one();
-        }
-        Ok(Response::new(internal::ImportResponse {}))
+        let import = async move |shared: Arc<Shared>| {
+            shared.node.import(request.get_ref(), now())?;
+            if request.get_ref().sequence == 0 {
+                shared.report_now.notify_one();
+            }
+            Ok(internal::ImportResponse {})
+        };
+        self.on_workers(import).await
     }
 
     async fn replicate(
         &self,
         request: Request<internal::ReplicateRequest>,
     ) -> Reply<internal::ImportResponse> {
-        self.0.node.replicate(request.get_ref(), now())?;
-        Ok(Response::new(internal::ImportResponse {}))
+        let replicate = async move |shared: Arc<Shared>| {
+            shared.node.replicate(request.get_ref(), now())?;
+            Ok(internal::ImportResponse {})
+        };
+        self.on_workers(replicate).await
     }
+}
+
+/// A move in one piece, with a call for each batch, as release 0.1.0 makes and takes them.
+async fn export_whole(
+    shared: Arc<Shared>,
+    request: internal::ExportRequest,
+) -> Result<internal::ExportResponse, Status> {
+    let mut target = CohortClient::new(shared.network.channel(target_address(&request)?));
+    let mut export = Export::begin(shared.node.clone(), &request)?;
+    shared.report_now.notify_one();
+    let mut confirmations = shared.confirmed.subscribe();
+    loop {
+        match export.advance(now())? {
+            Progress::Batch(batch) => drop(target.import(batch).await.map_err(|status| {
+                Status::aborted(format!("the target failed: {}", status.message()))
+            })?),
+            Progress::Waiting => {
+                let confirmed = tokio::time::timeout(REPLICA_TIMEOUT, confirmations.changed());
+                let _ =
+                    confirmed.await.map_err(|_| Status::aborted("a replica does not answer"))?;
+            }
+            Progress::Done => break,
+        }
+    }
+    shared.report_now.notify_one();
+    Ok(internal::ExportResponse { records: export.records() })
 }

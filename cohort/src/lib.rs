@@ -1,9 +1,9 @@
 //! A cohort: one cache node.
 //!
 //! ```text
-//! coordinators ── hop ────────────▶ ┐
+//! coordinators, cohorts ── hop ───▶ ┐
 //! clients ─ gRPC, RESP, memcached ▶ ├─ Node ─▶ Store
-//! coordinators, cohorts ─ control ▶ ┘   ▲  └─ changes ─▶ replicas
+//! coordinators ──────── control ──▶ ┘   ▲  └─ batches ─▶ replicas, and the target of a move
 //!                                    upkeep: expiry, purges, reports
 //! ```
 //!
@@ -11,9 +11,12 @@
 //! tokio shell around it.
 
 mod backend;
+mod batches;
 mod control;
 mod hop;
+mod moves;
 pub mod node;
+mod pace;
 mod relay;
 mod replicas;
 mod server;

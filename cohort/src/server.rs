@@ -1,6 +1,6 @@
 //! Starts a cohort's listeners and tasks, and stops them.
 
-use std::{net::SocketAddr, sync::Arc, time::Duration};
+use std::{io, net::SocketAddr, sync::Arc, time::Duration};
 
 use tidecache_api::{
     internal::Report,
@@ -10,15 +10,15 @@ use tidecache_frontend::{
     Clients, grpc,
     net::{self, BindError, Network},
     stream::Streams,
+    thread::run_apart,
 };
 use tidecache_store::{EvictionKind, IndexKind, Store};
 use tokio::net::TcpListener;
 
-use crate::{control, hop, node::Node, shared::Shared, upkeep};
+use crate::{control, hop, moves, node::Node, shared::Shared, upkeep};
 
-/// How long a stopping cohort waits for its ranges to be taken. With [`LINGER`], it fits in the
-/// pod's grace period.
-const HAND_OVER_TIMEOUT: Duration = Duration::from_secs(290);
+/// A stopping cohort waits for its ranges to be taken until this is left of its pod's grace period.
+const STOP_MARGIN: Duration = Duration::from_secs(10);
 /// How long it then goes on telling clients that their keys have moved.
 const LINGER: Duration = Duration::from_secs(5);
 
@@ -61,7 +61,13 @@ impl Addresses {
 /// A gRPC server failed.
 #[derive(Debug, thiserror::Error)]
 #[error("a gRPC server failed")]
-pub struct ServeError(#[from] tonic::transport::Error);
+pub struct ServeError(#[from] io::Error);
+
+impl From<tonic::transport::Error> for ServeError {
+    fn from(error: tonic::transport::Error) -> Self {
+        Self(io::Error::other(error))
+    }
+}
 
 /// A cohort that is listening and not yet serving.
 pub struct Server {
@@ -121,10 +127,11 @@ impl Server {
     pub async fn run(self, shutdown: impl Future<Output = ()>) -> Result<(), ServeError> {
         let Self { shared, control, hop, grpc, resp, memcached, .. } = self;
         let (_, health) = tonic_health::server::health_reporter();
-        let (clients, inside) = (&shared.clients, shared.network.acceptor());
-        let control = net::bulk_grpc_server()
-            .add_service(control::service(shared.clone()))
-            .serve_with_incoming(grpc::incoming(control, inside, MAX_GRPC_CONNECTIONS));
+        let clients = &shared.clients;
+        let control = run_apart("control", {
+            let (shared, listener) = (shared.clone(), control.into_std()?);
+            move || serve_control(shared, listener)
+        });
         let cache = grpc::cache_service(shared.clone(), BUFFER_BYTES + shared.max_value_bytes);
         let grpc = net::grpc_server()
             .add_service(grpc::Unguarded::health(health, MAX_GRPC_CONNECTIONS))
@@ -134,11 +141,12 @@ impl Server {
         let streams = Streams::new(shared.clone(), buffer_bytes);
         let leave = async {
             shutdown.await;
-            let _ = tokio::time::timeout(HAND_OVER_TIMEOUT, shared.until_relieved()).await;
+            let grace = tidecache_api::grace_period(shared.report.borrow().capacity_bytes);
+            let _ = tokio::time::timeout(grace - STOP_MARGIN, shared.until_relieved()).await;
             tokio::time::sleep(LINGER).await;
         };
         tokio::select! {
-            result = control => result?,
+            result = control => result??,
             result = grpc => result?,
             () = hop::serve(shared.clone(), hop) => {}
             () = streams.serve([resp, memcached]) => {}
@@ -146,5 +154,21 @@ impl Server {
             () = leave => {}
         }
         Ok(())
+    }
+}
+
+async fn serve_control(
+    shared: Arc<Shared>,
+    listener: std::net::TcpListener,
+) -> Result<(), ServeError> {
+    let listener = TcpListener::from_std(listener)?;
+    let incoming = grpc::incoming(listener, shared.network.acceptor(), MAX_GRPC_CONNECTIONS);
+    let server = net::bulk_grpc_server()
+        .add_service(control::service(shared.clone()))
+        .add_service(moves::service(shared.clone()))
+        .serve_with_incoming(incoming);
+    tokio::select! {
+        served = server => Ok(served?),
+        () = upkeep::report(&shared) => Ok(()),
     }
 }

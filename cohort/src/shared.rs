@@ -19,15 +19,19 @@ use tidecache_api::{
 };
 use tidecache_frontend::{Clients, net::Network};
 use tidecache_store::Time;
-use tokio::sync::{Notify, watch};
+use tokio::{
+    runtime::Handle,
+    sync::{Notify, watch},
+};
 
 use crate::{
     node::{Node, Now, Ticket, Verdict},
+    pace::Demand,
     relay::Relay,
 };
 
 /// Longer than it takes to drop a dead replica, and shorter than a coordinator waits for a reply.
-const CONFIRM_TIMEOUT: Duration = Duration::from_millis(4800);
+pub const CONFIRM_TIMEOUT: Duration = Duration::from_millis(4800);
 /// The only coordinator may have been evicted together with this cohort.
 const DESERTED_AFTER: Duration = Duration::from_secs(15);
 
@@ -42,6 +46,16 @@ pub struct Shared {
     /// There are new changes for replicas; some have been confirmed or lost.
     pub changed: watch::Sender<()>,
     pub confirmed: watch::Sender<()>,
+    /// The move that it is the source of may have come to a seal, or to its end.
+    pub moved: watch::Sender<()>,
+    /// That move may have more to send; there may be leftovers to free.
+    pub send_now: Notify,
+    pub free_now: Notify,
+    pub demand: Demand,
+    /// The runtime that serves clients. The control thread leaves all work on entries to it.
+    pub workers: Handle,
+    /// When upkeep last ran on that runtime, by the steady clock.
+    pub alive_at: parking_lot::Mutex<Duration>,
     /// The installed ring.
     pub ring: watch::Sender<Arc<Ring>>,
     /// The longest value that a client may send straight here.
@@ -57,12 +71,19 @@ pub struct Shared {
 }
 
 impl Shared {
+    /// Call it on the runtime that is to serve clients.
     pub fn new(node: Node, report: Report, network: Network, clients: Clients) -> Self {
         Self {
             network,
             clients,
             changed: watch::Sender::default(),
             confirmed: watch::Sender::default(),
+            moved: watch::Sender::default(),
+            send_now: Notify::new(),
+            free_now: Notify::new(),
+            demand: Demand::default(),
+            workers: Handle::current(),
+            alive_at: lease::uptime().into(),
             ring: watch::Sender::new(node.ring()),
             node: Arc::new(node),
             max_value_bytes: MAX_VALUE_BYTES.min(report.capacity_bytes as usize),
@@ -83,6 +104,7 @@ impl Shared {
         replies: &mut impl Sink,
         ticket: Option<&mut Ticket>,
     ) -> Result<(), Malformed> {
+        self.demand.note();
         let result = self.node.run(
             header,
             commands,
@@ -105,6 +127,12 @@ impl Shared {
         let decided = confirmations.wait_for(|()| self.node.verdict(ticket) != Verdict::Waiting);
         let _ = tokio::time::timeout(CONFIRM_TIMEOUT, decided).await;
         self.node.verdict(ticket) == Verdict::Confirmed
+    }
+
+    /// A replica has confirmed changes, which replies and a held piece may be waiting for.
+    pub fn note_confirmed(&self) {
+        self.confirmed.send_replace(());
+        self.send_now.notify_one();
     }
 
     /// Takes what a coordinator says while it watches.
@@ -154,7 +182,9 @@ impl Shared {
     pub fn install(&self, ring: Ring) {
         if self.node.install(ring) {
             self.ring.send_modify(|ring| *ring = self.node.ring());
-            self.confirmed.send_replace(());
+            self.note_confirmed();
+            self.moved.send_replace(());
+            self.free_now.notify_one();
             self.report_now.notify_one();
         }
     }
@@ -174,8 +204,8 @@ mod tests {
 
     use super::*;
 
-    #[test]
-    fn the_write_that_crosses_the_alert_level_asks_for_one_report() {
+    #[tokio::test]
+    async fn the_write_that_crosses_the_alert_level_asks_for_one_report() {
         let store = Store::new(Config {
             capacity_bytes: 8 << 20,
             index: IndexKind::ExtendibleHash,

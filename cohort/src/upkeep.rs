@@ -2,19 +2,32 @@
 
 use std::{sync::Arc, time::Duration};
 
+use tidecache_api::lease;
 use tokio::{
     task::spawn_blocking,
     time::{Instant, sleep},
 };
 
-use crate::shared::{Shared, now};
+use crate::{
+    pace::Pace,
+    shared::{Shared, now},
+};
 
 const MAINTAIN_EVERY: Duration = Duration::from_millis(250);
+const BEAT_EVERY: Duration = Duration::from_secs(1);
 const REPORT_EVERY: Duration = Duration::from_millis(500);
 
 /// Runs until it is dropped.
 pub async fn run(shared: Arc<Shared>) {
-    tokio::join!(maintain(&shared), purge(&shared), report(&shared), crate::replicas::run(&shared));
+    tokio::join!(beat(&shared), maintain(&shared), purge(&shared), crate::replicas::run(&shared));
+}
+
+/// Shows the control thread that clients are being served.
+async fn beat(shared: &Shared) {
+    loop {
+        *shared.alive_at.lock() = lease::uptime();
+        sleep(BEAT_EVERY).await;
+    }
 }
 
 async fn maintain(shared: &Shared) {
@@ -24,23 +37,28 @@ async fn maintain(shared: &Shared) {
         let elapsed = std::mem::replace(&mut last, Instant::now()).elapsed();
         let node = shared.node.clone();
         let _ = spawn_blocking(move || node.maintain(now(), elapsed)).await;
+        // A flush wakes nobody.
+        shared.free_now.notify_one();
     }
 }
 
 async fn purge(shared: &Shared) {
-    let mut rings = shared.ring.subscribe();
+    let mut pace = Pace::new(&shared.demand);
     loop {
+        shared.free_now.notified().await;
+        pace.begin_step();
         for () in shared.node.purge() {
-            // Clients come first: this process's, and those of any other on this core.
-            std::thread::yield_now();
-            tokio::task::yield_now().await;
+            pace.end_step().await;
+            pace.begin_step();
         }
-        shared.report_now.notify_one();
-        let _ = rings.changed().await;
+        if shared.node.epoch().1 && !shared.report.borrow().settled {
+            shared.report_now.notify_one();
+        }
     }
 }
 
-async fn report(shared: &Shared) {
+/// Keeps the report up to date, until it is dropped.
+pub async fn report(shared: &Shared) {
     loop {
         let mut report = shared.node.report(&shared.report.borrow().clone());
         report.refused_sign_ins = shared.clients.refusals();

@@ -11,6 +11,7 @@ use futures::{Stream, StreamExt, stream};
 use tidecache_api::{
     internal::{
         Allowances, ReadThroughReport, TenantList, WatchRequest, cohort_client::CohortClient,
+        moves_client::MovesClient,
     },
     ring::Ring,
     v1::{ClusterStatus, Pool},
@@ -83,7 +84,7 @@ struct Followers {
 }
 
 struct Follower {
-    client: CohortClient<Channel>,
+    channel: Channel,
     advice: watch::Sender<Advice>,
     _task: AbortOnDropHandle<()>,
 }
@@ -148,12 +149,10 @@ impl Fleet {
                 match order {
                     Order::Announce(news) => announce(news, pool, metrics),
                     Order::Call(address, number, call) => {
-                        let client = followers
-                            .by_address
-                            .get(&address)
-                            .map(|follower| follower.client.clone());
+                        let follower = followers.by_address.get(&address);
+                        let channel = follower.map(|follower| follower.channel.clone());
                         tasks.spawn(async move {
-                            Event::Reply(address, number, make(client, call).await)
+                            Event::Reply(address, number, make(channel, call).await)
                         });
                     }
                     Order::Load => {
@@ -214,14 +213,20 @@ impl Followers {
         self.by_address.retain(|address, _| addresses.contains(address));
         for address in addresses {
             self.by_address.entry(address).or_insert_with(|| {
-                let (client, advice) =
-                    (CohortClient::new(network.channel(address)), watch::Sender::default());
+                let channel = network.channel(address);
+                let advice = watch::Sender::default();
                 let (id, news) = (
                     steward.ring().cluster_id().to_owned(),
                     (self.tenants.clone(), advice.subscribe()),
                 );
-                let following = follow(client.clone(), address, id, news, self.reports.clone());
-                Follower { client, advice, _task: AbortOnDropHandle::new(tokio::spawn(following)) }
+                let following = follow(
+                    CohortClient::new(channel.clone()),
+                    address,
+                    id,
+                    news,
+                    self.reports.clone(),
+                );
+                Follower { channel, advice, _task: AbortOnDropHandle::new(tokio::spawn(following)) }
             });
         }
     }
@@ -288,10 +293,12 @@ fn announce(news: News, pool: Pool, metrics: &Metrics) {
     traces::past(news.kind, news.took, news.text);
 }
 
-async fn make(client: Option<CohortClient<Channel>>, call: Call) -> Reply {
+async fn make(channel: Option<Channel>, call: Call) -> Reply {
     let limit = if matches!(call, Call::Export(_)) { Duration::MAX } else { CALL_TIMEOUT };
     let made = async {
-        let mut client = client.ok_or_else(|| Status::unavailable("the cohort is not followed"))?;
+        let channel = channel.ok_or_else(|| Status::unavailable("the cohort is not followed"))?;
+        let mut client = CohortClient::new(channel.clone());
+        let mut moves = MovesClient::new(channel);
         Ok::<_, Status>(match call {
             Call::Renew(request) => Reply::Stamp(client.renew(request).await?.into_inner()),
             Call::SlotLoads(request) => {
@@ -300,6 +307,9 @@ async fn make(client: Option<CohortClient<Channel>>, call: Call) -> Reply {
             Call::Export(request) => {
                 Reply::Exported { records: client.export(request).await?.get_ref().records }
             }
+            Call::Begin(request) => moves.begin(request).await.map(|_| Reply::Begun)?,
+            Call::Seal(request) => Reply::Sealed(moves.seal(request).await?.into_inner()),
+            Call::Cancel(name) => moves.cancel(name).await.map(|_| Reply::Cancelled)?,
             Call::SyncRing(request) => {
                 Ring::decode(&client.sync_ring(request).await?.get_ref().ring)
                     .map_or_else(|error| Reply::Failed(error.to_string()), Reply::Ring)

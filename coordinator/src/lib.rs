@@ -9,7 +9,7 @@
 //!                  └─▶ status ─▶ operator, users, metrics
 //! ```
 //!
-//! Each pool has a fleet, a steward and a ring of its own.
+//! Each pool has a fleet, a steward and a ring of its own. The fleets share a thread that serves no client.
 //! The coordinator's [`Surroundings`] are Kubernetes objects, or a file and child processes in `tidecache dev`.
 
 mod admin;
@@ -19,18 +19,19 @@ mod election;
 mod fleet;
 mod geo;
 pub mod kubernetes;
-mod link;
 mod metrics;
 mod objects;
 pub mod placement;
 mod read_through;
 mod ring_store;
 mod router;
+pub mod routing;
 mod server;
 mod spread;
 mod status;
 pub mod steward;
 pub mod tenants;
+mod usage;
 pub mod view;
 
 pub use admin::listener::serve as serve_http;

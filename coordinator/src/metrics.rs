@@ -3,8 +3,12 @@
 
 pub mod latency;
 mod tenants;
+mod waits;
 
-use std::time::Duration;
+use std::{
+    sync::{Arc, atomic::AtomicBool},
+    time::Duration,
+};
 
 use prometheus_client::{
     encoding::text,
@@ -21,18 +25,23 @@ use tidecache_crds::CacheClusterSpec;
 use tidecache_frontend::{Clients, stream};
 use tidecache_scaling::spec_of;
 
-use self::latency::{Counts, Latency};
-use crate::steward::News;
+use self::{
+    latency::{Counts, Latency},
+    waits::Waits,
+};
+use crate::{routing::Tally, steward::News};
 
 type Labels = Vec<(&'static str, String)>;
 type Gauges = Family<Labels, Gauge<f64, std::sync::atomic::AtomicU64>>;
 type Figure = (&'static str, &'static str, fn(&CohortStatus) -> f64);
 
-const NEWS_KINDS: [&str; 8] = [
+const NEWS_KINDS: [&str; 10] = [
     "founding",
     "renewal",
     "migration",
+    "commit",
     "abandonment",
+    "preemption",
     "fence",
     "failover",
     "keeper",
@@ -91,7 +100,8 @@ pub struct Metrics {
     ring_events: Family<Labels, Counter>,
     migration_seconds: Histogram,
     round_seconds: Latency,
-    pub failed_commands: Counter,
+    failed_commands: Counter,
+    waits: Waits,
     read_through_calls: Counter,
     read_through_failures: Counter,
     read_through_seconds: Latency,
@@ -104,6 +114,7 @@ impl Default for Metrics {
             migration_seconds: Histogram::new(exponential_buckets(0.01, 4.0, 8)),
             round_seconds: Latency::default(),
             failed_commands: Counter::default(),
+            waits: Waits::default(),
             read_through_calls: Counter::default(),
             read_through_failures: Counter::default(),
             read_through_seconds: Latency::default(),
@@ -136,8 +147,20 @@ impl Metrics {
         }
     }
 
-    pub fn note_round(&self, took: Duration) {
+    #[inline]
+    pub fn note_routing(&self, took: Duration, tally: &Tally) {
         self.round_seconds.observe(took);
+        if tally.failed > 0 {
+            self.failed_commands.inc_by(tally.failed);
+        }
+        if let Some(cause) = tally.cause {
+            self.waits.note(cause, took, tally);
+        }
+    }
+
+    /// The flag through which a cohort's link says that the cohort is silent.
+    pub fn silence_of(&self, cohort: &str) -> Arc<AtomicBool> {
+        self.waits.silence_of(cohort)
     }
 
     pub fn note_read_through(&self, took: Duration, has_failed: bool) {
@@ -178,6 +201,7 @@ impl Metrics {
             "Commands that no cohort answered",
             self.failed_commands.clone(),
         );
+        self.waits.register(&mut all);
         all.register(
             "read_through_calls",
             "Calls to the read-through service",

@@ -4,7 +4,7 @@ use std::{net::SocketAddr, sync::Arc, time::Duration};
 
 use tidecache_api::{
     badge::Badge,
-    internal::TenantList,
+    internal::{TenantList, coordinator_server::CoordinatorServer},
     ring::Ring,
     v1::{
         self, ClusterStatus, Pool, cluster_server::ClusterServer, geo_server::GeoServer,
@@ -17,6 +17,7 @@ use tidecache_frontend::{
     keepers::Keepers,
     net::{self, BindError, Network},
     stream::{self, Streams},
+    thread::run_apart,
 };
 use tokio::{net::TcpListener, sync::watch};
 use tokio_util::sync::CancellationToken;
@@ -33,7 +34,9 @@ use crate::{
     objects::ObjectsProxy,
     read_through::{Filler, Monitor},
     router::Router,
+    routing::Rules,
     spread, status, tenants,
+    usage::Usage,
 };
 
 /// What each kind of buffer may take: large gRPC requests, their responses, and stream clients'.
@@ -191,10 +194,19 @@ impl Server {
         };
         let router = Arc::new(Router::new(
             fleet.current_ring(),
+            Rules::of(&spec.borrow()),
             network.clone(),
             clients.clone(),
             metrics.clone(),
         ));
+        let routing = router.follow(fleet.ring.subscribe(), spec.clone());
+        let fleets = run_apart("control", {
+            let (keys, edge, metrics) = (fleet.clone(), edge.clone(), metrics.clone());
+            async move || {
+                let keys = keys.run(sources, store, &metrics);
+                tokio::join!(keys, edge.run(edge_sources, edge_store, &metrics));
+            }
+        });
         let filler = Filler::new(router.clone(), spec.clone(), monitor.clone());
         let backend =
             Arc::new(WholeCluster { fleet: fleet.clone(), filler, clients: clients.clone() });
@@ -237,10 +249,14 @@ impl Server {
             spec,
             stopping: stopping.clone(),
         });
-        let control = net::grpc_server().serve_with_incoming(
-            cluster.clone(),
-            grpc::incoming(self.control, network.acceptor(), MAX_CONTROL_CONNECTIONS),
-        );
+        let control = net::grpc_server()
+            .add_service(cluster.clone())
+            .add_service(CoordinatorServer::new(Usage))
+            .serve_with_incoming(grpc::incoming(
+                self.control,
+                network.acceptor(),
+                MAX_CONTROL_CONNECTIONS,
+            ));
         let routes = Routes::new(grpc::Unguarded::health(health, MAX_GRPC_CONNECTIONS))
             .add_service(grpc::Unguarded::reflection(reflection().build_v1()?))
             .add_service(grpc::Unguarded::reflection(reflection().build_v1alpha()?))
@@ -273,11 +289,10 @@ impl Server {
             () = ports => {}
             () = monitor.run() => {}
             () = admit_tenants(tenants, clients) => {}
-            () = fleet.run(sources, store, &metrics) => {}
-            () = edge.run(edge_sources, edge_store, &metrics) => {}
+            result = fleets => result.map_err(StoreError::Io)?,
             () = status::join([&fleet, &edge], geo_status.subscribe(), decisions, clients, &self.status) => {}
             () = geo.follow(&geo_status) => {}
-            () = router.follow(fleet.ring.subscribe()) => {}
+            () = routing => {}
             () = status::report_health(reporter, fleet.status.subscribe()) => {}
             () = stop => {}
         }

@@ -82,6 +82,10 @@ pub struct Cohort {
     pub is_listed: bool,
     pub site: Site,
     pub tenants: Vec<TenantStatus>,
+    /// These three are as its [`Report`] has them.
+    pub moves_in_pieces: bool,
+    pub move_id: u64,
+    pub has_copied_all: bool,
 }
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
@@ -97,6 +101,12 @@ pub enum Health {
 impl Cohort {
     pub fn tenant(&self, name: &str) -> Option<&TenantStatus> {
         self.tenants.iter().find(|tenant| tenant.name == name)
+    }
+
+    /// Whether its figures are those of this epoch. One that moves in pieces leaves out what it has
+    /// yet to free, and any other must have freed it.
+    pub fn is_current(&self) -> bool {
+        self.status.settled || (self.has_ring && self.moves_in_pieces)
     }
 
     fn with_addresses(&self) -> CohortStatus {
@@ -281,6 +291,7 @@ impl View {
             capacity_bytes: report.capacity_bytes,
             entry_bytes: report.entry_bytes,
             replica_bytes: report.replica_bytes,
+            transit_bytes: report.transit_bytes,
             requests_per_second: report.requests_per_second,
             hits: report.hits,
             misses: report.misses,
@@ -296,7 +307,17 @@ impl View {
         });
         let site = peer.map(|peer| peer.site.clone()).unwrap_or_default();
         let tenants = report.map(|report| report.tenants.clone()).unwrap_or_default();
-        Cohort { status, has_ring, is_listed: peer.is_some(), site, tenants, ..Cohort::default() }
+        Cohort {
+            status,
+            has_ring,
+            is_listed: peer.is_some(),
+            site,
+            tenants,
+            moves_in_pieces: report.is_some_and(|report| report.moves_in_pieces),
+            move_id: report.map_or(0, |report| report.move_id),
+            has_copied_all: report.is_some_and(|report| report.has_copied_all),
+            ..Cohort::default()
+        }
     }
 }
 

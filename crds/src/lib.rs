@@ -24,7 +24,7 @@ pub use pod_settings::{LogFormat, Observability, Opaque, PodSettings};
 pub use security::{NetworkPolicy, Security};
 pub use spec::{
     CacheCluster, CacheClusterSpec, Cohorts, Coordinators, Eviction, Index, Policy, PoolSpec,
-    ReadThrough, Scaling,
+    ReadThrough, Scaling, SilentWrites,
 };
 pub use status::{CacheClusterStatus, Decision, TenantFigures};
 pub use tenant::Tenant;

@@ -12,8 +12,8 @@ use crate::{
     CacheClusterStatus, Edge, Geo, Observability, Opaque, PodSettings, Security, Size, Span,
     Tenant,
     validate::{
-        self, CAPACITY, MAX_COHORTS, MAX_COORDINATORS, MAX_URL_CHARS, SCALE_IN_AFTER, TIMEOUT, TTL,
-        URL,
+        self, CAPACITY, MAX_COHORTS, MAX_COORDINATORS, MAX_URL_CHARS, SCALE_IN_AFTER, SILENT_AFTER,
+        TIMEOUT, TTL, URL,
     },
 };
 
@@ -192,18 +192,52 @@ impl Cohorts {
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(default, rename_all = "camelCase")]
+#[schemars(extend("x-kubernetes-validations" = [validate::replicas_within_max_cel()]))]
 pub struct Coordinators {
-    /// How many coordinators. All of them route; one at a time changes the ring. tidecache dev runs one.
+    /// The fewest coordinators. All of them route; one at a time changes the ring. tidecache dev runs one.
     #[schemars(range(min = 1, max = MAX_COORDINATORS))]
     pub replicas: i32,
+    /// The most coordinators. By default 8, or replicas if that is more.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(range(min = 1, max = MAX_COORDINATORS))]
+    pub max_replicas: Option<i32>,
+    /// Coordinators are added once they use more processor time than this on average. 1000 is one core.
+    #[schemars(range(min = 1))]
+    pub target_millicores: i64,
+    /// How long a cohort may leave a coordinator unanswered before reads of its keys stop waiting. They
+    /// then miss if there is one copy, and fail if there are two.
+    #[schemars(extend("x-kubernetes-validations" = [SILENT_AFTER.cel()]))]
+    pub silent_after: Span,
+    /// What a write to a silent cohort does: wait up to 10 s for another cohort to take over, or fail at once.
+    pub silent_writes: SilentWrites,
     /// A container's requests and limits.
     pub resources: Opaque,
 }
 
 impl Default for Coordinators {
     fn default() -> Self {
-        Self { replicas: 2, resources: Opaque::default() }
+        Self {
+            replicas: 2,
+            max_replicas: None,
+            target_millicores: 1000,
+            silent_after: Span(Duration::from_millis(500)),
+            silent_writes: SilentWrites::Wait,
+            resources: Opaque::default(),
+        }
     }
+}
+
+impl Coordinators {
+    /// `maxReplicas`, or its default.
+    pub fn most_replicas(&self) -> i32 {
+        self.max_replicas.unwrap_or(8).max(self.replicas)
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+pub enum SilentWrites {
+    Wait,
+    Fail,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -214,7 +248,7 @@ pub struct Scaling {
     /// The requests a second past which a cohort is split, however little it holds.
     #[schemars(range(min = 1))]
     pub target_rate_per_cohort: i64,
-    /// How long the load must have fitted in fewer cohorts before one is drained.
+    /// How long the load must have fitted in fewer cohorts, or coordinators, before one is removed.
     #[schemars(extend("x-kubernetes-validations" = [SCALE_IN_AFTER.cel()]))]
     pub scale_in_after: Span,
     /// The threshold's lowest expected rate, in requests a second. By default, a hundredth of the

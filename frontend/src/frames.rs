@@ -1,12 +1,40 @@
-//! Reads the frames of the hop from a socket.
+//! Opens a connection to a cohort's hop, and reads frames from a socket.
 
-use std::io;
+use std::{io, net::SocketAddr};
 
 use bytes::{Buf, Bytes, BytesMut};
-use tidecache_api::record::{self, PREFIX_BYTES};
-use tokio::io::{AsyncRead, AsyncReadExt};
+use tidecache_api::{
+    hop::{BATCH_BYTES, Welcome},
+    record::{self, PREFIX_BYTES},
+};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt, ReadHalf, WriteHalf};
+
+use crate::net::{CONNECT_TIMEOUT, Network, Socket};
 
 const READ_BYTES: usize = 128 << 10;
+
+/// Both halves of a connection on the hop.
+pub type HopSocket = (FrameReader<ReadHalf<Socket>>, WriteHalf<Socket>);
+
+/// Connects, and sends a record with a `Hello`. If the cohort refuses that, the error's kind is
+/// `Unsupported`: it may be of a release that takes only the older version.
+pub async fn open_hop(
+    network: Network,
+    address: SocketAddr,
+    hello: &[u8],
+) -> io::Result<HopSocket> {
+    let open = async {
+        let (reader, mut writer) = tokio::io::split(network.connect(address).await?);
+        let mut reader = FrameReader::new(reader);
+        writer.write_all(hello).await?;
+        writer.flush().await?;
+        let welcome = reader.next(BATCH_BYTES).await?;
+        let welcome = record::decode::<Welcome>(&welcome).map_err(io::Error::other)?;
+        welcome.map_err(|refusal| io::Error::new(io::ErrorKind::Unsupported, refusal))?;
+        Ok((reader, writer))
+    };
+    tokio::time::timeout(CONNECT_TIMEOUT, open).await?
+}
 
 /// A socket's input, cut into frames.
 pub struct FrameReader<R> {

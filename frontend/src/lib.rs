@@ -14,12 +14,14 @@ pub mod grpc;
 pub mod keepers;
 pub mod net;
 pub mod stream;
+pub mod tagged;
 mod tenants;
+pub mod thread;
 pub mod traces;
 
 pub use clients::{Clients, Credentials};
 pub use exchange::{Answer, Exchange, Waiting};
-pub use frames::FrameReader;
+pub use frames::{FrameReader, HopSocket, open_hop};
 pub use tenants::password_digest;
 use tidecache_api::{reply::Sink, tenant::TenantId};
 

@@ -27,7 +27,8 @@ use tokio::{sync::watch, time::Instant};
 use tokio_util::task::AbortOnDropHandle;
 
 use crate::{
-    apply::{Error, Writer},
+    apply::{Error, Sizes, Writer},
+    coordinators::{self, Scaler},
     disks::Disks,
     load,
     objects::{Installation, Objects, Role},
@@ -52,10 +53,13 @@ struct Controller {
     disks: Disks,
     /// By pool.
     policies: [Policy; 2],
+    coordinators: Scaler,
     decisions: Vec<Decision>,
     started: Instant,
     /// For which generation and sizes the objects were last ensured, and when.
-    ensured: Option<(Option<i64>, [usize; 2], Instant)>,
+    ensured: Option<(Option<i64>, Sizes, Instant)>,
+    /// It has read how many coordinators an earlier operator left.
+    has_resumed: bool,
     /// Since when each Service has had a ready pod.
     listed_since: Option<Instant>,
     failure: Option<Failure>,
@@ -84,6 +88,9 @@ pub async fn run(
     let (coordinators, addresses) = watch::channel(Vec::new());
     let (report, mut loads) = watch::channel(None);
     let network = watch::Sender::default();
+    let (measured, usage) = watch::channel(None);
+    let measuring = coordinators::measure(addresses.clone(), network.subscribe(), measured);
+    let _measure = AbortOnDropHandle::new(tokio::spawn(measuring));
     let _follow =
         AbortOnDropHandle::new(tokio::spawn(load::follow(addresses, network.subscribe(), report)));
     let status = first.status.unwrap_or_default();
@@ -94,6 +101,8 @@ pub async fn run(
         pods: Pods::default(),
         disks: Disks::default(),
         policies: Default::default(),
+        coordinators: Scaler::new(usage),
+        has_resumed: false,
         decisions: status.decisions.clone(),
         started: Instant::now(),
         ensured: None,
@@ -150,13 +159,15 @@ impl Controller {
         cluster: &CacheCluster,
         load: Option<&ClusterStatus>,
     ) -> Result<(), Error> {
+        let coordinators = self.count_coordinators(cluster).await?;
         let objects = Objects { cluster, operator: &self.operator };
         let (generation, uid) = (cluster.metadata.generation, cluster.uid().unwrap_or_default());
         // A cohort that is wanted and not yet running must not make room for the next eviction.
-        let sizes = Pool::ALL.map(|pool| {
+        let cohorts = Pool::ALL.map(|pool| {
             let members = [self.status.cohorts, self.status.edge_cohorts][pool as usize] as usize;
             members.max(self.pods.kept(&uid, pool)).max(spec_of(pool, &cluster.spec).min)
         });
+        let sizes = Sizes { cohorts, coordinators };
         let is_due = self.ensured.is_none_or(|(last_generation, last_sizes, at)| {
             (last_generation, last_sizes) != (generation, sizes)
                 || at.elapsed() > CHECK_OBJECTS_EVERY
@@ -216,6 +227,23 @@ impl Controller {
             );
         }
         result
+    }
+
+    async fn count_coordinators(&mut self, cluster: &CacheCluster) -> Result<usize, Error> {
+        if !self.has_resumed {
+            let objects = Objects { cluster, operator: &self.operator };
+            let deployed = self.writer.deployed_coordinators(objects).await?;
+            self.coordinators.resume(&cluster.spec, deployed);
+            self.has_resumed = true;
+        }
+        let (count, reason) = self.coordinators.decide(&cluster.spec, self.started.elapsed());
+        if let Some(note) = reason.filter(|_| !cluster.spec.paused) {
+            self.writer
+                .record(cluster, EventType::Normal, "ScaledCoordinators", note.clone())
+                .await;
+            Decision::note(&mut self.decisions, note);
+        }
+        Ok(count)
     }
 
     async fn note(&mut self, cluster: &CacheCluster, result: Result<(), Error>) {

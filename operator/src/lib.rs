@@ -11,6 +11,7 @@
 
 mod apply;
 mod controller;
+mod coordinators;
 mod disks;
 mod load;
 mod objects;

@@ -3,8 +3,9 @@
 //! [`faults`] drives whole cohorts and coordinators, message by message. [`scaling`] drives the
 //! scaling policy and placement over hours, with entries as a fluid. [`geo`] drives the geo store's
 //! clients and servers, [`layers`] edge cohorts' two layers, and [`sharing`] tenants in one store.
-//! [`edge`] runs whole edge cohorts over simulated origins.
+//! [`edge`] runs whole edge cohorts over simulated origins, and [`doubling`] the leader over a large pool.
 
+pub mod doubling;
 pub mod edge;
 pub mod eviction;
 pub mod faults;

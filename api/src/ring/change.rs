@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::{Keeper, Member, Ring, Run};
-use crate::slot::{SLOT_COUNT, Slot, SlotRange};
+use crate::slot::SlotRange;
 
 /// A slot's owner and replica.
 type Holders<'a> = (&'a Member, Option<&'a Member>);
@@ -13,7 +13,7 @@ fn is_same(a: &Member, b: &Member) -> bool {
 }
 
 impl Ring {
-    /// The same holders. Storing it abandons any migration in progress.
+    /// The same holders. Storing it reopens whatever a migration holds.
     pub fn renewed(&self) -> Self {
         Self { epoch: self.epoch.saturating_add(1), ..self.clone() }
     }
@@ -32,11 +32,16 @@ impl Ring {
         Self { quorum_floor: self.majority(), ..self.clone() }
     }
 
+    /// This ring as the one that follows `earlier`, however many changes led from that to it.
+    pub fn following(self, earlier: &Self) -> Self {
+        Self { epoch: earlier.epoch.saturating_add(1), ..self }
+    }
+
     /// `heir` owns `ranges`, or every slot if this ring is empty. Where it was the replica, the
     /// old owner takes its place.
     pub fn reassigned(&self, ranges: &[SlotRange], heir: &Member) -> Self {
         if self.members.is_empty() {
-            return self.with(&vec![(heir, None); SLOT_COUNT]);
+            return self.with(&[(SlotRange::ALL, (heir, None))]);
         }
         self.changed(ranges, |(owner, replica)| match replica {
             Some(replica) if is_same(replica, heir) => (heir, Some(owner)),
@@ -69,31 +74,40 @@ impl Ring {
         ranges: &[SlotRange],
         change: impl Fn(Holders<'a>) -> Holders<'a>,
     ) -> Self {
-        let mut slots = Vec::with_capacity(SLOT_COUNT);
-        for (range, owner, replica) in self.holdings() {
-            slots.resize(usize::from(range.last) + 1, (owner, replica));
+        let mut ranges = ranges.to_vec();
+        ranges.sort_by_key(|range| range.first);
+        let mut parts = Vec::with_capacity(self.ranges.len() + 2 * ranges.len());
+        for (whole, owner, replica) in self.holdings() {
+            let mut first = whole.first;
+            for range in &ranges {
+                let Some(changed) = range.overlap(SlotRange { first, ..whole }) else { continue };
+                if first < changed.first {
+                    parts.push((SlotRange { first, last: changed.first - 1 }, (owner, replica)));
+                }
+                parts.push((changed, change((owner, replica))));
+                first = changed.last + 1;
+            }
+            if first <= whole.last {
+                parts.push((SlotRange { first, ..whole }, (owner, replica)));
+            }
         }
-        for slot in ranges.iter().flat_map(|range| range.slots()) {
-            slots.get_mut(usize::from(slot)).into_iter().for_each(|slot| *slot = change(*slot));
-        }
-        self.with(&slots)
+        self.with(&parts)
     }
 
-    /// Neighbouring slots with the same holders become one range, and a member with none leaves.
-    fn with(&self, slots: &[Holders]) -> Self {
+    /// Neighbouring parts with the same holders become one range, and a member with none leaves.
+    fn with(&self, parts: &[(SlotRange, Holders)]) -> Self {
         let mut next = Self { members: Vec::new(), ranges: Vec::new(), ..self.renewed() };
-        let (mut places, mut end) = (BTreeMap::new(), 0);
-        let ids = |(owner, replica): &Holders| (owner.incarnation, replica.map(|r| r.incarnation));
-        for run in slots.chunk_by(|a, b| ids(a) == ids(b)) {
+        let mut places = BTreeMap::new();
+        let ids = |(owner, replica): Holders| (owner.incarnation, replica.map(|r| r.incarnation));
+        for run in parts.chunk_by(|a, b| ids(a.1) == ids(b.1)) {
             let mut place = |member: &Member| {
                 *places.entry(member.incarnation).or_insert_with(|| {
                     next.members.push(member.clone());
                     next.members.len() as u16 - 1
                 })
             };
-            let (owner, replica) = run[0];
-            end += run.len();
-            let run = Run((end - 1) as Slot, place(owner), replica.map(place));
+            let (range, (owner, replica)) = run[run.len() - 1];
+            let run = Run(range.last, place(owner), replica.map(place));
             next.ranges.push(run);
         }
         next.fenced.retain(|incarnation| places.contains_key(incarnation));

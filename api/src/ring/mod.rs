@@ -176,6 +176,21 @@ impl Ring {
         })
     }
 
+    /// The parts of one range in slot order, each with its owner and its replica.
+    pub fn holdings_in(
+        &self,
+        range: SlotRange,
+    ) -> impl Iterator<Item = (SlotRange, &Member, Option<&Member>)> {
+        let start = self.ranges.partition_point(|run| run.0 < range.first);
+        let mut first = range.first;
+        self.ranges[start..].iter().map_while(move |&Run(last, owner, replica)| {
+            let part = SlotRange { first, last }.overlap(range)?;
+            first = last + 1;
+            let member = |place: u16| &self.members[usize::from(place)];
+            Some((part, member(owner), replica.map(member)))
+        })
+    }
+
     pub fn has_member(&self, incarnation: u64) -> bool {
         self.members.iter().any(|member| member.incarnation == incarnation)
     }

@@ -235,7 +235,7 @@ impl Node {
     #[inline(never)]
     pub(super) fn log(&self, slot: Slot, change: &Change, context: &mut Context) {
         if let Some(ticket) = &mut context.ticket {
-            self.outbox.push(slot, context.now.uptime, ticket, |add| add(change));
+            self.outbox.push(slot, context.now.uptime, ticket, |add| add(change, None));
         }
     }
 

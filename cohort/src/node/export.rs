@@ -1,86 +1,59 @@
-//! The source's side of a migration.
+//! The source's side of a migration: beginning it, sealing its pieces, and ending it.
 
-use std::{collections::VecDeque, sync::Arc};
+use std::{sync::Arc, time::Duration};
 
 use tidecache_api::{
-    internal::{Addressee, ExportRequest, ImportRequest},
-    record,
-    slot::{Slot, SlotRange, slot_of},
+    internal::{
+        Addressee, BeginRequest, ExportRequest, ImportRequest, MoveName, SealRequest, SealResponse,
+    },
+    ring::{Member, Ring},
+    slot::{SLOT_COUNT, SlotRange},
 };
-use tidecache_store::{Access, SpacedKey, Time};
+use tidecache_store::{Access, Store, Time};
 
-use super::{Node, Refusal, Role, Transfer};
+use super::{Node, Refusal, Role, State, outgoing::Outgoing, window::Window};
 
-/// Building or storing a batch delays clients, so it is kept to what takes about 100 µs.
+/// The batch of a move in one piece, which nothing paces. Building it takes about 100 µs.
 const BATCH_BYTES: usize = 32 << 10;
-/// The batches spent chasing writes before the ranges are held anyway. Writers can always
-/// outrun the copy, so this is what makes a migration end.
-const MAX_CATCH_UP_BATCHES: u32 = 1024;
-/// The changed keys taken from the store at once.
-const CHANGES_STEP: usize = 256;
-
-#[derive(Clone, Copy, PartialEq)]
-enum Phase {
-    /// Copying slots, from this hash of the first one left.
-    Copy {
-        cursor: u32,
-    },
-    /// Sending what changed during the copy.
-    CatchUp {
-        batches: u32,
-    },
-    /// The ranges are held; sending the last changes.
-    Flush,
-    Sealed,
-}
 
 /// What a migration needs next.
 pub enum Progress {
-    /// Deliver this before asking again.
+    /// Deliver this after the earlier ones. In a move of one piece, do so before asking again.
     Batch(ImportRequest),
-    /// A replica has yet to confirm changes to the ranges. Nobody would send it those later.
+    /// There is nothing to send until a key changes, a piece is held, or a peer confirms something.
     Waiting,
     Done,
 }
 
-/// Produces the batches of one migration. Dropping it before the last one reopens the ranges.
+/// Produces the batches of one migration. Dropping it ends the migration, and reopens every slot
+/// that is not in a sealed piece.
 pub struct Export {
     node: Arc<Node>,
-    source: Addressee,
-    target: Addressee,
-    ranges: Vec<SlotRange>,
-    uncopied: VecDeque<Slot>,
-    /// Changed keys that have been taken from the store and not yet sent.
-    changed: Vec<SpacedKey>,
-    phase: Phase,
-    is_swap: bool,
-    may_evict: bool,
-    sequence: u64,
+    attempt: u64,
+    /// For a move in one piece, the epoch that it belongs to.
+    source: Option<Addressee>,
     records: u64,
 }
 
 impl Export {
+    /// Begins a move in one piece, which any next ring ends.
     pub fn begin(node: Arc<Node>, request: &ExportRequest) -> Result<Self, Refusal> {
         let source = request.source.clone().unwrap_or_default();
         let mut state = node.state.lock();
         node.check_in(&state, &source)?;
-        let Role::Bystander = state.role else { return Err(Refusal::Busy) };
-        let ranges = node.ranges_with(&request.ranges, Access::Owned)?;
-        state.role = Role::Source { is_holding: false };
+        let attempt = node.begin_move(&mut state, 0, request)?;
+        state.has_moved_whole = true;
         drop(state);
-        Ok(Self {
-            node,
-            target: Addressee { incarnation: request.target_incarnation, ..source.clone() },
-            source,
-            uncopied: ranges.iter().flat_map(|range| range.slots()).collect(),
-            ranges,
-            changed: Vec::new(),
-            phase: if request.is_swap { Phase::Flush } else { Phase::Copy { cursor: 0 } },
-            is_swap: request.is_swap,
-            may_evict: request.may_evict,
-            sequence: 0,
-            records: 0,
-        })
+        Ok(Self { node, attempt, source: Some(source), records: 0 })
+    }
+
+    /// Begins a move in pieces, which goes on through rings that leave its other slots alone.
+    pub fn begin_in_pieces(node: Arc<Node>, request: &BeginRequest) -> Result<Self, Refusal> {
+        let export = request.export.clone().unwrap_or_default();
+        let source = export.source.clone().unwrap_or_default();
+        node.check_identity(&source.cluster_id, source.incarnation)?;
+        let attempt = node.begin_move(&mut node.state.lock(), request.id.max(1), &export)?;
+        Ok(Self { node, attempt, source: None, records: 0 })
     }
 
     /// The entries and changes in the batches so far.
@@ -88,104 +61,185 @@ impl Export {
         self.records
     }
 
-    /// Fails if the ring has changed.
+    /// Whether only changes are left to send.
+    pub fn has_copied_all(&self) -> bool {
+        self.node.state.lock().outgoing(self.attempt).is_none_or(|out| out.has_copied_all())
+    }
+
+    /// A move in one piece fails if the ring has changed.
     pub fn advance(&mut self, now: Time) -> Result<Progress, Refusal> {
-        let node = self.node.clone();
+        self.advance_by(BATCH_BYTES, now)
+    }
+
+    /// The same, with a batch of about `most_bytes`.
+    pub fn advance_by(&mut self, most_bytes: usize, now: Time) -> Result<Progress, Refusal> {
+        let node = &*self.node;
         let mut state = node.state.lock();
-        node.check_in(&state, &self.source)?;
-        let mut records = Vec::with_capacity(BATCH_BYTES + BATCH_BYTES / 8);
-        self.phase = match self.phase {
-            // Every other batch still copies, however fast the changes come.
-            Phase::Copy { .. } if self.sequence % 2 == 1 && node.store.has_backlog() => {
-                self.add_changes(&mut records, now);
-                self.phase
-            }
-            Phase::Copy { cursor } => self.add_entries(&mut records, cursor, now),
-            Phase::CatchUp { batches } => {
-                if self.add_changes(&mut records, now) || batches == MAX_CATCH_UP_BATCHES {
-                    Phase::Flush
-                } else {
-                    Phase::CatchUp { batches: batches + 1 }
-                }
-            }
-            Phase::Flush => {
-                self.set_access(Access::Held);
-                state.role = Role::Source { is_holding: true };
-                let mut slots = self.ranges.iter().flat_map(|range| range.slots());
-                if !slots.all(|slot| node.outbox.is_confirmed(slot)) {
-                    return Ok(Progress::Waiting);
-                }
-                if self.add_changes(&mut records, now) { Phase::Sealed } else { Phase::Flush }
-            }
-            Phase::Sealed => return Ok(Progress::Done),
-        };
-        if self.is_swap {
+        self.source.iter().try_for_each(|source| node.check_epoch(&state, source))?;
+        let epoch = state.ring.epoch();
+        let Some(outgoing) = state.outgoing(self.attempt) else { return Ok(Progress::Done) };
+        let is_whole = self.source.is_some();
+        let is_over = |outgoing: &Outgoing| outgoing.is_sealed() || outgoing.ranges.is_empty();
+        if is_whole && is_over(outgoing) {
             return Ok(Progress::Done);
         }
-        let first = self.sequence == 0;
-        self.sequence += 1;
-        Ok(Progress::Batch(ImportRequest {
-            target: Some(self.target.clone()),
-            sequence: self.sequence - 1,
-            ranges: self.ranges.iter().filter(|_| first).map(|&range| range.into()).collect(),
-            records: records.into(),
-            seal: self.phase == Phase::Sealed,
-            last_version: node.store.last_version(),
-            may_evict: self.may_evict,
-            tenants_generation: node.tenants.needed_generation(),
-        }))
-    }
-
-    fn add_entries(&mut self, records: &mut Vec<u8>, mut cursor: u32, now: Time) -> Phase {
-        while let Some(&slot) = self.uncopied.front() {
-            if records.len() >= BATCH_BYTES {
-                return Phase::Copy { cursor };
-            }
-            let mut guard = self.node.store.lock(slot);
-            guard.set_access(Access::Tracked);
-            let next = guard.scan(cursor, now, |found| {
-                let entry = Some((found.item, found.holders()));
-                record::push(records, &Transfer { space: found.space, key: found.key, entry });
-                self.records += 1;
-                records.len() < BATCH_BYTES
-            });
-            cursor = next.unwrap_or(0);
-            if next.is_none() {
-                self.uncopied.pop_front();
-            }
+        if is_whole && outgoing.has_copied_all() {
+            outgoing.hold_copied(&node.store);
         }
-        Phase::CatchUp { batches: 0 }
-    }
-
-    /// Adds the present state of changed keys, and says whether that was all of them.
-    fn add_changes(&mut self, records: &mut Vec<u8>, now: Time) -> bool {
-        while records.len() < BATCH_BYTES {
-            if self.changed.is_empty() {
-                self.changed = self.node.store.take_changes(CHANGES_STEP);
-            }
-            let Some((space, key)) = self.changed.pop() else { return true };
-            let mut slot = self.node.store.lock(slot_of(&key));
-            slot.enter(space);
-            record::push(records, &Transfer::of(&key, &slot.key(&key, now)));
-            self.records += 1;
+        let could_hold = outgoing.has_copied_all();
+        let progress = outgoing.advance(node, epoch, most_bytes, now);
+        self.records = outgoing.records;
+        // No peer will say anything more, so the caller of a move in one piece must not wait.
+        if is_whole && matches!(progress, Progress::Waiting) && (is_over(outgoing) || !could_hold) {
+            drop(state);
+            return self.advance_by(most_bytes, now);
         }
-        false
+        Ok(progress)
     }
 
-    fn set_access(&self, access: Access) {
-        for slot in self.ranges.iter().flat_map(|range| range.slots()) {
-            self.node.store.lock(slot).set_access(access);
+    /// The target of a move in pieces has stored this batch and all before it.
+    pub fn acknowledge(&self, sequence: u64, now: Time) {
+        if let Some(outgoing) = self.node.state.lock().outgoing(self.attempt) {
+            outgoing.window.acknowledge(sequence, now);
+            // A held piece waits for the backlog too, so that gets as long to clear as the window.
+            self.node.store.limit_backlog(outgoing.window.limit_bytes());
+        }
+    }
+
+    /// How long the oldest batch has gone unacknowledged.
+    pub fn longest_wait(&self, now: Time) -> Duration {
+        let mut state = self.node.state.lock();
+        state.outgoing(self.attempt).map_or(Duration::ZERO, |out| out.window.longest_wait(now))
+    }
+
+    /// Ends the move, with the reason to give the leader when it next asks for a piece.
+    pub fn fail(self, reason: String) {
+        let mut state = self.node.state.lock();
+        if let Some(id) = state.outgoing(self.attempt).map(|outgoing| outgoing.id) {
+            state.last_failure = Some((id, reason));
         }
     }
 }
 
 impl Drop for Export {
     fn drop(&mut self) {
-        // Once the seal may have arrived, the target's copy counts as complete and must stay so.
-        let state = self.node.state.lock();
-        if self.phase != Phase::Sealed && state.ring.epoch() == self.source.epoch {
-            self.set_access(Access::Owned);
-            self.node.store.forget_changes();
+        let mut state = self.node.state.lock();
+        if state.outgoing(self.attempt).is_some() {
+            self.node.end_move(&mut state);
+        }
+    }
+}
+
+impl State {
+    fn outgoing(&mut self, attempt: u64) -> Option<&mut Outgoing> {
+        match &mut self.role {
+            Role::Source(outgoing) if outgoing.attempt == attempt => Some(outgoing),
+            _ => None,
+        }
+    }
+}
+
+impl Outgoing {
+    /// Whether a ring leaves these ranges as the move needs them: with the source, and with the
+    /// target as their replica in a swap and in no other move.
+    pub(super) fn can_move(&self, ranges: &[SlotRange], ring: &Ring, source: u64) -> bool {
+        let is_target = |member: &Member| member.incarnation == self.target;
+        ranges.iter().flat_map(|&range| ring.holdings_in(range)).all(|(_, owner, replica)| {
+            owner.incarnation == source && replica.is_some_and(is_target) == self.is_swap
+        })
+    }
+}
+
+impl Node {
+    /// Returns the number of the attempt.
+    fn begin_move(
+        &self,
+        state: &mut State,
+        id: u64,
+        request: &ExportRequest,
+    ) -> Result<u64, Refusal> {
+        state.check_free()?;
+        state.attempts += 1;
+        let outgoing = Outgoing {
+            id,
+            attempt: state.attempts,
+            target: request.target_incarnation,
+            is_swap: request.is_swap,
+            may_evict: request.may_evict,
+            ranges: self.ranges_with(&request.ranges, Access::Owned)?,
+            first: 0,
+            hold: None,
+            copied_before: if request.is_swap { SLOT_COUNT } else { 0 },
+            cursor: 0,
+            next_sequence: 0,
+            window: Window::new(),
+            records: 0,
+        };
+        if !outgoing.can_move(&outgoing.ranges, &state.ring, self.incarnation) {
+            return Err(Refusal::Ownership);
+        }
+        self.store.forget_changes();
+        self.store.limit_backlog(match id {
+            0 => Store::DEFAULT_BACKLOG_BYTES,
+            _ => outgoing.window.limit_bytes(),
+        });
+        state.role = Role::Source(outgoing);
+        Ok(state.attempts)
+    }
+
+    /// Holds the slots that have been copied, and gives them once the target has all of them. Until
+    /// then it gives `None`: advance the [`Export`], and ask again.
+    pub fn seal(&self, request: &SealRequest) -> Result<Option<SealResponse>, Refusal> {
+        let MoveName { cohort, id } = request.name.clone().unwrap_or_default();
+        let state = &mut *self.state.lock();
+        self.check_epoch(state, &cohort.unwrap_or_default())?;
+        let asked = (id.max(1), request.target_incarnation, request.is_swap);
+        let outgoing = match &mut state.role {
+            Role::Source(outgoing) if (outgoing.id, outgoing.target, outgoing.is_swap) == asked => {
+                outgoing
+            }
+            _ => {
+                let failure = state.last_failure.clone().filter(|(failed, _)| *failed == id);
+                return Err(failure.map_or(Refusal::NoMove, |(_, reason)| Refusal::Failed(reason)));
+            }
+        };
+        outgoing.hold_copied(&self.store);
+        let is_delivered = |seal| outgoing.window.has_delivered(seal);
+        let is_ready =
+            outgoing.hold.as_ref().is_none_or(|hold| hold.sealed_by.is_some_and(is_delivered));
+        let piece = outgoing.piece().into_iter().map(Into::into).collect();
+        Ok(is_ready.then_some(SealResponse { piece, records: outgoing.records }))
+    }
+
+    /// Ends its part in a move, if it has one, and says whether it had.
+    pub fn cancel(&self, name: &MoveName) -> Result<bool, Refusal> {
+        let cohort = name.cohort.clone().unwrap_or_default();
+        self.check_identity(&cohort.cluster_id, cohort.incarnation)?;
+        let mut state = self.state.lock();
+        let takes_part = name.id != 0 && state.role.move_id() == name.id;
+        if takes_part {
+            self.end_move(&mut state);
+        }
+        Ok(takes_part)
+    }
+
+    /// Gives up its role. A sealed piece stays held, since a ring may be on its way to commit it.
+    pub(super) fn end_move(&self, state: &mut State) {
+        match std::mem::replace(&mut state.role, Role::Bystander) {
+            Role::Bystander => {}
+            Role::Source(outgoing) => {
+                let mut reopened = outgoing.tracked();
+                let held = if outgoing.is_sealed() { &mut state.sealed } else { &mut reopened };
+                held.extend(outgoing.piece());
+                for range in reopened {
+                    self.store.change_access(range, |_| Access::Owned);
+                }
+                self.store.forget_changes();
+            }
+            Role::Target(import) => {
+                state.sealed.extend(import.piece());
+                state.leftovers.must_search = true;
+            }
         }
     }
 }

@@ -4,7 +4,9 @@ mod actions;
 mod commands;
 mod export;
 mod import;
+mod leftovers;
 mod outbox;
+mod outgoing;
 mod ownership;
 mod refusal;
 mod replica;
@@ -14,14 +16,22 @@ mod throttle;
 mod transaction;
 mod transfer;
 mod walk;
+mod window;
 
-use std::{collections::BTreeMap, sync::Arc, time::Duration};
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering::Acquire},
+    },
+    time::Duration,
+};
 
 use parking_lot::Mutex;
 use tidecache_api::{
     internal::{RenewRequest, RenewResponse},
     lease::Lease,
     ring::Ring,
+    slot::SlotRange,
 };
 use tidecache_store::{Store, Time};
 
@@ -30,7 +40,10 @@ pub use self::{
     outbox::{Ticket, Verdict},
     refusal::Refusal,
 };
-use self::{import::Import, outbox::Outbox, report::HotKey, tenants::Tenants, transfer::Transfer};
+use self::{
+    import::Import, leftovers::Leftovers, outbox::Outbox, outgoing::Outgoing, replica::Replicas,
+    report::HotKey, tenants::Tenants, transfer::Transfer,
+};
 
 /// Both of a cohort's clocks.
 #[derive(Debug, Clone, Copy)]
@@ -48,30 +61,55 @@ pub struct Node {
     outbox: Outbox,
     hot_key: HotKey,
     tenants: Tenants,
+    /// That of the ring in `state`, so that renewing a lease waits for no lock.
+    epoch: AtomicU64,
     /// Taken before any shard's lock.
     state: Mutex<State>,
 }
 
 struct State {
     ring: Arc<Ring>,
-    /// The latest epoch whose leftovers have been purged.
-    settled_epoch: u64,
-    /// A cohort takes part in at most one migration in an epoch.
+    /// A cohort takes part in one move at a time.
     role: Role,
-    /// For each owner that replicates to it, the last change applied.
-    applied: BTreeMap<u64, u64>,
+    /// A sealed piece whose move has ended. It stays held until the next ring.
+    sealed: Vec<SlotRange>,
+    /// It has been the source of a move in one piece in this epoch. The batches of a second could be
+    /// taken for those of the first.
+    has_moved_whole: bool,
+    /// How many moves it has been the source of.
+    attempts: u64,
+    /// The id of the last of those that failed, and why.
+    last_failure: Option<(u64, String)>,
+    leftovers: Leftovers,
+    replicas: Replicas,
 }
 
 impl State {
     fn is_settled(&self) -> bool {
-        self.settled_epoch == self.ring.epoch()
+        self.leftovers.is_empty() && self.role.move_id() == 0
+    }
+
+    fn check_free(&self) -> Result<(), Refusal> {
+        let is_idle = matches!(self.role, Role::Bystander) && self.sealed.is_empty();
+        (is_idle && !self.has_moved_whole).then_some(()).ok_or(Refusal::Busy)
     }
 }
 
 enum Role {
     Bystander,
-    Source { is_holding: bool },
+    Source(Outgoing),
     Target(Import),
+}
+
+impl Role {
+    /// 0 unless it is in a move in pieces.
+    fn move_id(&self) -> u64 {
+        match self {
+            Self::Bystander => 0,
+            Self::Source(outgoing) => outgoing.id,
+            Self::Target(import) => import.id,
+        }
+    }
 }
 
 impl Node {
@@ -79,9 +117,13 @@ impl Node {
     pub fn new(cluster_id: &str, incarnation: u64, store: Store) -> Self {
         let state = State {
             ring: Arc::new(Ring::empty(cluster_id)),
-            settled_epoch: 0,
             role: Role::Bystander,
-            applied: BTreeMap::new(),
+            sealed: Vec::new(),
+            has_moved_whole: false,
+            attempts: 0,
+            last_failure: None,
+            leftovers: Leftovers::default(),
+            replicas: Replicas::default(),
         };
         Self {
             cluster_id: cluster_id.to_owned(),
@@ -91,6 +133,7 @@ impl Node {
             outbox: Outbox::new(),
             hot_key: HotKey::new(),
             tenants: Tenants::default(),
+            epoch: AtomicU64::new(0),
             state: Mutex::new(state),
         }
     }
@@ -113,7 +156,7 @@ impl Node {
         self.state.lock().ring.clone()
     }
 
-    /// Its epoch, and whether it holds nothing left over from earlier ones.
+    /// Its epoch, and whether it has no leftovers and is in no move in pieces.
     pub fn epoch(&self) -> (u64, bool) {
         let state = self.state.lock();
         (state.ring.epoch(), state.is_settled())
@@ -125,7 +168,7 @@ impl Node {
         uptime: Duration,
     ) -> Result<RenewResponse, Refusal> {
         self.check_cluster(&request.cluster_id)?;
-        Ok(self.lease.renew(request, self.incarnation, uptime, self.epoch().0))
+        Ok(self.lease.renew(request, self.incarnation, uptime, self.epoch.load(Acquire)))
     }
 }
 

@@ -20,7 +20,7 @@ use tidecache_api::{
     limits::MAX_VALUE_BYTES,
     record,
     ring::Ring,
-    slot::{SLOT_COUNT, Slot},
+    slot::{SLOT_COUNT, Slot, SlotRange},
     tenant::{KeySpace, TenantId},
 };
 
@@ -35,7 +35,8 @@ const MAX_LAG: Duration = Duration::from_secs(1);
 pub(super) enum Change<'a> {
     Key(#[serde(borrow)] Transfer<'a>),
     /// A step of a flush, between two of a slot's cursors. The replica may have keys that the owner
-    /// has evicted, so it cannot name them.
+    /// has evicted, so it cannot name them. If the whole slot was flushed at once, the version of
+    /// the flush follows in the record, where a replica of release 0.1.0 passes over it.
     Clear {
         slot: Slot,
         space: KeySpace,
@@ -94,8 +95,8 @@ pub struct Outbox {
 
 #[derive(Default)]
 struct Log {
-    /// For each owned slot, its replica's incarnation. Empty while there is none.
-    replicas: Vec<Option<u64>>,
+    /// The owned ranges that have a replica, in order, each with that one's incarnation.
+    replicas: Vec<(SlotRange, u64)>,
     queues: BTreeMap<u64, Queue>,
     last_sequence: u64,
     /// Counts the times that changes were lost.
@@ -119,7 +120,8 @@ struct Queued {
 
 impl Log {
     fn replica_of(&self, slot: Slot) -> Option<u64> {
-        *self.replicas.get(usize::from(slot))?
+        let after = self.replicas.partition_point(|(range, _)| range.last < slot);
+        self.replicas.get(after).filter(|(range, _)| range.first <= slot).map(|found| found.1)
     }
 }
 
@@ -136,6 +138,10 @@ impl Outbox {
 
     pub fn is_confirmed(&self, slot: Slot) -> bool {
         self.unconfirmed[usize::from(slot)].load(Acquire) == 0
+    }
+
+    pub fn is_range_confirmed(&self, range: SlotRange) -> bool {
+        !self.is_on() || range.slots().all(|slot| self.is_confirmed(slot))
     }
 
     /// Whether a command may run. One that could see an unconfirmed change waits for it too.
@@ -159,21 +165,24 @@ impl Outbox {
         keeps_up
     }
 
-    /// Queues the changes that `give` adds, which reach the replica together.
+    /// Queues the changes that `give` adds, which reach the replica together. A flush has its version.
     pub(super) fn push(
         &self,
         slot: Slot,
         uptime: Duration,
         ticket: &mut Ticket,
-        give: impl FnOnce(&mut dyn FnMut(&Change)),
+        give: impl FnOnce(&mut dyn FnMut(&Change, Option<u64>)),
     ) {
         let log = &mut *self.log.lock();
         let Some(replica) = log.replica_of(slot) else { return };
         let (queue, first) = (log.queues.entry(replica).or_default(), log.last_sequence + 1);
-        give(&mut |change| {
+        give(&mut |change, flush_version| {
             log.last_sequence += 1;
             let (sequence, mut record) = (log.last_sequence, Vec::new());
-            record::push(&mut record, &(sequence, change));
+            match flush_version {
+                None => record::push(&mut record, &(sequence, change)),
+                Some(version) => record::push(&mut record, &(sequence, change, version)),
+            }
             ticket.add(replica, sequence, log.tenure);
             self.unconfirmed[usize::from(slot)].fetch_add(1, Release);
             queue.bytes += record.len();
@@ -182,10 +191,12 @@ impl Outbox {
         });
     }
 
-    /// A replica's oldest changes as records, and the last one's sequence number.
-    pub fn oldest(&self, replica: u64) -> Option<(Vec<u8>, u64)> {
-        let (log, mut records, mut last) = (self.log.lock(), Vec::new(), None);
-        for change in &log.queues.get(&replica)?.changes {
+    /// A replica's oldest changes after a sequence number as records, and the last one's number.
+    pub fn batch_after(&self, replica: u64, sequence: u64) -> Option<(Vec<u8>, u64)> {
+        let log = self.log.lock();
+        let changes = &log.queues.get(&replica)?.changes;
+        let (mut records, mut last) = (Vec::new(), None);
+        for change in changes.range(changes.partition_point(|sent| sent.sequence <= sequence)..) {
             let must_end = change.is_first || records.len() + change.record.len() > MAX_VALUE_BYTES;
             if records.len() >= BATCH_BYTES && must_end {
                 break;
@@ -227,8 +238,7 @@ impl Outbox {
         let (mut replicas, mut log) = (Vec::new(), self.log.lock());
         for (range, owner, replica) in ring.holdings() {
             if let Some(replica) = replica.filter(|_| owner.incarnation == incarnation) {
-                replicas.resize(SLOT_COUNT, None);
-                replicas[range.first.into()..=range.last.into()].fill(Some(replica.incarnation));
+                replicas.push((range, replica.incarnation));
             }
         }
         log.replicas = replicas;

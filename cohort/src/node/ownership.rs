@@ -1,20 +1,18 @@
-//! Follows the ring: opens and closes slots, and frees what is left in those it has given up.
+//! Follows the ring: opens and closes slots, and commits or reopens the piece that a move holds.
 
-use std::sync::Arc;
+use std::sync::{Arc, atomic::Ordering::Release};
 
 use tidecache_api::{
-    ring::Ring,
-    slot::{SLOT_COUNT, Slot, SlotRange},
+    ring::{Member, Ring},
+    slot::{self, SLOT_COUNT, SlotRange},
 };
 use tidecache_store::Access;
 
-use super::{Node, Role};
-
-/// The entries that a purge removes under one hold of a shard's lock.
-const PURGE_STEP_ENTRIES: usize = 128;
+use super::{Node, Role, State, leftovers::STEP_ENTRIES};
 
 impl Node {
-    /// Takes on a newer ring, which ends any migration, and says whether it was newer.
+    /// Takes on a newer ring, and says whether it was newer. That ends any hold. A move in pieces
+    /// goes on, unless the ring has given the rest of its slots other holders.
     ///
     /// A cohort may miss epochs. That is safe because it is given slots only in the epoch after
     /// one that it has reported: it cannot lose a slot and get it back unawares.
@@ -24,70 +22,118 @@ impl Node {
 
     /// With any other check of the epochs it is unsafe, which the fault simulator must notice.
     pub fn install_if(&self, ring: Ring, check: fn(u64, u64) -> bool) -> bool {
-        let mut state = self.state.lock();
+        let state = &mut *self.state.lock();
         if !check(ring.epoch(), state.ring.epoch()) {
             return false;
         }
-        let took_part =
-            !matches!(std::mem::replace(&mut state.role, Role::Bystander), Role::Bystander);
-        let (before, after) = (self.accesses(&state.ring), self.accesses(&ring));
-        let changes = (0..SLOT_COUNT).filter(|&slot| took_part || before[slot] != after[slot]);
-        let (opened, closed): (Vec<_>, Vec<_>) =
-            changes.partition(|&slot| after[slot] == Access::Owned);
-        let set_access = |&slot: &usize| {
-            let mut guard = self.store.lock(slot as Slot);
-            // A target holds the slots that it has in full, so these are not among them.
-            if after[slot] != Access::Foreign && guard.access() == Access::Foreign {
-                // Inherited from a cohort that died. Part of a copy could be out of date.
-                while guard.purge(PURGE_STEP_ENTRIES) {}
+        let still_copied = self.follow_with_move(state, &ring);
+        let sealed = std::mem::take(&mut state.sealed);
+        let mut changes = self.changes(&state.ring, &ring);
+        changes.extend(sealed.into_iter().flat_map(|range| self.accesses(&ring, range)));
+        changes.extend(still_copied.into_iter().map(|range| (range, Access::Tracked)));
+        let (opened, closed): (Vec<_>, Vec<_>) = changes
+            .into_iter()
+            .partition(|(_, access)| matches!(access, Access::Owned | Access::Tracked));
+        for &(range, access) in &closed {
+            self.grant(range, access);
+            state.leftovers.must_search |= access == Access::Foreign;
+            if access == Access::Replica {
+                state.replicas.note_gain(range, ring.epoch());
             }
-            guard.set_access(after[slot]);
-        };
-        closed.iter().for_each(set_access);
-        self.outbox.follow(&ring, self.incarnation);
-        opened.iter().for_each(set_access);
-        self.store.forget_changes();
-        let count = |wanted| after.iter().filter(|&&access| access == wanted).count();
-        self.tenants.follow(&self.store, count(Access::Owned), count(Access::Replica));
-        if closed.is_empty() && state.is_settled() {
-            state.settled_epoch = ring.epoch();
         }
-        state.applied.retain(|&owner, _| ring.has_member(owner));
+        self.outbox.follow(&ring, self.incarnation);
+        opened.iter().for_each(|&(range, access)| self.grant(range, access));
+        match &state.role {
+            Role::Source(outgoing) => _ = self.store.take_changes_in(0..outgoing.first as _, !0),
+            _ => self.store.forget_changes(),
+        }
+        let count = |wanted| {
+            let accesses = self.accesses(&ring, SlotRange::ALL);
+            accesses.filter(|&(_, access)| access == wanted).map(|(r, _)| r.slots().len()).sum()
+        };
+        self.tenants.follow(&self.store, count(Access::Owned), count(Access::Replica));
+        state.replicas.keep_members(&ring);
+        state.has_moved_whole = false;
+        self.epoch.store(ring.epoch(), Release);
         state.ring = Arc::new(ring);
         true
     }
 
-    /// What a ring lets it do with each slot.
-    fn accesses(&self, ring: &Ring) -> Vec<Access> {
-        let mut accesses = vec![Access::Foreign; SLOT_COUNT];
-        for (SlotRange { first, last }, owner, replica) in ring.holdings() {
-            if owner.incarnation == self.incarnation {
-                accesses[first.into()..=last.into()].fill(Access::Owned);
-            } else if replica.is_some_and(|replica| replica.incarnation == self.incarnation) {
-                accesses[first.into()..=last.into()].fill(Access::Replica);
+    /// Settles the held piece of a move, and ends the move unless it can go on under this ring.
+    /// Adds to `state.sealed` the held ranges that are to become what the ring says. Returns those
+    /// that a source is to track again instead.
+    fn follow_with_move(&self, state: &mut State, ring: &Ring) -> Vec<SlotRange> {
+        let mut still_copied = Vec::new();
+        let goes_on = match &mut state.role {
+            Role::Source(outgoing) if outgoing.id != 0 => {
+                let piece = outgoing.piece();
+                let is_committed =
+                    outgoing.is_sealed() && !outgoing.can_move(&piece, ring, self.incarnation);
+                if is_committed {
+                    outgoing.first = outgoing.hold.take().map_or(0, |hold| hold.before);
+                    state.sealed.extend(&piece);
+                }
+                let remaining = outgoing.remaining();
+                let goes_on =
+                    !remaining.is_empty() && outgoing.can_move(&remaining, ring, self.incarnation);
+                if goes_on && outgoing.hold.take().is_some() {
+                    let reopened =
+                        if outgoing.is_swap { &mut state.sealed } else { &mut still_copied };
+                    reopened.extend(piece);
+                }
+                goes_on
             }
+            Role::Target(import) if import.id != 0 => {
+                state.sealed.extend(import.piece());
+                let sealed_before = std::mem::take(&mut import.sealed_before);
+                let is_committed = !import.can_go_on(ring, self.incarnation);
+                if is_committed && self.holds_all(ring, &import.ranges, sealed_before) {
+                    import.ranges = slot::within(&import.ranges, sealed_before..SLOT_COUNT);
+                }
+                !import.ranges.is_empty() && import.can_go_on(ring, self.incarnation)
+            }
+            _ => false,
+        };
+        if !goes_on {
+            self.end_move(state);
         }
-        accesses
+        still_copied
     }
 
-    /// Steps that free the entries of slots that it does not hold, if a new ring may have left any.
-    /// Each is brief. Run one purge at a time: a late one would remove what the next import brings.
-    pub fn purge(&self) -> impl Iterator<Item = ()> {
-        let (epoch, is_settled) = self.epoch();
-        let mut slot = if is_settled { SLOT_COUNT } else { 0 };
-        std::iter::from_fn(move || {
-            let mut work = 0;
-            while slot < SLOT_COUNT && work < PURGE_STEP_ENTRIES as u64 {
-                let mut guard = self.store.lock(slot as Slot);
-                let is_foreign = guard.access() == Access::Foreign;
-                work += 1 + if is_foreign { guard.entries() } else { 0 };
-                slot += usize::from(!is_foreign || !guard.purge(PURGE_STEP_ENTRIES));
+    /// Whether the ring gives it all of these ranges' slots before `end`.
+    fn holds_all(&self, ring: &Ring, ranges: &[SlotRange], end: usize) -> bool {
+        let mut parts = slot::within(ranges, 0..end).into_iter();
+        parts.all(|range| self.accesses(ring, range).all(|(_, access)| access != Access::Foreign))
+    }
+
+    /// What a ring lets it do with each part of a range.
+    fn accesses(&self, ring: &Ring, range: SlotRange) -> impl Iterator<Item = (SlotRange, Access)> {
+        let is_us = |member: &Member| member.incarnation == self.incarnation;
+        let parts = ring.holdings_in(range).map(move |(part, owner, replica)| match replica {
+            _ if is_us(owner) => (part, Access::Owned),
+            Some(replica) if is_us(replica) => (part, Access::Replica),
+            _ => (part, Access::Foreign),
+        });
+        parts.chain(ring.members().is_empty().then_some((range, Access::Foreign)))
+    }
+
+    /// The ranges to which two rings give it different access, with what the later one gives.
+    fn changes(&self, earlier: &Ring, later: &Ring) -> Vec<(SlotRange, Access)> {
+        let parts = self.accesses(earlier, SlotRange::ALL).flat_map(|(range, before)| {
+            self.accesses(later, range).filter(move |&(_, after)| after != before)
+        });
+        parts.collect()
+    }
+
+    fn grant(&self, range: SlotRange, access: Access) {
+        if access != Access::Foreign {
+            // A target holds the slots that it has in full. One that is still foreign is inherited
+            // from a cohort that died, and part of a copy could be out of date.
+            for slot in self.store.occupied_slots(range) {
+                let mut guard = self.store.lock(slot);
+                while guard.access() == Access::Foreign && guard.purge(STEP_ENTRIES) {}
             }
-            if work == 0 {
-                let settled = &mut self.state.lock().settled_epoch;
-                *settled = epoch.max(*settled);
-            }
-            (work > 0).then_some(())
-        })
+        }
+        self.store.change_access(range, |_| access);
     }
 }

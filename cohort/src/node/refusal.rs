@@ -20,8 +20,12 @@ pub enum Refusal {
     Epoch { sent: u64, current: u64 },
     #[error("this cohort is still clearing out ranges that it gave away")]
     Unsettled,
-    #[error("this cohort has already taken part in a migration in this epoch")]
+    #[error("this cohort is taking part in another migration")]
     Busy,
+    #[error("the source has given the move up")]
+    NoMove,
+    #[error("{0}")]
+    Failed(String),
     #[error("the slots are not the source's to give, or not the target's to take")]
     Ownership,
     #[error("a batch is missing, repeated, or follows the last one")]
@@ -53,7 +57,7 @@ impl Node {
 
     pub(super) fn check_in(&self, state: &State, addressee: &Addressee) -> Result<(), Refusal> {
         self.check_epoch(state, addressee)?;
-        (state.settled_epoch == addressee.epoch).then_some(()).ok_or(Refusal::Unsettled)
+        state.leftovers.is_empty().then_some(()).ok_or(Refusal::Unsettled)
     }
 
     pub(super) fn check_epoch(&self, state: &State, addressee: &Addressee) -> Result<(), Refusal> {
@@ -71,10 +75,7 @@ impl Node {
         let ranges: Vec<SlotRange> =
             ranges.iter().map(SlotRange::try_from).collect::<Result<_, _>>()?;
         let is_valid = ranges.is_sorted_by(|a, b| a.last < b.first)
-            && ranges
-                .iter()
-                .flat_map(|range| range.slots())
-                .all(|slot| self.store.lock(slot).access() == access);
+            && ranges.iter().all(|&range| self.store.has_access(range, access));
         is_valid.then_some(ranges).ok_or(Refusal::Ownership)
     }
 }

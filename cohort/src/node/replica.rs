@@ -1,19 +1,61 @@
 //! Changes on their way from an owner to a replica.
 
+use std::collections::BTreeMap;
+
 use tidecache_api::{
     internal::{Addressee, ReplicateRequest},
-    record,
-    slot::{SLOT_COUNT, Slot, slot_of},
+    record::{self, Malformed},
+    ring::Ring,
+    slot::{SLOT_COUNT, Slot, SlotRange, slot_of},
 };
-use tidecache_store::{Access, Time};
+use tidecache_store::{Access, SlotGuard, Time};
 
-use super::{Node, Refusal, Ticket, Verdict, outbox::Change};
+use super::{Node, Refusal, State, Ticket, Verdict, outbox::Change};
+
+/// What a replica remembers, to tell an owner's changes from late and repeated ones.
+#[derive(Default)]
+pub struct Replicas {
+    /// For each owner, the last change applied.
+    applied: BTreeMap<u64, u64>,
+    /// For each slot, the epoch in which this cohort last became its replica. Empty until it has.
+    since: Vec<u64>,
+}
+
+impl Replicas {
+    pub fn note_gain(&mut self, range: SlotRange, epoch: u64) {
+        self.since.resize(SLOT_COUNT, 0);
+        self.since[range.first.into()..=range.last.into()].fill(epoch);
+    }
+
+    pub fn keep_members(&mut self, ring: &Ring) {
+        self.applied.retain(|&owner, _| ring.has_member(owner));
+    }
+}
+
+impl State {
+    /// Whether a change that `owner` sent in `epoch` belongs in a slot. The two cohorts need not
+    /// have the same ring, so a new ring stalls only the slots that it changes.
+    fn takes_change(&self, owner: u64, epoch: u64, slot: Slot, access: Access) -> bool {
+        if epoch > self.ring.epoch() {
+            // The owner has a ring that is on its way here, and that commits the held piece.
+            return matches!(access, Access::Replica | Access::Held);
+        }
+        access == Access::Replica
+            && self.ring.owner(slot).is_some_and(|known| known.incarnation == owner)
+            && self.replicas.since.get(usize::from(slot)).is_some_and(|&since| since <= epoch)
+    }
+}
 
 impl Node {
     /// The oldest changes that the replica has not confirmed. Send them until it has.
     pub fn changes_for(&self, replica: u64) -> Option<ReplicateRequest> {
+        self.changes_after(replica, 0)
+    }
+
+    /// The changes that follow a batch which is still on its way, given that one's last sequence.
+    pub fn changes_after(&self, replica: u64, after_sequence: u64) -> Option<ReplicateRequest> {
         let state = self.state.lock();
-        let (records, last_sequence) = self.outbox.oldest(replica)?;
+        let (records, last_sequence) = self.outbox.batch_after(replica, after_sequence)?;
         Some(ReplicateRequest {
             target: Some(Addressee {
                 cluster_id: self.cluster_id.clone(),
@@ -25,6 +67,7 @@ impl Node {
             last_sequence,
             last_version: self.store.last_version(),
             tenants_generation: self.tenants.needed_generation(),
+            after_sequence,
         })
     }
 
@@ -36,39 +79,55 @@ impl Node {
         self.outbox.verdict(ticket)
     }
 
-    /// Applies an owner's changes. Under any other epoch than the owner's they are refused: this
-    /// cohort may not be the replica yet, or may have taken the owner's place.
+    /// Applies an owner's changes. It refuses those of an owner that has been replaced, which can
+    /// therefore acknowledge nothing.
     pub fn replicate(&self, batch: &ReplicateRequest, now: Time) -> Result<(), Refusal> {
-        let mut state = self.state.lock();
-        self.check_epoch(&state, &batch.target.clone().unwrap_or_default())?;
+        let target = batch.target.clone().unwrap_or_default();
+        let owner = batch.source_incarnation;
+        self.check_identity(&target.cluster_id, target.incarnation)?;
         self.tenants.check_generation(batch.tenants_generation)?;
-        let applied = state.applied.entry(batch.source_incarnation).or_default();
+        let state = &mut *self.state.lock();
+        let applied = state.replicas.applied.get(&owner).copied().unwrap_or(0);
+        if applied < batch.after_sequence {
+            return Err(Refusal::Sequence);
+        }
+        self.store.skip_past_version(batch.last_version);
         let mut records = &batch.records[..];
         while !records.is_empty() {
-            let (sequence, change): (u64, Change) = record::next(&mut records)?;
-            if sequence <= *applied {
+            let ((sequence, change), rest): ((u64, Change), _) =
+                postcard::take_from_bytes(record::take(&mut records)?).map_err(|_| Malformed)?;
+            if sequence <= applied {
                 continue;
             }
-            let mut slot = self.store.lock(match &change {
+            let slot = match &change {
                 Change::Key(transfer) => slot_of(transfer.key),
                 Change::Join { key, .. } => slot_of(key),
                 Change::Clear { slot, .. } => slot % SLOT_COUNT as Slot,
-            });
-            match change {
-                _ if slot.access() != Access::Replica => return Err(Refusal::Ownership),
-                Change::Key(transfer) => transfer.restore(&mut slot, now),
-                Change::Clear { space, from, before, .. } => {
-                    slot.purge_between(space, from, before)
-                }
-                Change::Join { tenant, key } => {
-                    if self.tenants.find(tenant).is_some_and(|seated| slot.act_for(seated.tenant)) {
-                        slot.key(key, now).hold();
-                    }
+            };
+            let mut guard = self.store.lock(slot);
+            if !state.takes_change(owner, target.epoch, slot, guard.access()) {
+                return self.check_epoch(state, &target).and(Err(Refusal::Ownership));
+            }
+            state.leftovers.must_search |= matches!(change, Change::Clear { .. });
+            self.apply(change, rest, &mut guard, now);
+            state.replicas.applied.insert(owner, sequence);
+        }
+        Ok(())
+    }
+
+    /// `rest` is what follows the change in its record.
+    fn apply(&self, change: Change, rest: &[u8], slot: &mut SlotGuard, now: Time) {
+        match change {
+            Change::Key(transfer) => transfer.restore(slot, now),
+            Change::Clear { space, from, before, .. } => match record::decode(rest) {
+                Ok(version) => slot.flush_up_to(space, version),
+                Err(Malformed) => slot.purge_between(space, from, before),
+            },
+            Change::Join { tenant, key } => {
+                if self.tenants.find(tenant).is_some_and(|seated| slot.act_for(seated.tenant)) {
+                    slot.key(key, now).hold();
                 }
             }
-            *applied = sequence;
         }
-        self.store.skip_past_version(batch.last_version);
-        Ok(())
     }
 }

@@ -60,16 +60,18 @@ impl Node {
     /// `last`, with today's figures.
     pub fn report(&self, last: &Report) -> Report {
         // The epoch is read first: figures taken after it was settled include no leftovers.
-        let (epoch, settled, migration) = {
-            let state = self.state.lock();
-            let migration = match state.role {
-                Role::Bystander => Migration::None,
-                Role::Source { is_holding: false } => Migration::Sending,
-                Role::Source { is_holding: true } => Migration::Holding,
-                Role::Target(_) => Migration::Receiving,
-            };
-            (state.ring.epoch(), state.is_settled(), migration)
+        let state = self.state.lock();
+        let migration = match &state.role {
+            Role::Bystander if state.sealed.is_empty() => Migration::None,
+            Role::Source(outgoing) if outgoing.hold.is_none() => Migration::Sending,
+            Role::Source(_) | Role::Bystander => Migration::Holding,
+            Role::Target(_) => Migration::Receiving,
         };
+        let has_copied_all = matches!(&state.role, Role::Source(it) if it.has_copied_all());
+        let epoch = state.ring.epoch();
+        let settled = state.is_settled();
+        let move_id = state.role.move_id();
+        drop(state);
         let stats = self.store.stats();
         let busiest = f64::from(stats.peak.requests_per_second);
         let is_hot = busiest >= HOT_REQUESTS_PER_SECOND.max(HOT_SHARE * stats.requests_per_second);
@@ -77,10 +79,14 @@ impl Node {
             epoch,
             settled,
             migration: migration.into(),
-            entries: stats.entries,
+            moves_in_pieces: true,
+            move_id,
+            has_copied_all,
+            entries: stats.entries - stats.foreign_entries,
             replica_entries: stats.replica_entries,
             used_bytes: stats.used_bytes,
-            entry_bytes: stats.entry_bytes,
+            entry_bytes: stats.entry_bytes - stats.foreign_bytes,
+            transit_bytes: stats.foreign_bytes,
             replica_bytes: stats.replica_bytes,
             requests_per_second: stats.requests_per_second,
             hits: stats.hits,

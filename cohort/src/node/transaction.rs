@@ -57,7 +57,7 @@ impl Node {
         if let Some(ticket) = context.ticket.as_mut().filter(|_| !written.is_empty()) {
             self.outbox.push(slot, now.uptime, ticket, |add| {
                 for &key in written.keys() {
-                    add(&Change::Key(Transfer::of(key, &guard.key(key, now.unix))));
+                    add(&Change::Key(Transfer::of(key, &guard.key(key, now.unix))), None);
                 }
             });
         }

@@ -1,14 +1,17 @@
 //! Counting, listing and flushing keys, a bounded step at a time.
+//!
+//! A count or a flush takes a whole slot at once, without visiting its entries. The exception is a
+//! flush of a slot that a move is copying: the target must hear of each key.
 
 use tidecache_api::{
     command::{Action, Command, Cursor, Task, Walk},
     hop::BATCH_BYTES,
     record,
     reply::{Reply, Sink},
-    slot::SlotRange,
+    slot::{Slot, SlotRange},
     tenant::KeySpace,
 };
-use tidecache_store::{SlotGuard, Time};
+use tidecache_store::{Access, SlotGuard, Time};
 
 use super::{Node, commands::Context, outbox::Change};
 
@@ -21,8 +24,6 @@ const MAX_STEP_VISITS: u64 = 8192;
 #[derive(Default)]
 struct Progress {
     space: KeySpace,
-    /// Every entry is in that space, so a slot's own count will do.
-    is_only_space: bool,
     visits: u64,
     count: u64,
     keys: Vec<u8>,
@@ -37,9 +38,9 @@ impl Node {
         replies: &mut impl Sink,
         context: &mut Context,
     ) -> Result<(), Reply<'static>> {
-        let (space, is_only_space) = (context.tenant.space(), !self.store.has_tenants());
-        let (mut progress, mut next) =
-            (Progress { space, is_only_space, ..Progress::default() }, None);
+        let space = context.tenant.space();
+        let mut progress = Progress { space, ..Progress::default() };
+        let mut next = None;
         let request = [Command { key: &[], action: Action::Walk(walk) }];
         let mut is_request = walk.from == Cursor::default() || matches!(walk.task, Task::List(_));
         for slot in walk.from.slot()..=SlotRange::ALL.last {
@@ -52,6 +53,14 @@ impl Node {
                 // One count or flush is one request, however many steps it takes.
                 Ok(_) if std::mem::take(&mut is_request) && !context.admit(&request, replies) => {
                     return Ok(());
+                }
+                Ok(guard) if walk.task == Task::Count && hash == 0 => {
+                    progress.count += guard.entries_in(space);
+                    None
+                }
+                Ok(mut guard) if walk.task == Task::Flush && guard.access() == Access::Owned => {
+                    self.flush_slot(slot, &mut guard, context);
+                    None
                 }
                 Ok(mut guard) => {
                     let before = progress.visit(walk.task, &mut guard, hash, context.now.unix);
@@ -66,8 +75,20 @@ impl Node {
                 break;
             }
         }
+        if walk.task == Task::Flush {
+            self.state.lock().leftovers.must_search = true;
+        }
         replies.push(&Reply::Walked { next, count: progress.count, keys: &progress.keys });
         Ok(())
+    }
+
+    fn flush_slot(&self, slot: Slot, guard: &mut SlotGuard, context: &mut Context) {
+        let space = context.tenant.space();
+        let version = guard.flush(space);
+        if let Some(ticket) = context.ticket.as_mut().filter(|_| self.outbox.is_on()) {
+            let change = Change::Clear { slot, space, from: 0, before: None };
+            self.outbox.push(slot, context.now.uptime, ticket, |add| add(&change, Some(version)));
+        }
     }
 }
 
@@ -75,10 +96,6 @@ impl Progress {
     /// Returns the hash at which it stopped, unless it finished the slot.
     fn visit(&mut self, task: Task, slot: &mut SlotGuard, from: u32, now: Time) -> Option<u32> {
         let most = match task {
-            Task::Count if self.is_only_space && from == 0 => {
-                self.count += slot.entries();
-                return None;
-            }
             Task::Count => u64::MAX,
             Task::Flush => MAX_STEP_KEYS,
             Task::List(most) => u64::from(most).clamp(1, MAX_STEP_KEYS),

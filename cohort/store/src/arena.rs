@@ -6,9 +6,13 @@
 
 use std::io;
 
-use crate::region::{HugePage, Region, page_bytes};
+use crate::{
+    entry::{self, Link},
+    prefetch::prefetch,
+    region::{HugePage, Region, page_bytes},
+};
 
-/// The largest cell. A longer entry keeps its value in a region of its own.
+/// The largest cell. A longer entry keeps its value among the [`crate::large`] ones.
 pub const MAX_CELL_BYTES: usize = 128 << 10;
 
 const REGION_BYTES: usize = 2 << 20;
@@ -162,6 +166,17 @@ impl Arena {
         let class = &mut self.classes[handle.class()];
         let (region, bytes) = class.locate(handle.place());
         &mut class.regions[region][bytes]
+    }
+
+    /// Starts loading the entries that the one in `cell` links to.
+    #[inline]
+    pub fn prefetch_neighbours(&self, cell: &[u8]) {
+        for link in [Link::Newer, Link::Older] {
+            let handle = entry::link(cell, 0, link);
+            if self.classes.get(handle.class()).is_some_and(|class| handle.place() < class.length) {
+                prefetch(&self.cell(handle)[0]);
+            }
+        }
     }
 
     /// A cell of at least `bytes`, with any contents.

@@ -1,4 +1,4 @@
-//! Entries by handle, wherever their values are: in their cells, or in regions of their own.
+//! Entries by handle, wherever their values are: in their cells, or among the large ones.
 
 use std::io;
 
@@ -8,15 +8,15 @@ use crate::{
     arena::{self, Arena, Handle, MAX_CELL_BYTES},
     entry::{self, INDIRECT},
     holders::{self, INDEX_BYTES, table_bytes},
+    large::LargeValues,
     ledger::{SEATS, Seat},
-    region::{Region, page_bytes},
+    region::page_bytes,
 };
 
 /// The entries of one shard, with no index and no order.
 pub struct Entries {
     pub arena: Arena,
-    large: slab::Slab<Region>,
-    large_bytes: usize,
+    large: LargeValues,
 }
 
 /// A tenant's entry must stay in a cell however many come to hold it.
@@ -34,25 +34,21 @@ pub fn weight_of(key: &[u8], item: &Item, holders: usize) -> usize {
     }
 }
 
-fn resident_bytes(region: &Region) -> usize {
-    region.len().next_multiple_of(page_bytes())
-}
-
 #[inline]
-fn region_number(cell: &[u8]) -> Option<usize> {
+fn large_number(cell: &[u8]) -> Option<usize> {
     let value = entry::is_indirect(cell).then(|| entry::item(cell).value)?;
     value.first_chunk().map(|number| usize::from_le_bytes(*number))
 }
 
 impl Entries {
     pub fn new() -> Self {
-        Self { arena: Arena::new(), large: slab::Slab::new(), large_bytes: 0 }
+        Self { arena: Arena::new(), large: LargeValues::default() }
     }
 
     /// The memory that they may keep resident.
     #[inline]
     pub fn charge(&self) -> usize {
-        self.arena.charge() + self.large_bytes
+        self.arena.charge() + self.large.charge()
     }
 
     #[inline]
@@ -65,8 +61,8 @@ impl Entries {
         let cell = self.arena.cell(handle);
         let item = entry::item(cell);
         let marks = item.marks & !INDIRECT;
-        region_number(cell).map_or(item, |number| Item {
-            value: &self.large[number],
+        large_number(cell).map_or(item, |number| Item {
+            value: self.large.get(number),
             marks,
             ..item
         })
@@ -76,7 +72,7 @@ impl Entries {
     #[inline]
     pub fn weight(&self, handle: Handle) -> usize {
         let cell = self.arena.cell(handle);
-        cell.len() + region_number(cell).map_or(0, |number| resident_bytes(&self.large[number]))
+        cell.len() + large_number(cell).map_or(0, |number| self.large.weight(number))
     }
 
     /// What its holders are charged together.
@@ -101,13 +97,9 @@ impl Entries {
         if fits_in_cell(key, item, holders) {
             return self.fill_cell(key, item, holders);
         }
-        let region = Region::copy_of(item.value)?;
-        let number = self.large.vacant_key().to_le_bytes();
-        let pointer = Item { value: &number, marks: item.marks | INDIRECT, ..*item };
-        let handle = self.fill_cell(key, &pointer, holders)?;
-        self.large_bytes += resident_bytes(&region);
-        self.large.insert(region);
-        Ok(handle)
+        let number = self.large.insert(item.value)?;
+        let pointer = Item { value: &number.to_le_bytes(), marks: item.marks | INDIRECT, ..*item };
+        self.fill_cell(key, &pointer, holders).inspect_err(|_| self.large.remove(number))
     }
 
     fn fill_cell(&mut self, key: &[u8], item: &Item, holders: usize) -> io::Result<Handle> {
@@ -121,11 +113,25 @@ impl Entries {
     pub fn overwrite(&mut self, handle: Handle, key: &[u8], item: &Item) -> bool {
         let cell = self.arena.cell_mut(handle);
         let holders = holders::count(cell);
-        let fits = cell.len() == weight_of(key, item, holders)
-            && fits_in_cell(key, item, holders)
-            && !entry::is_indirect(cell);
+        if let Some(number) = large_number(cell) {
+            return !fits_in_cell(key, item, holders)
+                && self.overwrite_large(handle, number, key, item);
+        }
+        let fits = cell.len() == weight_of(key, item, holders) && fits_in_cell(key, item, holders);
         if fits {
             entry::write(cell, key, item, holders);
+        }
+        fits
+    }
+
+    #[inline(never)]
+    fn overwrite_large(&mut self, handle: Handle, number: usize, key: &[u8], item: &Item) -> bool {
+        let fits = self.large.overwrite(number, item.value);
+        if fits {
+            let cell = self.arena.cell_mut(handle);
+            let marks = item.marks | INDIRECT;
+            let pointer = Item { value: &number.to_le_bytes(), marks, ..*item };
+            entry::write(cell, key, &pointer, holders::count(cell));
         }
         fits
     }
@@ -154,8 +160,8 @@ impl Entries {
 
     /// Frees an entry that is in no queue or index.
     pub fn free(&mut self, handle: Handle) {
-        if let Some(number) = region_number(self.arena.cell(handle)) {
-            self.large_bytes -= resident_bytes(&self.large.remove(number));
+        if let Some(number) = large_number(self.arena.cell(handle)) {
+            self.large.remove(number);
         }
         self.vacate(handle);
     }

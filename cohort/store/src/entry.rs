@@ -51,7 +51,7 @@ pub const HELD: Field = EXTENDED.then(1);
 /// [`Item::USED`], which is too common a mark for the extension.
 pub const USED: Field = HELD.then(1);
 
-/// A mark that never leaves the store: the value is the number of the region with the real one.
+/// A mark that never leaves the store: the value is the number of the real one, which is large.
 pub const INDIRECT: u8 = 64;
 
 #[inline]
@@ -179,7 +179,7 @@ pub fn key(cell: &[u8]) -> &[u8] {
     &cell[key_start(get(cell, EXTENDED) == 1)..][..get(cell, KEY_LENGTH) as usize]
 }
 
-/// The item as the cell holds it: if it is [`INDIRECT`], the value is a region's number.
+/// The item as the cell holds it: if it is [`INDIRECT`], the value is a large value's number.
 #[inline]
 pub fn item(cell: &[u8]) -> Item<'_> {
     let extended = get(cell, EXTENDED) == 1;

@@ -1,5 +1,6 @@
 //! One slot, under its shard's lock.
 
+use arrayvec::ArrayVec;
 use parking_lot::MutexGuard;
 use tidecache_api::{reply::Item, tenant::KeySpace};
 
@@ -9,6 +10,7 @@ use crate::{
     entry,
     index::{Cell, Index},
     layout::short,
+    prefetch::prefetch,
     shard::{Shard, Spot},
     store::room::Ripple,
 };
@@ -23,6 +25,16 @@ pub struct SlotGuard<'s> {
     pub(crate) resized: bool,
     /// Whose keys it looks up.
     pub(crate) tenant: Tenant,
+}
+
+/// How many entries a scan asks the processor for before it visits the first of them.
+const SCAN_LOOKAHEAD: usize = 16;
+
+/// How far the freeing of a slot's flushed entries has come.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct FlushCursor {
+    flush: u64,
+    hash: u32,
 }
 
 /// An entry that a scan has come to.
@@ -70,16 +82,12 @@ impl<'s> SlotGuard<'s> {
     }
 
     pub fn set_access(&mut self, access: Access) {
-        let slot = &mut self.shard.slots[self.place];
-        slot.access = access;
-        if matches!(access, Access::Foreign | Access::Replica) {
-            (slot.requests, slot.requests_per_second) = (0, 0.0);
-        }
+        self.shard.slots[self.place].set_access(access);
     }
 
     /// Whether so many changes wait to be copied that writes to tracked slots must pause.
     pub fn is_backlogged(&self) -> bool {
-        self.shard.changes.bytes() >= self.store.shard_backlog_bytes()
+        self.store.is_backlogged()
     }
 
     /// Counts towards the slot's request rate.
@@ -94,7 +102,45 @@ impl<'s> SlotGuard<'s> {
         self.shard.slots[self.place].contents.as_ref().map_or(0, |contents| contents.entries())
     }
 
-    /// Looks up a key of this slot. An entry that has expired is removed.
+    /// The same, in one key space.
+    pub fn entries_in(&self, space: KeySpace) -> u64 {
+        self.shard.entries_in(self.place, space).into()
+    }
+
+    /// Flushes a key space of this slot at once, and returns the version to give a replica's
+    /// [`Self::flush_up_to`]. The entries take memory until [`Self::free_flushed`] comes to them.
+    /// They are not noted as changes.
+    pub fn flush(&mut self, space: KeySpace) -> u64 {
+        let version = self.shard.last_version;
+        self.flush_up_to(space, version);
+        version
+    }
+
+    /// The same on a replica, whose own versions say nothing of its owner's.
+    pub fn flush_up_to(&mut self, space: KeySpace, version: u64) {
+        self.shard.flush(self.place, space, version);
+    }
+
+    /// Looks at about `most` entries, and frees those that are flushed. Starts from the default
+    /// cursor, and returns the one to go on from, until the slot has none.
+    pub fn free_flushed(&mut self, from: FlushCursor, most: usize) -> Option<FlushCursor> {
+        if !self.shard.slots[self.place].is_flushed {
+            return None;
+        }
+        let flush = self.shard.last_flush(self.place);
+        // Another flush since the last step may cover entries that were passed over.
+        let hash = if flush == from.flush { from.hash } else { 0 };
+        let mut cells = self.cells_from(hash, |_, taken| taken <= most.max(1));
+        let next = cells.last().map(|cell| cell.hash()).filter(|_| cells.len() > most.max(1));
+        cells.retain(|cell| self.shard.is_flushed(self.place, Handle(cell.handle())));
+        self.discard_all(&cells);
+        if next.is_none() {
+            self.shard.forget_flushes(self.place);
+        }
+        next.map(|hash| FlushCursor { flush, hash })
+    }
+
+    /// Looks up a key of this slot. An entry that has expired or been flushed is removed.
     #[inline]
     pub fn key<'g>(&'g mut self, key: &'g [u8], now: Time) -> KeyGuard<'g, 's> {
         self.hashed_key(key, self.store.layout().hash(self.tenant.space, key), now)
@@ -109,12 +155,16 @@ impl<'s> SlotGuard<'s> {
     #[inline]
     fn hashed_key<'g>(&'g mut self, key: &'g [u8], hash: u64, now: Time) -> KeyGuard<'g, 's> {
         let mut handle = self.shard.find(self.place, self.tenant.space, key, hash);
-        if let Some(expired) =
-            handle.take_if(|h| entry::has_expired(self.shard.entries.arena.cell(*h), now.ms()))
-        {
-            self.discard(short(hash), expired);
+        if let Some(dead) = handle.take_if(|handle| !self.is_live(*handle, now)) {
+            self.discard(short(hash), dead);
         }
         KeyGuard { slot: self, key, hash, handle, now, ripple: Ripple::default() }
+    }
+
+    #[inline]
+    fn is_live(&self, handle: Handle, now: Time) -> bool {
+        !entry::has_expired(self.shard.entries.arena.cell(handle), now.ms())
+            && !self.shard.is_flushed(self.place, handle)
     }
 
     /// Visits the live entries of every key space in hash order from `cursor`, which starts at 0,
@@ -127,65 +177,77 @@ impl<'s> SlotGuard<'s> {
         now: Time,
         mut visit: impl FnMut(Scanned) -> bool,
     ) -> Option<u32> {
-        let entries = &self.shard.entries;
-        let (mut last_wanted, mut next) = (None, None);
-        self.shard.slots[self.place].contents.as_ref()?.index.scan(
-            &self.shard.tables,
-            cursor,
-            |found| {
+        let Shard { entries, accounts, tables, slots, .. } = &*self.shard;
+        let index = &slots[self.place].contents.as_ref()?.index;
+        let mut last_wanted = None;
+        let mut visit_all = |cells: &[Cell]| {
+            for found in cells {
                 // A cursor cannot point between equal hashes, so those are visited together.
                 if last_wanted.is_some_and(|last| found.hash() > last) {
-                    next = Some(found.hash());
-                    return false;
+                    return Some(found.hash());
                 }
                 let handle = Handle(found.handle());
                 let cell = entries.arena.cell(handle);
-                let (space, key) = (self.shard.accounts.space_of(cell), entry::key(cell));
-                if !entry::has_expired(cell, now.ms())
-                    && !visit(Scanned {
-                        space,
-                        key,
-                        item: entries.item(handle),
-                        shard: &self.shard,
-                        handle,
-                    })
-                {
+                let scanned = || Scanned {
+                    space: accounts.space_of(cell),
+                    key: entry::key(cell),
+                    item: entries.item(handle),
+                    shard: &self.shard,
+                    handle,
+                };
+                if self.is_live(handle, now) && !visit(scanned()) {
                     last_wanted = Some(found.hash());
                 }
-                true
-            },
-        );
-        next
+            }
+            None
+        };
+        let mut group = ArrayVec::<Cell, SCAN_LOOKAHEAD>::new();
+        let mut next = None;
+        index.scan(tables, cursor, |found| {
+            prefetch(entries.arena.cell(Handle(found.handle())));
+            group.push(found);
+            if group.is_full() {
+                next = visit_all(&group.take());
+            }
+            next.is_none()
+        });
+        next.or_else(|| visit_all(&group))
     }
 
     /// Removes up to `most` entries, without noting them as changes. Says whether any are left.
     pub fn purge(&mut self, most: usize) -> bool {
-        self.purge_while(None, 0, |_, taken| taken < most);
+        self.discard_all(&self.cells_from(0, |_, taken| taken < most));
         self.shard.slots[self.place].contents.is_some()
     }
 
     /// The same, for all of one key space that a scan would visit from one cursor until another.
     pub fn purge_between(&mut self, space: KeySpace, from: u32, before: Option<u32>) {
-        self.purge_while(Some(space), from, |cell, _| {
-            before.is_none_or(|before| cell.hash() < before)
-        });
+        let mut cells =
+            self.cells_from(from, |cell, _| before.is_none_or(|before| cell.hash() < before));
+        let Shard { accounts, entries, .. } = &*self.shard;
+        cells.retain(|cell| space == accounts.space_of(entries.arena.cell(Handle(cell.handle()))));
+        self.discard_all(&cells);
     }
 
-    fn purge_while(
-        &mut self,
-        space: Option<KeySpace>,
-        from: u32,
-        is_wanted: impl Fn(Cell, usize) -> bool,
-    ) {
-        let Some(contents) = &self.shard.slots[self.place].contents else { return };
+    /// The index's cells from a hash on, for as long as `is_wanted` says, given how many it has had.
+    fn cells_from(&self, hash: u32, is_wanted: impl Fn(Cell, usize) -> bool) -> Vec<Cell> {
         let mut cells = Vec::new();
-        contents.index.scan(&self.shard.tables, from, |cell| {
-            is_wanted(cell, cells.len()).then(|| cells.push(cell)).is_some()
-        });
-        let Shard { accounts, entries, .. } = &*self.shard;
-        let space_of = |cell: &Cell| accounts.space_of(entries.arena.cell(Handle(cell.handle())));
-        cells.retain(|cell| space.is_none_or(|space| space == space_of(cell)));
-        for cell in cells.into_iter().rev() {
+        if let Some(contents) = &self.shard.slots[self.place].contents {
+            contents.index.scan(&self.shard.tables, hash, |cell| {
+                is_wanted(cell, cells.len()).then(|| cells.push(cell)).is_some()
+            });
+        }
+        cells
+    }
+
+    /// Removing an entry touches its cell and its two neighbours in the eviction order, which lie
+    /// anywhere. Asking for all of them first lets the cache misses overlap.
+    fn discard_all(&mut self, cells: &[Cell]) {
+        let arena = &self.shard.entries.arena;
+        let headers = || cells.iter().map(|cell| arena.cell(Handle(cell.handle())));
+        headers().for_each(|cell| prefetch(&cell[0]));
+        headers().for_each(|cell| arena.prefetch_neighbours(cell));
+        for cell in cells.iter().rev() {
             self.discard(cell.hash(), Handle(cell.handle()));
         }
     }

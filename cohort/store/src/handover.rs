@@ -1,8 +1,15 @@
 //! What a shard keeps while its slots change hands.
 
-use std::collections::BTreeSet;
+use std::{
+    collections::BTreeMap,
+    ops::Range,
+    sync::{
+        Arc,
+        atomic::{AtomicUsize, Ordering::Relaxed},
+    },
+};
 
-use tidecache_api::tenant::KeySpace;
+use tidecache_api::{slot::Slot, tenant::KeySpace};
 
 /// A key, and the key space that it is in.
 pub type SpacedKey = (KeySpace, Box<[u8]>);
@@ -21,30 +28,44 @@ pub enum Access {
     Replica,
 }
 
-/// The keys of tracked slots that have changed since they were last copied.
-#[derive(Default)]
+impl Access {
+    /// Whether a copy on another cohort must hear of changes. A held slot takes no write, but it can
+    /// evict, and the next ring may reopen it.
+    #[inline]
+    pub(crate) fn notes_changes(self) -> bool {
+        matches!(self, Self::Tracked | Self::Held)
+    }
+}
+
+/// One shard's keys that have changed since they were last copied.
 pub(crate) struct Changes {
-    keys: BTreeSet<SpacedKey>,
-    bytes: usize,
+    /// With the bytes that copying each again will take.
+    keys: BTreeMap<(Slot, SpacedKey), usize>,
+    /// Those bytes for all shards together.
+    backlog_bytes: Arc<AtomicUsize>,
 }
 
 impl Changes {
-    /// What the set spends on a key beside its bytes.
-    const KEY_OVERHEAD_BYTES: usize = 48;
+    /// What the map spends on a key beside its bytes.
+    const KEY_OVERHEAD_BYTES: usize = 64;
 
-    pub fn note(&mut self, space: KeySpace, key: &[u8]) {
-        if self.keys.insert((space, key.into())) {
-            self.bytes += key.len() + Self::KEY_OVERHEAD_BYTES;
-        }
+    pub fn new(backlog_bytes: Arc<AtomicUsize>) -> Self {
+        Self { keys: BTreeMap::new(), backlog_bytes }
     }
 
-    pub fn pop(&mut self) -> Option<SpacedKey> {
-        let key = self.keys.pop_first()?;
-        self.bytes -= key.1.len() + Self::KEY_OVERHEAD_BYTES;
-        Some(key)
+    pub fn note(&mut self, slot: Slot, space: KeySpace, key: &[u8], value_bytes: usize) {
+        let bytes = key.len() + value_bytes + Self::KEY_OVERHEAD_BYTES;
+        let before = self.keys.insert((slot, (space, key.into())), bytes).unwrap_or(0);
+        self.backlog_bytes.fetch_add(bytes.wrapping_sub(before), Relaxed);
     }
 
-    pub fn bytes(&self) -> usize {
-        self.bytes
+    /// Takes the keys of these slots one by one, each with its bytes.
+    pub fn take(&mut self, slots: Range<Slot>) -> impl Iterator<Item = (SpacedKey, usize)> {
+        let start_of = |slot| (slot, (KeySpace::OWN, Box::default()));
+        let keys = start_of(slots.start)..start_of(slots.end.max(slots.start));
+        self.keys.extract_if(keys, |_, _| true).map(|((_, key), bytes)| {
+            self.backlog_bytes.fetch_sub(bytes, Relaxed);
+            (key, bytes)
+        })
     }
 }

@@ -10,7 +10,7 @@ use tidecache_api::{
 };
 
 use crate::{
-    Access, Heat, SlotGuard, Time,
+    Heat, SlotGuard, Time,
     arena::Handle,
     entries,
     entry::{self, EXPIRES_AT, INDIRECT, USED},
@@ -204,11 +204,11 @@ impl KeyGuard<'_, '_> {
 
     /// Removes the entry, for all who hold it.
     pub fn remove(&mut self) {
-        self.note_change();
         self.count_import(false);
         if let Some(handle) = self.handle.take() {
             self.slot.discard(short(self.hash), handle);
         }
+        self.note_change();
     }
 
     #[inline]
@@ -252,6 +252,7 @@ impl KeyGuard<'_, '_> {
         self.make_room(entries::weight_of(self.key, item, rows), writer)?;
         let (shard, key) = (&mut self.slot.shard, (self.key, self.hash));
         self.handle = Some(shard.insert(self.slot.place, key, item, holders, self.now)?);
+        self.note_change();
         Ok(())
     }
 
@@ -279,8 +280,10 @@ impl KeyGuard<'_, '_> {
 
     #[inline]
     fn note_change(&mut self) {
-        if self.slot.access() == Access::Tracked {
-            self.slot.shard.changes.note(self.slot.tenant.space, self.key);
+        if self.slot.access().notes_changes() {
+            let value_bytes = self.item().map_or(0, |item| item.value.len());
+            let slot = self.slot.store.layout().slot_at(self.slot.number, self.slot.place);
+            self.slot.shard.changes.note(slot, self.slot.tenant.space, self.key, value_bytes);
         }
     }
 }

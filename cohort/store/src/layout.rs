@@ -1,6 +1,11 @@
 //! Where a key belongs in the store.
 
-use tidecache_api::{slot::Slot, tenant::KeySpace};
+use std::ops::Range;
+
+use tidecache_api::{
+    slot::{Slot, SlotRange},
+    tenant::KeySpace,
+};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 /// How keys map to hashes, and slots to shards.
@@ -25,6 +30,12 @@ impl Layout {
     #[inline]
     pub fn place_of(self, slot: Slot) -> usize {
         usize::from(slot) >> self.shard_bits
+    }
+
+    /// The places in one shard of a range's slots.
+    pub fn places_in(self, shard: usize, range: SlotRange) -> Range<usize> {
+        let first_from = |slot: usize| slot.saturating_sub(shard).div_ceil(1 << self.shard_bits);
+        first_from(range.first.into())..first_from(usize::from(range.last) + 1)
     }
 
     pub fn slot_at(self, shard: usize, place: usize) -> Slot {

@@ -22,6 +22,7 @@ mod handover;
 mod holders;
 pub mod index;
 mod key;
+mod large;
 mod layout;
 mod ledger;
 mod prefetch;
@@ -30,7 +31,7 @@ mod shard;
 mod store;
 
 pub use eviction::{EvictionKind, Heat};
-pub use guard::{Scanned, SlotGuard};
+pub use guard::{FlushCursor, Scanned, SlotGuard};
 pub use handover::{Access, SpacedKey};
 pub use index::IndexKind;
 pub use key::{Holders, KeyGuard, WriteError};

@@ -1,6 +1,6 @@
 //! Memory taken straight from the kernel, so that freeing it lowers the resident size at once.
 
-use std::io;
+use std::{io, ops::Range};
 
 use memmap2::{MmapMut, UncheckedAdvice};
 
@@ -20,10 +20,18 @@ impl Region {
         Ok(region)
     }
 
-    pub fn copy_of(bytes: &[u8]) -> io::Result<Self> {
-        let mut map = MmapMut::map_anon(bytes.len())?;
-        map.copy_from_slice(bytes);
-        Ok(Self(map))
+    /// Copies `bytes` to pages that are not resident. `start` is at the start of a page.
+    pub fn write_fresh(&mut self, start: usize, bytes: &[u8]) {
+        self.populate(start..start + bytes.len());
+        self.0[start..][..bytes.len()].copy_from_slice(bytes);
+    }
+
+    /// Makes pages resident in one call, which costs far less than a fault for each. Before Linux
+    /// 5.14, it does nothing.
+    #[allow(unused_variables)]
+    pub fn populate(&mut self, bytes: Range<usize>) {
+        #[cfg(target_os = "linux")]
+        let _ = self.0.advise_range(memmap2::Advice::PopulateWrite, bytes.start, bytes.len());
     }
 
     /// Lets the kernel back it with huge pages, which make lookups in a large store much cheaper.
@@ -42,14 +50,21 @@ impl Region {
     }
 
     /// Gives back the whole pages after the first `keep_bytes`. Their contents are lost.
-    #[allow(unsafe_code)]
     pub fn release_after(&mut self, keep_bytes: usize) {
-        let start = keep_bytes.next_multiple_of(page_bytes());
-        if let Some(length) = self.0.len().checked_sub(start).filter(|&length| length > 0) {
+        self.release(keep_bytes..self.0.len());
+    }
+
+    /// Gives back the whole pages among `bytes`. Their contents are lost.
+    #[allow(unsafe_code)]
+    pub fn release(&mut self, bytes: Range<usize>) {
+        let start = bytes.start.next_multiple_of(page_bytes());
+        let end = bytes.end.min(self.0.len()) / page_bytes() * page_bytes();
+        if start < end {
             // SAFETY: the pages change under any reference to them, and `&mut self` rules those
             // out. The range lies within the mapping. Failure only leaves the pages resident.
-            let _ =
-                unsafe { self.0.unchecked_advise_range(UncheckedAdvice::DontNeed, start, length) };
+            let _ = unsafe {
+                self.0.unchecked_advise_range(UncheckedAdvice::DontNeed, start, end - start)
+            };
         }
     }
 }

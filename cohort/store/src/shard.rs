@@ -1,7 +1,9 @@
 //! One shard: keeps its entries, their slots' indexes and their eviction order in agreement.
 
+mod census;
 mod compaction;
 mod expiry;
+mod places;
 mod sharing;
 
 use std::io;
@@ -12,8 +14,8 @@ use tidecache_api::{
     tenant::KeySpace,
 };
 
-use self::expiry::Sweep;
 pub use self::sharing::Change;
+use self::{census::Census, expiry::Sweep, places::Places};
 use crate::{
     Access, Config, Heat, Holders, IndexKind, Time,
     accounts::Accounts,
@@ -50,22 +52,36 @@ pub struct SlotState {
     /// Absent while the slot is empty.
     pub contents: Option<Contents>,
     pub access: Access,
+    /// Some of its entries may have been flushed.
+    pub is_flushed: bool,
     /// Since the rate was last updated.
     pub requests: u32,
     pub requests_per_second: f32,
 }
 
+impl SlotState {
+    #[inline]
+    pub fn set_access(&mut self, access: Access) {
+        self.access = access;
+        if matches!(access, Access::Foreign | Access::Replica) {
+            self.requests = 0;
+            self.requests_per_second = 0.0;
+        }
+    }
+}
+
 pub struct Contents {
     pub index: AnyIndex,
     cells: u32,
-    placeholders: u32,
+    /// The cells that have a value and are not flushed.
+    entries: u32,
     weight: usize,
 }
 
 impl Contents {
     /// Entries that have a value.
     pub fn entries(&self) -> u64 {
-        (self.cells - self.placeholders).into()
+        self.entries.into()
     }
 
     /// The memory that would leave with the slot.
@@ -92,13 +108,19 @@ pub struct Shard {
     pub accounts: Accounts,
     index_bytes: usize,
     pub changes: Changes,
+    census: Census,
+    /// The slots that have contents.
+    pub occupied: Places,
+    /// Whether any slot had a request rate when the rates were last updated.
+    pub has_rates: bool,
 }
 
 impl Shard {
-    pub fn new(config: &Config, layout: Layout) -> Self {
+    pub fn new(config: &Config, layout: Layout, changes: Changes) -> Self {
         let slots = (0..SLOT_COUNT >> layout.shard_bits).map(|_| SlotState {
             contents: None,
             access: Access::Foreign,
+            is_flushed: false,
             requests: 0,
             requests_per_second: 0.0,
         });
@@ -111,7 +133,10 @@ impl Shard {
             accounts: Accounts::new(config.eviction),
             index_bytes: 0,
             sweep: Sweep::IDLE,
-            changes: Changes::default(),
+            changes,
+            census: Census::default(),
+            occupied: Places::new(SLOT_COUNT >> layout.shard_bits),
+            has_rates: false,
             last_version: 0,
             evicted_alone_bytes: 0,
             hits: 0,
@@ -128,6 +153,7 @@ impl Shard {
             + self.index_bytes
             + self.tables.slack_bytes()
             + self.accounts.charge()
+            + self.census.charge()
     }
 
     #[inline]
@@ -176,7 +202,6 @@ impl Shard {
         let indexed = self.change_contents(place, |contents, tables| {
             contents.index.insert(tables, Cell::new(short(hash), handle.0))?;
             contents.cells += 1;
-            contents.placeholders += u32::from(item.is_placeholder());
             contents.weight += weight;
             io::Result::Ok(())
         });
@@ -188,6 +213,7 @@ impl Shard {
             self.accounts.order(seat).admit(&mut self.entries, handle, newcomer);
         }
         self.accounts.count(&self.entries, handle);
+        self.count_entry(place, handle, 1);
         self.expect_expiry(item.expires_at_ms);
         Ok(handle)
     }
@@ -206,11 +232,10 @@ impl Shard {
     /// Removes an entry, for all who hold it.
     pub fn remove(&mut self, Spot { place, hash, handle }: Spot) {
         let weight = self.entries.weight(handle);
-        let placeholder = self.entries.item(handle).is_placeholder();
+        self.count_entry(place, handle, -1);
         self.change_contents(place, |contents, tables| {
             contents.index.remove(tables, Cell::new(hash, handle.0));
             contents.cells -= 1;
-            contents.placeholders -= u32::from(placeholder);
             contents.weight -= weight;
         });
         self.accounts.remove(&mut self.entries, handle);
@@ -235,17 +260,18 @@ impl Shard {
         })?;
         let (spot, cell) = (self.spot_of(victim), self.entries.arena.cell(victim));
         let (bytes, is_shared) = (self.entries.part(victim, seat), holders::count(cell) > 1);
+        let is_live = !entry::has_expired(cell, now.ms()) && !self.is_flushed(spot.place, victim);
         let account = self.accounts.get_mut(seat);
-        if !entry::has_expired(cell, now.ms())
-            && account.as_ref().is_none_or(|account| account.is_open)
-        {
+        if is_live && account.as_ref().is_none_or(|account| account.is_open) {
             account.into_iter().for_each(|account| account.usage.evictions += 1);
             self.evictions += u64::from(!is_shared);
         }
         // Otherwise the copy on the other cohort would outlive a flush, which sees only what is
         // here.
-        if self.slots[spot.place].access == Access::Tracked {
-            self.changes.note(space, entry::key(cell));
+        if self.slots[spot.place].access.notes_changes() {
+            let key = entry::key(cell);
+            let value_bytes = if is_shared { self.entries.item(victim).value.len() } else { 0 };
+            self.changes.note(slot_of(key), space, key, value_bytes);
         }
         let is_gone = !is_shared || self.rebuild(spot, Change::Leave(seat)).is_err();
         if is_gone {
@@ -263,12 +289,16 @@ impl Shard {
         self.index_bytes -= held.as_ref().map_or(0, |contents| contents.index.bytes());
         let contents = held.get_or_insert_with(|| {
             let index = AnyIndex::new(self.index_kind, place as u16);
-            Contents { index, cells: 0, placeholders: 0, weight: 0 }
+            self.occupied.set(place, true);
+            Contents { index, cells: 0, entries: 0, weight: 0 }
         });
         let result = change(contents, &mut self.tables);
-        match contents.cells {
-            0 => *held = None,
-            _ => self.index_bytes += contents.index.bytes(),
+        if contents.cells > 0 {
+            self.index_bytes += contents.index.bytes();
+        } else {
+            *held = None;
+            self.occupied.set(place, false);
+            self.forget_flushes(place);
         }
         result
     }

@@ -6,7 +6,10 @@ pub(crate) mod stats;
 pub(crate) mod tenants;
 mod upkeep;
 
-use std::sync::atomic::AtomicU64;
+use std::sync::{
+    Arc,
+    atomic::{AtomicU64, AtomicUsize},
+};
 
 use parking_lot::Mutex;
 use tidecache_api::{slot::Slot, tenant::KeySpace};
@@ -15,6 +18,7 @@ use crate::{
     EvictionKind, IndexKind, SlotGuard, Tenant, Time,
     arena::Handle,
     budget::Budget,
+    handover::Changes,
     index::Index,
     layout::{Layout, short},
     ledger::{Ledger, Seat},
@@ -68,6 +72,9 @@ pub struct Store {
     capacity_bytes: usize,
     max_entry_bytes: usize,
     draws: AtomicU64,
+    /// What the shards' noted changes come to, and the amount at which writers must pause.
+    backlog_bytes: Arc<AtomicUsize>,
+    most_backlog_bytes: AtomicUsize,
 }
 
 impl Store {
@@ -85,8 +92,9 @@ impl Store {
 
     fn with_shard_bits(config: Config, shard_bits: u32) -> Self {
         let layout = Layout { seed: config.seed, shard_bits };
-        let shards: Box<[_]> =
-            (0..1 << shard_bits).map(|_| Padded(Mutex::new(Shard::new(&config, layout)))).collect();
+        let backlog_bytes = Arc::<AtomicUsize>::default();
+        let shard = |_| Shard::new(&config, layout, Changes::new(backlog_bytes.clone()));
+        let shards: Box<[_]> = (0..1 << shard_bits).map(|n| Padded(Mutex::new(shard(n)))).collect();
         let mut store = Self {
             layout,
             budget: Budget::new(config.capacity_bytes, shards.len()),
@@ -96,6 +104,8 @@ impl Store {
             capacity_bytes: config.capacity_bytes,
             max_entry_bytes: 0,
             draws: AtomicU64::new(config.seed),
+            backlog_bytes,
+            most_backlog_bytes: AtomicUsize::new(Self::DEFAULT_BACKLOG_BYTES),
         };
         store.each_shard(|number, shard| store.settle(number, shard));
         store.max_entry_bytes = store.fillable_bytes().saturating_sub(store.claimed_bytes());

@@ -207,7 +207,7 @@ fn writes_deletes_and_evictions_in_a_tracked_slot_are_changes() {
     delete(&store, "{t}deleted");
     put(&store, "elsewhere", b"");
     assert_eq!(
-        store.take_changes(9),
+        store.take_changes_in(0..16384, usize::MAX).0,
         ["{t}deleted", "{t}evicted", "{t}written"]
             .map(|key| (KeySpace::OWN, key.as_bytes().into()))
     );

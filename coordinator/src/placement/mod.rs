@@ -6,6 +6,7 @@ mod failover;
 mod keepers;
 mod level;
 mod replicas;
+mod schedule;
 
 use tidecache_api::{
     ring::{Keeper, Member, Ring},
@@ -19,6 +20,7 @@ pub use self::{
     cut::{Measure, Share},
     failover::{is_fence_in_force, rescue},
     keepers::next_keepers,
+    schedule::{Busy, Urgency},
 };
 use crate::view::{Cohort, Health, View};
 
@@ -93,7 +95,15 @@ impl Move {
         }
     }
 
-    /// It, among the source's ranges that are wanted, if there are any.
+    /// Whether a ring has all of these ranges where the move was to put them.
+    pub fn has_moved(&self, ring: &Ring, ranges: &[SlotRange]) -> bool {
+        ranges.iter().flat_map(|&range| ring.holdings_in(range)).all(|(_, owner, replica)| {
+            let holder = if self.kind == Kind::Replicate { replica } else { Some(owner) };
+            holder.is_some_and(|holder| holder.incarnation == self.target.incarnation)
+        })
+    }
+
+    /// Limits the move to the source's ranges that are wanted. With none, there is no move.
     fn among(self, pairs: &[Pair], wanted: impl Fn(&Pair) -> bool) -> Option<Self> {
         let owned = pairs.iter().filter(|pair| *pair.owner.member == self.source && wanted(pair));
         let mut among: Vec<_> = owned.flat_map(|pair| &pair.ranges).copied().collect();
@@ -144,7 +154,7 @@ impl Candidate<'_> {
 }
 
 fn candidates<'a>(view: &View, cohorts: &'a [Cohort]) -> impl Iterator<Item = Candidate<'a>> {
-    cohorts.iter().filter(|cohort| cohort.status.settled).filter_map(|cohort| {
+    cohorts.iter().filter(|cohort| cohort.is_current()).filter_map(|cohort| {
         let pressure = Pressure::of(&cohort.status, &view.spec.scaling);
         Some(Candidate {
             cohort,
@@ -168,65 +178,41 @@ fn least<'a>(
 
 /// The most urgent step, if there is one to take now and [`rescue`] has none.
 pub fn next_step(view: &View, cohorts: &[Cohort]) -> Option<Step> {
+    next_change(view, cohorts).or_else(|| {
+        let first =
+            can_plan(view, cohorts).then(|| schedule::moves(view, cohorts, &Busy::new(), 1));
+        first?.pop().map(|(_, plan)| Step::Migrate(plan))
+    })
+}
+
+/// The same, of the steps that move no entry.
+pub fn next_change(view: &View, cohorts: &[Cohort]) -> Option<Step> {
     let ring = &view.ring;
-    // What follows compares cohorts, which needs every figure to be of this epoch.
-    let is_unsettled =
-        |cohort: &Cohort| cohort.health == Health::Reporting && !cohort.status.settled;
-    if ring.members().is_empty() || !ring.fenced().is_empty() || cohorts.iter().any(is_unsettled) {
+    if !can_plan(view, cohorts) {
         return None;
     }
-    if Step::Renew.base(ring, cohorts).quorum_floor() > ring.quorum_floor() {
+    if ring.quorum_floor() < ring.majority()
+        && Step::Renew.base(ring, cohorts).quorum_floor() > ring.quorum_floor()
+    {
         return Some(Step::Renew);
     }
-    if view.spec.copies == 1 && cohorts.iter().any(|cohort| cohort.status.replica_slots > 0) {
-        return Some(Step::DropReplicas);
-    }
-    next_move(view, cohorts).map(Step::Migrate)
+    let has_replicas = cohorts.iter().any(|cohort| cohort.status.replica_slots > 0);
+    (view.spec.copies == 1 && has_replicas).then_some(Step::DropReplicas)
 }
 
-fn next_move(view: &View, cohorts: &[Cohort]) -> Option<Move> {
-    let all: Vec<_> = candidates(view, cohorts).collect();
-    let pairs = &replicas::pairs(view, &all);
-    let (draining, takers): (Vec<_>, Vec<_>) =
-        all.into_iter().partition(|c| c.is(CohortState::Draining));
-    // A replacement may be on its way. One whose pod is being deleted cannot wait for it.
-    let is_starting = cohorts.iter().any(|cohort| cohort.status.state() == CohortState::Starting);
-    let waits = |source: Candidate| is_starting && source.cohort.is_listed;
-    let mut sources: Vec<_> = draining.into_iter().filter(|c| c.status.slots > 0).collect();
-    sources.sort_by_key(|source| source.cohort.is_listed);
-
-    let standby = takers.iter().copied().find(|c| c.is(CohortState::Standby));
-    let welcome = standby.and_then(|target| match sources.first() {
-        Some(&source) => drain::into_replacement(pairs, source, target),
-        None => split(view, pairs, &takers, target),
-    });
-    let is_replicated = view.spec.copies > 1;
-    welcome
-        .or_else(|| {
-            let mut due = sources.iter().filter(|&&source| !waits(source));
-            due.find_map(|&source| drain::into_others(view, pairs, source, &takers))
-        })
-        .or_else(|| is_replicated.then(|| replicas::protect(view, pairs, &takers, waits))?)
-        .or_else(|| replicas::separate(pairs, &takers))
-        .or_else(|| level::level(view, pairs, &takers))
+/// The moves to begin now, from the most urgent. One that needs a `busy` cohort is more urgent than
+/// that cohort's present move, which must end first.
+pub fn next_moves(view: &View, cohorts: &[Cohort], busy: &Busy) -> Vec<(Urgency, Move)> {
+    let most = if can_plan(view, cohorts) { usize::MAX } else { 0 };
+    schedule::moves(view, cohorts, busy, most)
 }
 
-/// Halves the cohort that is nearest a limit, or the one with most slots if none is near.
-fn split(view: &View, pairs: &[Pair], takers: &[Candidate], target: Candidate) -> Option<Move> {
-    let sources = || takers.iter().copied().filter(|c| c.status.slots > 1);
-    let pressed =
-        least(sources(), |c| -c.pressure.max()).filter(|c| c.pressure.max() >= WORTH_MOVING);
-    let (source, measure) = match pressed {
-        Some(source) if source.pressure.rate > source.pressure.bytes => (source, Measure::Rate),
-        Some(source) => (source, Measure::Bytes),
-        None => (least(sources(), |c| -f64::from(c.status.slots))?, Measure::Slots),
-    };
-    let half_fits =
-        source.status.owned_bytes() as f64 / 2.0 <= FILL_LIMIT * target.status.room_bytes() as f64;
-    let share = if half_fits { Share::Half(measure) } else { target.spare_room() };
-    let plan = source.send(target, Kind::Give { keeps_copy: view.spec.copies > 1 }, share);
-    // Half of a full cohort's requests can come with nearly all of its bytes.
-    Move { may_evict: source.status.fill() > FILL_LIMIT, ..plan }.among(pairs, |_| true)
+/// Planning compares cohorts, which needs every figure to be of this epoch.
+fn can_plan(view: &View, cohorts: &[Cohort]) -> bool {
+    let is_behind = |cohort: &Cohort| cohort.health == Health::Reporting && !cohort.is_current();
+    !view.ring.members().is_empty()
+        && view.ring.fenced().is_empty()
+        && !cohorts.iter().any(is_behind)
 }
 
 #[cfg(test)]

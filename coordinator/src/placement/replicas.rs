@@ -4,10 +4,11 @@ use std::collections::BTreeMap;
 
 use tidecache_api::{slot::SlotRange, v1::CohortState};
 
-use super::{Candidate, FILL_LIMIT, Kind, Move, Share, WORTH_MOVING, least};
+use super::{Candidate, FILL_LIMIT, Kind, Measure, Move, Share, WORTH_MOVING, least, slot_count};
 use crate::view::View;
 
 /// The ranges that share an owner and a replica.
+#[derive(Clone)]
 pub struct Pair<'a> {
     pub owner: Candidate<'a>,
     pub replica: Option<Candidate<'a>>,
@@ -36,6 +37,24 @@ impl Pair<'_> {
         Move { among: self.ranges.clone(), ..self.owner.send(target, Kind::Replicate, share) }
     }
 
+    /// A standby would otherwise become the replica of all and the owner of nothing. Giving it half,
+    /// with the source staying on as the replica, copies as much and splits the load as well.
+    fn protect_with(&self, target: Candidate) -> Move {
+        let room_bytes = FILL_LIMIT * target.status.room_bytes() as f64;
+        let may_split = self.replica.is_none()
+            && target.is(CohortState::Standby)
+            && slot_count(&self.ranges) > 1
+            && self.owner.status.owned_bytes() as f64 <= room_bytes;
+        if !may_split {
+            return self.replicate_to(target, target.spare_room());
+        }
+        let kind = Kind::Give { keeps_copy: true };
+        Move {
+            among: self.ranges.clone(),
+            ..self.owner.send(target, kind, Share::Half(Measure::Bytes))
+        }
+    }
+
     pub fn is_held_by(&self, cohort: Candidate) -> bool {
         self.owner.member == cohort.member
             || self.replica.is_some_and(|r| r.member == cohort.member)
@@ -52,21 +71,20 @@ impl Pair<'_> {
     }
 }
 
-/// A copy for ranges that have no replica, or one that is draining and need not wait.
+/// A new replica for some of the ranges that are exposed. It evicts only if `is_everybody` says
+/// that no cohort with room is missing from `takers` for being busy.
 pub fn protect(
     view: &View,
     pairs: &[Pair],
     takers: &[Candidate],
-    waits: impl Fn(Candidate) -> bool,
+    is_everybody: bool,
+    is_exposed: impl Fn(&Pair) -> bool,
 ) -> Option<Move> {
-    let is_exposed = |pair: &&Pair| match pair.replica {
-        Some(replica) => replica.is(CohortState::Draining) && !waits(replica),
-        None => !pair.owner.is(CohortState::Draining),
-    };
-    pairs.iter().filter(is_exposed).find_map(|pair| match pair.best_target(takers) {
-        Some(target) => Some(pair.replicate_to(target, target.spare_room())),
+    let mut exposed = pairs.iter().filter(|pair| is_exposed(pair));
+    exposed.find_map(|pair| match pair.best_target(takers) {
+        Some(target) => Some(pair.protect_with(target)),
         // Below `max`, the operator is about to launch a cohort that has room.
-        None if takers.len() < view.spec.max => None,
+        None if takers.len() < view.spec.max || !is_everybody => None,
         None => {
             let others = takers.iter().copied().filter(|&taker| !pair.is_held_by(taker));
             let target = least(others, |taker| taker.slot_share())?;

@@ -34,7 +34,7 @@ use self::{
     service::{Fetched, Service},
 };
 pub use self::{monitor::Monitor, relay::Relayed};
-use crate::router::Router;
+use crate::{router::Router, routing::NO_PLACEHOLDER};
 
 /// The most keys being filled at once.
 const MAX_FLIGHTS: usize = 16_384;
@@ -226,12 +226,13 @@ impl Filler {
         }
         let condition = Condition::Placeholder(*placeholder);
         let mut stored = None;
-        if let Ok(Some(Fetched { body, may_store: true })) = &fetched {
+        let has_placeholder = *placeholder != NO_PLACEHOLDER;
+        if has_placeholder && let Ok(Some(Fetched { body, may_store: true })) = &fetched {
             let expiry = Expiry::from_ttl_ms(ttl.0.as_millis() as u64);
             let put = Put { value: &body.bytes, expiry, condition, flags: 0 };
             stored = self.run(tenant, key, Action::Put(put)).await;
         }
-        if stored.is_none() {
+        if has_placeholder && stored.is_none() {
             // A placeholder that stayed would keep the key's next readers waiting.
             self.run(tenant, key, Action::Delete(condition)).await;
         }

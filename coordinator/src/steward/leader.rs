@@ -1,63 +1,48 @@
-//! Changes the ring, one step at a time, while this coordinator holds the Lease.
-//!
-//! Safety comes from the store's compare-and-swap alone: a migration belongs to one epoch, and
-//! whichever ring follows that epoch either completes or abandons it.
+//! Changes the ring, one epoch at a time, while this coordinator holds the Lease.
 
 use std::time::Duration;
 
 use tidecache_api::{
-    internal::{Addressee, ExportRequest},
     lease,
     ring::{Member, Ring},
     slot::{SLOT_COUNT, SlotRange},
-    v1::Migration,
 };
 
-use super::{Call, News, Order, Reply};
+use super::{
+    News, Order, Reply,
+    calls::{Calls, news},
+    commits::Commits,
+    moves::{Moves, STRAY_TIME, cohort_of},
+};
 use crate::{
-    placement::{self, Kind, Move, Step, slot_count},
+    placement::{self, Move, Step, Urgency, slot_count},
     view::{Cohort, Health, View},
 };
 
-const FIRST_BACKOFF: Duration = Duration::from_millis(100);
-const MAX_BACKOFF: Duration = Duration::from_secs(5);
-/// Shorter, because a range may stay held until the store answers.
+/// Short, because a range may stay held until the store answers.
 const STORE_BACKOFF: Duration = Duration::from_millis(250);
 /// A lease's term, and an allowance for clocks that run at different rates.
 const FENCE_TIME: Duration = lease::TERM.saturating_add(Duration::from_millis(100));
-/// A migration that is not ours is abandoned once it has been seen for this long.
-const STRAY_TIME: Duration = Duration::from_secs(1);
-/// Far from the numbers of the rounds of leases.
-const FIRST_CALL: u64 = 1 << 63;
+/// A round opens only this soon after the store has answered. With the API server down, no piece is
+/// then held for a ring that cannot be stored.
+const STORE_IS_UP_FOR: Duration = Duration::from_millis(50);
 
 #[derive(Default)]
 pub struct Leader {
     pub has_work: bool,
+    pub calls: Calls,
     is_leading: bool,
     /// The store may have a ring that we lack.
     must_load: bool,
     store_after: Duration,
+    store_heard_at: Duration,
     has_store_failed: bool,
     /// What to announce if the save in progress succeeds.
     news: Option<News>,
-    migration: Option<InProgress>,
-    calls: u64,
-    /// The epoch in which a migration of ours failed, and may have left ranges held.
-    failed_in: Option<u64>,
-    backoff: Duration,
-    migrate_after: Duration,
+    moves: Moves,
+    commits: Commits,
     fence: Stopwatch,
     stray: Stopwatch,
-}
-
-struct InProgress {
-    plan: Move,
-    base: Ring,
-    began_at: Duration,
-    /// Once they have been chosen.
-    ranges: Vec<SlotRange>,
-    /// Once they have been sent.
-    records: Option<u64>,
 }
 
 /// For how long something has held, within one epoch.
@@ -72,13 +57,13 @@ impl Stopwatch {
     }
 }
 
-fn news(kind: &'static str, is_trouble: bool, text: String) -> News {
-    News { kind, text, is_trouble, took: Duration::ZERO }
-}
-
 impl Leader {
+    /// Its moves become strays, and any piece that a round of its own holds is reopened with them.
     pub fn set_leading(&mut self, is_leading: bool) {
-        (self.is_leading, self.must_load, self.migration) = (is_leading, true, None);
+        self.is_leading = is_leading;
+        self.must_load = true;
+        self.moves.running.clear();
+        self.commits = Commits::default();
     }
 
     /// Whether time alone may soon call for a step.
@@ -87,135 +72,142 @@ impl Leader {
             || cohorts.iter().any(|c| c.status.is_member() && c.health != Health::Reporting)
     }
 
-    pub fn handle_loaded(
-        &mut self,
-        failure: Option<&String>,
-        now: Duration,
-        orders: &mut Vec<Order>,
-    ) {
+    /// When a round is to open or close.
+    pub fn next_deadline(&self, cohorts: &[Cohort]) -> Option<Duration> {
+        self.commits.ends_at().or_else(|| self.commits.due_at(&self.moves, cohorts))
+    }
+
+    pub fn handle_loaded(&mut self, failure: Option<&String>, now: Duration) {
         self.must_load &= failure.is_some();
-        self.note_store(failure, now, orders);
+        self.note_store(failure, now);
     }
 
-    pub fn handle_saved(
-        &mut self,
-        failure: Option<&String>,
-        now: Duration,
-        orders: &mut Vec<Order>,
-    ) {
-        orders.extend(self.news.take().filter(|_| failure.is_none()).map(Order::Announce));
-        self.must_load |= failure.is_some();
+    pub fn handle_saved(&mut self, failure: Option<&String>, view: &View) {
+        let news = self.news.take().filter(|_| failure.is_none());
+        self.calls.orders.extend(news.map(Order::Announce));
+        if failure.is_some() {
+            self.must_load = true;
+            // The round's pieces are still held. A move in one piece is only stored again.
+            if self.moves.running.iter().any(|running| running.base.is_none()) {
+                self.moves.held_in = Some(view.ring.epoch());
+            }
+        }
         self.has_store_failed &= failure.is_some();
-        self.note_store(failure, now, orders);
+        self.note_store(failure, view.now);
     }
 
-    fn note_store(&mut self, failure: Option<&String>, now: Duration, orders: &mut Vec<Order>) {
-        let Some(failure) = failure else { return };
+    fn note_store(&mut self, failure: Option<&String>, now: Duration) {
+        let Some(failure) = failure else { return self.store_heard_at = now };
         self.store_after = now + STORE_BACKOFF;
         let is_first = !std::mem::replace(&mut self.has_store_failed, true);
         let text = if is_first { failure.clone() } else { String::new() };
-        orders.push(Order::Announce(news("store_failure", true, text)));
+        self.calls.announce("store_failure", true, text);
     }
 
-    pub fn handle_reply(&mut self, call: u64, reply: Reply, view: &View, orders: &mut Vec<Order>) {
-        let Some(migration) = self.migration.as_mut().filter(|_| call == FIRST_CALL + self.calls)
-        else {
-            return;
-        };
-        self.calls += 1;
-        let InProgress { plan, base, ranges, .. } = migration;
-        match reply {
-            Reply::SlotLoads(loads) => {
-                *ranges = plan.share.cut(&plan.among, &loads);
-                let request = ExportRequest {
-                    source: Some(addressee(base, &plan.source)),
-                    ranges: ranges.iter().map(|&range| range.into()).collect(),
-                    target_address: plan.target.control().to_string(),
-                    target_incarnation: plan.target.incarnation,
-                    is_swap: plan.kind == Kind::Swap,
-                    may_evict: plan.may_evict,
-                };
-                orders.push(Order::Call(
-                    plan.source.control(),
-                    FIRST_CALL + self.calls,
-                    Call::Export(request),
-                ));
-            }
-            Reply::Exported { records } => {
-                (migration.records, self.backoff) = (Some(records), Duration::ZERO)
-            }
-            Reply::Failed(reason) => self.give_up(&reason, view, orders),
-            Reply::Stamp(_) | Reply::Ring(_) => {}
+    pub fn handle_reply(&mut self, call: u64, reply: Reply, view: &View) {
+        let Self { commits, moves, calls, .. } = self;
+        if let Some(reply) = commits.handle_reply((call, reply), moves, view, calls) {
+            moves.handle_reply(call, reply, view, calls);
         }
-    }
-
-    fn give_up(&mut self, reason: &str, view: &View, orders: &mut Vec<Order>) {
-        self.failed_in = self.migration.take().map(|migration| migration.base.epoch());
-        self.backoff = (2 * self.backoff).clamp(FIRST_BACKOFF, MAX_BACKOFF);
-        self.migrate_after = view.now + self.backoff;
-        orders.push(Order::Announce(news(
-            "abandonment",
-            true,
-            format!("a migration failed: {reason}"),
-        )));
     }
 
     /// Returns what it wants of the store, if that is free.
-    pub fn poll(
-        &mut self,
-        view: &View,
-        cohorts: &[Cohort],
-        is_store_free: bool,
-        orders: &mut Vec<Order>,
-    ) -> Option<Order> {
-        self.migration.take_if(|migration| migration.base.epoch() != view.ring.epoch());
-        let rescue = placement::rescue(view, cohorts);
-        if let Some(InProgress { plan, .. }) = &self.migration {
-            let answers = |member: &Member| {
-                cohorts
-                    .iter()
-                    .any(|c| c.member.as_ref() == Some(member) && c.health == Health::Reporting)
-            };
-            if rescue.is_some() || !answers(&plan.source) || !answers(&plan.target) {
-                self.give_up("a cohort does not answer", view, orders);
-            }
-        }
-        let is_due =
+    pub fn poll(&mut self, view: &View, cohorts: &[Cohort], is_store_free: bool) -> Option<Order> {
+        self.commits.follow(&view.ring);
+        self.moves.review(view, cohorts, &mut self.calls);
+        let is_fence_due =
             self.fence.has_run(FENCE_TIME, placement::is_fence_in_force(&view.ring, cohorts), view);
-        let is_moving = |c: &Cohort| c.status.migration() != Migration::None;
-        let has_stray = self.migration.is_none() && cohorts.iter().any(is_moving);
-        let must_renew = self.stray.has_run(STRAY_TIME, has_stray, view)
-            || self.failed_in == Some(view.ring.epoch());
-        // A bucket is out of service until its keeper is right, which is worth a migration.
-        let keepers =
-            || placement::next_keepers(view, cohorts).map(|(all, news)| Step::Keepers(all, news));
-        let step = rescue.or_else(keepers).or(must_renew.then_some(Step::Renew)).or_else(|| {
-            (self.migration.is_none() && !has_stray).then(|| placement::next_step(view, cohorts))?
-        });
-
-        self.has_work = step.is_some() || self.migration.is_some();
+        let (step, plans) = self.wanted(view, cohorts);
+        self.has_work = step.is_some()
+            || !plans.is_empty()
+            || !self.moves.running.is_empty()
+            || self.commits.is_open()
+            || self.moves.has_due_strays(view.now);
         if !(self.has_work && self.is_leading && is_store_free && view.now >= self.store_after) {
             return None;
         }
         if self.must_load {
             return Some(Order::Load);
         }
+        self.moves.cancel_strays(view, cohorts, &mut self.calls);
         let (ring, news) = match step {
-            None => self.migration.as_ref()?.outcome(view.now)?,
-            Some(Step::Expel { .. }) if !is_due => return None,
-            Some(step) => self.take(step, view, cohorts, orders)?,
+            Some(Step::Expel { .. }) if !is_fence_due => return None,
+            Some(step) => Self::take(step, view, cohorts)?,
+            // Any ring would start the wait for a fenced cohort's lease again.
+            None if !view.ring.fenced().is_empty() => return None,
+            None => {
+                self.begin(plans, view, cohorts);
+                return self.commit(view, cohorts);
+            }
         };
         self.news = Some(news);
         Some(Order::Save(ring))
     }
 
-    fn take(
-        &mut self,
-        step: Step,
-        view: &View,
-        cohorts: &[Cohort],
-        orders: &mut Vec<Order>,
-    ) -> Option<(Ring, News)> {
+    /// The ring change that is due, or else the moves to begin.
+    fn wanted(&mut self, view: &View, cohorts: &[Cohort]) -> (Option<Step>, Vec<(Urgency, Move)>) {
+        let is_whole_running = self.moves.find(|running| running.base.is_some()).is_some();
+        // A move in one piece that is not ours, or a piece that is held for no move.
+        let is_stray = |cohort: &Cohort| cohort.status.is_moving() && cohort.move_id == 0;
+        let has_stray = !is_whole_running && cohorts.iter().any(is_stray);
+        let must_renew = self.stray.has_run(STRAY_TIME, has_stray, view)
+            || self.moves.held_in == Some(view.ring.epoch());
+        // A bucket is out of service until its keeper is right, which is worth a migration.
+        let keepers =
+            || placement::next_keepers(view, cohorts).map(|(all, news)| Step::Keepers(all, news));
+        let urgent = placement::rescue(view, cohorts).or_else(keepers);
+        if urgent.is_some() || self.commits.is_open() {
+            return (urgent, Vec::new());
+        }
+        if must_renew || has_stray || is_whole_running {
+            return (must_renew.then_some(Step::Renew), Vec::new());
+        }
+        match placement::next_change(view, cohorts) {
+            None => (None, placement::next_moves(view, cohorts, &self.moves.busy())),
+            step => (step, Vec::new()),
+        }
+    }
+
+    fn begin(&mut self, plans: Vec<(Urgency, Move)>, view: &View, cohorts: &[Cohort]) {
+        for (urgency, plan) in plans {
+            let parties = [&plan.source, &plan.target].map(|member| cohort_of(cohorts, member));
+            if parties.iter().flatten().all(|cohort| cohort.moves_in_pieces) {
+                self.moves.begin((urgency, plan), None, view, &mut self.calls);
+                continue;
+            }
+            // Any ring ends a move in one piece, so it waits for the others, and they for it.
+            let are_settled = parties.iter().flatten().all(|cohort| cohort.status.settled);
+            if are_settled && self.moves.running.is_empty() {
+                let base = Step::Renew.base(&view.ring, cohorts);
+                self.moves.begin((urgency, plan), Some(base), view, &mut self.calls);
+            }
+            return;
+        }
+    }
+
+    /// Takes the moves' next step towards a ring.
+    fn commit(&mut self, view: &View, cohorts: &[Cohort]) -> Option<Order> {
+        let copied = self.moves.running.iter().filter(|running| running.may_commit());
+        let mut wholes =
+            copied.filter_map(|it| Some(it.plan.next_ring(it.base.as_ref()?, &it.ranges)));
+        if let Some(ring) = wholes.next() {
+            return Some(Order::Save(ring));
+        }
+        if self.commits.is_open() {
+            let (ring, has_pieces) = self.commits.close(view, cohorts)?;
+            let kind = if has_pieces { "commit" } else { "renewal" };
+            self.news = Some(news(kind, false, String::new()));
+            return Some(Order::Save(ring));
+        }
+        self.commits.due_at(&self.moves, cohorts).filter(|&due_at| view.now >= due_at)?;
+        if view.now > self.store_heard_at + STORE_IS_UP_FOR {
+            return Some(Order::Load);
+        }
+        self.commits.open(&self.moves, view, cohorts, &mut self.calls);
+        None
+    }
+
+    fn take(step: Step, view: &View, cohorts: &[Cohort]) -> Option<(Ring, News)> {
         let (ring, base) = (&view.ring, step.base(&view.ring, cohorts));
         let names = |incarnations: &[u64]| {
             let members = ring.members().iter().filter(|m| incarnations.contains(&m.incarnation));
@@ -254,38 +246,7 @@ impl Leader {
             Step::Keepers(keepers, told) => {
                 (base.with_keepers(keepers), news("keeper", false, told.join("; ")))
             }
-            Step::Migrate(_) if view.now < self.migrate_after => return None,
-            Step::Migrate(plan) => {
-                self.calls += 1;
-                let call = Call::SlotLoads(addressee(ring, &plan.source));
-                orders.push(Order::Call(plan.source.control(), FIRST_CALL + self.calls, call));
-                self.migration = Some(InProgress {
-                    plan,
-                    base,
-                    began_at: view.now,
-                    ranges: Vec::new(),
-                    records: None,
-                });
-                return None;
-            }
+            Step::Migrate(_) => return None,
         })
     }
-}
-
-impl InProgress {
-    /// The ring that completes it, once all has been sent.
-    fn outcome(&self, now: Duration) -> Option<(Ring, News)> {
-        let (Self { plan, ranges, .. }, records, took) = (self, self.records?, now - self.began_at);
-        let verb = if plan.kind == Kind::Replicate { "copied" } else { "moved" };
-        let (slots, source, target) = (slot_count(ranges), &plan.source.name, &plan.target.name);
-        let text = format!(
-            "{verb} {slots} slots ({records} entries) from {source} to {target} in {took:.0?}"
-        );
-        Some((plan.next_ring(&self.base, ranges), News { took, ..news("migration", false, text) }))
-    }
-}
-
-fn addressee(ring: &Ring, member: &Member) -> Addressee {
-    let cluster_id = ring.cluster_id().to_owned();
-    Addressee { cluster_id, incarnation: member.incarnation, epoch: ring.epoch() }
 }

@@ -1,15 +1,18 @@
 //! All that a coordinator decides for one pool, with no I/O and no clock: [`Event`]s and the time go
 //! in, and [`Order`]s come out. A coordinator's tasks and the fault simulator both drive this.
 
+mod calls;
+mod commits;
 mod leader;
 mod leases;
+mod moves;
 
 use std::{collections::BTreeSet, net::SocketAddr, sync::Arc, time::Duration};
 
 use tidecache_api::{
     internal::{
-        Addressee, ExportRequest, RenewRequest, RenewResponse, Report, SlotLoadsResponse,
-        SyncRingRequest,
+        Addressee, BeginRequest, ExportRequest, MoveName, RenewRequest, RenewResponse, Report,
+        SealRequest, SealResponse, SlotLoadsResponse, SyncRingRequest,
     },
     ring::Ring,
     v1::{ClusterStatus, Pool},
@@ -57,6 +60,9 @@ pub enum Call {
     SyncRing(SyncRingRequest),
     SlotLoads(Addressee),
     Export(ExportRequest),
+    Begin(BeginRequest),
+    Seal(SealRequest),
+    Cancel(MoveName),
 }
 
 #[derive(Debug, Clone)]
@@ -69,6 +75,9 @@ pub enum Reply {
         records: u64,
     },
     Failed(String),
+    Begun,
+    Sealed(SealResponse),
+    Cancelled,
 }
 
 /// Something for the log and the metrics.
@@ -160,12 +169,10 @@ impl Steward {
                 });
             }
             Event::Reply(_, _, Reply::Ring(ring)) => self.adopt(ring),
-            Event::Reply(_, call, reply) => {
-                self.leader.handle_reply(call, reply, &self.view, &mut self.orders)
-            }
+            Event::Reply(_, call, reply) => self.leader.handle_reply(call, reply, &self.view),
             Event::Loaded(loaded) => {
                 let Some(StoreCall::Load(round)) = self.store.take() else { return };
-                self.leader.handle_loaded(loaded.as_ref().err(), now, &mut self.orders);
+                self.leader.handle_loaded(loaded.as_ref().err(), now);
                 if let Ok(stored) = loaded {
                     stored.into_iter().for_each(|ring| self.adopt(ring));
                     self.leases.note_loaded(round);
@@ -173,7 +180,7 @@ impl Steward {
             }
             Event::Saved(saved) => {
                 let Some(StoreCall::Save(ring)) = self.store.take() else { return };
-                self.leader.handle_saved(saved.as_ref().err(), now, &mut self.orders);
+                self.leader.handle_saved(saved.as_ref().err(), &self.view);
                 if saved.is_ok() {
                     self.adopt(ring);
                 }
@@ -187,8 +194,8 @@ impl Steward {
         self.follow_cohorts();
         self.cohorts = self.view.cohorts();
         self.leases.poll(&self.view, &mut self.orders);
-        let wanted =
-            self.leader.poll(&self.view, &self.cohorts, self.store.is_none(), &mut self.orders);
+        let wanted = self.leader.poll(&self.view, &self.cohorts, self.store.is_none());
+        self.orders.append(&mut self.leader.calls.orders);
         let needs_load = self.store.is_none() && self.leases.needs_load(&self.view);
         if let Some(order) = wanted.or(needs_load.then_some(Order::Load)) {
             self.store = Some(match &order {
@@ -202,7 +209,8 @@ impl Steward {
 
     pub fn next_poll(&self) -> Duration {
         let busy = self.leader.is_alert(&self.cohorts).then(|| self.view.now + ALERT_POLL_EVERY);
-        self.leases.next_poll(self.view.now).min(busy.unwrap_or(Duration::MAX))
+        let round = self.leader.next_deadline(&self.cohorts).filter(|&at| at > self.view.now);
+        busy.into_iter().chain(round).fold(self.leases.next_poll(self.view.now), Duration::min)
     }
 
     fn contact(&mut self, address: SocketAddr, change: impl FnOnce(&mut Contact)) {

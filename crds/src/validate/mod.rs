@@ -32,6 +32,7 @@ const fn seconds(seconds: u64) -> Span {
 
 pub const CAPACITY: Between<Size> = Between(Size(4 << 20), Size(64 << 30));
 pub const SCALE_IN_AFTER: Between<Span> = Between(seconds(1), seconds(168 * 3600));
+pub const SILENT_AFTER: Between<Span> = Between(Span(Duration::from_millis(50)), seconds(10));
 pub const TTL: Between<Span> = Between(seconds(0), seconds(87_600 * 3600));
 pub const TIMEOUT: Between<Span> = Between(Span(Duration::from_millis(1)), seconds(300));
 
@@ -46,6 +47,7 @@ pub const NAME: Pattern = Pattern {
     message: "must be at most 40 lower-case letters, digits and hyphens, and start with a letter",
 };
 const MIN_WITHIN_MAX: &str = "must not be more than max";
+const REPLICAS_WITHIN_MAX: &str = "must not be more than maxReplicas";
 const ANONYMOUS_OR_SECRET: &str = "cannot be true while there is a credentialsSecret";
 
 /// What is wrong with one field.
@@ -108,6 +110,11 @@ pub fn min_within_max_cel() -> Value {
 
 pub fn copies_within_max_cel() -> Value {
     json!({"rule": "self.copies <= self.max", "fieldPath": ".copies", "message": MIN_WITHIN_MAX})
+}
+
+pub fn replicas_within_max_cel() -> Value {
+    let rule = "!has(self.maxReplicas) || self.replicas <= self.maxReplicas";
+    json!({"rule": rule, "fieldPath": ".replicas", "message": REPLICAS_WITHIN_MAX})
 }
 
 pub fn anonymous_or_secret_cel() -> Value {
@@ -179,6 +186,19 @@ impl CacheClusterSpec {
                 edge::text(&observability.otlp_endpoint, &edge::ENDPOINT),
             ),
             ("coordinators.replicas", Between(1, MAX_COORDINATORS).check(coordinators.replicas)),
+            (
+                "coordinators.maxReplicas",
+                coordinators.max_replicas.and_then(|most| Between(1, MAX_COORDINATORS).check(most)),
+            ),
+            (
+                "coordinators.replicas",
+                coordinators
+                    .max_replicas
+                    .filter(|&most| coordinators.replicas > most)
+                    .map(|most| format!("{REPLICAS_WITHIN_MAX} ({most})")),
+            ),
+            ("coordinators.targetMillicores", positive(coordinators.target_millicores)),
+            ("coordinators.silentAfter", SILENT_AFTER.check(coordinators.silent_after)),
             ("scaling.targetRatePerCohort", positive(scaling.target_rate_per_cohort)),
             ("scaling.scaleInAfter", SCALE_IN_AFTER.check(scaling.scale_in_after)),
             ("scaling.deltaLow", scaling.delta_low.and_then(positive)),

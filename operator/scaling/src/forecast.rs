@@ -48,7 +48,10 @@ impl Forecast {
     pub fn observe(&mut self, status: &ClusterStatus, now: Duration) {
         let mut before = std::mem::take(&mut self.starting);
         for cohort in &status.cohorts {
-            match (cohort.state(), before.remove(&cohort.name)) {
+            // A cohort serves from its first piece, and gives full relief only with its last.
+            let is_filling = !cohort.settled && before.contains_key(&cohort.name);
+            let state = if is_filling { CohortState::Standby } else { cohort.state() };
+            match (state, before.remove(&cohort.name)) {
                 (CohortState::Starting | CohortState::Standby, since) => {
                     self.starting.insert(cohort.name.clone(), since.unwrap_or(now));
                 }
@@ -59,8 +62,12 @@ impl Forecast {
                 _ => {}
             }
         }
-        let is_settled = status.ready && status.cohorts.iter().all(|c| c.settled || !c.is_member());
-        if is_settled && self.samples.back().is_none_or(|(at, _)| now >= *at + SAMPLE_EVERY) {
+        let is_current =
+            |cohort: &CohortStatus| cohort.has_current_figures() || !cohort.is_member();
+        if status.ready
+            && status.cohorts.iter().all(is_current)
+            && self.samples.back().is_none_or(|(at, _)| now >= *at + SAMPLE_EVERY)
+        {
             self.samples.push_back((now, Load::of(&status.cohorts)));
         }
         while self.samples.get(1).is_some_and(|(at, _)| *at + 3 * RATE_WINDOW < now) {
@@ -108,7 +115,9 @@ impl Forecast {
         };
         let pressures: Vec<_> = serving.iter().map(predict).collect();
         let (demand, count) = (pressures.iter().sum::<f64>(), serving.len());
-        let would_overflow = pressures.iter().any(|pressure| pressure * FILL_LIMIT > 1.0);
+        // A cohort that is in a move may be about to be relieved.
+        let mut unrelieved = pressures.iter().zip(serving).filter(|(_, cohort)| cohort.settled);
+        let would_overflow = unrelieved.any(|(pressure, _)| pressure * FILL_LIMIT > 1.0);
         let wanted = (demand.ceil() as usize).max(if would_overflow { count + 1 } else { 0 });
         let needed = ((demand / SCALE_IN_PRESSURE).ceil() as usize).max(wanted);
         Outlook { wanted: wanted.min(MAX_GROWTH * count), needed, horizon }

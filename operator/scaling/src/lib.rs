@@ -3,6 +3,7 @@
 //! Nothing here does I/O or reads a clock, so the operator and `tidecache dev` run the same code.
 
 mod action;
+mod coordinators;
 mod forecast;
 mod policy;
 mod pressure;
@@ -10,6 +11,7 @@ mod roll;
 mod threshold;
 
 pub use action::{Action, Reason};
+pub use coordinators::CoordinatorPolicy;
 pub use policy::Policy;
 pub use pressure::{Pressure, is_saturated};
 pub use roll::Launched;

@@ -147,7 +147,7 @@ fn launches(
         _ if kept < spec.min => vec![Reason::BelowMin; spec.min - kept],
         _ if lost > 0 => vec![Reason::Replacement; lost],
         // While ranges change hands, the figures count some entries twice.
-        Some(_) if serving.iter().any(|cohort| !cohort.settled) => Vec::new(),
+        Some(_) if serving.iter().any(|cohort| !cohort.has_current_figures()) => Vec::new(),
         Some(outlook) => {
             let reason = Reason::Forecast { cohorts: outlook.wanted, within: outlook.horizon };
             vec![reason; outlook.wanted.min(spec.max).saturating_sub(kept)]

@@ -21,6 +21,7 @@ use serde::{Serialize, de::DeserializeOwned};
 use serde_json::json;
 use tidecache_crds::{CacheCluster, CacheClusterStatus};
 
+pub use self::owned::Sizes;
 use crate::objects::FINALIZER;
 
 const MANAGER: &str = "tidecache-operator";

@@ -1,5 +1,6 @@
 //! Keeps the objects that a cluster owns as its spec has them.
 
+use k8s_openapi::api::apps::v1::Deployment;
 use kube::{ResourceExt, api::ObjectMeta};
 use serde_json::json;
 use tidecache_api::v1::Pool;
@@ -11,13 +12,28 @@ use crate::{
     secrets,
 };
 
+/// How many pods there should be.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Sizes {
+    /// By pool.
+    pub cohorts: [usize; 2],
+    pub coordinators: usize,
+}
+
 impl Writer {
-    /// Creates or repairs everything but the cohort pods, each before what depends on it. `sizes`
-    /// has the cohorts that each pool should have.
+    /// The replicas of the coordinators' Deployment, or 0 if there is none yet.
+    pub async fn deployed_coordinators(&self, objects: Objects<'_>) -> Result<usize, Error> {
+        let name = objects.coordinator_name();
+        let found = self.api::<Deployment>().get_opt(&name).await;
+        let spec = found.map_err(failed::<Deployment>(&name))?.and_then(|found| found.spec);
+        Ok(spec.and_then(|spec| spec.replicas).unwrap_or(0) as usize)
+    }
+
+    /// Creates or repairs everything but the cohort pods, each before what depends on it.
     pub async fn ensure_objects(
         &mut self,
         objects: Objects<'_>,
-        sizes: [usize; 2],
+        sizes: Sizes,
     ) -> Result<(), Error> {
         let (uid, spec) = (&objects.cluster.uid().unwrap_or_default(), &objects.cluster.spec);
         if spec.security.credentials_secret.is_empty() && !spec.security.allow_anonymous {
@@ -29,7 +45,7 @@ impl Writer {
         let tenants = self.ensure_tenants_secrets(objects, uid).await;
         self.ensure_if(spec.security.network_policy.enabled, objects.network_policy(), uid).await?;
         self.ensure(objects.budget(Role::Coordinator, 0), uid).await?;
-        for (pool, size) in Pool::ALL.into_iter().zip(sizes) {
+        for (pool, size) in Pool::ALL.into_iter().zip(sizes.cohorts) {
             let is_wanted = tidecache_scaling::spec_of(pool, spec).max > 0;
             self.ensure_if(is_wanted, objects.budget(Role::Cohort(pool), size), uid).await?;
         }
@@ -42,7 +58,7 @@ impl Writer {
             self.ensure_exists(objects.ring_map(pool), uid).await?;
         }
         self.ensure_exists(objects.lease(), uid).await?;
-        self.ensure(objects.deployment(), uid).await?;
+        self.ensure(objects.deployment(sizes.coordinators), uid).await?;
         self.ensure_site(objects, uid).await.and(tenants)
     }
 

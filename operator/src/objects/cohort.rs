@@ -3,7 +3,7 @@
 use k8s_openapi::api::core::v1::{Pod, Service};
 use kube::ResourceExt;
 use serde_json::{Value, json};
-use tidecache_api::{limits::MAX_VALUE_BYTES, ports, v1::Pool};
+use tidecache_api::{grace_period, limits::MAX_VALUE_BYTES, ports, v1::Pool};
 use tidecache_crds::{Opaque, Size};
 use tidecache_scaling::spec_of;
 
@@ -21,8 +21,6 @@ const INTERNAL_PORTS: &[(&str, u16)] = &[("control", ports::CONTROL), ("hop", po
 const PROCESS_BYTES: u64 = 160 << 20;
 /// What an idle process takes beside its store.
 const IDLE_BYTES: u64 = 16 << 20;
-/// Long enough for a replacement to start and take its ranges. It stops as soon as it has none.
-const STOP_SECONDS: u32 = 300;
 /// The buffers of connections with TLS.
 const TLS_BYTES: u64 = 192 << 20;
 
@@ -45,10 +43,11 @@ impl Objects<'_> {
     }
 
     pub fn cohort_template(self, pool: Pool) -> String {
-        format!(
-            "{:016x}",
-            xxhash_rust::xxh3::xxh3_64(self.cohort_body(pool).to_string().as_bytes())
-        )
+        // A new target rate changes only the CPU request, which is not worth replacing every cohort.
+        let mut cluster = self.cluster.clone();
+        cluster.spec.scaling = Default::default();
+        let body = Objects { cluster: &cluster, ..self }.cohort_body(pool);
+        format!("{:016x}", xxhash_rust::xxh3::xxh3_64(body.to_string().as_bytes()))
     }
 
     fn cohort_body(self, pool: Pool) -> Value {
@@ -71,7 +70,8 @@ impl Objects<'_> {
             &cohorts.resources,
         );
         self.mount_secrets(&mut spec, []);
-        spec["terminationGracePeriodSeconds"] = STOP_SECONDS.into();
+        // It stops as soon as it has handed over its ranges.
+        spec["terminationGracePeriodSeconds"] = grace_period(cohorts.capacity.0).as_secs().into();
         spec
     }
 
@@ -98,7 +98,7 @@ impl Objects<'_> {
             // One that hangs loses its ranges, and is replaced.
             "readinessProbe": control_probe(),
             "resources": {
-                "requests": {"cpu": "100m", "memory": Size(capacity_bytes + IDLE_BYTES)},
+                "requests": {"cpu": self.cpu_request(Role::Cohort(pool)), "memory": Size(capacity_bytes + IDLE_BYTES)},
                 "limits": {"memory": Size(limit_bytes(capacity_bytes) + tls_bytes)},
             },
         });

@@ -21,7 +21,7 @@ fn ports() -> Vec<(&'static str, u16)> {
 }
 
 impl Objects<'_> {
-    fn coordinator_name(self) -> String {
+    pub fn coordinator_name(self) -> String {
         format!("{}-coordinator", self.name())
     }
 
@@ -44,7 +44,7 @@ impl Objects<'_> {
         self.object(self.name(), Role::Coordinator, json!({"spec": spec}))
     }
 
-    pub fn deployment(self) -> Deployment {
+    pub fn deployment(self, replicas: usize) -> Deployment {
         let mut args = vec!["coordinator".to_owned(), format!("--cluster={}", self.name())];
         let ports = [ports(), vec![("control", ports::CONTROL)]].concat();
         args.extend(listen_flags(&ports));
@@ -53,14 +53,14 @@ impl Objects<'_> {
             "ports": container_ports(&ports),
             "readinessProbe": {"httpGet": {"path": "/readyz", "port": "admin"}, "periodSeconds": 1, "timeoutSeconds": 3},
             "lifecycle": {"preStop": {"sleep": {"seconds": UNLIST_SECONDS}}},
-            "resources": {"requests": {"cpu": "100m", "memory": "64Mi"}},
+            "resources": {"requests": {"cpu": self.cpu_request(Role::Coordinator), "memory": "64Mi"}},
         });
         let mut pod =
             self.pod_spec(Role::Coordinator, container, &self.cluster.spec.coordinators.resources);
         self.mount_secrets(&mut pod, []);
         pod["serviceAccountName"] = self.coordinator_name().into();
         let spec = json!({
-            "replicas": self.cluster.spec.coordinators.replicas,
+            "replicas": replicas,
             "selector": {"matchLabels": self.selector(Role::Coordinator)},
             "strategy": {"rollingUpdate": {"maxUnavailable": 0, "maxSurge": 1}},
             "template": {"metadata": self.pod_metadata(Role::Coordinator), "spec": pod},

@@ -101,6 +101,22 @@ impl Objects<'_> {
         serde_json::from_value(body).expect("each builder is tested, and the spec has been checked")
     }
 
+    /// What a pod needs at its usual load, so that the scheduler leaves it that much.
+    fn cpu_request(self, role: Role) -> String {
+        let spec = &self.cluster.spec;
+        let millicores = match role {
+            // A core answers some 200,000 requests a second from clients with no pipeline.
+            Role::Cohort(Pool::Keys) => spec.scaling.target_rate_per_cohort / 200,
+            // It checksums, and may decode, every byte that it serves.
+            Role::Cohort(Pool::Edge) => 500,
+            // The `replicas` that always run are seldom near the target at which more are added.
+            Role::Coordinator => spec.coordinators.target_millicores / 4,
+            // It mostly waits for other sites.
+            Role::Site => 100,
+        };
+        format!("{}m", millicores.clamp(50, 4000))
+    }
+
     /// A pod that meets the `restricted` standard, and prefers a zone and a node with few siblings.
     fn pod_spec(self, role: Role, mut container: Value, resources: &Opaque) -> Value {
         let (spec, observability) = (&self.cluster.spec, &self.cluster.spec.observability);
@@ -218,7 +234,7 @@ pub mod tests {
             objects.cohort_pod(Pool::Edge, "c", false).metadata,
             objects.edge_service().metadata,
             objects.cohort_service().metadata,
-            objects.deployment().metadata,
+            objects.deployment(2).metadata,
             objects.service().metadata,
             objects.coordinator_rights().0.metadata,
             objects.coordinator_rights().1.metadata,
@@ -244,6 +260,7 @@ pub mod tests {
         let before = template(|_, _| ());
         assert_eq!(template(|cluster, _| cluster.spec.cohorts.max = 3), before);
         assert_eq!(template(|cluster, _| cluster.spec.edge.cohorts.max = 9), before);
+        assert_eq!(template(|cluster, _| cluster.spec.scaling.target_rate_per_cohort = 9), before);
         assert_ne!(template(|cluster, _| cluster.spec.cohorts.index = Index::BPlusTree), before);
         assert_ne!(template(|cluster, _| cluster.spec.cohorts.capacity = Size(1 << 30)), before);
         assert_ne!(template(|_, image| image.image.push('2')), before);
@@ -275,6 +292,20 @@ pub mod tests {
         );
         assert_eq!(container["resources"]["limits"], json!({"cpu": "2", "memory": "688Mi"}));
         assert_eq!(pod["spec"]["tolerations"], json!([{"key": "k"}]));
+    }
+
+    #[test]
+    fn the_cpu_request_follows_the_target_rate_and_the_grace_period_the_capacity() {
+        let figures = |spec| {
+            let objects = Objects { cluster: &with_spec(spec), operator: &installation() };
+            let pod = json!(objects.cohort_pod(Pool::Keys, "c", false).spec);
+            let cpu = &pod["containers"][0]["resources"]["requests"]["cpu"];
+            json!([cpu, pod["terminationGracePeriodSeconds"]])
+        };
+        assert_eq!(figures("{}"), json!(["250m", 308]));
+        let large =
+            r#"{"cohorts": {"capacity": "32Gi"}, "scaling": {"targetRatePerCohort": 400000}}"#;
+        assert_eq!(figures(large), json!(["2000m", 1324]));
     }
 
     #[test]

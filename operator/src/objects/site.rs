@@ -52,7 +52,7 @@ impl Objects<'_> {
             "args": Vec::from_iter(args.map(|arg| arg.replace('$', "$$")).into_iter().chain(listen_flags(&ports))),
             "ports": container_ports(&ports),
             "readinessProbe": control_probe(),
-            "resources": {"requests": {"cpu": "100m", "memory": "128Mi"}},
+            "resources": {"requests": {"cpu": self.cpu_request(Role::Site), "memory": "128Mi"}},
         });
         let mut pod = self.pod_spec(Role::Site, container, &Opaque::default());
         self.mount(&mut pod, [geo.tls_secret.as_str()], &[]);

@@ -35,13 +35,14 @@ impl World {
             }
             _ => self.resize(),
         }
-        let delay = self.up_to(4000);
+        let delay = self.up_to(2700);
         self.after(delay, Host::Outside, Message::Strike);
     }
 
     /// A migration is brief, so faults at random times would seldom meet one.
     pub(super) fn tempt(&mut self, parties: [Host; 3]) {
-        if self.chance(15) {
+        self.busy_until = self.now + Duration::from_millis(150);
+        if self.chance(6) {
             let (victim, delay) = (parties[self.random.random_range(0..3)], self.up_to(90));
             self.after(delay, Host::Outside, Message::StrikeAt(victim));
         }
@@ -75,7 +76,7 @@ impl World {
             return;
         }
         self.outcome.counts.faults += 1;
-        let lasts = self.up_to(9000);
+        let lasts = self.up_to(8000);
         let (what, mend) = match (victim, self.random.random_range(0..5)) {
             (Host::ApiServer, _) => {
                 self.kubernetes.is_down = true;

@@ -2,31 +2,38 @@
 
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
+use bytes::Bytes;
 use rand::RngExt;
 use tidecache_api::{
     hop::Header,
-    internal::Report,
+    internal::{ReplicateRequest, Report, SealRequest},
     record,
-    reply::{self, Packer},
+    reply::Packer,
     ring::Ring,
 };
-use tidecache_cohort::node::{Export, Node, Now, Progress, Ticket, Verdict};
-use tidecache_coordinator::steward::{Call, Event, Reply};
+use tidecache_cohort::node::{Node, Now, Ticket, Verdict};
+use tidecache_coordinator::{
+    routing::LinkError,
+    steward::{Call, Event, Reply},
+};
 use tidecache_store::{Config, EvictionKind, IndexKind, Store, Time};
 
 use super::{
     CLUSTER_ID, COORDINATORS, World,
     history::Answer,
+    moves::Sending,
     network::{Caller, Host, Message},
+    routing::PartId,
 };
 use crate::{address, pod_at};
 
-const TICK: Duration = Duration::from_millis(250);
-const CALL_TIMEOUT: Duration = Duration::from_secs(1);
+const TICK: Duration = Duration::from_millis(500);
+const CALL_TIMEOUT: Duration = Duration::from_millis(700);
+const WINDOW_BATCHES: usize = 4;
 
 pub struct Pod {
     pub name: String,
-    pub process: Option<Process>,
+    pub process: Option<Box<Process>>,
     /// The API server has it.
     pub is_listed: bool,
     pub is_draining: bool,
@@ -36,21 +43,15 @@ pub struct Process {
     pub node: Arc<Node>,
     started_at: Duration,
     clock_rate: f64,
+    moves_in_pieces: bool,
     report: Report,
-    ticks: u64,
-    export: Option<Exporting>,
-    /// For each replica with a batch on its way, when it was sent.
-    replicating: BTreeMap<u64, Duration>,
-    unconfirmed: Vec<(Ticket, usize, Answer)>,
-}
-
-struct Exporting {
-    export: Export,
-    caller: (Caller, u64),
-    target: usize,
-    /// The epoch and number of the batch on its way.
-    awaited: Option<(u64, u64)>,
-    moved_at: Duration,
+    pub sending: Option<Sending>,
+    /// The calls that wait for a piece to be sealed.
+    pub seals: Vec<((Caller, u64), SealRequest)>,
+    /// For each replica, the last sequence number of each batch on its way, and when it was sent.
+    replicating: BTreeMap<u64, Vec<(u64, Duration)>>,
+    /// Replies that wait for a replica, and where each is to go.
+    unconfirmed: Vec<(Ticket, Host, Message)>,
 }
 
 impl World {
@@ -62,21 +63,22 @@ impl World {
             seed: 1,
         };
         let (name, incarnation) = (self.pods[pod].name.clone(), self.random.random::<u64>() >> 11);
-        self.pods[pod].process = Some(Process {
+        self.pods[pod].process = Some(Box::new(Process {
             node: Node::new(CLUSTER_ID, incarnation, Store::with_one_shard(config)).into(),
             started_at: self.now,
             clock_rate: self.random.random_range(0.98..1.02),
+            moves_in_pieces: !self.setting.is_upgrading || self.random.random(),
             report: Report {
                 name,
                 incarnation,
                 capacity_bytes: config.capacity_bytes as u64,
                 ..Report::default()
             },
-            ticks: 0,
-            export: None,
+            sending: None,
+            seals: Vec::new(),
             replicating: BTreeMap::new(),
             unconfirmed: Vec::new(),
-        });
+        }));
         self.after(Duration::ZERO, Host::Pod(pod), Message::Tick(incarnation));
     }
 
@@ -99,14 +101,14 @@ impl World {
     }
 }
 
-struct Running<'a> {
-    world: &'a mut World,
-    pod: usize,
-    process: &'a mut Process,
+pub struct Running<'a> {
+    pub world: &'a mut World,
+    pub pod: usize,
+    pub process: &'a mut Process,
 }
 
 impl Running<'_> {
-    fn now(&self) -> Now {
+    pub fn now(&self) -> Now {
         let uptime = (self.world.now - self.process.started_at).mul_f64(self.process.clock_rate);
         Now { unix: Time(1_000_000 + self.world.now.as_micros() as u64), uptime }
     }
@@ -115,75 +117,49 @@ impl Running<'_> {
         self.world.send(Host::Pod(self.pod), to, message);
     }
 
-    fn reply(&mut self, (caller, number): (Caller, u64), reply: Reply) {
+    pub fn reply(&mut self, (caller, number): (Caller, u64), reply: Reply) {
         let event = Event::Reply(address(self.pod), number, reply);
         self.send(Host::Coordinator(caller.number), Message::Event(caller.life, event));
     }
 
-    fn report(&mut self) {
-        self.process.report = self.process.node.report(&self.process.report);
-        self.repeat_report();
-    }
-
-    fn repeat_report(&mut self) {
-        self.world
-            .stream(self.pod, Event::Report(address(self.pod), self.process.report.clone().into()));
+    pub fn report(&mut self) {
+        let Process { node, report, moves_in_pieces, .. } = self.process;
+        node.purge().for_each(drop);
+        *report = Report { moves_in_pieces: *moves_in_pieces, ..node.report(report) };
+        let event = Event::Report(address(self.pod), report.clone().into());
+        self.world.stream(self.pod, event);
     }
 
     fn handle(&mut self, message: Message) {
-        let (node, now) = (self.process.node.clone(), self.now());
+        let node = self.process.node.clone();
         match message {
             Message::Call(caller, number, call) => self.answer((caller, number), call),
-            Message::Command(operation, command) => self.run(operation, &command),
-            Message::Import { from, source, batch } => {
-                let is_taken = node.import(&batch, now.unix).is_ok();
-                if is_taken && batch.sequence == 0 {
-                    self.report();
-                }
-                self.send(Host::Pod(from), Message::Imported(source, batch, is_taken));
+            Message::Command(operation) => self.run_direct(operation),
+            Message::Hop(id, incarnation, request) => self.run_routed(id, incarnation, &request),
+            Message::Import { from, stream, batch } => self.import(from, stream, &batch),
+            Message::Imported(stream, answer) => self.imported(stream, answer),
+            Message::Replicate { from, batch } => {
+                let is_taken = node.replicate(&batch, self.now().unix).is_ok();
+                self.send(Host::Pod(from), Message::Replicated(batch, is_taken));
             }
-            Message::Imported(source, batch, is_taken) if source == node.incarnation() => {
-                let id = batch.target.map(|target| (target.epoch, batch.sequence));
-                if let Some(exporting) = self.process.export.as_mut().filter(|e| e.awaited == id) {
-                    (exporting.awaited, exporting.moved_at) = (None, self.world.now);
-                    if !is_taken {
-                        self.end_export(Reply::Failed("the target refused".to_owned()));
-                    }
-                }
-            }
-            Message::Replicate { from, sent_at, batch } => {
-                let is_taken = node.replicate(&batch, now.unix).is_ok();
-                self.send(Host::Pod(from), Message::Replicated(sent_at, batch, is_taken));
-            }
-            Message::Replicated(sent_at, batch, is_taken)
+            Message::Replicated(batch, is_taken)
                 if batch.source_incarnation == node.incarnation() =>
             {
-                let replica = batch.target.unwrap_or_default().incarnation;
-                self.process.replicating.retain(|&to, &mut at| (to, at) != (replica, sent_at));
-                if is_taken {
-                    node.confirm(replica, batch.last_sequence);
-                }
+                self.replicated(batch, is_taken)
             }
             Message::Tick(incarnation) if incarnation == node.incarnation() => self.tick(),
             _ => return,
         }
-        self.advance_export();
+        self.advance_move();
         self.advance_replication();
     }
 
     fn tick(&mut self) {
-        let (now, process) = (self.world.now, &mut *self.process);
-        process.replicating.retain(|_, sent_at| now < *sent_at + CALL_TIMEOUT);
-        process.ticks += 1;
-        if process.export.as_ref().is_some_and(|exporting| now > exporting.moved_at + CALL_TIMEOUT)
-        {
-            self.end_export(Reply::Failed("it timed out".to_owned()));
-        }
-        match self.process.ticks % 8 {
-            1 => self.report(),
-            3 | 5 | 7 => self.repeat_report(),
-            _ => {}
-        }
+        let now = self.world.now;
+        let is_prompt = |&(_, sent_at): &(u64, Duration)| now < sent_at + CALL_TIMEOUT;
+        self.process.replicating.retain(|_, in_flight| in_flight.iter().all(is_prompt));
+        self.check_for_stall();
+        self.report();
         self.world.after(TICK, Host::Pod(self.pod), Message::Tick(self.process.node.incarnation()));
     }
 
@@ -194,108 +170,98 @@ impl Running<'_> {
             |ring| if is_checked { node.install(ring) } else { node.install_if(ring, |_, _| true) };
         let reply = match call {
             Call::Renew(request) => node.renew(&request, self.now().uptime).map(Reply::Stamp),
-            Call::SlotLoads(addressee) => {
-                node.check(&addressee).map(|()| Reply::SlotLoads(node.slot_loads()))
-            }
+            Call::SlotLoads(to) => node
+                .check_identity(CLUSTER_ID, to.incarnation)
+                .map(|()| Reply::SlotLoads(node.slot_loads())),
             Call::SyncRing(request) => {
                 node.check_identity(CLUSTER_ID, request.incarnation).map(|()| {
                     if Ring::decode(&request.ring).is_ok_and(install) {
-                        node.purge().for_each(drop);
                         self.report();
                     }
                     Reply::Ring(Ring::clone(&node.ring()))
                 })
             }
-            Call::Export(request) => match Export::begin(node.clone(), &request) {
-                Ok(export) => {
-                    let target = request.target_address.parse().map_or(0, pod_at);
-                    self.process.export = Some(Exporting {
-                        export,
-                        caller,
-                        target,
-                        awaited: None,
-                        moved_at: self.world.now,
-                    });
-                    self.world.tempt([
-                        Host::Pod(self.pod),
-                        Host::Pod(target),
-                        Host::Coordinator(caller.0.number),
-                    ]);
-                    return self.report();
-                }
+            Call::Export(request) => match self.begin_whole(caller, &request) {
+                Ok(()) => return,
                 Err(refusal) => Err(refusal),
             },
+            Call::Begin(request) => self.begin_in_pieces(caller.0, &request).map(|()| Reply::Begun),
+            Call::Seal(request) => return self.ask_for_piece(caller, request),
+            Call::Cancel(name) => node.cancel(&name).map(|_| {
+                self.report();
+                Reply::Cancelled
+            }),
         };
         self.reply(caller, reply.unwrap_or_else(|refusal| Reply::Failed(refusal.to_string())));
     }
 
-    fn run(&mut self, operation: usize, command: &[u8]) {
-        let (mut replies, mut ticket) = (Vec::new(), Ticket::default());
-        let ran = self.process.node.run(
-            Header::default(),
-            command,
-            &mut Packer::new(&mut replies),
-            Some(&mut ticket),
-            self.now(),
-        );
-        let answer = match ran.and_then(|()| record::next(&mut &replies[..])) {
-            Ok(reply::Reply::Hit(item)) => Answer::Value(
-                item.value[..8].try_into().map_or(usize::MAX, |n| u64::from_le_bytes(n) as usize),
-            ),
-            Ok(reply::Reply::Moved(_) | reply::Reply::Held) => Answer::Refused,
-            Ok(reply::Reply::Miss | reply::Reply::Stored { .. } | reply::Reply::Done) => {
-                Answer::Nothing
-            }
-            other => return self.world.fail(format!("a command gave {other:?}")),
-        };
-        self.process.unconfirmed.push((ticket, operation, answer));
-    }
-
-    fn advance_export(&mut self) {
-        let (now, source) = (self.now(), self.process.node.incarnation());
-        let Some(exporting) = self.process.export.as_mut().filter(|e| e.awaited.is_none()) else {
-            return;
-        };
-        match exporting.export.advance(now.unix) {
-            Ok(Progress::Batch(batch)) => {
-                exporting.awaited =
-                    batch.target.as_ref().map(|target| (target.epoch, batch.sequence));
-                let target = Host::Pod(exporting.target);
-                self.send(target, Message::Import { from: self.pod, source, batch });
-            }
-            Ok(Progress::Waiting) => {}
-            Ok(Progress::Done) => {
-                let records = exporting.export.records();
-                self.end_export(Reply::Exported { records });
-            }
-            Err(refusal) => self.end_export(Reply::Failed(refusal.to_string())),
+    fn run(&mut self, header: Header, commands: &[u8]) -> (Vec<u8>, Ticket) {
+        let mut replies = Vec::new();
+        let mut ticket = Ticket::default();
+        let (node, now) = (&self.process.node, self.now());
+        let was_backlogged = node.store().lock(0).is_backlogged();
+        let ran =
+            node.run(header, commands, &mut Packer::new(&mut replies), Some(&mut ticket), now);
+        let is_refused =
+            record::take(&mut &replies[..]).is_ok_and(tidecache_api::reply::Reply::is_refusal);
+        self.world.outcome.counts.slowed_requests += u64::from(was_backlogged && is_refused);
+        if ran.is_err() {
+            self.world.fail("a command was malformed".to_owned());
         }
+        (replies, ticket)
     }
 
-    fn end_export(&mut self, reply: Reply) {
-        if let Some(caller) = self.process.export.take().map(|exporting| exporting.caller) {
-            self.reply(caller, reply);
-            self.report();
+    fn run_direct(&mut self, operation: usize) {
+        let mut command = Vec::new();
+        self.world.with_command(operation, |it| record::push(&mut command, it));
+        let (replies, ticket) = self.run(Header::default(), &command);
+        let answer = record::next(&mut &replies[..]).map_or(Answer::Garbled, |it| Answer::of(&it));
+        self.process.unconfirmed.push((ticket, Host::Outside, Message::Answer(operation, answer)));
+    }
+
+    fn run_routed(&mut self, id: PartId, incarnation: u64, mut request: &[u8]) {
+        let (result, ticket) = match record::next(&mut request) {
+            Ok(header) if incarnation == self.process.node.incarnation() => {
+                let (replies, ticket) = self.run(header, request);
+                (Ok(Bytes::from(replies)), ticket)
+            }
+            _ => (Err(LinkError::Unsent), Ticket::default()),
+        };
+        let coordinator = Host::Coordinator(id.coordinator);
+        self.process.unconfirmed.push((ticket, coordinator, Message::HopReply(id, result)));
+    }
+
+    /// After a refusal, the stream begins again with the oldest change that is unconfirmed.
+    fn replicated(&mut self, batch: ReplicateRequest, is_taken: bool) {
+        let replica = batch.target.unwrap_or_default().incarnation;
+        let in_flight = self.process.replicating.entry(replica).or_default();
+        if is_taken {
+            self.process.node.confirm(replica, batch.last_sequence);
+            in_flight.retain(|&(sequence, _)| sequence > batch.last_sequence);
+        } else if in_flight.iter().any(|&(sequence, _)| sequence == batch.last_sequence) {
+            in_flight.clear();
         }
     }
 
     fn advance_replication(&mut self) {
         let node = self.process.node.clone();
-        for member in node.ring().members() {
-            if !self.process.replicating.contains_key(&member.incarnation)
-                && let Some(batch) = node.changes_for(member.incarnation)
+        let ring = node.ring();
+        let members = if self.world.spec.copies > 1 { ring.members() } else { &[] };
+        for member in members {
+            let in_flight = self.process.replicating.entry(member.incarnation).or_default();
+            let after = in_flight.last().map_or(0, |&(sequence, _)| sequence);
+            if in_flight.len() < WINDOW_BATCHES
+                && let Some(batch) = node.changes_after(member.incarnation, after)
             {
-                self.process.replicating.insert(member.incarnation, self.world.now);
-                self.send(
-                    Host::Pod(pod_at(member.control())),
-                    Message::Replicate { from: self.pod, sent_at: self.world.now, batch },
-                );
+                in_flight.push((batch.last_sequence, self.world.now));
+                let message = Message::Replicate { from: self.pod, batch };
+                self.send(Host::Pod(pod_at(member.control())), message);
             }
         }
-        for (ticket, operation, answer) in std::mem::take(&mut self.process.unconfirmed) {
+        for (ticket, to, reply) in std::mem::take(&mut self.process.unconfirmed) {
             match node.verdict(&ticket) {
-                Verdict::Confirmed => self.send(Host::Outside, Message::Answer(operation, answer)),
-                Verdict::Waiting => self.process.unconfirmed.push((ticket, operation, answer)),
+                Verdict::Confirmed => self.world.send_once(Host::Pod(self.pod), to, reply),
+                Verdict::Waiting => self.process.unconfirmed.push((ticket, to, reply)),
                 Verdict::Lost => {}
             }
         }

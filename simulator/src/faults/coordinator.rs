@@ -3,15 +3,22 @@
 use std::{collections::BTreeMap, time::Duration};
 
 use tidecache_api::{ring::Ring, v1::Pool};
-use tidecache_coordinator::steward::{Call, Event, News, Order, Reply, Steward};
+use tidecache_coordinator::{
+    Peer,
+    steward::{Call, Event, News, Order, Reply, Steward},
+};
 
 use super::{
     CLUSTER_ID, World,
     network::{Caller, Host, Message},
+    routing::Batch,
 };
 use crate::pod_at;
 
 const CALL_TIMEOUT: Duration = Duration::from_secs(4);
+/// A coordinator takes all the events that have gathered before it polls. Those that only repeat
+/// what it knows may wait this long.
+const GATHER_TIME: Duration = Duration::from_millis(40);
 
 #[derive(Default)]
 pub struct Coordinator {
@@ -19,6 +26,10 @@ pub struct Coordinator {
     pub steward: Option<Steward>,
     pub life: u64,
     pub believes_it_leads: bool,
+    /// The size and the roster that it was last sent.
+    pub told: Option<(usize, Vec<Peer>)>,
+    /// By their first operations.
+    pub batches: BTreeMap<usize, Batch>,
     wake_at: Duration,
     /// The version of the stored ring that it last saw, and its latest call for it.
     seen_version: u64,
@@ -42,6 +53,7 @@ impl World {
     }
 
     pub(super) fn deliver_to_coordinator(&mut self, number: usize, message: Message) {
+        let Some(message) = self.route(number, message) else { return };
         let (now, coordinator) = (self.now, &mut self.coordinators[number]);
         let Some(steward) = &mut coordinator.steward else { return };
         let event = match message {
@@ -62,10 +74,18 @@ impl World {
             Message::Wake(life) if life == coordinator.life && now >= coordinator.wake_at => None,
             _ => return,
         };
+        let is_routine = match &event {
+            Some(Event::Reply(_, _, Reply::Stamp(_) | Reply::Ring(_))) => true,
+            Some(Event::Report(_, report)) => report.move_id == 0,
+            _ => false,
+        };
         if let Some(event) = event {
             steward.handle(event, now);
         }
-        let (orders, wake_at) = (steward.poll(now), steward.next_poll());
+        let (orders, wake_at) = match is_routine {
+            true => (Vec::new(), now + GATHER_TIME),
+            false => (steward.poll(now), steward.next_poll()),
+        };
         let caller = Caller { number, life: coordinator.life };
         if wake_at < coordinator.wake_at || coordinator.wake_at <= now {
             coordinator.wake_at = wake_at;
@@ -94,7 +114,7 @@ impl World {
         let (request, timeout) = match order {
             Order::Announce(news) => return self.announce(caller.number, news),
             Order::Call(address, number, call) => {
-                if matches!(call, Call::SlotLoads(_) | Call::Export(_)) {
+                if !matches!(call, Call::Renew(_) | Call::SyncRing(_) | Call::Cancel(_)) {
                     let event = Event::Reply(address, number, Reply::Failed(late()));
                     self.after(CALL_TIMEOUT, host, Message::Event(caller.life, event));
                 }
@@ -117,6 +137,8 @@ impl World {
         let counts = &mut self.outcome.counts;
         counts.migrations += u64::from(kind == "migration");
         counts.abandoned_migrations += u64::from(kind == "abandonment");
+        counts.preempted_migrations += u64::from(kind == "preemption");
+        counts.commits += u64::from(kind == "commit");
         counts.failovers += u64::from(kind == "failover");
         self.note(|| format!("coordinator {number}: {kind}: {text}"));
     }

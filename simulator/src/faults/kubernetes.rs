@@ -16,7 +16,7 @@ use super::{
 use crate::{address, launched};
 
 const OPERATE_EVERY: Duration = Duration::from_millis(300);
-const MOST_COHORTS: usize = 5;
+const MOST_COHORTS: usize = 6;
 
 #[derive(Default)]
 pub struct Kubernetes {
@@ -99,7 +99,14 @@ impl World {
         }
         self.elect(&near);
         for number in near {
-            for event in [Event::Spec(self.spec.clone()), Event::Roster(self.roster())] {
+            let news = (self.spec.min, self.roster());
+            // A watch says nothing while nothing changes, but is listed again now and then.
+            if self.coordinators[number].told.replace(news.clone()).as_ref() == Some(&news)
+                && self.chance(75)
+            {
+                continue;
+            }
+            for event in [Event::Spec(self.spec.clone()), Event::Roster(news.1)] {
                 let from =
                     if matches!(event, Event::Spec(_)) { Host::Outside } else { Host::ApiServer };
                 self.send(

@@ -1,6 +1,7 @@
 //! A cluster under crashes, restarts, pauses, partitions, delays and duplicates, all drawn from one
 //! seed. Its cohorts are real [`Node`](tidecache_cohort::node::Node)s, its coordinators real
-//! [`Steward`](tidecache_coordinator::steward::Steward)s, and its operator the real scaling policy.
+//! [`Steward`](tidecache_coordinator::steward::Steward)s with the real
+//! [`Routing`](tidecache_coordinator::routing::Routing), and its operator the real scaling policy.
 //! The network, the API server, the tasks that carry messages, and clients are simulated.
 
 mod chaos;
@@ -8,7 +9,9 @@ mod cohort;
 mod coordinator;
 mod history;
 mod kubernetes;
+mod moves;
 mod network;
+mod routing;
 
 use std::time::Duration;
 
@@ -26,7 +29,7 @@ use self::{
 
 const CLUSTER_ID: &str = "simulated";
 const COORDINATORS: usize = 2;
-const CHAOS_TIME: Duration = Duration::from_secs(30);
+const CHAOS_TIME: Duration = Duration::from_secs(20);
 /// After that, all is healed, and the cluster has this long to be whole again.
 const RECOVERY_TIME: Duration = Duration::from_secs(60);
 
@@ -48,6 +51,14 @@ pub struct Counts {
     pub migrations: u64,
     pub abandoned_migrations: u64,
     pub failovers: u64,
+    /// The migrations that began while another ran, and those that gave way to another.
+    pub concurrent_migrations: u64,
+    pub preempted_migrations: u64,
+    /// The rings that committed pieces.
+    pub commits: u64,
+    /// The requests that were refused while a move's backlog was at its limit.
+    pub slowed_requests: u64,
+    pub silent_misses: u64,
 }
 
 impl std::ops::AddAssign for Counts {
@@ -58,6 +69,11 @@ impl std::ops::AddAssign for Counts {
         self.migrations += other.migrations;
         self.abandoned_migrations += other.abandoned_migrations;
         self.failovers += other.failovers;
+        self.concurrent_migrations += other.concurrent_migrations;
+        self.preempted_migrations += other.preempted_migrations;
+        self.commits += other.commits;
+        self.slowed_requests += other.slowed_requests;
+        self.silent_misses += other.silent_misses;
     }
 }
 
@@ -68,8 +84,33 @@ pub struct Outcome {
     pub log: Vec<String>,
 }
 
+/// What a seed draws at its start.
+struct Setting {
+    link_bytes_per_second: f64,
+    /// Of every eighth key.
+    large_value_bytes: usize,
+    writes_fail: bool,
+    /// Some cohorts move in one piece, as those of release 0.1.0 do.
+    is_upgrading: bool,
+}
+
+impl Setting {
+    fn draw(random: &mut Xoshiro256PlusPlus) -> Self {
+        Self {
+            link_bytes_per_second: [3e5, 1e6, 1e7, 1e8][random.random_range(0..4)],
+            // Two of the smaller fill a window or a backlog. The larger is too long for a cell.
+            large_value_bytes: if random.random_ratio(1, 16) { 132 << 10 } else { 36 << 10 },
+            writes_fail: random.random(),
+            is_upgrading: random.random_ratio(1, 8),
+        }
+    }
+}
+
 struct World {
     options: Options,
+    setting: Setting,
+    /// Requests come thick until then: a move or a fault has just begun.
+    busy_until: Duration,
     random: Xoshiro256PlusPlus,
     now: Duration,
     /// There are two copies, and only one cohort fails at a time, so no write may be lost.
@@ -86,9 +127,12 @@ struct World {
 /// The same seed always gives the same outcome.
 pub fn run(seed: u64, options: Options) -> Outcome {
     let (is_careful, copies) = [(false, 1), (false, 2), (true, 2)][(seed % 3) as usize];
+    let mut random = Xoshiro256PlusPlus::seed_from_u64(seed);
     let mut world = World {
         options,
-        random: Xoshiro256PlusPlus::seed_from_u64(seed),
+        setting: Setting::draw(&mut random),
+        busy_until: Duration::ZERO,
+        random,
         now: Duration::ZERO,
         is_careful,
         spec: PoolSpec { copies, ..CacheClusterSpec::default().key_pool() },

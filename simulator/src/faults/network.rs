@@ -1,17 +1,24 @@
 //! Messages and timers, in the order of their arrival.
 
 use std::{
-    collections::{BTreeMap, BTreeSet},
+    cmp::Reverse,
+    collections::{BTreeMap, BTreeSet, BinaryHeap},
+    ops::Range,
     time::Duration,
 };
 
+use bytes::Bytes;
+use slab::Slab;
 use tidecache_api::{
     internal::{ImportRequest, ReplicateRequest},
     ring::Ring,
 };
-use tidecache_coordinator::steward::{Call, Event};
+use tidecache_coordinator::{
+    routing::LinkError,
+    steward::{Call, Event},
+};
 
-use super::{World, chaos::Mend, history::Answer};
+use super::{World, chaos::Mend, history::Answer, routing::PartId};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Host {
@@ -31,21 +38,25 @@ pub struct Caller {
 
 #[derive(Debug, Clone)]
 pub enum Message {
-    // For a cohort. A number that comes first is the incarnation that it is meant for.
+    // For a cohort.
     Call(Caller, u64, Call),
-    Command(usize, Vec<u8>),
+    /// An operation, straight from a client.
+    Command(usize),
+    /// A request from a router, with the incarnation that it is meant for.
+    Hop(PartId, u64, Bytes),
     Import {
         from: usize,
-        source: u64,
+        stream: u64,
         batch: ImportRequest,
     },
-    Imported(u64, ImportRequest, bool),
+    /// With the stream, and the batch's number or the refusal.
+    Imported(u64, Result<u64, String>),
     Replicate {
         from: usize,
-        sent_at: Duration,
         batch: ReplicateRequest,
     },
-    Replicated(Duration, ReplicateRequest, bool),
+    /// With the batch, and whether it was taken.
+    Replicated(ReplicateRequest, bool),
     Tick(u64),
     // For a coordinator, with its life.
     Event(u64, Event),
@@ -54,6 +65,10 @@ pub enum Message {
     /// With the call's number, and the version that the store gave.
     Stored(u64, u64, Option<u64>, Event),
     Wake(u64),
+    // For a coordinator's router.
+    Route(Range<usize>),
+    NextRound(usize),
+    HopReply(PartId, Result<Bytes, LinkError>),
     // For the API server.
     Load(Caller, u64),
     Save(Caller, u64, u64, Ring),
@@ -68,7 +83,9 @@ pub enum Message {
 
 #[derive(Default)]
 pub struct Network {
-    queue: BTreeMap<(Duration, u64), (Host, Message)>,
+    /// Each message's time of arrival in microseconds, its number, and its place in `messages`.
+    queue: BinaryHeap<Reverse<(u64, u64, usize)>>,
+    messages: Slab<(Host, Message)>,
     pub sent: u64,
     /// These reach one another, and none of the rest.
     pub island: BTreeSet<Host>,
@@ -78,7 +95,9 @@ pub struct Network {
 impl World {
     pub(super) fn after(&mut self, delay: Duration, host: Host, message: Message) {
         self.network.sent += 1;
-        self.network.queue.insert((self.now + delay, self.network.sent), (host, message));
+        let at_us = (self.now + delay).as_nanos().div_ceil(1000) as u64;
+        let place = self.network.messages.insert((host, message));
+        self.network.queue.push(Reverse((at_us, self.network.sent, place)));
     }
 
     pub(super) fn can_reach(&self, from: Host, to: Host) -> bool {
@@ -90,15 +109,20 @@ impl World {
 
     /// It may be lost or very late. Between the cluster's parts, it may also come twice.
     pub(super) fn send(&mut self, from: Host, to: Host, message: Message) {
+        let is_internal =
+            ![from, to].iter().any(|host| matches!(host, Host::Outside | Host::ApiServer));
+        if is_internal && !self.is_calm() && self.can_reach(from, to) && self.chance(5) {
+            let delay = self.up_to(6000);
+            self.after(delay, to, message.clone());
+        }
+        self.send_once(from, to, message);
+    }
+
+    /// It may be lost or very late, as on a connection that breaks or stalls.
+    pub(super) fn send_once(&mut self, from: Host, to: Host, message: Message) {
         let is_rough = !self.is_calm() && !self.is_careful;
         if !self.can_reach(from, to) || (is_rough && self.chance(1)) {
             return;
-        }
-        let is_internal =
-            ![from, to].iter().any(|host| matches!(host, Host::Outside | Host::ApiServer));
-        if is_internal && !self.is_calm() && self.chance(5) {
-            let delay = self.up_to(6000);
-            self.after(delay, to, message.clone());
         }
         let most_ms = if is_rough && self.chance(2) { 3000 } else { 15 };
         let delay = self.up_to(most_ms);
@@ -107,7 +131,9 @@ impl World {
 
     pub(super) fn next_message(&mut self) -> (Host, Message) {
         loop {
-            let ((at, _), (host, message)) = self.network.queue.pop_first().expect("timers repeat");
+            let Reverse((at_us, _, place)) = self.network.queue.pop().expect("timers repeat");
+            let (host, message) = self.network.messages.remove(place);
+            let at = Duration::from_micros(at_us);
             self.now = at;
             match self.network.paused_until.get(&host).filter(|&&until| until > at) {
                 // Sockets wake in no particular order.

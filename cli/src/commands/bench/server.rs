@@ -54,6 +54,9 @@ pub struct Args {
     /// For resp: connections sign in with these by turns
     #[arg(long, value_name = "WORD,WORD,…", value_delimiter = ',')]
     passwords: Vec<String>,
+    /// For resp: count the server's error replies, instead of stopping at the first
+    #[arg(long)]
+    count_errors: bool,
     /// Count this process's CPU time as the server's; may be repeated
     #[arg(long, value_name = "PID")]
     server_pid: Vec<u32>,
@@ -104,12 +107,15 @@ pub trait Connection: Send + 'static {
 struct Report {
     requests: u64,
     misses: u64,
+    /// Rounds that had an error reply.
+    errors: u64,
     seconds: f64,
     requests_per_second: f64,
     requests_per_cpu_second: Option<f64>,
     /// Of a whole round.
     p50_us: u64,
     p99_us: u64,
+    longest_us: u64,
 }
 
 struct Shared {
@@ -124,6 +130,7 @@ struct Counts {
     cpu_seconds_before: f64,
     requests: u64,
     misses: u64,
+    errors: u64,
     latencies_us: Histogram<u64>,
 }
 
@@ -135,6 +142,7 @@ impl Counts {
             cpu_seconds_before,
             requests: 0,
             misses: 0,
+            errors: 0,
             latencies_us: Histogram::new(3)?,
         })
     }
@@ -147,11 +155,13 @@ impl Counts {
         Ok(Report {
             requests: self.requests,
             misses: self.misses,
+            errors: self.errors,
             seconds,
             requests_per_second: (self.requests as f64 / seconds).round(),
             requests_per_cpu_second: (cpu > 0.0).then(|| (self.requests as f64 / cpu).round()),
             p50_us: self.latencies_us.value_at_quantile(0.5),
             p99_us: self.latencies_us.value_at_quantile(0.99),
+            longest_us: self.latencies_us.max(),
         })
     }
 }
@@ -163,6 +173,10 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     ensure!(
         args.passwords.is_empty() || args.protocol == Protocol::Resp,
         "only resp takes --passwords"
+    );
+    ensure!(
+        !args.count_errors || (args.protocol == Protocol::Resp && args.pipeline == 1),
+        "only resp with no --pipeline takes --count-errors"
     );
     let mut passwords = args.passwords.clone().into_iter().cycle();
     let owners = stream::Owners::all_at(address);
@@ -229,11 +243,17 @@ async fn drive(mut connection: impl Connection, shared: Arc<Shared>) -> anyhow::
             break;
         }
         let sent = Instant::now();
-        let misses = connection.round(&request, &keys).await?;
+        let round = connection.round(&request, &keys).await;
         let mut counts = shared.counts.lock();
+        match round {
+            Ok(misses) => counts.misses += misses,
+            Err(error) if shared.args.count_errors && error.is::<stream::ErrorReply>() => {
+                counts.errors += 1
+            }
+            Err(error) => return Err(error),
+        }
         counts.latencies_us.record(sent.elapsed().as_micros() as u64)?;
         counts.requests += keys.len() as u64;
-        counts.misses += misses;
     }
     Ok(())
 }

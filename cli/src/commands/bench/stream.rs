@@ -27,6 +27,16 @@ pub enum Dialect {
     Memcached,
 }
 
+/// The server has answered a request with an error, and the connection can go on.
+#[derive(Debug)]
+pub struct ErrorReply(String);
+
+impl std::fmt::Display for ErrorReply {
+    fn fmt(&self, out: &mut std::fmt::Formatter) -> std::fmt::Result {
+        write!(out, "the server said {}", self.0)
+    }
+}
+
 enum Answer {
     Done,
     Miss,
@@ -128,7 +138,7 @@ impl Connection for Plain {
             match self.answer(request.value.len()).await? {
                 Answer::Done => {}
                 Answer::Miss => misses += 1,
-                Answer::Other(line) => bail!("the server said {line}"),
+                Answer::Other(line) => bail!(ErrorReply(line)),
             }
         }
         Ok(misses)

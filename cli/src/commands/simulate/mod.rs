@@ -1,6 +1,7 @@
 //! `simulate`: the product's own policies, with no cluster.
 
 mod chunks;
+mod doubling;
 mod edge;
 mod eviction;
 mod faults;
@@ -30,6 +31,8 @@ pub enum Command {
     Scaling(scaling::Args),
     /// Grow a pool to many cohorts, and print how even they are
     Balance(scaling::BalanceArgs),
+    /// Double a full pool, and print how long its moves take beside one pair's
+    Doubling(doubling::Args),
 }
 
 impl Command {
@@ -44,6 +47,7 @@ impl Command {
             Self::Faults(args) => faults::run(args),
             Self::Scaling(args) => scaling::run(args),
             Self::Balance(args) => scaling::balance(args),
+            Self::Doubling(args) => doubling::run(args),
         }
     }
 }

@@ -28,6 +28,7 @@ impl Shard {
         self.tidy();
         self.entries.arena.release_empty_classes();
         self.tables.release_empty_classes();
+        self.census.release_unused();
     }
 
     fn compact(&mut self) {

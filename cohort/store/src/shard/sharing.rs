@@ -29,14 +29,16 @@ impl Shard {
         Spot { place, hash, handle }: Spot,
         change: Change,
     ) -> io::Result<Handle> {
-        let Self { entries, accounts, .. } = self;
+        let entries = &mut self.entries;
         let mut rows = holders::rows(entries.arena.cell(handle));
         let new = match change {
             Change::Join(..) => entries.cell_for(handle, rows.len() + 1)?,
             Change::Leave(_) => entries.cell_for(handle, rows.len() - 1)?,
             Change::Rewrite(key, item) => entries.create(key, item, rows.len())?,
         };
-        let before = (entries.weight(handle), entries.item(handle).is_placeholder());
+        let weight_before = entries.weight(handle);
+        self.count_entry(place, handle, -1);
+        let Self { entries, accounts, .. } = self;
         accounts.uncount(entries, handle);
         if let Change::Leave(seat) = change {
             accounts.order(seat).queues.unlink(&mut entries.arena, handle);
@@ -56,17 +58,16 @@ impl Shard {
         }
         accounts.count(entries, new);
 
-        let (weight, item) = (entries.weight(new), entries.item(new));
-        let (is_placeholder, expires_at_ms) = (item.is_placeholder(), item.expires_at_ms);
+        let weight = entries.weight(new);
+        let expires_at_ms = entries.item(new).expires_at_ms;
+        self.count_entry(place, new, 1);
         // It may have moved behind the sweep.
         self.expect_expiry(expires_at_ms);
         self.change_contents(place, |contents, tables| {
             if new != handle {
                 contents.index.repoint(tables, Cell::new(hash, handle.0), new.0);
             }
-            contents.weight = contents.weight + weight - before.0;
-            contents.placeholders =
-                contents.placeholders + u32::from(is_placeholder) - u32::from(before.1);
+            contents.weight = contents.weight + weight - weight_before;
         });
         Ok(new)
     }

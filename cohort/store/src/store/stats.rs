@@ -1,9 +1,9 @@
 //! What the store holds and how busy it is, in total and by slot.
 
-use tidecache_api::slot::{SLOT_COUNT, Slot, SlotRange};
+use tidecache_api::slot::{SLOT_COUNT, Slot};
 
 use super::Store;
-use crate::Access;
+use crate::{Access, shard::SlotState};
 
 /// Totals over all slots.
 #[derive(Debug, Clone, Copy, Default, PartialEq)]
@@ -16,6 +16,9 @@ pub struct Stats {
     pub entry_bytes: u64,
     /// The part of that in the slots of which it is a replica.
     pub replica_bytes: u64,
+    /// The parts of `entries` and `entry_bytes` in foreign slots.
+    pub foreign_entries: u64,
+    pub foreign_bytes: u64,
     pub requests_per_second: f64,
     pub hits: u64,
     pub misses: u64,
@@ -41,22 +44,15 @@ impl Store {
             stats.hits += shard.hits;
             stats.misses += shard.misses;
             stats.evictions += shard.evictions;
-            for (place, slot) in shard.slots.iter().enumerate() {
+            for (place, slot) in shard.slots.iter().enumerate().take_while(|_| shard.has_rates) {
                 stats.requests_per_second += f64::from(slot.requests_per_second);
                 if slot.requests_per_second > stats.peak.requests_per_second {
-                    (stats.peak.requests_per_second, busiest) =
-                        (slot.requests_per_second, (number, place));
+                    stats.peak.requests_per_second = slot.requests_per_second;
+                    busiest = (number, place);
                 }
-                if let Some(contents) = &slot.contents {
-                    if slot.access == Access::Replica {
-                        stats.replica_entries += contents.entries();
-                        stats.replica_bytes += contents.bytes() as u64;
-                    } else {
-                        stats.entries += contents.entries();
-                    }
-                    stats.entry_bytes += contents.bytes() as u64;
-                    stats.peak.bytes = stats.peak.bytes.max(contents.bytes() as u64);
-                }
+            }
+            for place in shard.occupied.among(0..shard.slots.len()) {
+                stats.add(&shard.slots[place]);
             }
         });
         Stats { busiest_slot: self.layout.slot_at(busiest.0, busiest.1), ..stats }
@@ -64,13 +60,36 @@ impl Store {
 
     /// The load of every slot, in slot order.
     pub fn slot_loads(&self) -> Vec<SlotLoad> {
-        let mut loads = Vec::with_capacity(SLOT_COUNT);
-        for slot in SlotRange::ALL.slots() {
-            let guard = self.lock(slot);
-            let state = &guard.shard.slots[guard.place];
-            let bytes = state.contents.as_ref().map_or(0, |contents| contents.bytes() as u64);
-            loads.push(SlotLoad { bytes, requests_per_second: state.requests_per_second });
-        }
+        let mut loads = vec![SlotLoad::default(); SLOT_COUNT];
+        self.each_shard(|number, shard| {
+            let slot_at = |place| usize::from(self.layout.slot_at(number, place));
+            for (place, slot) in shard.slots.iter().enumerate().take_while(|_| shard.has_rates) {
+                loads[slot_at(place)].requests_per_second = slot.requests_per_second;
+            }
+            for place in shard.occupied.among(0..shard.slots.len()) {
+                let contents = shard.slots[place].contents.as_ref();
+                loads[slot_at(place)].bytes = contents.map_or(0, |c| c.bytes() as u64);
+            }
+        });
         loads
+    }
+}
+
+impl Stats {
+    fn add(&mut self, slot: &SlotState) {
+        let Some(contents) = &slot.contents else { return };
+        let bytes = contents.bytes() as u64;
+        if slot.access == Access::Replica {
+            self.replica_entries += contents.entries();
+            self.replica_bytes += bytes;
+        } else {
+            self.entries += contents.entries();
+        }
+        if slot.access == Access::Foreign {
+            self.foreign_entries += contents.entries();
+            self.foreign_bytes += bytes;
+        }
+        self.entry_bytes += bytes;
+        self.peak.bytes = self.peak.bytes.max(bytes);
     }
 }

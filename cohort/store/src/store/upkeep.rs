@@ -36,6 +36,7 @@ impl Store {
                 let rate = slot.requests_per_second * kept + recent * (1.0 - kept);
                 slot.requests_per_second = if rate < 1e-3 { 0.0 } else { rate };
             }
+            shard.has_rates = shard.slots.iter().any(|slot| slot.requests_per_second > 0.0);
             let mut steps = 0;
             while steps < SWEEP_STEPS
                 && let Some(freed) = shard.sweep(now, SWEEP_STEP_CELLS)
