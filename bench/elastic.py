@@ -1,5 +1,7 @@
 """Moves beside Valkey's, the longest wait in a large split, and a cohort that falls silent."""
 
+import math
+import mmap
 import os
 import signal
 import socket
@@ -12,6 +14,8 @@ from servers import Figures, Servers, Target, Tidecache, figures_of, free_port, 
 from tables import medians, row, table, verdict
 
 GIB = 1 << 30
+# In seconds. Each question takes time from the core that is being measured.
+ASK_EVERY = 0.025
 
 
 @dataclass(frozen=True)
@@ -28,7 +32,15 @@ class Data:
         target.load(operation="fill", pipeline=pipeline, connections=8, **self.flags())
 
 
-MOVED = (Data("100 B", 100, 2_000_000), Data("1 KiB", 1024, 1 << 20), Data("32 KiB", 32768, 1 << 15))
+MOVED = (
+    Data("100 B", 100, 1_000_000),
+    Data("1 KiB", 1024, 1 << 20),
+    Data("32 KiB", 32768, 1 << 15),
+)
+
+
+class AbortedError(Exception):
+    """Valkey gives a move up when the writes that wait to follow it pass its buffer's limit."""
 
 
 @dataclass(frozen=True)
@@ -40,10 +52,20 @@ class Move:
     free: Callable[[], None]
 
 
+def touch_memory(size: int) -> None:
+    """A virtual machine's host backs free memory only once it is touched, at up to 5 s a GiB.
+
+    Unless that has just been done, a move's time is mostly the host's, whichever server makes it.
+    """
+    mmap.mmap(-1, size, flags=mmap.MAP_PRIVATE | mmap.MAP_POPULATE).close()
+
+
 def timed(source: Target, data: Data, is_loaded: bool, move: Move) -> Figures:
     data.fill(source)
-    # Background work that follows a fill is over by then, in both.
-    time.sleep(1 + 4 * data.keys * data.value_size / GIB)
+    # The background work that follows a fill or a move is over by then, in both.
+    settling = 1 + 4 * data.keys * data.value_size / GIB
+    time.sleep(settling)
+    touch_memory(data.keys * (data.value_size + 50))
     clients = replace(source, protocol="resp-cluster")
     flags = {"operation": "mixed"} | data.flags()
     load = clients.start_load(duration="10m", **flags) if is_loaded else None
@@ -52,13 +74,20 @@ def timed(source: Target, data: Data, is_loaded: bool, move: Move) -> Figures:
     if load:
         load.send_signal(signal.SIGUSR1)
     started = time.monotonic()
-    move.hand_over()
+    try:
+        move.hand_over()
+    except AbortedError:
+        if load:
+            load.kill()
+            load.communicate()
+        return dict.fromkeys(("handedOver", "freed", "during", "after"), math.inf)
     handed_over = time.monotonic() - started
     move.free()
     figures = {"handedOver": handed_over, "freed": time.monotonic() - started}
     if load:
         load.send_signal(signal.SIGINT)
         during = figures_of(load)
+        time.sleep(settling / 2)
         after = clients.load(duration="2s", **flags)
         assert during["misses"] + after["misses"] == 0, "keys were lost"
         figures |= {"during": during["p99Us"], "after": after["p99Us"]}
@@ -76,7 +105,7 @@ def split_tidecache(data: Data, is_loaded: bool) -> Figures:
         move = Move(
             prepare=lambda: launch_second(ours),
             hand_over=lambda: until(lambda: " moved " in ours.log.read_text()),
-            free=lambda: until(lambda: ours.is_steady(2)),
+            free=lambda: until(lambda: ours.is_steady(2), ASK_EVERY),
         )
         return timed(ours.cohort("resp"), data, is_loaded, move)
 
@@ -87,14 +116,18 @@ def ask(node: Target, command: str) -> str:
     with socket.create_connection((host, int(port))) as connection:
         connection.sendall(f"{command}\r\n".encode())
         reply = connection.recv(1 << 16).decode()
-    assert not reply.startswith("-") and "\r\nfailed\r\n" not in reply, reply
+    assert not reply.startswith("-"), reply
+    if "\r\nfailed\r\n" in reply:
+        raise AbortedError(reply)
     return reply
 
 
 def split_valkey(data: Data, is_loaded: bool) -> Figures:
     with Servers() as servers:
         buses = [free_port(), free_port()]
-        source, target = (servers.valkey(f"--cluster-enabled yes --cluster-port {b}") for b in buses)
+        source, target = (
+            servers.valkey(f"--cluster-enabled yes --cluster-port {b}") for b in buses
+        )
         ask(source, "cluster addslotsrange 0 16383")
         ask(source, f"cluster meet {target.address.replace(':', ' ')} {buses[1]}")
         until(lambda: all("state:ok" in ask(node, "cluster info") for node in (source, target)))
@@ -102,10 +135,10 @@ def split_valkey(data: Data, is_loaded: bool) -> Figures:
 
         def hand_over() -> None:
             ask(source, f"cluster migrateslots slotsrange 0 8191 node {target_id}")
-            until(lambda: "\r\nsuccess\r\n" in ask(source, "cluster getslotmigrations"))
+            until(lambda: "\r\nsuccess\r\n" in ask(source, "cluster getslotmigrations"), ASK_EVERY)
 
         def free() -> None:
-            until(lambda: "lazyfree_pending_objects:0" in ask(source, "info memory"))
+            until(lambda: "lazyfree_pending_objects:0" in ask(source, "info memory"), ASK_EVERY)
 
         return timed(source, data, is_loaded, Move(lambda: None, hand_over, free))
 
@@ -117,13 +150,20 @@ def migration(runs: int) -> None:
         splits = {"ours": split_tidecache, "theirs": split_valkey}
         both = medians({n: partial(s, data, is_loaded) for n, s in splits.items()}, runs).values()
         ours, theirs = both
+        labels = (data.name, "mixed" if is_loaded else "idle")
+        if math.isinf(theirs["freed"]):
+            row(*labels, seconds(ours), "gives up", "", rise(ours) if is_loaded else "", "")
+            continue
         row(
-            data.name,
-            "mixed" if is_loaded else "idle",
-            *(f"{it['handedOver']:.2f} / {it['freed']:.2f}" for it in both),
+            *labels,
+            *(seconds(it) for it in both),
             " / ".join(verdict(theirs[end] / ours[end], 2) for end in ("handedOver", "freed")),
             *(rise(it) if is_loaded else "" for it in both),
         )
+
+
+def seconds(figures: Figures) -> str:
+    return f"{figures['handedOver']:.2f} / {figures['freed']:.2f}"
 
 
 def rise(figures: Figures) -> str:
@@ -146,7 +186,7 @@ def holds(_runs: int) -> None:
             time.sleep(0.5)
             load.send_signal(signal.SIGUSR1)
             launch_second(ours)
-            until(partial(ours.is_steady, 2))
+            until(partial(ours.is_steady, 2), ASK_EVERY)
             load.send_signal(signal.SIGINT)
             got = figures_of(load)
             assert sum(cohort["entries"] for cohort in ours.cohorts()) == data.keys
@@ -192,4 +232,10 @@ def silence(runs: int) -> None:
     table("Readers' rate from 0.75 s to 1 s after one cohort of four stops", "Copies", *columns)
     for copies, got in medians({str(n): partial(stop_one, n) for n in (1, 2)}, runs).items():
         shares = (f"{got[name]:.0%}" for name in ("replies", "hits"))
-        row(copies, *shares, f"{got['misses']:,.0f}", f"{got['failures']:,.0f}", f"{got['seconds']:.1f}")
+        row(
+            copies,
+            *shares,
+            f"{got['misses']:,.0f}",
+            f"{got['failures']:,.0f}",
+            f"{got['seconds']:.1f}",
+        )

@@ -68,12 +68,12 @@ def pinned(core: str, command: list[str]) -> list[str]:
     return ["taskset", "--cpu-list", core, *command]
 
 
-def until(condition: Callable[[], object]) -> None:
+def until(condition: Callable[[], object], every: float = 0.005) -> None:
     deadline = time.monotonic() + 300
     while not condition():
         if time.monotonic() > deadline:
             raise TimeoutError("a server did not get there in time")
-        time.sleep(0.005)
+        time.sleep(every)
 
 
 def free_port() -> int:

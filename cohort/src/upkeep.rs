@@ -14,12 +14,21 @@ use crate::{
 };
 
 const MAINTAIN_EVERY: Duration = Duration::from_millis(250);
+/// While the kernel makes a huge page, its core serves nobody. That takes from 0.3 ms to, in a virtual
+/// machine, 7 ms. So each is followed by a pause this many times as long.
+const HUGE_PAGE_PAUSE: u32 = 24;
 const BEAT_EVERY: Duration = Duration::from_secs(1);
 const REPORT_EVERY: Duration = Duration::from_millis(500);
 
 /// Runs until it is dropped.
 pub async fn run(shared: Arc<Shared>) {
-    tokio::join!(beat(&shared), maintain(&shared), purge(&shared), crate::replicas::run(&shared));
+    tokio::join!(
+        beat(&shared),
+        maintain(&shared),
+        make_huge_pages(&shared),
+        purge(&shared),
+        crate::replicas::run(&shared)
+    );
 }
 
 /// Shows the control thread that clients are being served.
@@ -39,6 +48,20 @@ async fn maintain(shared: &Shared) {
         let _ = spawn_blocking(move || node.maintain(now(), elapsed)).await;
         // A flush wakes nobody.
         shared.free_now.notify_one();
+    }
+}
+
+/// Makes none while entries are being moved or freed, which copies enough memory already.
+async fn make_huge_pages(shared: &Shared) {
+    loop {
+        let node = shared.node.clone();
+        let (_, is_settled) = node.epoch();
+        let make = move || {
+            let began_at = Instant::now();
+            (is_settled && node.store().make_huge_page()).then(|| began_at.elapsed())
+        };
+        let took = spawn_blocking(make).await.ok().flatten();
+        sleep(took.map_or(MAINTAIN_EVERY, |took| MAINTAIN_EVERY.min(took * HUGE_PAGE_PAUSE))).await;
     }
 }
 

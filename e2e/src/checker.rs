@@ -99,6 +99,10 @@ impl Checker {
         checker
     }
 
+    pub fn address(&self) -> &str {
+        &self.shared.address
+    }
+
     /// Reads every key once more, and checks that no read so far was stale.
     #[track_caller]
     pub fn take(&self, what: &str) -> Tally {

@@ -82,9 +82,13 @@ impl Namespace {
         }
     }
 
-    /// Applies the cluster `demo`.
+    /// Applies the cluster `demo`, with CPU requests that let several clusters share small nodes.
     pub fn apply(&self, spec: &str) {
-        self.kubectl("apply -f -").attempt(&manifest(spec)).unwrap();
+        let small = serde_json::json!({"resources": {"requests": {"cpu": "100m"}}});
+        let roles = serde_json::json!({"cohorts": small, "coordinators": small, "edge": {"cohorts": small}});
+        let patch = serde_json::json!({"spec": roles});
+        let mut shrink = kubectl(&format!("patch --local -f - -o json --type=merge -p {patch}"));
+        self.kubectl("apply -f -").attempt(&shrink.attempt(&manifest(spec)).unwrap()).unwrap();
     }
 
     pub fn wait_for(&self, condition: &str) {

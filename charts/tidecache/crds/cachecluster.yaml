@@ -130,12 +130,21 @@ spec:
                 default:
                   replicas: 2
                   resources: {}
+                  silentAfter: 500ms
+                  silentWrites: Wait
+                  targetMillicores: 1000
                 description: The servers that clients connect to.
                 properties:
+                  maxReplicas:
+                    description: The most coordinators. By default 8, or replicas if that is more.
+                    format: int32
+                    maximum: 64.0
+                    minimum: 1.0
+                    type: integer
                   replicas:
                     default: 2
                     description: >-
-                      How many coordinators. All of them route; one at a time changes the ring.
+                      The fewest coordinators. All of them route; one at a time changes the ring.
                       tidecache dev runs one.
                     format: int32
                     maximum: 64.0
@@ -146,7 +155,39 @@ spec:
                     description: A container's requests and limits.
                     type: object
                     x-kubernetes-preserve-unknown-fields: true
+                  silentAfter:
+                    default: 500ms
+                    description: |-
+                      How long a cohort may leave a coordinator unanswered before reads of its keys stop waiting. They
+                      then miss if there is one copy, and fail if there are two.
+                    maxLength: 40
+                    type: string
+                    x-kubernetes-validations:
+                    - message: must be from 50ms to 10s, written like 500ms, 30s or 1h30m
+                      rule: >-
+                        self != '' &&
+                        self.matches('^([0-9]{1,5}h)?([0-9]{1,7}m)?([0-9]{1,9}s)?([0-9]{1,9}ms)?$') && duration(self) >= duration('50ms') && duration(self) <=
+                        duration('10s')
+                  silentWrites:
+                    default: Wait
+                    description: "What a write to a silent cohort does: wait up to 10 s for another cohort to take over, or fail at once."
+                    enum:
+                    - Wait
+                    - Fail
+                    type: string
+                  targetMillicores:
+                    default: 1000
+                    description: >-
+                      Coordinators are added once they use more processor time than this on average.
+                      1000 is one core.
+                    format: int64
+                    minimum: 1.0
+                    type: integer
                 type: object
+                x-kubernetes-validations:
+                - fieldPath: .replicas
+                  message: must not be more than maxReplicas
+                  rule: "!has(self.maxReplicas) || self.replicas <= self.maxReplicas"
               edge:
                 default:
                   abandonAfter: 24h
@@ -850,7 +891,9 @@ spec:
                     type: string
                   scaleInAfter:
                     default: 5m
-                    description: How long the load must have fitted in fewer cohorts before one is drained.
+                    description: >-
+                      How long the load must have fitted in fewer cohorts, or coordinators, before
+                      one is removed.
                     maxLength: 40
                     type: string
                     x-kubernetes-validations:

@@ -4,6 +4,7 @@
 mod leftovers;
 mod read_through;
 mod refusals;
+mod silence;
 
 use std::{
     io::{Read, Write},

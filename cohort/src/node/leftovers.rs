@@ -25,9 +25,14 @@ impl Leftovers {
 }
 
 impl Node {
-    /// Steps that free its leftovers, if it may have any. Each is brief.
+    /// Steps that free its leftovers, if it may have any. Each is brief. While it is in a move in
+    /// pieces there are none, unless it needs the memory: the move comes first.
     pub fn purge(&self) -> impl Iterator<Item = ()> {
-        std::iter::from_fn(|| self.free_some(&mut self.state.lock()).then_some(()))
+        std::iter::from_fn(|| {
+            let state = &mut *self.state.lock();
+            let may_free = state.role.move_id() == 0 || self.store.is_nearly_full();
+            (may_free && self.free_some(state)).then_some(())
+        })
     }
 
     /// Takes one step, unless there is nothing left to free.

@@ -144,7 +144,7 @@ impl Node {
 
     /// Call it a few times a second, with the time since the last call.
     pub fn maintain(&self, now: Time, elapsed: Duration) {
-        self.store.maintain(now, elapsed);
+        self.store.maintain_entries(now, elapsed);
         self.tenants.maintain(&self.store, elapsed);
     }
 

@@ -195,16 +195,17 @@ impl Outbox {
     pub fn batch_after(&self, replica: u64, sequence: u64) -> Option<(Vec<u8>, u64)> {
         let log = self.log.lock();
         let changes = &log.queues.get(&replica)?.changes;
-        let (mut records, mut last) = (Vec::new(), None);
-        for change in changes.range(changes.partition_point(|sent| sent.sequence <= sequence)..) {
-            let must_end = change.is_first || records.len() + change.record.len() > MAX_VALUE_BYTES;
-            if records.len() >= BATCH_BYTES && must_end {
-                break;
-            }
-            records.extend_from_slice(&change.record);
-            last = Some(change.sequence);
-        }
-        Some((records, last?))
+        let mut bytes = 0;
+        let fits = |change: &&Queued| {
+            let must_end = change.is_first || bytes + change.record.len() > MAX_VALUE_BYTES;
+            let is_full = bytes >= BATCH_BYTES && must_end;
+            bytes += change.record.len();
+            !is_full
+        };
+        let unsent = changes.range(changes.partition_point(|sent| sent.sequence <= sequence)..);
+        let batch = Vec::from_iter(unsent.take_while(fits));
+        let records = Vec::from_iter(batch.iter().map(|change| &change.record[..]));
+        Some((records.concat(), batch.last()?.sequence))
     }
 
     pub fn confirm(&self, replica: u64, sequence: u64) {

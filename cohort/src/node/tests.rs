@@ -1,5 +1,6 @@
 //! Migration and replication between two nodes, one batch at a time.
 
+mod pieces;
 mod tenants;
 
 use std::collections::BTreeMap;
@@ -320,6 +321,8 @@ fn a_flush_in_steps_leaves_the_replica_what_it_leaves_the_owner() {
         })
     };
     fill("old", 1500);
+    // Only a slot that a move is copying is flushed in steps.
+    pair.source.store.lock(slot_of(b"t")).set_access(tidecache_store::Access::Tracked);
     let next = flush(Cursor::default()).unwrap();
     fill("new", 100);
     assert_eq!(flush(next), None);

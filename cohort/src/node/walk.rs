@@ -59,6 +59,7 @@ impl Node {
                     None
                 }
                 Ok(mut guard) if walk.task == Task::Flush && guard.access() == Access::Owned => {
+                    progress.count += guard.entries_in(space);
                     self.flush_slot(slot, &mut guard, context);
                     None
                 }

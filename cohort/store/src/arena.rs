@@ -23,6 +23,8 @@ const CLASSES: usize = class_of(MAX_CELL_BYTES) + 1;
 const PLACE_BITS: u32 = 24;
 /// Bounds the entries moved in one go, and so the pause.
 const MAX_SLACK_BYTES: usize = 128 << 10;
+/// How far ahead of its move a cell's hole and neighbours are asked for.
+const MOVES_AHEAD: usize = 8;
 
 /// Names a cell: 8 bits of class, then its place in the class's array.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -78,6 +80,8 @@ struct Class {
     /// Cells in use and holes.
     length: u32,
     holes: Vec<u32>,
+    /// The bytes past the last cell that have been made resident ahead of need.
+    ahead_bytes: usize,
 }
 
 impl Class {
@@ -95,8 +99,8 @@ impl Class {
         (self.live_bytes() / 128).min(MAX_SLACK_BYTES) + page_bytes()
     }
 
-    /// An upper bound on its resident memory once it is tidy: holes fit in the slack, and each
-    /// region ends in a partly used page.
+    /// An upper bound on its resident memory once it is tidy: holes and what lies ahead fit in the
+    /// slack, and each region ends in a partly used page.
     fn charge(&self) -> usize {
         match self.regions.len() {
             0 => 0,
@@ -105,7 +109,29 @@ impl Class {
     }
 
     fn is_untidy(&self) -> bool {
-        self.holes.len() * self.cell_bytes as usize > self.slack_bytes()
+        self.holes.len() * self.cell_bytes as usize + self.ahead_bytes > self.slack_bytes()
+    }
+
+    /// Adds a cell at the end. A class that is large enough to have the slack makes several pages
+    /// resident at once, which takes a third less time than a fault for each.
+    fn grow(&mut self) -> io::Result<u32> {
+        if self.length == self.regions.len() as u32 * self.cells_per_region {
+            self.regions.push(Region::new(REGION_BYTES)?);
+            self.ahead_bytes = 0;
+        }
+        let (region, cell) = self.locate(self.length);
+        self.length += 1;
+        self.ahead_bytes = self.ahead_bytes.checked_sub(cell.len()).unwrap_or_else(|| {
+            let end = REGION_BYTES.min(cell.end + self.slack_bytes() / 2);
+            let pages =
+                cell.start.next_multiple_of(page_bytes())..end / page_bytes() * page_bytes();
+            if pages.len() < 4 * page_bytes() {
+                return 0;
+            }
+            self.regions[region].populate(pages.clone());
+            pages.end.saturating_sub(cell.end)
+        });
+        Ok(self.length - 1)
     }
 
     /// Gives back what lies past `length`. The first region stays, so that a class that empties
@@ -113,6 +139,7 @@ impl Class {
     fn release_tail(&mut self) {
         let regions = self.length.div_ceil(self.cells_per_region).max(1);
         self.regions.truncate(regions as usize);
+        self.ahead_bytes = 0;
         let cells = self.length - (regions - 1) * self.cells_per_region;
         if let Some(last) = self.regions.last_mut() {
             if self.huge_regions >= regions as usize {
@@ -141,6 +168,7 @@ impl Arena {
             huge_regions: 0,
             length: 0,
             holes: Vec::new(),
+            ahead_bytes: 0,
         });
         Self {
             classes: classes.collect(),
@@ -168,7 +196,7 @@ impl Arena {
         &mut class.regions[region][bytes]
     }
 
-    /// Starts loading the entries that the one in `cell` links to.
+    /// Starts loading the entries that the one in `cell` links to. Any other cell does no harm.
     #[inline]
     pub fn prefetch_neighbours(&self, cell: &[u8]) {
         for link in [Link::Newer, Link::Older] {
@@ -187,14 +215,8 @@ impl Arena {
             .find(|&number| has_room(&self.classes[number]))
             .ok_or(io::ErrorKind::OutOfMemory)?;
         self.change(number, |class| {
-            if let Some(hole) = class.holes.pop() {
-                return Ok(Handle::new(number, hole));
-            }
-            if class.length == class.regions.len() as u32 * class.cells_per_region {
-                class.regions.push(Region::new(REGION_BYTES)?);
-            }
-            class.length += 1;
-            Ok(Handle::new(number, class.length - 1))
+            let place = class.holes.pop().map_or_else(|| class.grow(), Ok);
+            place.map(|place| Handle::new(number, place))
         })
     }
 
@@ -228,7 +250,12 @@ impl Arena {
             let (to_fill, past_the_end) =
                 holes.split_at(holes.partition_point(|&hole| hole < live));
             let to_move = (live..length).filter(|place| past_the_end.binary_search(place).is_err());
-            for (from, &to) in to_move.zip(to_fill) {
+            let moves = Vec::from_iter(to_move.zip(to_fill.iter().copied()));
+            for (n, &(from, to)) in moves.iter().enumerate() {
+                if let Some(&(later_from, later_to)) = moves.get(n + MOVES_AHEAD) {
+                    prefetch(self.cell(Handle::new(number, later_to)));
+                    self.prefetch_neighbours(self.cell(Handle::new(number, later_from)));
+                }
                 self.copy(number, from, to);
                 moved(self, Handle::new(number, from), Handle::new(number, to));
             }
@@ -246,7 +273,7 @@ impl Arena {
             if self.classes[number].live_bytes() == 0 {
                 self.change(number, |class| {
                     (class.regions, class.holes) = (Vec::new(), Vec::new());
-                    (class.length, class.huge_regions) = (0, 0);
+                    (class.length, class.huge_regions, class.ahead_bytes) = (0, 0, 0);
                 });
             }
         }

@@ -163,7 +163,13 @@ impl Store {
 
     /// Whether it can take this much more and evict nothing.
     pub fn has_room_for(&self, bytes: usize) -> bool {
-        self.used_bytes() + bytes <= self.fillable_bytes()
+        let fits = |used_bytes: usize| used_bytes + bytes <= self.fillable_bytes();
+        fits(self.claimed_bytes()) || fits(self.used_bytes())
+    }
+
+    /// Whether three quarters of the capacity are in use.
+    pub fn is_nearly_full(&self) -> bool {
+        self.claimed_bytes() > self.capacity_bytes / 4 * 3
     }
 
     /// The memory in use.

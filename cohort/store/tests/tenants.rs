@@ -389,3 +389,30 @@ proptest! {
         prop_assert!(hits[1] > hits[0] && cache.store.stats().evictions > 0);
     }
 }
+
+#[test]
+fn a_flush_hides_one_key_space_at_once_and_its_memory_comes_back_later() {
+    let cache = Cache::new(8 * MIB, &[terms("a", "a", MIB), terms("b", "b", MIB)]);
+    let key = |n: usize| format!("{{t}}{n}");
+    (0..3).for_each(|tenant| (0..500).for_each(|n| cache.put(tenant, key(n), 10)));
+    let slot = || cache.store.lock(slot_of(b"t"));
+    let spaces = [KeySpace::named("a"), KeySpace::named("b"), KeySpace::OWN];
+    let counts = || spaces.map(|space| slot().entries_in(space));
+    assert_eq!(counts(), [500; 3]);
+
+    slot().flush(spaces[0]);
+    cache.put(0, key(1), 20);
+    assert_eq!(counts(), [1, 500, 500]);
+    assert_eq!([cache.get(0, key(2)), cache.get(1, key(2))], [None, Some(vec![0; 10])]);
+
+    // The second flush comes while the first is half freed.
+    let mut cursor = slot().free_flushed(Default::default(), 700);
+    slot().flush(KeySpace::OWN);
+    while let Some(from) = cursor {
+        cursor = slot().free_flushed(from, 100);
+    }
+    assert_eq!(counts(), [1, 500, 0]);
+    assert_eq!(cache.get(2, key(2)), None);
+    assert!(!slot().purge(501), "only the entries that were not flushed are left");
+    cache.audit();
+}

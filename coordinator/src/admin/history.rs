@@ -22,6 +22,7 @@ const MAX_SAMPLES: usize = 600;
 const MAX_MOVES: usize = 30;
 /// Of one move, the ranges that are marked on the ring.
 const MAX_MOVED_RANGES: usize = 256;
+const MAX_PIECE_GAP_MS: u64 = 6000;
 
 /// Clones share it.
 #[derive(Clone, Default)]
@@ -106,7 +107,7 @@ impl History {
         while rings.changed().await.is_ok() {
             let after = rings.borrow_and_update().clone();
             for moved in moves(pool, &before, &after, now_ms()) {
-                push(&mut self.0.lock().moves, moved, MAX_MOVES);
+                note(&mut self.0.lock().moves, moved);
             }
             before = after;
         }
@@ -166,6 +167,23 @@ fn moves(pool: Pool, before: &Ring, after: &Ring, at_ms: u64) -> Vec<Move> {
         Move { at_ms, pool: pool.name(), from: from.clone(), to: to.clone(), how, slots, ranges }
     });
     described.collect()
+}
+
+/// The pieces of one migration are shown as one move.
+fn note(recent: &mut VecDeque<Move>, mut newest: Move) {
+    let is_earlier_piece = |it: &Move| {
+        (it.pool, &it.from, &it.to, it.how) == (newest.pool, &newest.from, &newest.to, newest.how)
+            && newest.at_ms < it.at_ms + MAX_PIECE_GAP_MS
+    };
+    if let Some(earlier) = recent.iter().position(is_earlier_piece).and_then(|n| recent.remove(n)) {
+        newest.slots += earlier.slots;
+        newest.ranges.splice(..0, earlier.ranges);
+        newest
+            .ranges
+            .dedup_by(|next, last| (last.1 + 1 == next.0).then(|| last.1 = next.1).is_some());
+        newest.ranges.truncate(MAX_MOVED_RANGES);
+    }
+    push(recent, newest, MAX_MOVES);
 }
 
 fn push<T>(recent: &mut VecDeque<T>, newest: T, most: usize) {
@@ -232,5 +250,19 @@ mod tests {
         };
         assert_eq!(ratio(&[("a", 100, 100), ("b", 50, 0)]), None);
         assert_eq!(ratio(&[("a", 103, 101), ("c", 0, 900)]), Some(0.75));
+    }
+
+    #[test]
+    fn the_pieces_of_a_migration_are_one_move_and_a_later_migration_another() {
+        let mut recent = VecDeque::new();
+        for (at_ms, first) in [(0, 0), (250, 10), (60_000, 20)] {
+            let (from, to, ranges) = ("a".into(), "b".into(), vec![(first, first + 9)]);
+            note(
+                &mut recent,
+                Move { at_ms, pool: "keys", from, to, how: How::Migrated, slots: 10, ranges },
+            );
+        }
+        let shown = Vec::from_iter(recent.into_iter().map(|moved| (moved.slots, moved.ranges)));
+        assert_eq!(shown, [(20, vec![(0, 19)]), (10, vec![(20, 29)])]);
     }
 }

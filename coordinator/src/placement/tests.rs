@@ -145,3 +145,34 @@ fn a_replica_goes_to_another_zone_before_another_node_before_an_emptier_cohort()
     assert_eq!(target([("a", "1"), ("a", "1"), ("a", "2"), ("a", "3")]), 2);
     assert_eq!(target([("", ""); 4]), 1);
 }
+
+/// The urgency, source and target of each move to begin.
+fn moves(
+    (ring, cohorts): &(Ring, Vec<Cohort>),
+    copies: usize,
+    busy: &[(u64, Urgency)],
+) -> Vec<(Urgency, u64, u64)> {
+    let all = next_moves(&view(ring, 8, copies), cohorts, &busy.iter().copied().collect());
+    all.into_iter().map(|(why, it)| (why, it.source.incarnation, it.target.incarnation)).collect()
+}
+
+#[test]
+fn disjoint_pairs_split_at_once_but_no_standby_settles_for_a_far_cooler_cohort() {
+    use Urgency::Split;
+    let even = cluster(&[(Serving, 700), (Serving, 650), (Standby, 0), (Standby, 0)]);
+    assert_eq!(moves(&even, 1, &[]), [(Split, 0, 2), (Split, 1, 3)]);
+    assert_eq!(moves(&even, 1, &[(0, Split), (2, Split)]), [(Split, 1, 3)]);
+    let uneven = cluster(&[(Serving, 700), (Serving, 100), (Standby, 0), (Standby, 0)]);
+    assert_eq!(moves(&uneven, 1, &[]), [(Split, 0, 2)]);
+}
+
+#[test]
+fn a_second_copy_comes_before_a_drain_and_both_take_cohorts_from_a_split() {
+    use Urgency::{Drain, Restore, Split};
+    let pool = cluster(&[(Serving, 300), (Serving, 0), (Draining, 100)]);
+    let splitting = [(0, Split), (1, Split)];
+    assert_eq!(moves(&pool, 1, &splitting), [(Drain, 2, 1)]);
+    assert_eq!(moves(&pool, 2, &splitting), [(Restore, 0, 1)]);
+    assert_eq!(moves(&pool, 2, &[(1, Drain), (2, Drain)]), [(Restore, 0, 1)]);
+    assert_eq!(moves(&pool, 2, &[(0, Restore), (1, Restore)]), []);
+}

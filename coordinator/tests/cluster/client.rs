@@ -80,6 +80,7 @@ async fn it_needs_the_coordinator_only_for_a_read_through_or_a_cohort_that_is_go
     cache.put("foo", "in the first cohort", None).await.unwrap();
     cluster.kill("c0");
     while cache.get("foo").await.unwrap().unwrap().value != "fetched" {}
+    cluster.until(|status| status.ready && status.cohorts.len() == 1).await;
 
     // Behind a relay that has been cut, the coordinator is out of reach and the cohort is not.
     let (relay, coordinator) =

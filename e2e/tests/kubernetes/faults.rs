@@ -132,10 +132,11 @@ fn evicting_every_pod_in_turn_gives_each_a_new_address_and_loses_nothing_with_on
 
 #[test]
 #[ignore = "needs Kubernetes: run e2e/run"]
-fn a_rolling_upgrade_loses_nothing_and_a_bad_image_or_placement_harms_nobody() {
+fn a_rolling_upgrade_from_the_last_release_loses_nothing_and_a_bad_image_or_placement_harms_nobody()
+{
     let namespace = Namespace::create("upgrade");
     let spec = |more: &str| namespace.apply(&replicated(3, more));
-    spec("");
+    spec("image: 'tidecache:released'");
     namespace.until_size(|cohorts| cohorts == 3);
     let checker = namespace.checker();
     for (more, reason) in [

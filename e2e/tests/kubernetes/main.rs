@@ -3,6 +3,7 @@
 mod changes;
 mod chart;
 mod disks;
+mod elastic;
 mod faults;
 mod geo;
 mod objects;

@@ -3,6 +3,7 @@
 mod clients;
 mod console;
 mod differential;
+mod elastic;
 mod examples;
 mod existing;
 mod faults;

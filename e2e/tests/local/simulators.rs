@@ -10,8 +10,13 @@ fn simulate(args: &str) -> Result<String, String> {
 #[test]
 #[ignore = "needs a release build: run e2e/run"]
 fn no_seed_gives_a_stale_read_unless_epochs_go_unchecked_and_then_it_replays() {
-    let seeds = if is_full_run() { 10_000 } else { 300 };
-    println!("{}", simulate(&format!("faults --seeds={seeds}")).unwrap());
+    let seeds = if is_full_run() { 100_000 } else { 300 };
+    let counts: Value = simulate(&format!("faults --seeds={seeds}")).unwrap().parse().unwrap();
+    println!("{counts}");
+    for reached in ["concurrentMigrations", "preemptedMigrations", "slowedRequests", "silentMisses"]
+    {
+        assert!(counts[reached].as_u64() > Some(0), "{reached}");
+    }
 
     let failures = simulate("faults --seeds=100 --without-epoch-check").unwrap_err();
     let first = failures.lines().find(|line| line.contains("stale value")).expect(&failures);

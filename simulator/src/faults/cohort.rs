@@ -29,6 +29,7 @@ use crate::{address, pod_at};
 
 const TICK: Duration = Duration::from_millis(500);
 const CALL_TIMEOUT: Duration = Duration::from_millis(700);
+const RESEND_AFTER: Duration = Duration::from_millis(50);
 const WINDOW_BATCHES: usize = 4;
 
 pub struct Pod {
@@ -50,6 +51,7 @@ pub struct Process {
     pub seals: Vec<((Caller, u64), SealRequest)>,
     /// For each replica, the last sequence number of each batch on its way, and when it was sent.
     replicating: BTreeMap<u64, Vec<(u64, Duration)>>,
+    resend_at: Duration,
     /// Replies that wait for a replica, and where each is to go.
     unconfirmed: Vec<(Ticket, Host, Message)>,
 }
@@ -77,6 +79,7 @@ impl World {
             sending: None,
             seals: Vec::new(),
             replicating: BTreeMap::new(),
+            resend_at: Duration::ZERO,
             unconfirmed: Vec::new(),
         }));
         self.after(Duration::ZERO, Host::Pod(pod), Message::Tick(incarnation));
@@ -240,13 +243,15 @@ impl Running<'_> {
             in_flight.retain(|&(sequence, _)| sequence > batch.last_sequence);
         } else if in_flight.iter().any(|&(sequence, _)| sequence == batch.last_sequence) {
             in_flight.clear();
+            self.process.resend_at = self.world.now + RESEND_AFTER;
         }
     }
 
     fn advance_replication(&mut self) {
         let node = self.process.node.clone();
         let ring = node.ring();
-        let members = if self.world.spec.copies > 1 { ring.members() } else { &[] };
+        let may_send = self.world.spec.copies > 1 && self.world.now >= self.process.resend_at;
+        let members = if may_send { ring.members() } else { &[] };
         for member in members {
             let in_flight = self.process.replicating.entry(member.incarnation).or_default();
             let after = in_flight.last().map_or(0, |&(sequence, _)| sequence);

@@ -21,7 +21,8 @@ use super::{Rule, Workload, rules::Scaler, workload::PAPER_STEP_SECONDS};
 use crate::{address, launched};
 
 const ENTRY_BYTES: f64 = 1000.0;
-/// A migration under load, as docs/performance.md measures it, and its fixed cost.
+/// The speed of a migration under load, and its fixed cost. They err on the slow side of what
+/// docs/performance.md measures, and migrations here run one at a time.
 const MIGRATED_ENTRIES_PER_SECOND: f64 = 90_000.0;
 const MIGRATION_SECONDS: f64 = 0.1;
 const MAX_COHORTS: usize = 64;

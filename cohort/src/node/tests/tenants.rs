@@ -94,6 +94,9 @@ fn a_replica_has_the_holders_that_joined_by_reading_and_flushes_one_key_space() 
     while pair.source.changes_for(2).is_some() {
         pair.replicate();
     }
+    for node in [&pair.source, &pair.target] {
+        node.purge().for_each(drop);
+    }
     assert_eq!(holdings(&pair.target), holdings(&pair.source));
     assert_eq!(Vec::from_iter(holdings(&pair.target).iter().map(|held| held[0])), [1, 1, 0]);
     pair.fail_over();

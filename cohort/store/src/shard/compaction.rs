@@ -7,7 +7,11 @@ use crate::{
     entry::{self, EXPIRES_AT},
     index::{Cell, Index},
     layout::short,
+    prefetch::prefetch,
 };
+
+/// How many moved entries have their places in the indexes fetched together.
+const LOOKAHEAD: usize = 16;
 
 impl Shard {
     /// Closes the holes that removals left. Handles do not survive it.
@@ -33,6 +37,7 @@ impl Shard {
 
     fn compact(&mut self) {
         let Self { layout, slots, tables, entries, accounts, index_bytes, sweep, .. } = self;
+        let mut moved = Vec::new();
         entries.arena.tidy(|arena, from, to| {
             accounts.follow(arena, to);
             let cell = arena.cell(to);
@@ -40,11 +45,23 @@ impl Shard {
             sweep.expect(entry::get(cell, EXPIRES_AT));
             let key = entry::key(cell);
             let hash = short(layout.hash(accounts.space_of(cell), key));
-            if let Some(contents) = &mut slots[layout.place_of(slot_of(key))].contents {
-                *index_bytes -= contents.index.bytes();
-                contents.index.repoint(tables, Cell::new(hash, from.0), to.0);
-                *index_bytes += contents.index.bytes();
-            }
+            let place = layout.place_of(slot_of(key));
+            prefetch(&slots[place]);
+            moved.push((place, Cell::new(hash, from.0), to));
         });
+        for group in moved.chunks(LOOKAHEAD) {
+            for &(place, cell, _) in group {
+                if let Some(contents) = &slots[place].contents {
+                    contents.index.prefetch(tables, cell.hash());
+                }
+            }
+            for &(place, cell, to) in group {
+                if let Some(contents) = &mut slots[place].contents {
+                    *index_bytes -= contents.index.bytes();
+                    contents.index.repoint(tables, cell, to.0);
+                    *index_bytes += contents.index.bytes();
+                }
+            }
+        }
     }
 }

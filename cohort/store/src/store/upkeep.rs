@@ -14,7 +14,6 @@ const SWEEP_STEPS: usize = 16;
 /// The moves that a policy's maintainer makes under one hold of the lock, and the holds in a round.
 const MAINTAINER_MOVES: usize = 256;
 const MAINTAINER_STEPS: usize = 32;
-/// Each costs the kernel a copy of 2 MiB.
 const HUGE_PAGES_PER_ROUND: usize = 32;
 /// The time in which a change of request rate is 63% reflected.
 const RATE_TIME_CONSTANT: Duration = Duration::from_secs(1);
@@ -23,12 +22,25 @@ impl Store {
     /// Updates request rates, frees expired entries, and does the policies' background work. Call
     /// it a few times a second, with the time since the last call.
     pub fn maintain(&self, now: Time, elapsed: Duration) {
+        self.maintain_entries(now, elapsed);
+        (0..HUGE_PAGES_PER_ROUND).take_while(|_| self.make_huge_page()).for_each(drop);
+    }
+
+    /// Turns one full region into a huge page, and says whether there was one to turn. The kernel
+    /// copies its 2 MiB meanwhile.
+    pub fn make_huge_page(&self) -> bool {
+        let mut shards = self.shards.iter();
+        let full = shards.find_map(|Padded(lock)| lock.lock().entries.arena.next_for_huge_page());
+        full.map(HugePage::collapse).is_some()
+    }
+
+    /// All of [`Self::maintain`] but the huge pages, for a caller that spreads those over time.
+    pub fn maintain_entries(&self, now: Time, elapsed: Duration) {
         if self.has_tenants() {
             self.reclaim(now, elapsed);
         }
         let seconds = elapsed.as_secs_f32().max(1e-3);
         let kept = (-seconds / RATE_TIME_CONSTANT.as_secs_f32()).exp();
-        let mut huge_pages_left = HUGE_PAGES_PER_ROUND;
         for (number, Padded(lock)) in self.shards.iter().enumerate() {
             let mut shard = lock.lock();
             for slot in &mut shard.slots {
@@ -56,12 +68,6 @@ impl Store {
             }
             shard.release_unused();
             self.settle(number, &mut shard);
-            let full: Vec<_> = std::iter::from_fn(|| shard.entries.arena.next_for_huge_page())
-                .take(huge_pages_left)
-                .collect();
-            drop(shard);
-            huge_pages_left -= full.len();
-            full.into_iter().for_each(HugePage::collapse);
         }
     }
 }
