@@ -8,7 +8,7 @@ use std::{
     time::Duration,
 };
 
-use serde_json::Value;
+use serde_json::{Value, json};
 
 use crate::{Checker, Run, manifest, repository, steady_size, until};
 
@@ -83,12 +83,15 @@ impl Namespace {
     }
 
     /// Applies the cluster `demo`, with CPU requests that let several clusters share small nodes.
-    pub fn apply(&self, spec: &str) {
-        let small = serde_json::json!({"resources": {"requests": {"cpu": "100m"}}});
-        let roles = serde_json::json!({"cohorts": small, "coordinators": small, "edge": {"cohorts": small}});
-        let patch = serde_json::json!({"spec": roles});
-        let mut shrink = kubectl(&format!("patch --local -f - -o json --type=merge -p {patch}"));
-        self.kubectl("apply -f -").attempt(&shrink.attempt(&manifest(spec)).unwrap()).unwrap();
+    /// Other documents may follow its spec, each after a line `---`.
+    pub fn apply(&self, documents: &str) {
+        let (spec, others) = documents.split_once("\n---").unwrap_or((documents, ""));
+        let small = json!({"resources": {"requests": {"cpu": "100m"}}});
+        let roles = json!({"cohorts": small, "coordinators": small, "edge": {"cohorts": small}});
+        let patch = json!({"spec": roles});
+        let mut shrink = kubectl(&format!("patch --local -f - -o yaml --type=merge -p {patch}"));
+        let cluster = shrink.attempt(&manifest(spec)).unwrap();
+        self.kubectl("apply -f -").attempt(&format!("{cluster}\n---{others}")).unwrap();
     }
 
     pub fn wait_for(&self, condition: &str) {

@@ -18,12 +18,11 @@ fn no_seed_gives_a_stale_read_unless_epochs_go_unchecked_and_then_it_replays() {
         assert!(counts[reached].as_u64() > Some(0), "{reached}");
     }
 
-    let failures = simulate("faults --seeds=100 --without-epoch-check").unwrap_err();
-    let first = failures.lines().find(|line| line.contains("stale value")).expect(&failures);
-    let replayed =
-        simulate(&format!("faults {} --without-epoch-check", first.split(':').next().unwrap()))
-            .unwrap_err();
-    assert!(replayed.contains(first), "{replayed}");
+    // A run ends at its first violation, which is more often a lost write than a stale read.
+    let failure = |seed| simulate(&format!("faults --seed={seed} --without-epoch-check")).err();
+    let is_stale = |seed| failure(seed).is_some_and(|text| text.contains("stale value"));
+    let stale = (0..2000).find(|&seed| is_stale(seed)).expect("no seed gives a stale read");
+    assert_eq!(failure(stale), failure(stale));
 }
 
 #[test]
