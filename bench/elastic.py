@@ -16,6 +16,8 @@ from tables import medians, row, table, verdict
 GIB = 1 << 30
 # In seconds. Each question takes time from the core that is being measured.
 ASK_EVERY = 0.025
+# About what an entry takes beside its value.
+ENTRY_BYTES = 50
 
 
 @dataclass(frozen=True)
@@ -62,10 +64,10 @@ def touch_memory(size: int) -> None:
 
 def timed(source: Target, data: Data, is_loaded: bool, move: Move) -> Figures:
     data.fill(source)
-    # The background work that follows a fill or a move is over by then, in both.
+    # A pause for the work that follows a fill or a move. Tidecache's huge pages can take longer.
     settling = 1 + 4 * data.keys * data.value_size / GIB
     time.sleep(settling)
-    touch_memory(data.keys * (data.value_size + 50))
+    touch_memory(data.keys * (data.value_size + ENTRY_BYTES))
     clients = replace(source, protocol="resp-cluster")
     flags = {"operation": "mixed"} | data.flags()
     load = clients.start_load(duration="10m", **flags) if is_loaded else None
@@ -176,8 +178,7 @@ def holds(_runs: int) -> None:
     table("Splitting 4 GiB while it is overwritten", "Values", "Seconds", "Writes/s", "Longest, ms")
     sizes = {"100 B": 100, "1 KiB": 1024, "32 KiB": 32 << 10, "1 MiB": 1 << 20}
     for name, size in sizes.items():
-        # An entry takes about 50 bytes beside its value.
-        data = Data(name, size, 4 * GIB // (size + 50))
+        data = Data(name, size, 4 * GIB // (size + ENTRY_BYTES))
         with Servers() as servers:
             ours = Tidecache(servers, "6Gi")
             data.fill(ours.cohort("resp"))

@@ -6,10 +6,8 @@ use serde_json::Value;
 use tidecache_e2e::{Dev, Process, Run, cohorts, is_full_run, total};
 
 fn bench(dev: &Dev, flags: &str) -> Command {
-    let mut command = Command::new(crate::binary());
-    command
-        .args(["bench", "server", dev.address("resp"), "--connections=8"])
-        .args(flags.split(' '));
+    let mut command = dev.command(&["bench", "server", dev.address("resp"), "--connections=8"]);
+    command.args(flags.split(' '));
     command
 }
 

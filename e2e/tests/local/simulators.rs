@@ -7,6 +7,15 @@ fn simulate(args: &str) -> Result<String, String> {
     Command::new(crate::binary()).arg("simulate").args(args.split(' ')).attempt("")
 }
 
+/// With `flag`, one of the seeds must fail, and fail in the same way when it is run alone.
+fn assert_a_failure_replays(simulator: &str, seeds: u32, flag: &str) {
+    let failures = simulate(&format!("{simulator} --seeds={seeds} {flag}")).unwrap_err();
+    let first = failures.lines().find(|line| line.starts_with("--seed")).expect(&failures);
+    let seed = first.split(':').next().unwrap();
+    let replayed = simulate(&format!("{simulator} {seed} {flag}")).unwrap_err();
+    assert!(replayed.contains(first), "{replayed}");
+}
+
 #[test]
 #[ignore = "needs a release build: run e2e/run"]
 fn no_seed_gives_a_stale_read_unless_epochs_go_unchecked_and_then_it_replays() {
@@ -18,6 +27,7 @@ fn no_seed_gives_a_stale_read_unless_epochs_go_unchecked_and_then_it_replays() {
         assert!(counts[reached].as_u64() > Some(0), "{reached}");
     }
 
+    assert_a_failure_replays("faults", 100, "--without-epoch-check");
     // A run ends at its first violation, which is more often a lost write than a stale read.
     let failure = |seed| simulate(&format!("faults --seed={seed} --without-epoch-check")).err();
     let is_stale = |seed| failure(seed).is_some_and(|text| text.contains("stale value"));
@@ -34,12 +44,7 @@ fn no_seed_loses_or_revives_an_object_unless_a_guard_is_taken_away_and_then_it_r
     // The races that the other two guards prevent come up less often.
     let rare = [("no-floor", 3000), ("no-tickets", 1000)].into_iter().filter(|_| is_full_run());
     for (shortcut, seeds) in [("retire-unlocked", 300)].into_iter().chain(rare) {
-        let failures =
-            simulate(&format!("edge --seeds={seeds} --shortcut={shortcut}")).unwrap_err();
-        let first = failures.lines().find(|line| line.starts_with("--seed")).expect(&failures);
-        let seed = first.split(':').next().unwrap();
-        let replayed = simulate(&format!("edge {seed} --shortcut={shortcut}")).unwrap_err();
-        assert!(replayed.contains(first), "{replayed}");
+        assert_a_failure_replays("edge", seeds, &format!("--shortcut={shortcut}"));
     }
 }
 
