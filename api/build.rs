@@ -18,11 +18,12 @@ const INTERNAL: [&str; 4] = [
     "tidecache/internal/v1/edge.proto",
     "tidecache/internal/v1/site.proto",
 ];
-const IN_JSON: [&str; 15] = [
+const IN_JSON: [&str; 17] = [
     "BlockStatus",
     "BucketStatus",
     "ClusterStatus",
     "CohortStatus",
+    "CurvePoint",
     "Decision",
     "DiskStatus",
     "EdgeStatus",
@@ -30,6 +31,7 @@ const IN_JSON: [&str; 15] = [
     "GroupStatus",
     "KeeperStatus",
     "OriginStatus",
+    "PoolSizing",
     "ReadThroughStatus",
     "RepairResponse",
     "SiteStatus",
@@ -60,6 +62,10 @@ fn main() -> Result<(), Box<dyn Error>> {
         )
         .field_attribute(
             "CohortStatus.pool",
+            r#"#[serde(serialize_with = "crate::status::pool_name")]"#,
+        )
+        .field_attribute(
+            "PoolSizing.pool",
             r#"#[serde(serialize_with = "crate::status::pool_name")]"#,
         )
         .field_attribute(

@@ -10,5 +10,3 @@ spec:
   scaling:
     targetRatePerCohort: 50000
     scaleInAfter: 1m
-    # About the usual request rate. Cohorts this small would otherwise split when a tenth full.
-    deltaLow: 10000

@@ -5,6 +5,7 @@ pub mod access;
 pub mod badge;
 mod codec;
 pub mod command;
+pub mod curve;
 pub mod hop;
 pub mod lease;
 pub mod limits;

@@ -40,6 +40,7 @@ impl ClusterStatus {
             tenants: keys.tenants.clone(),
             read_through: keys.read_through.clone(),
             keepers: edge.keepers.clone(),
+            sizing: [&keys.sizing[..], &edge.sizing].concat(),
             ..Self::default()
         }
     }
@@ -58,7 +59,8 @@ impl ClusterStatus {
         };
         let cohorts = self.cohorts.iter().filter(|cohort| cohort.pool() == pool).cloned().collect();
         let keepers = self.keepers.iter().filter(|_| pool == Pool::Edge).cloned().collect();
-        Self { epoch, ready, cohorts, keepers, ..Self::default() }
+        let sizing = self.sizing.iter().filter(|sizing| sizing.pool() == pool).cloned().collect();
+        Self { epoch, ready, cohorts, keepers, sizing, ..Self::default() }
     }
 
     /// Whether that cohort's disk may have dirty data.

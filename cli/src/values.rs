@@ -2,6 +2,7 @@
 
 use bytes::Bytes;
 use tidecache_api::limits::MAX_VALUE_BYTES;
+use tidecache_crds::{CacheClusterSpec, Span};
 use xxhash_rust::xxh3::xxh3_64;
 
 pub fn value_for(key: &[u8], size: usize) -> Bytes {
@@ -11,6 +12,13 @@ pub fn value_for(key: &[u8], size: usize) -> Bytes {
         .for_each(|word| value.extend(seed.wrapping_mul(2 * word + 1).to_le_bytes()));
     value.truncate(size);
     value.into()
+}
+
+/// Parses a duration that `spec.scaling.breakEven` would accept.
+pub fn parse_break_even(text: &str) -> Result<Span, String> {
+    let mut spec = CacheClusterSpec::default();
+    let span = *spec.scaling.break_even.insert(text.parse()?);
+    spec.problems().pop().map_or(Ok(span), |problem| Err(problem.reason))
 }
 
 /// Parses `--value-size`.

@@ -36,6 +36,7 @@ fn the_demo_scales_out_and_in_with_nothing_lost() {
     let output = Command::new(BINARY).arg("demo").succeed();
     assert!(
         output.contains("and back to 1.")
+            && output.contains("In the flood the cluster had 1 at most")
             && output.ends_with("0 failed, 0 entries lost, 0 wrong values.\n"),
         "{output}"
     );

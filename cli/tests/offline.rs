@@ -61,6 +61,7 @@ fn advise_finds_where_a_loop_fits_and_prints_a_manifest_that_is_valid_as_it_stan
         text.contains("◀ advised") && text.ends_with(advice["manifest"].as_str().unwrap()),
         "{text}"
     );
+    assert!(text.ends_with("breakEven: 1h\n"));
     tidecache("validate -").attempt(&text).unwrap();
 
     let sized =
@@ -69,6 +70,36 @@ fn advise_finds_where_a_loop_fits_and_prints_a_manifest_that_is_valid_as_it_stan
     assert!(advise("--hit-ratio=95%", &looping_trace()).unwrap_err().contains("it is 0.9000"));
     assert!(advise("--json", "a\nb\n").unwrap_err().contains("no key of the trace comes twice"));
     assert!(advise("--name=A\nb", "a\na\n").unwrap_err().contains("metadata.name"));
+}
+
+#[test]
+fn no_command_gives_no_hits_or_one_key_without_a_warning() {
+    let distinct: String = (0..200).map(|n| format!("{n}\n")).collect();
+    for words in
+        ["simulate eviction - --entries=9", "simulate chunks -", "simulate sizing - --max=2"]
+    {
+        let warning = |trace: &str| {
+            String::from_utf8(tidecache(words).feed(trace.as_bytes()).stderr).unwrap()
+        };
+        assert!(warning(&distinct).contains("0 of 200 reads hit"), "{words}");
+        assert!(warning(&"a\n".repeat(200)).contains(r#"for the one key "a""#), "{words}");
+        assert_eq!(warning(&"a\nb\n".repeat(100)), "", "{words}");
+    }
+}
+
+#[test]
+fn a_traces_sizes_and_times_to_live_decide_what_is_cached() {
+    let hits = |lines: &[Value], entries: u32| {
+        let trace: String = lines.iter().map(|line| format!("{line}\n")).collect();
+        let words = format!("simulate eviction - --json --policy=lru --entries={entries}");
+        tidecache(&words).attempt(&trace).unwrap().parse::<Value>().unwrap()["hits"].clone()
+    };
+    // Room for one entry of the mean size holds both small ones, and never the large one.
+    let sized = [("a", 100), ("b", 100), ("large", 1 << 20)].repeat(2);
+    let sized = Vec::from_iter(sized.iter().map(|(key, size)| json!({"key": key, "size": size})));
+    assert_eq!(hits(&sized, 1), 2);
+    let timed = [0, 5, 11, 12].map(|second| json!({"ts": second, "key": "a", "ttl": 10}));
+    assert_eq!(hits(&timed, 9), 2);
 }
 
 #[test]
@@ -82,6 +113,7 @@ fn each_simulator_and_advise_can_draw_a_plot() {
         ("simulate faults --seeds=1", "Failovers"),
         ("simulate geo --seeds=1", "Moves"),
         ("simulate scaling --workload=spike --policy=fixed-2 --start-up=5", "fixed-2"),
+        ("simulate sizing - --max=4", "best fixed"),
         ("simulate balance --cohorts=2", "The fullest cohort"),
     ];
     for (words, label) in cases {

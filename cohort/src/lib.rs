@@ -21,6 +21,7 @@ mod relay;
 mod replicas;
 mod server;
 mod shared;
+mod sizing;
 mod upkeep;
 
 pub use server::{Addresses, Config, ServeError, Server};

@@ -100,7 +100,8 @@ impl Server {
             index: config.index,
             eviction: config.eviction,
             seed: xxhash_rust::xxh3::xxh3_64(config.cluster_id.as_bytes()),
-        });
+        })
+        .with_curve();
         let incarnation = Member::incarnation_from(rand::random());
         let report = Report {
             name: config.name,
@@ -163,7 +164,11 @@ async fn serve_control(
 ) -> Result<(), ServeError> {
     let listener = TcpListener::from_std(listener)?;
     let incoming = grpc::incoming(listener, shared.network.acceptor(), MAX_GRPC_CONNECTIONS);
+    let heir = shared.clone();
     let server = net::bulk_grpc_server()
+        .add_service(tidecache_frontend::samples::service(move |target, sample| {
+            crate::sizing::inherit(&heir, target, sample)
+        }))
         .add_service(control::service(shared.clone()))
         .add_service(moves::service(shared.clone()))
         .serve_with_incoming(incoming);

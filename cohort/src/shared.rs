@@ -3,14 +3,14 @@
 use std::{
     sync::{
         Arc,
-        atomic::{AtomicUsize, Ordering::Relaxed},
+        atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed},
     },
     time::{Duration, Instant, SystemTime, UNIX_EPOCH},
 };
 
 use tidecache_api::{
     hop::Header,
-    internal::{Report, WatchRequest},
+    internal::{Report, Trim, WatchRequest},
     lease,
     limits::MAX_VALUE_BYTES,
     record::Malformed,
@@ -64,6 +64,10 @@ pub struct Shared {
     /// Asks for a report ahead of the next periodic one.
     pub report_now: Notify,
     pub relay: Relay,
+    /// The last epoch for which the hit curve's sample has followed the slots.
+    pub samples_sent_in: AtomicU64,
+    /// What to evict down to while the pool shrinks.
+    pub trim: parking_lot::Mutex<Option<Trim>>,
     /// The used bytes past which to report at once, as a coordinator last set them.
     alert_bytes: AtomicUsize,
     /// The same, or `usize::MAX` while the crossing has been reported.
@@ -90,6 +94,8 @@ impl Shared {
             report: watch::Sender::new(report),
             report_now: Notify::new(),
             relay: Relay::default(),
+            samples_sent_in: AtomicU64::new(0),
+            trim: parking_lot::Mutex::default(),
             alert_bytes: AtomicUsize::new(usize::MAX),
             armed_bytes: AtomicUsize::new(usize::MAX),
         }
@@ -136,7 +142,13 @@ impl Shared {
     }
 
     /// Takes what a coordinator says while it watches.
-    pub fn heed(&self, WatchRequest { alert_bytes, tenants, allowances, .. }: WatchRequest) {
+    pub fn heed(&self, request: WatchRequest) {
+        let WatchRequest { alert_bytes, tenants, allowances, curve, trim, .. } = request;
+        if let Some(terms) = curve {
+            self.node.store().curve().set_terms(&terms);
+            self.node.warm_replicas(request.has_break_even);
+            *self.trim.lock() = trim;
+        }
         if alert_bytes > 0 {
             self.set_alert(alert_bytes as usize);
         }

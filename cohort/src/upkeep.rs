@@ -1,6 +1,9 @@
 //! The cohort's background work.
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    sync::{Arc, atomic::Ordering::Relaxed},
+    time::Duration,
+};
 
 use tidecache_api::lease;
 use tokio::{
@@ -27,7 +30,8 @@ pub async fn run(shared: Arc<Shared>) {
         maintain(&shared),
         make_huge_pages(&shared),
         purge(&shared),
-        crate::replicas::run(&shared)
+        crate::replicas::run(&shared),
+        crate::sizing::run(&shared)
     );
 }
 
@@ -58,9 +62,9 @@ async fn make_huge_pages(shared: &Shared) {
         let (_, is_settled) = node.epoch();
         let make = move || {
             let began_at = Instant::now();
-            (is_settled && node.store().make_huge_page()).then(|| began_at.elapsed())
+            node.store().make_huge_page().then(|| began_at.elapsed())
         };
-        let took = spawn_blocking(make).await.ok().flatten();
+        let took = if is_settled { spawn_blocking(make).await.ok().flatten() } else { None };
         sleep(took.map_or(MAINTAIN_EVERY, |took| MAINTAIN_EVERY.min(took * HUGE_PAGE_PAUSE))).await;
     }
 }
@@ -84,6 +88,7 @@ async fn purge(shared: &Shared) {
 pub async fn report(shared: &Shared) {
     loop {
         let mut report = shared.node.report(&shared.report.borrow().clone());
+        report.settled &= shared.samples_sent_in.load(Relaxed) >= report.epoch;
         report.refused_sign_ins = shared.clients.refusals();
         report.read_through = shared.relay.reports();
         let used_bytes = report.used_bytes as usize;

@@ -1,6 +1,7 @@
 // Signs in, asks the coordinator for a snapshot every second, and shows it.
 
 import { chart } from "./charts.js";
+import { curve } from "./curve.js";
 import { byId, show } from "./dom.js";
 import { count, milliseconds, percent } from "./format.js";
 import * as panels from "./panels.js";
@@ -44,6 +45,8 @@ function render(snapshot) {
   show("troubles", panels.troubles(snapshot));
   show("keys-ring", ring(snapshot, "keys"));
   show("keys-cohorts", panels.cohorts(keys));
+  show("keys-curve", curve(status, "keys"));
+  show("edge-curve", curve(status, "edge"));
   show("edge-ring", edge.length > 0 ? ring(snapshot, "edge") : []);
   show("edge-cohorts", edge.length > 0 ? panels.cohorts(edge) : []);
   show("decisions", panels.timeline(status.decisions, "None has been made yet."));

@@ -32,6 +32,7 @@ const isSilent = (cohort) => cohort.slots + cohort.replicaSlots > 0 && cohort.us
 /** @param {Cohort} cohort */
 function state(cohort) {
   if (cohort.fenced || isSilent(cohort)) return element("span", "bad", cohort.fenced ? "Fenced" : "Silent");
+  if (cohort.spare && cohort.state === "Standby") return "Spare";
   return cohort.migration === "None" ? cohort.state : `${cohort.state}, ${cohort.migration.toLowerCase()}`;
 }
 
@@ -54,7 +55,7 @@ export function cohorts(all) {
     { title: "Requests/s", style: "number", cell: ({ requestsPerSecond }) => count(requestsPerSecond) },
     { title: "Evictions", style: "number", cell: ({ evictions }) => count(evictions) },
   ]);
-  return [rows, note("The mark is a cohort's threshold. Past it, another is launched, up to max.")];
+  return [rows, note("The mark is a cohort's threshold. Past it, another is launched, up to max or the size that pays.")];
 }
 
 /**

@@ -41,10 +41,23 @@ interface Status {
   edgeSaturated: boolean;
   unprotectedSlots: number;
   cohorts: Cohort[];
+  sizing: Sizing[];
   tenants: Tenant[];
   decisions: { atMs: number; text: string }[];
   geo: Geo | null;
   readThrough: { recentCalls: number; recentFailures: number; failure: string } | null;
+}
+
+interface Sizing {
+  pool: Pool;
+  cohorts: number;
+  curve: { cohorts: number; bytes: number; hitRatio: number }[];
+  readsPerSecond: number;
+  hitRatio: number;
+  hitRatioWithOneMore: number;
+  hitRatioWithOneFewer: number;
+  cohortsEarningNothing: number;
+  cohortsThatPay: number;
 }
 
 interface Cohort {
@@ -53,6 +66,7 @@ interface Cohort {
   state: "Starting" | "Standby" | "Serving" | "Draining";
   migration: "None" | "Sending" | "Holding" | "Receiving";
   fenced: boolean;
+  spare: boolean;
   slots: number;
   replicaSlots: number;
   entries: number;

@@ -10,8 +10,8 @@ use std::{
 use futures::{Stream, StreamExt, stream};
 use tidecache_api::{
     internal::{
-        Allowances, ReadThroughReport, TenantList, WatchRequest, cohort_client::CohortClient,
-        moves_client::MovesClient,
+        Allowances, CurveTerms, ReadThroughReport, TenantList, Trim, WatchRequest,
+        cohort_client::CohortClient, moves_client::MovesClient,
     },
     ring::Ring,
     v1::{ClusterStatus, Pool},
@@ -32,6 +32,7 @@ use crate::{
     Election, RingStore, explain,
     metrics::Metrics,
     read_through::Relayed,
+    sizing,
     steward::{Call, Event, News, Order, Reply, Steward},
     tenants::{self, Totals},
     view::Peer,
@@ -72,6 +73,9 @@ struct Advice {
     alert_bytes: u64,
     allowances: Option<Allowances>,
     read_through: Option<ReadThroughReport>,
+    curve: Option<CurveTerms>,
+    trim: Option<Trim>,
+    has_break_even: bool,
 }
 
 /// The cohorts that are being watched.
@@ -241,7 +245,9 @@ impl Followers {
         }
         let mut all = all.into_iter().flatten();
         let mut copies = std::iter::repeat_n(own_calls, RELAYS).filter(|own| own.status.is_some());
-        for (cohort, allowances) in cohorts.iter().map(|cohort| (cohort, all.next())) {
+        let trim = sizing::trim(steward.view(), cohorts);
+        for (cohort, terms) in cohorts.iter().zip(sizing::terms(steward.view(), cohorts)) {
+            let allowances = all.next();
             if let Some(follower) =
                 cohort.member.as_ref().and_then(|m| self.by_address.get(&m.control()))
             {
@@ -255,6 +261,9 @@ impl Followers {
                             alert_bytes: cohort.status.threshold_bytes,
                             allowances,
                             read_through,
+                            curve: Some(terms),
+                            trim,
+                            has_break_even: steward.view().spec.scaling.break_even.is_some(),
                         },
                     ) != *last
                 });
@@ -269,10 +278,13 @@ fn requests(
     (mut tenants, advice): (watch::Receiver<TenantList>, watch::Receiver<Advice>),
 ) -> impl Stream<Item = WatchRequest> + Send + 'static {
     let listing = |list| WatchRequest { tenants: Some(list), ..WatchRequest::default() };
-    let advising = |Advice { alert_bytes, allowances, read_through }| WatchRequest {
-        alert_bytes,
-        allowances,
-        read_through,
+    let advising = |advice: Advice| WatchRequest {
+        alert_bytes: advice.alert_bytes,
+        allowances: advice.allowances,
+        read_through: advice.read_through,
+        curve: advice.curve,
+        trim: advice.trim,
+        has_break_even: advice.has_break_even,
         ..WatchRequest::default()
     };
     let first = WatchRequest { cluster_id, ..listing(tenants.borrow_and_update().clone()) };

@@ -27,6 +27,7 @@ mod ring_store;
 mod router;
 pub mod routing;
 mod server;
+pub mod sizing;
 mod spread;
 mod status;
 pub mod steward;

@@ -1,7 +1,8 @@
-//! The Prometheus metrics. No label comes from a client: each is a pool, a fixed word, or the name
+//! The Prometheus metrics. No label comes from a client: each is a pool, a size, a fixed word, or the name
 //! of one of today's cohorts, buckets or tenants. `docs/operations.md` lists them.
 
 pub mod latency;
+mod sizing;
 mod tenants;
 mod waits;
 
@@ -267,6 +268,8 @@ impl Metrics {
             })
         });
         all.register("cohorts", "Cohorts in each state", gauges(counts));
+
+        sizing::register(&mut all, status);
 
         let labels = |cohort: &CohortStatus| in_pool(cohort.pool(), "cohort", &cohort.name);
         let members = || status.cohorts.iter().filter(|cohort| cohort.is_member());

@@ -8,13 +8,18 @@ use std::{
 };
 
 use tidecache_api::{
-    internal::Report,
+    internal::{CurveReport, Report},
     ring::{Member, Ports, Ring},
     slot::SLOT_COUNT,
-    v1::{ClusterStatus, CohortState, CohortStatus, KeeperStatus, Migration, Pool, TenantStatus},
+    v1::{
+        ClusterStatus, CohortState, CohortStatus, KeeperStatus, Migration, Pool, PoolSizing,
+        TenantStatus,
+    },
 };
-use tidecache_crds::PoolSpec;
-use tidecache_scaling::{Load, is_saturated};
+use tidecache_crds::{PoolSpec, Scaling};
+use tidecache_scaling::{Load, LowRate, is_held_back};
+
+use crate::sizing;
 
 /// A cohort that has said nothing for this long counts as silent.
 pub const QUIET_TIME: Duration = Duration::from_millis(1500);
@@ -66,6 +71,7 @@ pub struct View {
     pub now: Duration,
     /// When the ring last changed.
     pub changed_at: Duration,
+    pub low_rate: LowRate,
 }
 
 /// One cohort, from all that is known of it.
@@ -82,10 +88,11 @@ pub struct Cohort {
     pub is_listed: bool,
     pub site: Site,
     pub tenants: Vec<TenantStatus>,
-    /// These three are as its [`Report`] has them.
+    /// These four are as its [`Report`] has them.
     pub moves_in_pieces: bool,
     pub move_id: u64,
     pub has_copied_all: bool,
+    pub curve: Option<CurveReport>,
 }
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
@@ -128,9 +135,33 @@ impl Cohort {
 
 impl View {
     pub fn new(pool: Pool, ring: Ring, spec: PoolSpec) -> Self {
-        let (roster, contacts, now) = (Vec::new(), BTreeMap::new(), Duration::ZERO);
         let once_listed = ring.members().iter().map(|member| member.incarnation).collect();
-        Self { ring: ring.into(), pool, spec, roster, once_listed, contacts, now, changed_at: now }
+        Self {
+            ring: ring.into(),
+            pool,
+            spec,
+            roster: Vec::new(),
+            once_listed,
+            contacts: BTreeMap::new(),
+            now: Duration::ZERO,
+            changed_at: Duration::ZERO,
+            low_rate: LowRate::default(),
+        }
+    }
+
+    /// Call it with each result of [`Self::cohorts`], for the next one's thresholds.
+    pub fn note_rate(&mut self, cohorts: &[Cohort]) {
+        let mut members = cohorts.iter().filter(|cohort| cohort.status.is_member()).peekable();
+        if members.peek().is_some() && members.all(|cohort| cohort.health == Health::Reporting) {
+            let load = Load::of(cohorts.iter().map(|cohort| &cohort.status));
+            self.low_rate.observe(load.requests_per_second, self.now);
+        }
+    }
+
+    /// The δL in force.
+    fn delta_low(&self, load: &Load, cohorts: usize) -> i64 {
+        let measured = || self.low_rate.delta_low(load.requests_per_second, cohorts);
+        self.spec.scaling.delta_low.unwrap_or_else(measured)
     }
 
     /// Call it whenever the ring or the roster has changed.
@@ -179,18 +210,37 @@ impl View {
 
         let load = Load::of(cohorts.iter().map(|cohort| &cohort.status));
         let serving = cohorts.iter().filter(|c| c.status.state() == CohortState::Serving).count();
+        let delta_low = Some(self.delta_low(&load, serving));
+        let scaling = Scaling { delta_low, ..self.spec.scaling.clone() };
         for cohort in cohorts.iter_mut().filter(|cohort| cohort.health == Health::Reporting) {
             cohort.status.threshold_bytes =
-                load.threshold_bytes(&cohort.status, serving.max(1), &self.spec.scaling);
+                load.threshold_bytes(&cohort.status, serving.max(1), &scaling);
         }
+        self.mark_spares(&mut cohorts);
         cohorts
+    }
+
+    /// Those that are still starting are the first to count as spares, so a launch frees one that
+    /// is ready. The last is one that has begun to receive ranges.
+    fn mark_spares(&self, cohorts: &mut [Cohort]) {
+        let is_idle = |cohort: &&mut Cohort| {
+            matches!(cohort.status.state(), CohortState::Starting | CohortState::Standby)
+        };
+        let mut idle = Vec::from_iter(cohorts.iter_mut().rev().filter(is_idle));
+        idle.sort_by_key(|cohort| (cohort.member.is_some(), cohort.move_id != 0));
+        idle.into_iter().take(self.spec.spare).for_each(|cohort| cohort.status.spare = true);
     }
 
     pub fn status(&self, cohorts: &[Cohort]) -> ClusterStatus {
         let mut members = cohorts.iter().filter(|cohort| cohort.status.is_member());
         let present = cohorts.iter().filter(|cohort| cohort.health != Health::Gone);
         let replicated: u32 = present.clone().map(|cohort| cohort.status.replica_slots).sum();
-        ClusterStatus {
+        let sizing = (!cohorts.is_empty()).then(|| {
+            let sizing = sizing::of_pool(self, cohorts);
+            let load = Load::of(cohorts.iter().map(|cohort| &cohort.status));
+            PoolSizing { delta_low: self.delta_low(&load, sizing.cohorts as usize), ..sizing }
+        });
+        let status = ClusterStatus {
             epoch: self.ring.epoch(),
             ready: !self.ring.members().is_empty()
                 && members
@@ -200,7 +250,7 @@ impl View {
             } else {
                 0
             },
-            saturated: is_saturated(&self.spec, present.clone().map(|cohort| &cohort.status)),
+            sizing: Vec::from_iter(sizing),
             cohorts: present.map(Cohort::with_addresses).collect(),
             keepers: self
                 .ring
@@ -213,7 +263,8 @@ impl View {
                 })
                 .collect(),
             ..ClusterStatus::default()
-        }
+        };
+        ClusterStatus { saturated: is_held_back(&self.spec, &status), ..status }
     }
 
     fn report_at(&self, address: SocketAddr) -> Option<&Report> {
@@ -316,6 +367,7 @@ impl View {
             moves_in_pieces: report.is_some_and(|report| report.moves_in_pieces),
             move_id: report.map_or(0, |report| report.move_id),
             has_copied_all: report.is_some_and(|report| report.has_copied_all),
+            curve: report.and_then(|report| report.curve.clone()),
             ..Cohort::default()
         }
     }

@@ -26,7 +26,7 @@ pub use spec::{
     CacheCluster, CacheClusterSpec, Cohorts, Coordinators, Eviction, Index, Policy, PoolSpec,
     ReadThrough, Scaling, SilentWrites,
 };
-pub use status::{CacheClusterStatus, Decision, TenantFigures};
+pub use status::{CacheClusterStatus, Decision, SizingFigures, TenantFigures};
 pub use tenant::Tenant;
 pub use units::{Size, Span};
 pub use validate::Problem;

@@ -12,8 +12,8 @@ use crate::{
     CacheClusterStatus, Edge, Geo, Observability, Opaque, PodSettings, Security, Size, Span,
     Tenant,
     validate::{
-        self, CAPACITY, MAX_COHORTS, MAX_COORDINATORS, MAX_URL_CHARS, SCALE_IN_AFTER, SILENT_AFTER,
-        TIMEOUT, TTL, URL,
+        self, BREAK_EVEN, CAPACITY, MAX_COHORTS, MAX_COORDINATORS, MAX_URL_CHARS, SCALE_IN_AFTER,
+        SILENT_AFTER, TIMEOUT, TTL, URL,
     },
 };
 
@@ -91,6 +91,8 @@ pub struct PoolSpec {
     pub min: usize,
     /// 0 if the pool is not wanted.
     pub max: usize,
+    /// Beside those that `min` and `max` count.
+    pub spare: usize,
     pub copies: usize,
     pub capacity_bytes: u64,
     pub scaling: Scaling,
@@ -100,8 +102,12 @@ pub struct PoolSpec {
 
 impl CacheClusterSpec {
     pub fn key_pool(&self) -> PoolSpec {
-        let Cohorts { min, max, capacity, copies, .. } = self.cohorts;
-        PoolSpec { copies: copies as usize, ..self.pool(min.max(copies), max, capacity) }
+        let Cohorts { min, max, spare, capacity, copies, .. } = self.cohorts;
+        PoolSpec {
+            spare: spare as usize,
+            copies: copies as usize,
+            ..self.pool(min.max(copies), max, capacity)
+        }
     }
 
     pub fn edge_pool(&self) -> PoolSpec {
@@ -117,6 +123,7 @@ impl CacheClusterSpec {
         PoolSpec {
             min: min as usize,
             max: max as usize,
+            spare: 0,
             copies: 1,
             capacity_bytes: capacity.0,
             scaling: self.scaling.clone(),
@@ -135,6 +142,10 @@ pub struct Cohorts {
     /// The most cohorts, but for one more while a cohort is being replaced. Once they are full, they evict.
     #[schemars(range(min = 1, max = MAX_COHORTS))]
     pub max: i32,
+    /// Cohorts that are kept started and empty, beside min and max. A launch takes one of them at once, and
+    /// starts another in its place.
+    #[schemars(range(min = 0, max = MAX_COHORTS))]
+    pub spare: i32,
     /// The memory of one cohort's store, with its index and allocator slack.
     #[schemars(extend("maxLength" = validate::tenants::MAX_SHARE_CHARS, "x-kubernetes-validations" = [CAPACITY.cel()]))]
     pub capacity: Size,
@@ -155,6 +166,7 @@ impl Default for Cohorts {
         Self {
             min: 1,
             max: 8,
+            spare: 0,
             capacity: Size(256 << 20),
             copies: 1,
             index: Index::ExtendibleHash,
@@ -251,8 +263,13 @@ pub struct Scaling {
     /// How long the load must have fitted in fewer cohorts, or coordinators, before one is removed.
     #[schemars(extend("x-kubernetes-validations" = [SCALE_IN_AFTER.cel()]))]
     pub scale_in_after: Span,
-    /// The threshold's lowest expected rate, in requests a second. By default, a hundredth of the
-    /// entries that a cohort holds.
+    /// An entry is worth its memory if it is read about this often. A pool then grows only to the size
+    /// that pays, and drops its coldest entries when less does. Without it, a pool grows to fit every entry.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(extend("x-kubernetes-validations" = [BREAK_EVEN.cel()]))]
+    pub break_even: Option<Span>,
+    /// The threshold's lowest expected rate, in requests a second. By default, it follows from the
+    /// measured rates.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(range(min = 1))]
     pub delta_low: Option<i64>,
@@ -268,6 +285,7 @@ impl Default for Scaling {
             policy: Policy::Threshold,
             target_rate_per_cohort: 50_000,
             scale_in_after: Span(Duration::from_secs(300)),
+            break_even: None,
             delta_low: None,
             delta_high: None,
         }

@@ -38,10 +38,30 @@ pub struct CacheClusterStatus {
     pub fill_percent: i32,
     /// The entries that today's cohorts have evicted for lack of room.
     pub evictions: i64,
+    /// What each pool's memory earns, once it has had reads.
+    pub sizing: Vec<SizingFigures>,
     /// Those of spec.tenants.
     pub tenants: Vec<TenantFigures>,
     /// The last 20 scaling decisions, oldest first.
     pub decisions: Vec<Decision>,
+}
+
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(default, rename_all = "camelCase")]
+pub struct SizingFigures {
+    /// keys or edge.
+    pub pool: String,
+    /// The share of the recent reads that a pool of the present size hits.
+    pub hit_percent: f64,
+    /// The same with one cohort more.
+    pub hit_percent_with_one_more: f64,
+    /// The same with one cohort fewer.
+    pub hit_percent_with_one_fewer: f64,
+    /// The cohorts that could go at a cost of under a tenth of a point.
+    pub cohorts_earning_nothing: i32,
+    /// With spec.scaling.breakEven, the size at which misses and memory cost least together.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub cohorts_that_pay: Option<i32>,
 }
 
 /// A cohort was launched, drained or removed.

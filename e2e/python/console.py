@@ -86,6 +86,7 @@ def watch(page):
         "keys-cohorts": r"demo-cohort-1.*MiB of 16 MiB",
         "decisions": r"launched demo-cohort-1: demo-cohort-0 is past its threshold",
         "moves": r"\d slots from demo-cohort-0 to demo-cohort-1",
+        "keys-curve": r"[\d.]+% with \d cohorts, as marked.*with one fewer.*earning nothing",
         "rate": r"second\s*[1-9]",
         "hits": r"ratio\s*[\d.]+%",
         "latency": r"[\d.]+ ms median",
@@ -93,6 +94,7 @@ def watch(page):
         "origins": r"origins/a.*Up",
     }.items():
         expect(page.locator(f"#{section}")).to_contain_text(re.compile(text))
+    expect(page.locator("#keys-curve .present")).to_be_attached()
     photograph(page, "console")
 
     page.context.set_offline(True)

@@ -42,6 +42,11 @@ pub fn repository(path: &str) -> PathBuf {
     Path::new(&package).join("..").join(path)
 }
 
+/// The optimised build that `e2e/run` has made.
+pub fn binary() -> std::ffi::OsString {
+    std::env::var_os("TIDECACHE_BINARY").expect("TIDECACHE_BINARY must name a release build")
+}
+
 /// Whether `E2E_FULL` asks for the sizes and times that would make every run too long.
 pub fn is_full_run() -> bool {
     std::env::var_os("E2E_FULL").is_some()
@@ -115,6 +120,12 @@ pub fn keeper(status: &serde_json::Value) -> Option<&serde_json::Value> {
     })
 }
 
+/// The hit ratio that a status's curve of the key pool gives for so many cohorts.
+pub fn curve_at(status: &serde_json::Value, cohorts: f64) -> Option<f64> {
+    let points = status["sizing"][0]["curve"].as_array()?;
+    points.iter().find(|point| point["cohorts"] == cohorts)?["hitRatio"].as_f64()
+}
+
 /// A figure of `/proc/PID/status`, in bytes, for a cohort in the status of `tidecache dev`.
 pub fn memory_of(cohort: &serde_json::Value, field: &str) -> u64 {
     Process::of(cohort).memory(field).unwrap()
@@ -125,13 +136,14 @@ pub fn total(status: &serde_json::Value, figure: &str) -> u64 {
     cohorts(status).iter().filter_map(|cohort| cohort[figure].as_u64()).sum()
 }
 
-/// How many cohorts there are, if all are serving, no range is on the move, and each has its copies.
+/// How many cohorts there are, if all but the spares are serving, no range is on the move, and each has its copies.
 pub fn steady_size(status: &serde_json::Value) -> Option<usize> {
-    let is_steady = cohorts(status).iter().all(|cohort| {
+    let counted = cohorts(status).iter().filter(|cohort| cohort["spare"] != true);
+    let is_steady = counted.clone().all(|cohort| {
         cohort["state"] == "Serving" && cohort["settled"] == true && cohort["migration"] == "None"
     });
     (is_steady && status["ready"] == true && status["unprotectedSlots"] == 0)
-        .then_some(cohorts(status).len())
+        .then_some(counted.count())
 }
 
 /// A port for a server that must be told one. It is below those that the kernel hands out, so no

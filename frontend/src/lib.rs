@@ -13,6 +13,7 @@ mod frames;
 pub mod grpc;
 pub mod keepers;
 pub mod net;
+pub mod samples;
 pub mod stream;
 pub mod tagged;
 mod tenants;

@@ -4,6 +4,7 @@
 //! scaling policy and placement over hours, with entries as a fluid. [`geo`] drives the geo store's
 //! clients and servers, [`layers`] edge cohorts' two layers, and [`sharing`] tenants in one store.
 //! [`edge`] runs whole edge cohorts over simulated origins, and [`doubling`] the leader over a large pool.
+//! [`sizing`] plays a [`trace`] to a pool that sizes itself by its hit curve.
 
 pub mod doubling;
 pub mod edge;
@@ -13,6 +14,8 @@ pub mod geo;
 pub mod layers;
 pub mod scaling;
 pub mod sharing;
+pub mod sizing;
+pub mod trace;
 mod zipf;
 
 use std::net::SocketAddr;

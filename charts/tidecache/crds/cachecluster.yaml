@@ -57,6 +57,7 @@ spec:
                   max: 8
                   min: 1
                   resources: {}
+                  spare: 0
                 description: The cache nodes.
                 properties:
                   capacity:
@@ -118,6 +119,15 @@ spec:
                       capacity.
                     type: object
                     x-kubernetes-preserve-unknown-fields: true
+                  spare:
+                    default: 0
+                    description: |-
+                      Cohorts that are kept started and empty, beside min and max. A launch takes one of them at once, and
+                      starts another in its place.
+                    format: int32
+                    maximum: 1024.0
+                    minimum: 0.0
+                    type: integer
                 type: object
                 x-kubernetes-validations:
                 - fieldPath: .min
@@ -868,6 +878,18 @@ spec:
                   targetRatePerCohort: 50000
                 description: When cohorts are added and removed, in both pools.
                 properties:
+                  breakEven:
+                    description: |-
+                      An entry is worth its memory if it is read about this often. A pool then grows only to the size
+                      that pays, and drops its coldest entries when less does. Without it, a pool grows to fit every entry.
+                    maxLength: 40
+                    type: string
+                    x-kubernetes-validations:
+                    - message: must be from 1s to 720h, written like 500ms, 30s or 1h30m
+                      rule: >-
+                        self != '' &&
+                        self.matches('^([0-9]{1,5}h)?([0-9]{1,7}m)?([0-9]{1,9}s)?([0-9]{1,9}ms)?$') && duration(self) >= duration('1s') && duration(self) <=
+                        duration('720h')
                   deltaHigh:
                     description: >-
                       The threshold's step, in entries. By default, a twentieth of the entries that a
@@ -877,8 +899,8 @@ spec:
                     type: integer
                   deltaLow:
                     description: |-
-                      The threshold's lowest expected rate, in requests a second. By default, a hundredth of the
-                      entries that a cohort holds.
+                      The threshold's lowest expected rate, in requests a second. By default, it follows from the
+                      measured rates.
                     format: int64
                     minimum: 1.0
                     type: integer
@@ -1215,6 +1237,44 @@ spec:
                 default: ""
                 description: The labels of the key cohorts, for the scale subresource.
                 type: string
+              sizing:
+                default: []
+                description: What each pool's memory earns, once it has had reads.
+                items:
+                  properties:
+                    cohortsEarningNothing:
+                      default: 0
+                      description: The cohorts that could go at a cost of under a tenth of a point.
+                      format: int32
+                      type: integer
+                    cohortsThatPay:
+                      description: >-
+                        With spec.scaling.breakEven, the size at which misses and memory cost least
+                        together.
+                      format: int32
+                      nullable: true
+                      type: integer
+                    hitPercent:
+                      default: 0.0
+                      description: The share of the recent reads that a pool of the present size hits.
+                      format: double
+                      type: number
+                    hitPercentWithOneFewer:
+                      default: 0.0
+                      description: The same with one cohort fewer.
+                      format: double
+                      type: number
+                    hitPercentWithOneMore:
+                      default: 0.0
+                      description: The same with one cohort more.
+                      format: double
+                      type: number
+                    pool:
+                      default: ""
+                      description: keys or edge.
+                      type: string
+                  type: object
+                type: array
               tenants:
                 default: []
                 description: Those of spec.tenants.

@@ -1,11 +1,11 @@
-//! `demo`: a local cluster through one rise and fall of load.
+//! `demo`: a local cluster through one rise and fall of load, and a flood of one-time keys.
 
 use std::time::Duration;
 
 use anyhow::{Context, ensure};
 use tidecache_api::v1::{ClusterStatus, CohortState};
 use tidecache_coordinator::Addresses;
-use tidecache_crds::{Span, manifest};
+use tidecache_crds::{CacheClusterSpec, Scaling, Span, manifest};
 use tokio::sync::watch;
 
 use super::{
@@ -29,15 +29,22 @@ const FILL: Load = Load {
     rate: 1000,
     rise: 400,
     duration: Span(Duration::ZERO),
+    one_time: 0,
 };
 const KEPT_KEYS: u64 = 2000;
+/// A round of the flood reads this many keys, and half of them are new.
+const FLOOD: Load =
+    Load { mode: Mode::Aside, keys: KEPT_KEYS, rate: 20_000, rise: 0, one_time: 50, ..FILL };
+/// The new keys of these rounds would fill three cohorts.
+const FLOOD_ROUNDS: u64 = 45;
+const BREAK_EVEN: Span = Span(Duration::from_secs(5));
 /// Far longer than it takes, so that only a fault reaches it.
 const PATIENCE: Duration = Duration::from_secs(120);
 
 pub async fn run() -> anyhow::Result<()> {
     process::prepare_server("warn");
     let stop = process::termination()?;
-    let (_spec, specs) = watch::channel(manifest::parse(MANIFEST)?.spec);
+    let (spec, specs) = watch::channel(manifest::parse(MANIFEST)?.spec);
     let addresses = Addresses::loopback();
     let cluster =
         Cluster::bind("demo", specs, None, Default::default(), addresses, [addresses.grpc; 2])?;
@@ -49,7 +56,7 @@ pub async fn run() -> anyhow::Result<()> {
     let mut result = Err(anyhow::anyhow!("interrupted"));
     let play = async {
         tokio::select! {
-            played = tokio::time::timeout(PATIENCE, play(&endpoint, statuses)) => result = played.context("the demo stalled").flatten(),
+            played = tokio::time::timeout(PATIENCE, play(&endpoint, &spec, statuses)) => result = played.context("the demo stalled").flatten(),
             () = stop => {}
         }
     };
@@ -59,6 +66,7 @@ pub async fn run() -> anyhow::Result<()> {
 
 async fn play(
     endpoint: &Endpoint,
+    spec: &watch::Sender<CacheClusterSpec>,
     mut statuses: watch::Receiver<ClusterStatus>,
 ) -> anyhow::Result<()> {
     statuses.wait_for(|status| status.ready).await?;
@@ -86,14 +94,33 @@ async fn play(
     while statuses.borrow().cohorts.len() > 1 {
         counts += Load { keys: 100, rate: 400, ..read }.send(cache.clone()).await;
     }
-    counts += Load { keys: KEPT_KEYS, ..read }.send(cache).await;
+    counts += Load { keys: KEPT_KEYS, ..read }.send(cache.clone()).await;
     show(&steady(&mut statuses, |cohorts| cohorts == 1, KEPT_KEYS).await?)?;
 
-    let Counts { requests, errors, lost, wrong_values } = counts;
     process::print(format!(
-        "\nCohorts went from 1 to {} and back to 1.\n{requests} requests: {errors} failed, {lost} entries lost, {wrong_values} wrong values.\n",
+        "\nA flood: with breakEven: {BREAK_EVEN} and the default targetRatePerCohort, half of all reads are for keys\n\
+         that never come again. They would fill three cohorts, and earn no hit.\n"
+    ))?;
+    spec.send_modify(|spec| {
+        spec.scaling.break_even = Some(BREAK_EVEN);
+        spec.scaling.target_rate_per_cohort = Scaling::default().target_rate_per_cohort;
+    });
+    let mut most_in_flood = 0;
+    for _ in 0..FLOOD_ROUNDS {
+        counts += FLOOD.send(cache.clone()).await;
+        most_in_flood = statuses.borrow().cohorts.len().max(most_in_flood);
+    }
+    show(&statuses.borrow().clone())?;
+
+    let Counts { requests, errors, lost, wrong_values, misses } = counts;
+    let flood_hit_percent = 100 - 100 * misses / (FLOOD_ROUNDS * FLOOD.keys);
+    process::print(format!(
+        "\nCohorts went from 1 to {} and back to 1.\n\
+         In the flood the cluster had {most_in_flood} at most, and {flood_hit_percent}% of reads hit.\n\
+         {requests} requests: {errors} failed, {lost} entries lost, {wrong_values} wrong values.\n",
         peak.cohorts.len()
     ))?;
+    ensure!(most_in_flood == 1, "the flood grew the cluster");
     ensure!(peak.cohorts.len() > 1, "the cluster did not grow");
     counts.check()
 }

@@ -37,6 +37,8 @@ pub enum Mode {
     Read,
     /// Delete the keys that a fill wrote
     Delete,
+    /// Read the keys and write each that misses, as an application in front of a database does
+    Aside,
 }
 
 #[derive(Clone, Copy, clap::Args)]
@@ -58,6 +60,9 @@ pub struct Load {
     /// Go round the keys again until this time has passed
     #[arg(long, default_value = "0s")]
     pub duration: Span,
+    /// With aside, the part of the reads that are for a new key, which is never read again
+    #[arg(long, value_name = "PERCENT", default_value_t = 0, value_parser = value_parser!(u8).range(0..=100))]
+    pub one_time: u8,
 }
 
 #[derive(Debug, Clone, Copy, Default, Serialize)]
@@ -68,6 +73,8 @@ pub struct Counts {
     /// Keys that had been written and were not there.
     pub lost: u64,
     pub wrong_values: u64,
+    /// Only [`Mode::Aside`] expects any.
+    pub misses: u64,
 }
 
 impl Counts {
@@ -87,10 +94,12 @@ impl AddAssign for Counts {
         self.errors += more.errors;
         self.lost += more.lost;
         self.wrong_values += more.wrong_values;
+        self.misses += more.misses;
     }
 }
 
 pub async fn run(Args { load, endpoint }: Args) -> anyhow::Result<()> {
+    ensure!(load.one_time == 0 || load.mode == Mode::Aside, "--one-time applies only to aside");
     let counts = load.send(endpoint.cache().await?).await;
     process::print_json(&counts)?;
     counts.check()
@@ -112,7 +121,14 @@ impl Load {
             let batch = (wanted.clamp(1, MAX_BATCH_KEYS) as u64).min(self.keys - sent % self.keys);
             let operations: Vec<_> =
                 (sent..sent + batch).flat_map(|step| self.operations(step)).collect();
-            self.check(&mut cache, operations, &mut counts).await;
+            let missed = self.check(&mut cache, operations, &mut counts).await;
+            if self.mode != Mode::Aside {
+                counts.lost += missed.len() as u64;
+            } else if !missed.is_empty() {
+                counts.misses += missed.len() as u64;
+                let fills = missed.into_iter().map(|key| self.put(key)).collect();
+                self.check(&mut cache, fills, &mut counts).await;
+            }
             sent += batch;
             due += Duration::from_secs_f64(batch as f64 / rate);
         }
@@ -123,12 +139,11 @@ impl Load {
         let own = key(step % self.keys);
         let get = |key| Kind::Get(v1::GetRequest { key, cache_only: true });
         let first = match self.mode {
-            Mode::Fill => Kind::Put(v1::PutRequest {
-                value: value_for(&own, self.value_size),
-                key: own,
-                ttl_ms: 0,
-            }),
-            Mode::Read => get(own),
+            Mode::Fill => self.put(own),
+            Mode::Aside if rand::random_range(0..100) < self.one_time => {
+                get(format!("once-{:016x}", rand::random::<u64>()).into())
+            }
+            Mode::Read | Mode::Aside => get(own),
             Mode::Delete => Kind::Delete(v1::DeleteRequest { key: own }),
         };
         let earlier = (self.mode == Mode::Fill)
@@ -136,12 +151,17 @@ impl Load {
         std::iter::once(first).chain(earlier)
     }
 
+    fn put(self, key: Bytes) -> Kind {
+        Kind::Put(v1::PutRequest { value: value_for(&key, self.value_size), key, ttl_ms: 0 })
+    }
+
+    /// Returns the keys that were read and missed.
     async fn check(
         self,
         cache: &mut CacheClient<Connection>,
         kinds: Vec<Kind>,
         counts: &mut Counts,
-    ) {
+    ) -> Vec<Bytes> {
         let operations =
             kinds.iter().map(|kind| v1::Operation { kind: Some(kind.clone()) }).collect();
         let (cache, batch) = (&*cache, v1::BatchRequest { operations });
@@ -153,13 +173,14 @@ impl Load {
                     Vec::new().into_iter()
                 }
             };
+        let mut missed = Vec::new();
         for kind in kinds {
             counts.requests += 1;
             match (kind, outcomes.next().and_then(|outcome| outcome.kind)) {
                 (Kind::Get(get), Some(outcome::Kind::Get(got))) => {
-                    counts.lost += u64::from(!got.found);
                     counts.wrong_values +=
                         u64::from(got.found && got.value != value_for(&get.key, self.value_size));
+                    missed.extend((!got.found).then_some(get.key));
                 }
                 (_, Some(outcome::Kind::Failure(failure))) => {
                     note_error(counts, &failure.message);
@@ -168,6 +189,7 @@ impl Load {
                 (_, outcome) => counts.errors += u64::from(outcome.is_none()),
             }
         }
+        missed
     }
 }
 

@@ -13,6 +13,8 @@ use std::{
 use anyhow::{bail, ensure};
 use encoding_rs_io::DecodeReaderBytesBuilder;
 
+pub use self::unpack::unpacked;
+
 /// Of a manifest or a plan input, once it is unpacked.
 const MAX_SMALL_BYTES: u64 = 1 << 20;
 /// Enough to hold the end of the first line, since a key has at most 4 KiB.
@@ -47,7 +49,12 @@ pub fn read_small(path: &Path) -> anyhow::Result<String> {
 
 /// Bytes of another code page pass unchanged, since a key need not be UTF-8.
 pub fn text(stream: Stream) -> anyhow::Result<Stream> {
-    let (start, stream) = peek(unpack::unpacked(stream)?, 4)?;
+    decoded(unpacked(stream)?)
+}
+
+/// The same, for a stream that has been unpacked.
+pub fn decoded(stream: Stream) -> anyhow::Result<Stream> {
+    let (start, stream) = peek(stream, 4)?;
     let mark: &[u8] = match start[..] {
         [0xFF, 0xFE, 0, 0] | [0, 0, 0xFE, 0xFF] => bail!("the file is UTF-32; save it as UTF-8"),
         // UTF-16 with no mark shows by the zeros beside its first letters.

@@ -1,16 +1,25 @@
-//! Takes the key and the size from each row of a table.
+//! Takes a request from each row of a table.
 
 use anyhow::ensure;
 use csv_core::{ReadFieldResult, Reader, ReaderBuilder};
 
-use super::Trace;
+use super::{
+    Request, Trace,
+    fields::{self, Role},
+};
 
 pub struct Columns {
     pub splitter: Splitter,
     pub count: usize,
-    /// Places from 0.
-    pub key: usize,
-    pub size: Option<usize>,
+    /// The columns that are read, each with its place from 0.
+    pub places: Vec<(Role, usize)>,
+}
+
+/// Where a row's text so far has left off.
+#[derive(Default)]
+pub struct Quotes {
+    is_open: bool,
+    is_within_field: bool,
 }
 
 /// Splits rows as CSV does.
@@ -21,21 +30,26 @@ pub struct Splitter {
 }
 
 impl Columns {
-    /// Whether the row ends within quotes. One counts only at the start of a field.
-    pub fn is_open(&self, row: &[u8]) -> bool {
-        let (mut is_open, mut may_open) = (false, true);
-        for &byte in row {
-            if byte == b'"' && (is_open || may_open) {
-                (is_open, may_open) = (!is_open, is_open);
-            } else if !is_open {
-                may_open = byte == self.splitter.delimiter;
-            }
-        }
-        is_open && self.splitter.has_quotes
+    pub fn has_only_keys(&self) -> bool {
+        self.places.len() == 1
     }
 
-    /// The key and any size, or `None` if every field is empty.
-    pub fn pick(&mut self, row: &[u8]) -> anyhow::Result<Option<(Vec<u8>, Option<String>)>> {
+    /// Whether a row ends within quotes after `more` of it. One counts only at the start of a field.
+    pub fn is_open(&self, Quotes { is_open, is_within_field }: &mut Quotes, more: &[u8]) -> bool {
+        for &byte in more {
+            if byte == b'"' && (*is_open || !*is_within_field) {
+                *is_open = !*is_open;
+                // A second quote just after a closing one opens the field again.
+                *is_within_field = *is_open;
+            } else if !*is_open {
+                *is_within_field = byte != self.splitter.delimiter;
+            }
+        }
+        *is_open && self.splitter.has_quotes
+    }
+
+    /// The request and how many times it comes, or `None` if every field is empty.
+    pub fn pick(&mut self, row: &[u8]) -> anyhow::Result<Option<(Request, u64)>> {
         let mut fields = self.splitter.fields(row);
         if self.count == 1 && fields.len() > 1 {
             fields = vec![row.trim_ascii().to_vec()];
@@ -50,12 +64,11 @@ impl Columns {
             self.count,
             char::from(self.splitter.delimiter)
         );
-        let field = |place: usize| fields.get(place).map_or(&[][..], Vec::as_slice);
-        ensure!(!field(self.key).is_empty(), "there is no key");
-        Ok(Some((
-            field(self.key).to_vec(),
-            self.size.map(|place| String::from_utf8_lossy(field(place)).into()),
-        )))
+        let field = |wanted| {
+            let &(_, place) = self.places.iter().find(|(role, _)| *role == wanted)?;
+            Some(fields.get(place).map_or(&[][..], Vec::as_slice))
+        };
+        fields::request(field).map(Some)
     }
 }
 

@@ -5,6 +5,7 @@ use anyhow::{Context, bail, ensure};
 use super::{
     Trace,
     columns::{Columns, Splitter},
+    fields::Role,
 };
 
 const USUAL_DELIMITERS: [u8; 4] = *b",;\t|";
@@ -13,6 +14,16 @@ const SAMPLED_LINES: usize = 50;
 const MAX_TITLE_LINES: usize = 3;
 /// Fewer keys than this after a line say too little to take it for a title.
 const KEYS_AFTER_TITLE: usize = 5;
+/// The columns of Meta's kvcache traces. A header with the first four is taken for one.
+const KVCACHE: [(Role, &str); 7] = [
+    (Role::Key, "key"),
+    (Role::Op, "op"),
+    (Role::Size, "size"),
+    (Role::Repeats, "op_count"),
+    (Role::KeySize, "key_size"),
+    (Role::Time, "op_time"),
+    (Role::Ttl, "ttl"),
+];
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Delimiter {
@@ -40,14 +51,18 @@ pub fn parse_delimiter(text: &str) -> Result<Delimiter, &'static str> {
 }
 
 impl Layout {
-    pub fn of(trace: &Trace, size_column: Option<&str>, start: &[u8]) -> anyhow::Result<Self> {
+    pub fn of(trace: &Trace, start: &[u8]) -> anyhow::Result<Self> {
         let lines = (1..).zip(start.split(|&byte| byte == b'\n'));
         let is_blank = |text: &[u8]| {
             text.iter().all(|byte| byte.is_ascii_whitespace() || USUAL_DELIMITERS.contains(byte))
         };
         let lines = Vec::from_iter(lines.filter(|(_, text)| !is_blank(text)).take(SAMPLED_LINES));
-        match (&trace.key_column, trace.delimiter) {
-            (None, _) if size_column.is_some() => bail!("--size-column needs --key-column"),
+        let header = |(_, text): &Line| Splitter::new(b',', trace).names(text);
+        let is_kvcache = lines.first().is_some_and(|line| is_kvcache(&header(line)));
+        let usual_key = (is_kvcache && trace.delimiter.is_none()).then_some("key");
+        match (trace.key_column.as_deref().or(usual_key), trace.delimiter) {
+            (None, _) if trace.size_column.is_some() => bail!("--size-column needs --key-column"),
+            (None, _) if trace.time_column.is_some() => bail!("--time-column needs --key-column"),
             (None, Some(Delimiter::Byte(_))) => bail!("--delimiter needs --key-column"),
             (Some(_), Some(Delimiter::None)) => {
                 bail!("with --delimiter none, there is no --key-column")
@@ -55,12 +70,8 @@ impl Layout {
             (None, Some(Delimiter::None)) => Ok(Self { first_line: 1, columns: None }),
             (_, _) if lines.is_empty() => bail!("the trace has no keys"),
             (None, None) => Self::of_keys(trace, &lines),
-            (Some(key), Some(Delimiter::Byte(byte))) => {
-                Self::of_table(trace, [Some(key), size_column], &lines, &[byte])
-            }
-            (Some(key), None) => {
-                Self::of_table(trace, [Some(key), size_column], &lines, &USUAL_DELIMITERS)
-            }
+            (Some(key), Some(Delimiter::Byte(byte))) => Self::of_table(trace, key, &lines, &[byte]),
+            (Some(key), None) => Self::of_table(trace, key, &lines, &USUAL_DELIMITERS),
         }
     }
 
@@ -102,11 +113,10 @@ impl Layout {
 
     fn of_table(
         trace: &Trace,
-        [key, size]: [Option<&str>; 2],
+        key: &str,
         lines: &[Line],
         delimiters: &[u8],
     ) -> anyhow::Result<Self> {
-        let key = key.unwrap_or_default();
         // A title may have the name too, so the header is the widest row that has it.
         let named = lines
             .iter()
@@ -155,12 +165,15 @@ impl Layout {
             );
             Ok(place)
         };
-        let columns = Columns {
-            key: find(key)?,
-            size: size.map(find).transpose()?,
-            count: names.len(),
-            splitter,
-        };
+        let mut places = vec![(Role::Key, find(key)?)];
+        for (role, column) in [(Role::Size, &trace.size_column), (Role::Time, &trace.time_column)] {
+            places.extend(column.as_deref().map(find).transpose()?.map(|place| (role, place)));
+        }
+        if is_kvcache(&names) && !trace.no_header {
+            let placed = |&(role, name)| Some((role, place_of(name, &names)?));
+            places.extend(KVCACHE.iter().filter_map(placed));
+        }
+        let columns = Columns { places, count: names.len(), splitter };
         if named.is_none() && !trace.no_header {
             eprintln!(
                 "warning: line {number}, {names:?}, is taken for the header; --no-header makes it a request"
@@ -168,6 +181,10 @@ impl Layout {
         }
         Ok(Self { first_line: number + usize::from(!trace.no_header), columns: Some(columns) })
     }
+}
+
+fn is_kvcache(names: &[String]) -> bool {
+    KVCACHE[..4].iter().all(|(_, name)| place_of(name, names).is_some())
 }
 
 fn place_of(column: &str, names: &[String]) -> Option<usize> {

@@ -1,32 +1,40 @@
-//! Reads a trace: one key a line, or columns of a table.
+//! Reads a trace: one key a line, a table, or a log in one of the forms that it recognises.
 
 mod columns;
+mod fields;
+mod json;
 mod layout;
+mod lines;
+mod logs;
+mod monitor;
+mod oracle;
+pub mod sample;
 #[cfg(test)]
 mod tests;
 
-use std::{
-    io::{BufRead, BufReader, Read},
-    path::PathBuf,
-};
+use std::{collections::VecDeque, path::PathBuf};
 
 use anyhow::{Context, ensure};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
-use tidecache_api::limits::{MAX_KEY_BYTES, MAX_VALUE_BYTES};
+use tidecache_api::limits::MAX_KEY_BYTES;
+pub use tidecache_simulator::trace::Op;
 
-use self::{columns::Columns, layout::Layout};
+use self::lines::Lines;
 use crate::input::{self, Stream};
-
-const QUOTE_HINT: &str = "if quotes are part of the fields, give --no-quotes";
-const MAX_LINE_BYTES: usize = 64 << 10;
 
 #[derive(clap::Args)]
 pub struct Trace {
-    /// A file with one key a line, or a table such as CSV, perhaps compressed; - for standard input
+    /// One key a line, a table, JSON Lines, or a Redis, web server or S3 log, perhaps compressed; - for standard input
     pub trace: PathBuf,
-    /// Read a table, and take keys from this column: a name, or a number from 1
+    /// Read a table, and take keys from this column: a name, or a number from 1. In JSON Lines, a field
     #[arg(long, value_name = "COLUMN")]
     key_column: Option<String>,
+    /// Take the sizes of values from this column, in bytes
+    #[arg(long, value_name = "COLUMN")]
+    size_column: Option<String>,
+    /// Take the times of requests from this column, as Unix times or like 2026-12-20T09:30:00Z
+    #[arg(long, value_name = "COLUMN")]
+    time_column: Option<String>,
     /// What parts the columns: a character, `tab`, or `none` if each line is one key [default: it is found]
     #[arg(long, value_name = "CHARACTER", value_parser = layout::parse_delimiter)]
     delimiter: Option<layout::Delimiter>,
@@ -38,28 +46,52 @@ pub struct Trace {
     no_quotes: bool,
 }
 
+#[derive(Debug, Clone, PartialEq)]
 pub struct Request {
     pub key: Vec<u8>,
-    /// If a column of sizes was asked for.
-    pub value_bytes: Option<usize>,
+    pub op: Op,
+    pub value_bytes: Option<u64>,
+    /// 0 if the entry is never to expire. If it is absent, the trace does not say.
+    pub ttl_ms: Option<u64>,
+    /// On the trace's own clock.
+    pub at_ms: Option<u64>,
 }
 
-type Requests = Box<dyn Iterator<Item = anyhow::Result<Request>>>;
+impl Request {
+    pub fn new(op: Op, key: impl Into<Vec<u8>>) -> Self {
+        Self { key: key.into(), op, value_bytes: None, ttl_ms: None, at_ms: None }
+    }
+}
+
+/// Requests that have been parsed, each with the number of times that it comes in a row.
+type Parsed = VecDeque<(Request, u64)>;
+
+/// What reads one form of trace.
+trait Form {
+    /// Parses the next row, which may have any number of requests. Says whether there was one.
+    fn parse_next(&mut self, into: &mut Parsed) -> anyhow::Result<bool>;
+
+    /// Where that row is, for an error.
+    fn place(&self) -> String;
+}
+
+/// A trace's requests in order. At their end it warns if they are all for one key.
+pub struct Requests {
+    /// The trace has no size, time or write: it is a list of keys to read.
+    pub has_only_keys: bool,
+    name: String,
+    form: Box<dyn Form>,
+    parsed: Parsed,
+    latest_ms: u64,
+    /// The first key and how often it has come, until another does.
+    only_key: Option<(Vec<u8>, u64)>,
+}
 
 impl Trace {
-    /// The keys in order. On a terminal, a bar shows how much has been read.
-    pub fn keys(&self) -> anyhow::Result<impl Iterator<Item = anyhow::Result<Vec<u8>>> + use<>> {
-        Ok(self.requests(None)?.map(|request| Ok(request?.key)))
-    }
-
-    /// The same, with the sizes in this column.
-    pub fn requests(&self, size_column: Option<&str>) -> anyhow::Result<Requests> {
-        let name = self.trace.display().to_string();
-        let requests = self
-            .open()
-            .and_then(|file| self.parse(file, size_column))
-            .with_context(|| name.clone())?;
-        Ok(Box::new(requests.map(move |request| request.with_context(|| name.clone()))))
+    /// On a terminal, a bar shows how much has been read.
+    pub fn requests(&self) -> anyhow::Result<Requests> {
+        let parsed = self.open().and_then(|file| self.parse(file));
+        parsed.with_context(|| self.trace.display().to_string())
     }
 
     fn open(&self) -> anyhow::Result<Stream> {
@@ -73,68 +105,97 @@ impl Trace {
         Ok(Box::new(bar.with_finish(ProgressFinish::AndClear).wrap_read(file)))
     }
 
-    fn parse(&self, file: Stream, size_column: Option<&str>) -> anyhow::Result<Requests> {
-        let (start, text) = input::peek(input::text(file)?, MAX_LINE_BYTES)?;
-        let is_whole = start.len() < MAX_LINE_BYTES;
-        let end = start
-            .iter()
-            .rposition(|&byte| byte == b'\n')
-            .filter(|_| !is_whole)
-            .unwrap_or(start.len());
-        let Layout { first_line, mut columns } = Layout::of(self, size_column, &start[..end])?;
-        let (mut text, mut line, mut number) = (BufReader::new(text), Vec::new(), 0);
-        let mut next = move || loop {
-            line.clear();
-            let row_number = number + 1;
-            // A quoted field may hold line ends.
-            while line.is_empty()
-                || columns
-                    .as_ref()
-                    .is_some_and(|columns| row_number >= first_line && columns.is_open(&line))
-            {
-                let room = (MAX_LINE_BYTES - line.len()) as u64;
-                if text.by_ref().take(room).read_until(b'\n', &mut line)? == 0 {
-                    ensure!(
-                        line.is_empty(),
-                        "line {row_number}: a quote is never closed; {QUOTE_HINT}"
-                    );
-                    return Ok(None);
-                }
-                ensure!(
-                    line.len() < MAX_LINE_BYTES,
-                    "line {row_number} is over the limit of {MAX_LINE_BYTES} bytes, or a quote in it is never closed"
-                );
-                number += 1;
-            }
-            if row_number >= first_line
-                && let Some(request) = request(&line, columns.as_mut())
-                    .with_context(|| format!("line {row_number}"))?
-            {
-                return Ok(Some(request));
-            }
+    fn parse(&self, file: Stream) -> anyhow::Result<Requests> {
+        let (start, stream) = input::peek(input::unpacked(file)?, oracle::SNIFFED_BYTES)?;
+        let (form, has_only_keys): (Box<dyn Form>, _) = if oracle::is_recognised(&start) {
+            self.refuse_columns("libCacheSim's oracleGeneral")?;
+            (Box::new(oracle::Records::new(stream)), false)
+        } else {
+            let lines = Lines::new(self, input::decoded(stream)?)?;
+            let has_only_keys = lines.has_only_keys();
+            (Box::new(lines), has_only_keys)
         };
-        Ok(Box::new(std::iter::from_fn(move || next().transpose())))
+        Ok(Requests {
+            has_only_keys,
+            name: self.trace.display().to_string(),
+            form,
+            parsed: Parsed::new(),
+            latest_ms: 0,
+            only_key: Some((Vec::new(), 0)),
+        })
+    }
+
+    fn refuse_columns(&self, form: &str) -> anyhow::Result<()> {
+        let columns = [&self.key_column, &self.size_column, &self.time_column];
+        ensure!(
+            columns.iter().all(|column| column.is_none()),
+            "this is {form}, which has no columns to choose; leave out those flags"
+        );
+        Ok(())
     }
 }
 
-/// `None` if the row is blank.
-fn request(row: &[u8], columns: Option<&mut Columns>) -> anyhow::Result<Option<Request>> {
-    let (key, size) = match columns {
-        None if row.trim_ascii().is_empty() => return Ok(None),
-        None => (row.trim_ascii().to_vec(), None),
-        Some(columns) => match columns.pick(row)? {
-            Some(picked) => picked,
-            None => return Ok(None),
-        },
-    };
-    ensure!(!key.contains(&b'\n'), "a quote makes the key run over several lines; {QUOTE_HINT}");
-    ensure!(key.len() <= MAX_KEY_BYTES, "the key is over the limit of {MAX_KEY_BYTES} bytes");
-    ensure!(!key.contains(&b'\r'), "the key has a CR; the file mixes kinds of line end");
-    let bytes = |size: String| {
-        let bytes = size.parse().ok().filter(|&bytes| bytes <= MAX_VALUE_BYTES);
-        bytes.with_context(|| {
-            format!("the size {size:?} must be plain digits, up to {MAX_VALUE_BYTES}")
-        })
-    };
-    Ok(Some(Request { key, value_bytes: size.map(bytes).transpose()? }))
+impl Requests {
+    fn read(&mut self) -> anyhow::Result<Option<Request>> {
+        let mut request = loop {
+            match self.parsed.pop_front() {
+                Some((_, 0)) => {}
+                Some((request, 1)) => break request,
+                Some((request, times)) => {
+                    self.parsed.push_front((request.clone(), times - 1));
+                    break request;
+                }
+                None if self.form.parse_next(&mut self.parsed)? => {}
+                None => {
+                    self.warn_of_one_key();
+                    return Ok(None);
+                }
+            }
+        };
+        ensure!(
+            request.key.len() <= MAX_KEY_BYTES,
+            "{}: the key is over the limit of {MAX_KEY_BYTES} bytes",
+            self.form.place()
+        );
+        // A log is written as requests end, so its times can step back.
+        if let Some(at_ms) = &mut request.at_ms {
+            self.latest_ms = self.latest_ms.max(*at_ms);
+            *at_ms = self.latest_ms;
+        }
+        match &mut self.only_key {
+            Some((key, times @ 0)) => (*key, *times) = (request.key.clone(), 1),
+            Some((key, times)) if *key == request.key => *times += 1,
+            only_key => *only_key = None,
+        }
+        Ok(Some(request))
+    }
+
+    fn warn_of_one_key(&mut self) {
+        if let Some((key, 1..)) = self.only_key.take() {
+            let key = key.escape_ascii();
+            eprintln!(
+                "warning: every request is for the one key \"{key}\"; is the key column right?"
+            );
+        }
+    }
+}
+
+impl Iterator for Requests {
+    type Item = anyhow::Result<Request>;
+
+    fn next(&mut self) -> Option<Self::Item> {
+        self.read().with_context(|| self.name.clone()).transpose()
+    }
+}
+
+/// Call it with a command's result. No hit at all mostly means that whole rows were taken for keys.
+pub fn check_reads(reads: u64, hits: u64) -> anyhow::Result<()> {
+    ensure!(reads > 0, "the trace has no keys that are read");
+    // The commands print tenths of a percent.
+    if hits * 2000 < reads {
+        eprintln!(
+            "warning: {hits} of {reads} reads hit; either the cache is far too small, or the keys hardly repeat: is the key column right?"
+        );
+    }
+    Ok(())
 }

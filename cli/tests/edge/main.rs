@@ -9,6 +9,7 @@ mod plain;
 mod races;
 mod release;
 mod scale_in;
+mod sizing;
 mod upkeep;
 mod volumes;
 mod write_back;

@@ -5,6 +5,7 @@ mod leftovers;
 mod read_through;
 mod refusals;
 mod silence;
+mod sizing;
 
 use std::{
     io::{Read, Write},

@@ -247,6 +247,16 @@ impl<K: Hash + Eq + Copy, C> Cache<K, C> {
         self.places.get(key).copied().map(|place| self.take(place))
     }
 
+    pub fn evict(&mut self) -> Option<Entry<K, C>> {
+        let entry = self.take(self.order.first()?.1);
+        self.history.set(history::hash(&entry.key), entry.score);
+        Some(entry)
+    }
+
+    pub fn used_bytes(&self) -> u64 {
+        self.capacity_bytes - self.free_bytes
+    }
+
     pub fn popularity(&self, key: &K) -> f64 {
         let cached = self.places.get(key).map(|&place| self.entries[place as usize].score);
         let score = cached.unwrap_or_else(|| self.history.get(history::hash(key)));

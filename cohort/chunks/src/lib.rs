@@ -152,6 +152,15 @@ impl<K: Hash + Eq + Copy, C> ChunkCache<K, C> {
         self.cache.remove(key)
     }
 
+    /// Removes the stripe that would be the first to give up a chunk.
+    pub fn evict(&mut self) -> Option<Entry<K, C>> {
+        self.cache.evict()
+    }
+
+    pub fn used_bytes(&self) -> u64 {
+        self.cache.used_bytes()
+    }
+
     pub fn free_bytes(&self) -> u64 {
         self.cache.free_bytes()
     }

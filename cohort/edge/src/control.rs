@@ -41,7 +41,12 @@ impl Cohort for Control {
             &requests.message().await?.unwrap_or_default().cluster_id,
             self.0.incarnation,
         )?;
-        let hang_up = async move { while let Ok(Some(_)) = requests.message().await {} };
+        let node = self.0.clone();
+        let hang_up = async move {
+            while let Ok(Some(request)) = requests.message().await {
+                node.curve.heed(&request);
+            }
+        };
         Ok(Response::new(
             WatchStream::new(self.0.report.subscribe()).map(Ok).take_until(hang_up).boxed(),
         ))

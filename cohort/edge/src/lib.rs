@@ -17,6 +17,7 @@ mod blocks;
 mod cache;
 mod config;
 mod control;
+mod curve;
 mod embedded;
 mod error;
 mod grpc;

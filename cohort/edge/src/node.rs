@@ -13,6 +13,7 @@ use tidecache_api::{
     slot::{SLOT_COUNT, Slot, slot_of_object},
 };
 use tidecache_bucket::{Bucket, Budget, Id};
+use tidecache_curve::EvictionKind;
 use tidecache_disk::Disk;
 use tidecache_frontend::{Clients, keepers::Keepers};
 use tidecache_origin::Opener;
@@ -22,6 +23,7 @@ use crate::{
     Config, DiskConfig, ServeError, Storage, Timing,
     blocks::Blocks,
     cache::{Chunks, Flights},
+    curve::Curve,
     embedded::Shortcut,
     error::{Code, Result},
     home::{Floor, Home},
@@ -74,6 +76,7 @@ pub struct Node {
     pub flights: Flights,
     pub blocks: Arc<Blocks>,
     pub fetches: Fetches,
+    pub curve: Curve,
     /// If it has a disk.
     pub keep: Option<Keep>,
     pub keepers: Keepers,
@@ -136,8 +139,11 @@ impl Node {
         let (files, keep) = config.disk.as_ref().map(open_disk).transpose()?.unzip();
         let files = files.filter(|_| simulated.is_none());
         let manifest_bytes = config.capacity_bytes / MANIFEST_SHARE;
+        let is_all_lru = stripings.iter().all(|it| it.policy == tidecache_chunks::Policy::Lru);
+        let eviction = if is_all_lru { EvictionKind::Lru } else { EvictionKind::S3Fifo };
+        let mut curve = Curve::new(eviction, config.capacity_bytes, config.timing.keep_idle);
         // Each bucket brings an equal part of the memory to its kind of cache.
-        let part_bytes = (config.capacity_bytes - manifest_bytes) / fronts.len().max(1) as u64;
+        let part_bytes = curve.set_aside(manifest_bytes) / fronts.len().max(1) as u64;
         let ring = watch::Sender::new(Arc::new(Ring::empty(&config.cluster_id)));
         let listed = fronts.clone();
         let has_volumes =
@@ -146,6 +152,7 @@ impl Node {
             chunks: Chunks::new(&stripings, part_bytes * buckets.len() as u64),
             blocks: Blocks::new(part_bytes * (fronts.len() - buckets.len()) as u64, files),
             fetches: Fetches::default(),
+            curve,
             keep,
             keepers: Keepers::new(ring.subscribe(), config.network.clone(), has_volumes),
             cluster_id: config.cluster_id.clone(),

@@ -146,7 +146,13 @@ fn objects(node: &Arc<Node>) -> ObjectsServer<crate::grpc::Service> {
 /// The services of the control port.
 pub fn control_routes(node: &Arc<Node>) -> Routes {
     let check = || node.peers.badge.clone().check();
+    let heir = node.clone();
     Routes::new(InterceptedService::new(objects(node), check()))
+        .add_service(tidecache_frontend::samples::service(move |target, sample| {
+            heir.check_identity(&target.cluster_id, target.incarnation)?;
+            heir.curve.inherit(sample);
+            Ok(())
+        }))
         .add_service(control::service(node.clone()))
         .add_service(peers::service(node.clone()))
         .add_service(plain::service(node.clone()))

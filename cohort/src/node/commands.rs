@@ -186,11 +186,15 @@ impl Node {
             return Ok(Ran::Whole);
         }
         let may_join = self.outbox.is_on() && key.is_held_by_others();
+        let warms_replica = self.outbox.is_on() && self.warms_replicas.load(Relaxed);
+        let heat_before = if warms_replica { key.heat() } else { None };
         actions::run(&mut key, &command.action, header, replies);
         if self.outbox.is_on() && !command.action.is_read() {
             self.log(place.slot(), &Change::Key(Transfer::of(command.key, &key)), context);
         } else if may_join {
             self.log_join(place.slot(), command.key, &key, context);
+        } else if heat_before.is_some() && key.heat() != heat_before {
+            self.log_heat(place.slot(), command.key, &key, context);
         }
         Ok(if may_reserve && key.item().is_some_and(|item| item.is_placeholder()) {
             Ran::UpToFill
@@ -236,6 +240,16 @@ impl Node {
     pub(super) fn log(&self, slot: Slot, change: &Change, context: &mut Context) {
         if let Some(ticket) = &mut context.ticket {
             self.outbox.push(slot, context.now.uptime, ticket, |add| add(change, None));
+        }
+    }
+
+    /// After a read that has changed an entry's heat, which happens a few times in each turnover of
+    /// the cache. A replica sees no reads, so in a full pool it would evict the hottest entries as
+    /// soon as any. It is sent the whole entry, since it may have done so already.
+    #[inline(never)]
+    fn log_heat(&self, slot: Slot, name: &[u8], key: &KeyGuard, context: &mut Context) {
+        if self.outbox.admit(slot, true, context.now.uptime, &mut Ticket::default()) {
+            self.log(slot, &Change::Key(Transfer::of(name, key)), context);
         }
     }
 

@@ -21,7 +21,10 @@ mod window;
 use std::{
     sync::{
         Arc,
-        atomic::{AtomicU64, Ordering::Acquire},
+        atomic::{
+            AtomicBool, AtomicU64,
+            Ordering::{Acquire, Relaxed},
+        },
     },
     time::Duration,
 };
@@ -59,6 +62,7 @@ pub struct Node {
     store: Store,
     lease: Lease,
     outbox: Outbox,
+    warms_replicas: AtomicBool,
     hot_key: HotKey,
     tenants: Tenants,
     /// That of the ring in `state`, so that renewing a lease waits for no lock.
@@ -131,6 +135,7 @@ impl Node {
             store,
             lease: Lease::default(),
             outbox: Outbox::new(),
+            warms_replicas: AtomicBool::new(false),
             hot_key: HotKey::new(),
             tenants: Tenants::default(),
             epoch: AtomicU64::new(0),
@@ -140,6 +145,11 @@ impl Node {
 
     pub fn store(&self) -> &Store {
         &self.store
+    }
+
+    /// Says whether replicas are to hear which entries are read. Only a pool that evicts needs that.
+    pub fn warm_replicas(&self, is_wanted: bool) {
+        self.warms_replicas.store(is_wanted, Relaxed);
     }
 
     /// Call it a few times a second, with the time since the last call.

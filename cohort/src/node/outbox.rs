@@ -203,9 +203,11 @@ impl Outbox {
             !is_full
         };
         let unsent = changes.range(changes.partition_point(|sent| sent.sequence <= sequence)..);
-        let batch = Vec::from_iter(unsent.take_while(fits));
-        let records = Vec::from_iter(batch.iter().map(|change| &change.record[..]));
-        Some((records.concat(), batch.last()?.sequence))
+        let count = unsent.clone().take_while(fits).count();
+        let mut batch = unsent.take(count);
+        let mut records = Vec::with_capacity(batch.clone().map(|change| change.record.len()).sum());
+        batch.clone().for_each(|change| records.extend_from_slice(&change.record));
+        Some((records, batch.next_back()?.sequence))
     }
 
     pub fn confirm(&self, replica: u64, sequence: u64) {

@@ -96,6 +96,7 @@ impl Node {
             busiest_slot_requests_per_second: busiest,
             hot_key: self.hot_key.watch(is_hot.then_some(stats.busiest_slot), busiest),
             tenants: self.tenant_statuses(),
+            curve: self.store.curve().report(),
             ..last.clone()
         }
     }

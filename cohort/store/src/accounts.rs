@@ -53,6 +53,12 @@ impl Accounts {
         self.policy_bytes + size_of_val(&self.tenants[..])
     }
 
+    /// What all holders are charged together.
+    pub fn held_bytes(&self) -> usize {
+        let tenants = self.tenants.iter().map(|account| account.order.queues.bytes());
+        self.own.queues.bytes() + tenants.sum::<usize>()
+    }
+
     /// That of a tenant, and none for [`Seat::OWN`].
     #[inline]
     pub fn get(&self, seat: Seat) -> Option<&Account> {

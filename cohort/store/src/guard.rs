@@ -9,6 +9,7 @@ use crate::{
     arena::Handle,
     entry,
     index::{Cell, Index},
+    key::sampling,
     layout::short,
     prefetch::prefetch,
     shard::{Shard, Spot},
@@ -113,6 +114,8 @@ impl<'s> SlotGuard<'s> {
     pub fn flush(&mut self, space: KeySpace) -> u64 {
         let version = self.shard.last_version;
         self.flush_up_to(space, version);
+        let slot = self.store.layout().slot_at(self.number, self.place);
+        self.store.curve().flush(slot, sampling::digest(space));
         version
     }
 

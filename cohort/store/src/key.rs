@@ -1,6 +1,7 @@
 //! Reading and writing one key of a locked slot.
 
 mod holding;
+pub(crate) mod sampling;
 
 use serde::{Deserialize, Serialize};
 use tidecache_api::{
@@ -14,6 +15,8 @@ use crate::{
     arena::Handle,
     entries,
     entry::{self, EXPIRES_AT, INDIRECT, USED},
+    eviction::Newcomer,
+    holders,
     layout::short,
     ledger::Seat,
     shard::Spot,
@@ -73,6 +76,12 @@ impl KeyGuard<'_, '_> {
         self.handle.map(|handle| self.slot.shard.holders(handle))
     }
 
+    /// What the tenant's policy has learnt of the entry, if the tenant holds it.
+    pub fn heat(&self) -> Option<Heat> {
+        let cell = self.cell().filter(|_| !self.is_held_by_others())?;
+        Some(entry::heat(cell, holders::hook(cell, self.slot.tenant.seat)))
+    }
+
     #[inline]
     pub fn space(&self) -> KeySpace {
         self.slot.tenant.space
@@ -96,6 +105,9 @@ impl KeyGuard<'_, '_> {
     /// comes to hold the entry, as in [`Self::hold`].
     #[inline]
     pub fn count_hit(&mut self) {
+        if self.is_sampled() {
+            self.sample_read();
+        }
         let is_shared = self.is_held_by_others();
         let shard = &mut *self.slot.shard;
         shard.hits += 1;
@@ -113,6 +125,9 @@ impl KeyGuard<'_, '_> {
 
     #[inline]
     pub fn count_miss(&mut self) {
+        if self.is_sampled() {
+            self.sample_read();
+        }
         self.slot.shard.misses += 1;
         if let Some(account) = self.slot.shard.accounts.get_mut(self.slot.tenant.seat) {
             account.usage.misses += 1;
@@ -136,6 +151,9 @@ impl KeyGuard<'_, '_> {
         };
         entry::set(self.slot.shard.entries.arena.cell_mut(handle), EXPIRES_AT, expires_at_ms);
         self.slot.shard.expect_expiry(expires_at_ms);
+        if self.is_sampled() {
+            self.sample_expiry(expires_at_ms);
+        }
         self.note_change();
     }
 
@@ -179,6 +197,9 @@ impl KeyGuard<'_, '_> {
             self.touch();
         }
         let written = self.put(&Item { version, ..item }, None);
+        if self.is_sampled() && written.is_ok() {
+            self.sample_write();
+        }
         if seat != Seat::OWN {
             self.conclude();
         }
@@ -204,6 +225,14 @@ impl KeyGuard<'_, '_> {
 
     /// Removes the entry, for all who hold it.
     pub fn remove(&mut self) {
+        if self.is_sampled() {
+            self.sample_removal();
+        }
+        self.discard();
+    }
+
+    /// The same, where another entry is about to take its place.
+    fn discard(&mut self) {
         self.count_import(false);
         if let Some(handle) = self.handle.take() {
             self.slot.discard(short(self.hash), handle);
@@ -218,10 +247,11 @@ impl KeyGuard<'_, '_> {
             self.remove();
             return Ok(());
         }
+        let seat = self.slot.tenant.seat;
         if self.overwrite(item) {
+            heat.inspect(|&heat| self.reheat(item, &[(seat, Some(heat))]));
             return Ok(());
         }
-        let seat = self.slot.tenant.seat;
         self.slot
             .store
             .check_fit(seat, entries::weight_of(self.key, item, usize::from(seat != Seat::OWN)))?;
@@ -229,7 +259,7 @@ impl KeyGuard<'_, '_> {
             return Ok(());
         }
         let heat = heat.or(self.cell().map(|cell| entry::heat(cell, 0)));
-        self.remove();
+        self.discard();
         self.insert(item, &[(seat, heat)])
     }
 
@@ -241,6 +271,17 @@ impl KeyGuard<'_, '_> {
             self.note_change();
         }
         done
+    }
+
+    /// After another cohort's copy has overwritten the entry, takes on what was learnt of it there.
+    fn reheat(&mut self, item: &Item, holders: &[(Seat, Option<Heat>)]) {
+        let Some(handle) = self.handle else { return };
+        let Item { expires_at_ms, .. } = *item;
+        let shard = &mut *self.slot.shard;
+        for &(seat, heat) in holders {
+            let newcomer = Newcomer { hash: self.hash, heat, expires_at_ms, now_ms: self.now.ms() };
+            shard.accounts.order(seat).readmit(&mut shard.entries, handle, newcomer);
+        }
     }
 
     /// For a key that has no entry.

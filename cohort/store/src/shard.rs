@@ -107,6 +107,8 @@ pub struct Shard {
     pub entries: Entries,
     pub accounts: Accounts,
     index_bytes: usize,
+    /// Its part of the memory of the hit curve.
+    pub set_aside_bytes: usize,
     pub changes: Changes,
     census: Census,
     /// The slots that have contents.
@@ -132,6 +134,7 @@ impl Shard {
             entries: Entries::new(),
             accounts: Accounts::new(config.eviction),
             index_bytes: 0,
+            set_aside_bytes: 0,
             sweep: Sweep::IDLE,
             changes,
             census: Census::default(),
@@ -151,6 +154,7 @@ impl Shard {
         size_of_val(&*self.slots)
             + self.entries.charge()
             + self.index_bytes
+            + self.set_aside_bytes
             + self.tables.slack_bytes()
             + self.accounts.charge()
             + self.census.charge()
@@ -209,7 +213,8 @@ impl Shard {
         let table = holders[..rows].iter().map(|&(seat, _)| Row::new(seat));
         holders::write(self.entries.arena.cell_mut(handle), table);
         for &(seat, heat) in holders {
-            let newcomer = Newcomer { hash, heat, expires_at_ms: item.expires_at_ms, now };
+            let newcomer =
+                Newcomer { hash, heat, expires_at_ms: item.expires_at_ms, now_ms: now.ms() };
             self.accounts.order(seat).admit(&mut self.entries, handle, newcomer);
         }
         self.accounts.count(&self.entries, handle);

@@ -1,5 +1,6 @@
 //! The shards together: locking a slot, and the memory that they use.
 
+mod curve;
 mod handover;
 pub(crate) mod room;
 pub(crate) mod stats;
@@ -13,6 +14,7 @@ use std::sync::{
 
 use parking_lot::Mutex;
 use tidecache_api::{slot::Slot, tenant::KeySpace};
+use tidecache_curve::Estimator;
 
 use crate::{
     EvictionKind, IndexKind, SlotGuard, Tenant, Time,
@@ -67,6 +69,7 @@ pub struct Store {
     shards: Box<[Padded]>,
     budget: Budget,
     ledger: Ledger,
+    curve: Estimator,
     /// By seat, from 1 on. Taken before any shard's lock.
     seated: Mutex<Vec<Tenant>>,
     capacity_bytes: usize,
@@ -93,12 +96,14 @@ impl Store {
     fn with_shard_bits(config: Config, shard_bits: u32) -> Self {
         let layout = Layout { seed: config.seed, shard_bits };
         let backlog_bytes = Arc::<AtomicUsize>::default();
+        let curve = Estimator::new(config.eviction, config.capacity_bytes as u64);
         let shard = |_| Shard::new(&config, layout, Changes::new(backlog_bytes.clone()));
         let shards: Box<[_]> = (0..1 << shard_bits).map(|n| Padded(Mutex::new(shard(n)))).collect();
         let mut store = Self {
             layout,
             budget: Budget::new(config.capacity_bytes, shards.len()),
             ledger: Ledger::new(shards.len(), config.capacity_bytes),
+            curve,
             seated: Mutex::default(),
             shards,
             capacity_bytes: config.capacity_bytes,
@@ -107,9 +112,14 @@ impl Store {
             backlog_bytes,
             most_backlog_bytes: AtomicUsize::new(Self::DEFAULT_BACKLOG_BYTES),
         };
-        store.each_shard(|number, shard| store.settle(number, shard));
-        store.max_entry_bytes = store.fillable_bytes().saturating_sub(store.claimed_bytes());
+        store.count_fixed_memory();
         store
+    }
+
+    /// The store must be empty.
+    fn count_fixed_memory(&mut self) {
+        self.each_shard(|number, shard| self.settle(number, shard));
+        self.max_entry_bytes = self.fillable_bytes().saturating_sub(self.claimed_bytes());
     }
 
     /// The capacity, less what the shards' claims and the indexes' growth may need.

@@ -26,7 +26,7 @@ macro_rules! files {
     };
 }
 
-const FILES: [(&str, &str, &str); 9] = files! {
+const FILES: [(&str, &str, &str); 10] = files! {
     "/" => "index.html" as "text/html",
     "/console/icon.svg" => "icon.svg" as "image/svg+xml",
     "/console/style.css" => "style.css" as "text/css",
@@ -35,6 +35,7 @@ const FILES: [(&str, &str, &str); 9] = files! {
     "/console/format.js" => "format.js" as "text/javascript",
     "/console/ring.js" => "ring.js" as "text/javascript",
     "/console/charts.js" => "charts.js" as "text/javascript",
+    "/console/curve.js" => "curve.js" as "text/javascript",
     "/console/panels.js" => "panels.js" as "text/javascript",
 };
 /// The browser then loads nothing from elsewhere, and takes no string for markup.

@@ -64,9 +64,8 @@ fn give(view: &View, source: Candidate, takers: &[Candidate]) -> Option<Move> {
     if target.status.fill() + WORTH_MOVING.min(source.status.fill()) < FILL_LIMIT {
         return Some(source.send(target, GIVE, target.spare_room()));
     }
-    // Nobody has room. Below `max`, the operator is about to launch a cohort that has.
-    let target = least(takers.iter().copied(), |c| c.status.slots.into())
-        .filter(|_| takers.len() >= view.spec.max)?;
+    // Nobody has room. The caller drops this move if a cohort that has is about to be launched.
+    let target = least(takers.iter().copied(), |c| c.status.slots.into())?;
     let bytes = source.status.room_bytes() as f64 / takers.len() as f64;
     Some(Move {
         may_evict: true,

@@ -2,15 +2,17 @@
 
 use std::time::Duration;
 
-use tidecache_api::slot::SLOT_COUNT;
+use tidecache_api::{slot::SLOT_COUNT, v1::CohortStatus};
 
-use super::{Candidate, Kind, Move, Share, replicas::Pair, slot_count};
+use super::{Candidate, FILL_LIMIT, Kind, Move, Share, least, replicas::Pair, slot_count};
 use crate::view::View;
 
 /// A cohort is relieved when its load is past the first of these and that many times the mean, or
 /// past the second and that far above another's.
 const BUSY: (f64, f64) = (0.3, 1.2);
 const NEARLY_FULL: (f64, f64) = (0.75, 0.08);
+/// Of two full cohorts, one is relieved if it has this many times the slots and requests.
+const UNEVEN_WHEN_FULL: f64 = 1.3;
 /// Under this load, a cohort counts as empty.
 const IDLE: f64 = 0.05;
 /// A range's request rate starts from nothing on its new owner, and takes this long to recover.
@@ -25,6 +27,7 @@ pub fn level(view: &View, pairs: &[Pair], takers: &[Candidate]) -> Option<Move> 
         .by_bytes()
         .or_else(|| has_rates.then(|| leveller.by_rate())?)
         .or_else(|| leveller.by_slots())
+        .or_else(|| has_rates.then(|| leveller.when_full())?)
 }
 
 struct Leveller<'a> {
@@ -109,6 +112,23 @@ impl Leveller<'_> {
                 plan.filter(|_| count > 0)
             },
         )
+    }
+
+    /// In a pool that a break-even keeps full, bytes cannot show that one cohort has twice the keys
+    /// of another to choose from. Its slots and its requests together do.
+    fn when_full(&self) -> Option<Move> {
+        self.view.spec.scaling.break_even?;
+        if self.takers.iter().any(|cohort| fill(cohort) < FILL_LIMIT) {
+            return None;
+        }
+        let source = least(self.takers.iter().copied(), |c| -f64::from(c.status.slots))?;
+        let target = least(self.takers.iter().copied(), |c| c.status.slots.into())?;
+        let is_uneven = |load: fn(&CohortStatus) -> f64| {
+            load(source.status) > UNEVEN_WHEN_FULL * load(target.status)
+        };
+        let count = (source.status.slots - target.status.slots) as usize / 2;
+        (is_uneven(|it| it.slots.into()) && is_uneven(|it| it.requests_per_second) && count > 0)
+            .then(|| self.give(source, target, Share::Slots(count)))?
     }
 
     /// Of the source's own ranges, those that end up no nearer to their replicas.

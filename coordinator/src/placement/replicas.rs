@@ -71,20 +71,18 @@ impl Pair<'_> {
     }
 }
 
-/// A new replica for some of the ranges that are exposed. It evicts only if `is_everybody` says
-/// that no cohort with room is missing from `takers` for being busy.
+/// A new replica for some of the ranges that are exposed. With no room for one, it waits for a
+/// launch unless it `may_evict`.
 pub fn protect(
-    view: &View,
     pairs: &[Pair],
     takers: &[Candidate],
-    is_everybody: bool,
+    may_evict: bool,
     is_exposed: impl Fn(&Pair) -> bool,
 ) -> Option<Move> {
     let mut exposed = pairs.iter().filter(|pair| is_exposed(pair));
     exposed.find_map(|pair| match pair.best_target(takers) {
         Some(target) => Some(pair.protect_with(target)),
-        // Below `max`, the operator is about to launch a cohort that has room.
-        None if takers.len() < view.spec.max || !is_everybody => None,
+        None if !may_evict => None,
         None => {
             let others = takers.iter().copied().filter(|&taker| !pair.is_held_by(taker));
             let target = least(others, |taker| taker.slot_share())?;

@@ -9,7 +9,10 @@ use super::{
     level,
     replicas::{self, Pair},
 };
-use crate::view::{Cohort, View};
+use crate::{
+    sizing,
+    view::{Cohort, View},
+};
 
 /// Why a move is made, from the most urgent. A move gives way to a more urgent one that needs one of
 /// its cohorts.
@@ -34,6 +37,9 @@ struct Schedule<'a> {
     /// Those that are not draining, busy or not.
     takers: Vec<Candidate<'a>>,
     is_starting: bool,
+    /// No cohort with room is coming, so a move that finds none may evict.
+    is_at_limit: bool,
+    awaits_trim: bool,
     /// The cohorts of the moves chosen so far, and those that are kept back for a later one.
     chosen: BTreeSet<u64>,
     moves: Vec<(Urgency, Move)>,
@@ -42,19 +48,22 @@ struct Schedule<'a> {
 
 /// Up to `most` moves, from the most urgent, with no cohort in two.
 pub fn moves(view: &View, cohorts: &[Cohort], busy: &Busy, most: usize) -> Vec<(Urgency, Move)> {
-    let all: Vec<_> = candidates(view, cohorts).collect();
+    let all: Vec<_> = candidates(view, cohorts).filter(|c| !c.status.spare).collect();
     let pairs = &replicas::pairs(view, &all);
     let (mut draining, takers): (Vec<_>, Vec<_>) =
         all.into_iter().partition(|c| c.is(CohortState::Draining));
     draining.retain(|source| source.status.slots > 0);
     draining.sort_by_key(|source| source.cohort.is_listed);
+    let is_starting = |c: &Cohort| c.status.state() == CohortState::Starting && !c.status.spare;
     let mut schedule = Schedule {
         view,
         busy,
         pairs,
         draining,
+        is_at_limit: takers.len() >= view.spec.max || sizing::is_shrinking(view, cohorts),
         takers,
-        is_starting: cohorts.iter().any(|cohort| cohort.status.state() == CohortState::Starting),
+        is_starting: cohorts.iter().any(is_starting),
+        awaits_trim: sizing::awaits_trim(view, cohorts),
         chosen: BTreeSet::new(),
         moves: Vec::new(),
         most,
@@ -72,8 +81,8 @@ struct Free<'a> {
     takers: Vec<Candidate<'a>>,
     /// The ranges whose owner is free.
     pairs: Vec<Pair<'a>>,
-    /// No taker is busy, so if none of these has room, none has.
-    is_everybody: bool,
+    /// No taker is busy and none is coming, so if none of these has room, a move has to evict.
+    may_evict: bool,
 }
 
 impl<'a> Schedule<'a> {
@@ -87,9 +96,11 @@ impl<'a> Schedule<'a> {
             let mut takers = self.takers.clone();
             takers.retain(|&taker| self.is_free(taker, urgency));
             let pairs = self.pairs.iter().filter(|pair| self.is_free(pair.owner, urgency));
-            let is_everybody = takers.len() == self.takers.len();
-            let free = Free { takers, pairs: pairs.cloned().collect(), is_everybody };
-            let Some(plan) = next(self, &free) else { return };
+            let may_evict = self.is_at_limit && takers.len() == self.takers.len();
+            let free = Free { takers, pairs: pairs.cloned().collect(), may_evict };
+            let Some(mut plan) = next(self, &free) else { return };
+            // Such a pool is meant to be full, and clients can fill a target while it receives.
+            plan.may_evict |= self.view.spec.scaling.break_even.is_some();
             self.chosen.extend([plan.source.incarnation, plan.target.incarnation]);
             self.moves.push((urgency, plan));
         }
@@ -103,16 +114,19 @@ impl<'a> Schedule<'a> {
     fn restore(&self, free: &Free<'a>) -> Option<Move> {
         let is_bare = |pair: &Pair| pair.replica.is_none() && !pair.owner.is(CohortState::Draining);
         let is_wanted = |pair: &Pair| self.view.spec.copies > 1 && is_bare(pair);
-        replicas::protect(self.view, &free.pairs, &free.takers, free.is_everybody, is_wanted)
+        replicas::protect(&free.pairs, &free.takers, free.may_evict, is_wanted)
     }
 
     fn drain(&self, free: &Free<'a>) -> Option<Move> {
-        let Free { takers, pairs, is_everybody } = free;
+        if self.awaits_trim {
+            return None;
+        }
+        let Free { takers, pairs, may_evict } = free;
         let sources = || self.draining.iter().copied().filter(|&c| self.is_free(c, Urgency::Drain));
         let standby = takers.iter().copied().find(|c| c.is(CohortState::Standby));
         let into_others = |source| {
             let plan = drain::into_others(self.view, pairs, source, takers);
-            plan.filter(|plan| *is_everybody || !plan.may_evict)
+            plan.filter(|plan| *may_evict || !plan.may_evict)
         };
         let has_leaving_replica = |pair: &Pair| {
             let is_leaving = |replica: Candidate| replica.is(CohortState::Draining);
@@ -121,9 +135,7 @@ impl<'a> Schedule<'a> {
         sources()
             .find_map(|source| drain::into_replacement(pairs, source, standby?))
             .or_else(|| sources().filter(|&source| !self.waits(source)).find_map(into_others))
-            .or_else(|| {
-                replicas::protect(self.view, pairs, takers, *is_everybody, has_leaving_replica)
-            })
+            .or_else(|| replicas::protect(pairs, takers, *may_evict, has_leaving_replica))
     }
 
     /// A draining cohort that is busy will want its replacement next.

@@ -128,6 +128,10 @@ impl Steward {
         self.view.contacts.keys().copied()
     }
 
+    pub fn view(&self) -> &View {
+        &self.view
+    }
+
     pub fn cohorts(&self) -> &[Cohort] {
         &self.cohorts
     }
@@ -193,6 +197,7 @@ impl Steward {
         self.view.now = now;
         self.follow_cohorts();
         self.cohorts = self.view.cohorts();
+        self.view.note_rate(&self.cohorts);
         self.leases.poll(&self.view, &mut self.orders);
         let wanted = self.leader.poll(&self.view, &self.cohorts, self.store.is_none());
         self.orders.append(&mut self.leader.calls.orders);

@@ -32,6 +32,7 @@ const fn seconds(seconds: u64) -> Span {
 
 pub const CAPACITY: Between<Size> = Between(Size(4 << 20), Size(64 << 30));
 pub const SCALE_IN_AFTER: Between<Span> = Between(seconds(1), seconds(168 * 3600));
+pub const BREAK_EVEN: Between<Span> = Between(seconds(1), seconds(720 * 3600));
 pub const SILENT_AFTER: Between<Span> = Between(Span(Duration::from_millis(50)), seconds(10));
 pub const TTL: Between<Span> = Between(seconds(0), seconds(87_600 * 3600));
 pub const TIMEOUT: Between<Span> = Between(Span(Duration::from_millis(1)), seconds(300));
@@ -163,6 +164,7 @@ impl CacheClusterSpec {
         let has_both = security.allow_anonymous && !security.credentials_secret.is_empty();
         let checks = [
             ("cohorts.capacity", CAPACITY.check(cohorts.capacity)),
+            ("cohorts.spare", Between(0, MAX_COHORTS).check(cohorts.spare)),
             ("cohorts.copies", Between(1, 2).check(cohorts.copies)),
             ("cohorts.copies", (cohorts.copies > max).then(|| format!("{MIN_WITHIN_MAX} ({max})"))),
             ("security.allowAnonymous", has_both.then(|| ANONYMOUS_OR_SECRET.to_owned())),
@@ -201,6 +203,7 @@ impl CacheClusterSpec {
             ("coordinators.silentAfter", SILENT_AFTER.check(coordinators.silent_after)),
             ("scaling.targetRatePerCohort", positive(scaling.target_rate_per_cohort)),
             ("scaling.scaleInAfter", SCALE_IN_AFTER.check(scaling.scale_in_after)),
+            ("scaling.breakEven", scaling.break_even.and_then(|span| BREAK_EVEN.check(span))),
             ("scaling.deltaLow", scaling.delta_low.and_then(positive)),
             ("scaling.deltaHigh", scaling.delta_high.and_then(positive)),
             ("readThrough.url", at_most_chars(&read_through.url, MAX_URL_CHARS)),

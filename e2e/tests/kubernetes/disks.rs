@@ -22,7 +22,7 @@ fn dirty_data_outlives_its_pod_and_holds_up_the_deletion_of_the_resource() {
     assert!(namespace.get("service demo-s3", ".spec.trafficDistribution").starts_with("Prefer"));
     let [s3, volumes, grpc] = [("demo-s3", 9000), ("demo-s3", 10809), ("demo", 7400)]
         .map(|(service, port)| namespace.expose(service, port).to_string());
-    let mut create = std::process::Command::new(std::env::var("TIDECACHE_BINARY").unwrap());
+    let mut create = std::process::Command::new(tidecache_e2e::binary());
     create.args(["volume", "create", "media/disk", "--size=1Gi", "--endpoint", &grpc]).succeed();
     let mut volume = nbd::Client::connect(&volumes, "media/disk").unwrap();
 

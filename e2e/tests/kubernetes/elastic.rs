@@ -10,7 +10,7 @@ use tidecache_e2e::{
 
 /// `tidecache bench server` with these flags, through the coordinators.
 fn bench(namespace: &Namespace, address: &str, flags: &str) -> Command {
-    let mut command = Command::new(std::env::var_os("TIDECACHE_BINARY").expect("e2e/run sets it"));
+    let mut command = Command::new(tidecache_e2e::binary());
     command.args(["bench", "server", address, "--passwords", &namespace.password()]);
     command.args(flags.split(' '));
     command

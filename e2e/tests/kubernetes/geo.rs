@@ -26,10 +26,8 @@ fn three_sites_keep_every_acknowledged_write_across_a_restart_of_all_their_pods(
         .each_ref()
         .map(|namespace| (namespace.expose("demo", 7400).to_string(), namespace.password()));
     let geo = |site: usize, words: &[&str]| {
-        let (mut command, (endpoint, password)) = (
-            std::process::Command::new(std::env::var("TIDECACHE_BINARY").unwrap()),
-            &endpoints[site % 3],
-        );
+        let (mut command, (endpoint, password)) =
+            (std::process::Command::new(tidecache_e2e::binary()), &endpoints[site % 3]);
         command
             .arg("geo")
             .args(words)

@@ -9,5 +9,6 @@ mod geo;
 mod objects;
 mod operations;
 mod scaling;
+mod sizing;
 mod tenants;
 mod validation;

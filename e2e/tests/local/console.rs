@@ -9,7 +9,6 @@ fn chromium_signs_in_and_watches_a_split_appear() {
     let origins = ["a", "b", "c"].map(|name| json!({"url": format!("file://origins/{name}")}));
     let spec = json!({
         "cohorts": {"capacity": "16Mi"},
-        "scaling": {"deltaLow": 10_000},
         "tenants": [{"name": "search", "share": "4Mi", "credentialsSecret": "search"}],
         "edge": {"buckets": [{"name": "media", "erasure": {"data": 2, "parity": 1}, "origins": origins}]},
         "security": {"credentialsSecret": "clients"},

@@ -15,16 +15,13 @@ mod observability;
 mod python;
 mod security;
 mod simulators;
+mod sizing;
 mod soak;
 mod tenants;
 mod traces;
 mod volumes;
 
-use tidecache_e2e::Dev;
-
-fn binary() -> std::ffi::OsString {
-    std::env::var_os("TIDECACHE_BINARY").expect("TIDECACHE_BINARY must name a release build")
-}
+use tidecache_e2e::{Dev, binary};
 
 fn dev(spec: &str) -> Dev {
     Dev::start(binary(), spec)

@@ -77,6 +77,39 @@ fn on_ramps_and_daily_cycles_forecast_evicts_nothing_within_1_3_times_the_ideal_
 
 #[test]
 #[ignore = "needs a release build: run e2e/run"]
+fn threshold_takes_at_most_1_6_times_the_ideal_and_overflows_14_times_less_than_launching_late() {
+    // A day takes the longest to simulate.
+    let start_ups =
+        |workload| if workload == "ramp" || is_full_run() { "5,30,60,120" } else { "120" };
+    for workload in ["ramp", "daily"] {
+        let [threshold, late] = ["threshold", "on-overflow"].map(|policy| {
+            rows(&format!(
+                "--workload={workload} --policy={policy} --start-up={}",
+                start_ups(workload)
+            ))
+        });
+        let figure = |row: &Value, name: &str| row[name].as_f64().unwrap();
+        for row in &threshold {
+            assert!(figure(row, "cohortHours") <= 1.6 * figure(row, "idealCohortHours"), "{row}");
+        }
+        let [early, late] = [threshold, late]
+            .map(|rows| rows.iter().map(|row| figure(row, "overflowSeconds")).sum::<f64>());
+        assert!(late > 0.0 && 14.0 * early <= late, "{workload}: {early} s and {late} s");
+    }
+}
+
+#[test]
+#[ignore = "needs a release build: run e2e/run"]
+fn with_spares_the_spike_evicts_nothing_at_any_start_up_time() {
+    let spike = "--workload=spike --policy=threshold,forecast";
+    assert!(rows(&format!("{spike} --start-up=600")).iter().all(|row| row["evictions"] != 0.0));
+    for row in rows(&format!("{spike} --start-up=5,30,60,120,600 --spare=8")) {
+        assert_eq!(row["evictions"], 0.0, "{row}");
+    }
+}
+
+#[test]
+#[ignore = "needs a release build: run e2e/run"]
 fn many_cohorts_stay_balanced_and_their_ring_fits_a_config_map() {
     let cohorts = if is_full_run() { 1000 } else { 300 };
     let balance: Value =

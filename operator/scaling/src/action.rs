@@ -2,6 +2,8 @@
 
 use std::{fmt, time::Duration};
 
+use crate::worth::Step;
+
 /// Something to do, in the order given.
 #[derive(Debug, Clone, PartialEq)]
 pub enum Action {
@@ -17,11 +19,29 @@ pub enum Reason {
     BelowMin,
     Replacement,
     AboveMax,
-    Threshold { cohort: String, threshold_bytes: u64 },
-    Rate { cohort: String, requests_per_second: f64 },
-    Forecast { cohorts: usize, within: Duration },
-    Outdated { cohort: String },
+    Threshold {
+        cohort: String,
+        threshold_bytes: u64,
+    },
+    Rate {
+        cohort: String,
+        requests_per_second: f64,
+    },
+    Forecast {
+        cohorts: usize,
+        within: Duration,
+    },
+    Outdated {
+        cohort: String,
+    },
     LoadFell,
+    /// There are fewer spares than the spec asks for.
+    Spare,
+    /// A launch for the reason inside, which the hit curve allows.
+    Pays(Box<Reason>, Step),
+    /// A launch for the reason inside, which tenants' shares call for whatever the curve says.
+    Shares(Box<Reason>),
+    DoesNotPay(Step),
 }
 
 impl fmt::Display for Reason {
@@ -45,6 +65,10 @@ impl fmt::Display for Reason {
             }
             Self::Outdated { cohort } => write!(out, "{cohort} has outdated settings"),
             Self::LoadFell => write!(out, "the load has fitted in fewer cohorts for scaleInAfter"),
+            Self::Spare => write!(out, "there are fewer spare cohorts than spare"),
+            Self::Pays(reason, step) => write!(out, "{reason}, and more memory pays: {step}"),
+            Self::Shares(reason) => write!(out, "{reason}, and tenants' shares need the room"),
+            Self::DoesNotPay(step) => write!(out, "its memory does not pay: {step}"),
         }
     }
 }

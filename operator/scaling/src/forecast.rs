@@ -44,10 +44,25 @@ pub struct Outlook {
     pub horizon: Duration,
 }
 
+impl Outlook {
+    /// `pressures` are those that the serving cohorts will have at the horizon.
+    fn of(pressures: &[f64], serving: &[&CohortStatus], horizon: Duration) -> Self {
+        let demand: f64 = pressures.iter().sum();
+        let count = serving.len();
+        // A cohort that is in a move may be about to be relieved.
+        let mut unrelieved = pressures.iter().zip(serving).filter(|(_, cohort)| cohort.settled);
+        let would_overflow = unrelieved.any(|(pressure, _)| pressure * FILL_LIMIT > 1.0);
+        let wanted = (demand.ceil() as usize).max(if would_overflow { count + 1 } else { 0 });
+        let needed = ((demand / SCALE_IN_PRESSURE).ceil() as usize).max(wanted);
+        Self { wanted: wanted.min(MAX_GROWTH * count), needed, horizon }
+    }
+}
+
 impl Forecast {
     pub fn observe(&mut self, status: &ClusterStatus, now: Duration) {
         let mut before = std::mem::take(&mut self.starting);
-        for cohort in &status.cohorts {
+        // The time that a spare waits is no part of any launch.
+        for cohort in status.cohorts.iter().filter(|cohort| !cohort.spare) {
             // A cohort serves from its first piece, and gives full relief only with its last.
             let is_filling = !cohort.settled && before.contains_key(&cohort.name);
             let state = if is_filling { CohortState::Standby } else { cohort.state() };
@@ -85,7 +100,8 @@ impl Forecast {
     }
 
     /// Each cohort is taken to keep its share of the totals, whose trends no migration disturbs.
-    pub fn outlook(&self, serving: &[&CohortStatus], scaling: &Scaling) -> Outlook {
+    /// The first outlook is for bytes and requests together, and the second for requests alone.
+    pub fn outlooks(&self, serving: &[&CohortStatus], scaling: &Scaling) -> [Outlook; 2] {
         let horizon = self.lead.unwrap_or(ASSUMED_LEAD) * 5 / 4 + HORIZON_SLACK;
         let growth = |total: f64, slope: Option<f64>| {
             1.0 + slope.unwrap_or(0.0) * horizon.as_secs_f64() / total.max(1.0)
@@ -111,15 +127,11 @@ impl Forecast {
                 busiest_slot_requests_per_second: busiest - excess,
                 ..CohortStatus::default()
             };
-            Pressure::of(&then, scaling).max()
+            Pressure::of(&then, scaling)
         };
         let pressures: Vec<_> = serving.iter().map(predict).collect();
-        let (demand, count) = (pressures.iter().sum::<f64>(), serving.len());
-        // A cohort that is in a move may be about to be relieved.
-        let mut unrelieved = pressures.iter().zip(serving).filter(|(_, cohort)| cohort.settled);
-        let would_overflow = unrelieved.any(|(pressure, _)| pressure * FILL_LIMIT > 1.0);
-        let wanted = (demand.ceil() as usize).max(if would_overflow { count + 1 } else { 0 });
-        let needed = ((demand / SCALE_IN_PRESSURE).ceil() as usize).max(wanted);
-        Outlook { wanted: wanted.min(MAX_GROWTH * count), needed, horizon }
+        [Pressure::max, |pressure: Pressure| pressure.rate].map(|measure| {
+            Outlook::of(&Vec::from_iter(pressures.iter().copied().map(measure)), serving, horizon)
+        })
     }
 }

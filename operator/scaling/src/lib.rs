@@ -5,15 +5,18 @@
 mod action;
 mod coordinators;
 mod forecast;
+mod low_rate;
 mod policy;
 mod pressure;
 mod roll;
 mod threshold;
+pub mod worth;
 
 pub use action::{Action, Reason};
 pub use coordinators::CoordinatorPolicy;
+pub use low_rate::LowRate;
 pub use policy::Policy;
-pub use pressure::{Pressure, is_saturated};
+pub use pressure::{Pressure, is_held_back, is_saturated};
 pub use roll::Launched;
 pub use threshold::Load;
 use tidecache_api::v1::Pool;

@@ -1,19 +1,22 @@
 //! Decides which cohorts to launch, drain and remove.
 
+mod demand;
+
 use std::{collections::VecDeque, time::Duration};
 
-use tidecache_api::v1::{ClusterStatus, CohortStatus};
+use tidecache_api::{
+    slot::SLOT_COUNT,
+    v1::{ClusterStatus, CohortStatus},
+};
 use tidecache_crds::PoolSpec;
 
+use self::demand::Demand;
 use crate::{
-    Action, Launched, Load, Pressure, Reason,
-    forecast::{Forecast, Outlook},
+    Action, Launched, Reason,
+    forecast::Forecast,
     roll::{Count, Roll},
+    worth::{self, Limits},
 };
-
-/// Scale in only if the cohorts that remain would average no more than this share of their
-/// limits. The gap up to 1 is what stops flapping.
-const SCALE_IN_PRESSURE: f64 = 0.7;
 
 /// The scaling policy of one pool.
 #[derive(Debug, Default)]
@@ -24,6 +27,8 @@ pub struct Policy {
     /// How many cohorts the last decision kept.
     size: usize,
     forecast: Forecast,
+    /// A cohort that is lost takes its part of the hit curve with it, which is whole again by then.
+    curve_in_doubt_until: Duration,
 }
 
 impl Policy {
@@ -44,23 +49,55 @@ impl Policy {
                 .filter(|cohort| status.is_some_and(|status| !status.is_keeper(&cohort.name)));
             return done.map(|cohort| Action::Remove(cohort.name.clone())).collect();
         }
+        let spec = &with_measured_delta_low(spec, status);
         let mut count = self.roll.call(launched, status, now);
-        status.inspect(|status| self.forecast.observe(status, now));
-        let outlook = (spec.scaling.policy == tidecache_crds::Policy::Forecast)
-            .then(|| self.forecast.outlook(&count.serving, &spec.scaling));
+        // With no status, every cohort seems to hold nothing.
+        let surplus = count.kept.len().saturating_sub(self.size.max(spec.min));
+        count.set_spares_aside(if status.is_some() { spec.spare } else { spec.spare.min(surplus) });
+        let mut actions = self.decide_size(spec, &mut count, status, now);
+        // An outdated spare goes first, or ranges would move to it only to move again.
+        let outdated = count.spares.iter().filter(|spare| spare.outdated && spare.ready);
+        let outdated = Vec::from_iter(outdated.filter(|_| status.is_some()).map(|spare| {
+            Action::Drain(spare.name.clone(), Reason::Outdated { cohort: spare.name.clone() })
+        }));
+        let missing = spec.spare - count.spares.len() + outdated.len();
+        actions.extend(outdated);
+        actions.extend(vec![Action::Launch(Reason::Spare); missing]);
+        actions
+    }
+
+    /// What to do about the cohorts that are not spares.
+    fn decide_size(
+        &mut self,
+        spec: &PoolSpec,
+        count: &mut Count,
+        status: Option<&ClusterStatus>,
+        now: Duration,
+    ) -> Vec<Action> {
+        if let Some(status) = status {
+            self.forecast.observe(status, now);
+            if is_losing_a_cohort(status) {
+                self.curve_in_doubt_until = now + worth::window(&spec.scaling);
+            }
+        }
+        let sizing = status.and_then(|status| status.sizing.first());
+        let limits = Limits::of(spec, sizing, now < self.curve_in_doubt_until);
+        let serving = count.serving.clone();
+        let demand = Demand::new(spec, &serving, &self.forecast, sizing, limits);
         let lost = self.size.min(spec.max).saturating_sub(count.kept.len());
-        let pressed = pressed(spec, &count.serving);
-        let wanted =
-            outlook.as_ref().map_or(count.serving.len() + pressed.len(), |outlook| outlook.wanted);
         // A draining cohort may be waiting for one that is starting.
-        let wanted = if count.is_draining { spec.max } else { wanted.max(spec.min).min(spec.max) };
-        self.roll.remove_surplus(spec, &mut count, wanted, now);
+        let wanted = if count.is_draining { spec.max } else { demand.wanted() };
+        self.roll.remove_surplus(spec, count, wanted.max(spec.min).min(spec.max), now);
         let mut actions = Vec::from_iter(count.removed.drain(..).map(Action::Remove));
         let kept = count.kept.len();
         self.size = kept;
 
-        let launches = launches(spec, &count, lost, pressed, outlook.as_ref());
-        let is_steady = launches.is_empty() && count.serving.len() == kept;
+        let launches = match lost {
+            _ if kept < spec.min => vec![Reason::BelowMin; spec.min - kept],
+            0 => demand.launches(kept),
+            _ => vec![Reason::Replacement; lost],
+        };
+        let is_steady = launches.is_empty() && serving.len() == kept;
         let Some(status) = status.filter(|status| status.ready && is_steady) else {
             self.note_need(kept + launches.len(), now);
             actions.extend(launches.into_iter().map(Action::Launch));
@@ -69,15 +106,12 @@ impl Policy {
         if status.cohorts.iter().any(|cohort| cohort.is_member() && !cohort.settled) {
             return actions;
         }
-        let load = Load::of(&status.cohorts);
         if self.needed.is_empty() {
             self.note_need(kept, now);
         }
-        let needed =
-            outlook.map_or_else(|| needed(spec, &count.serving, &load), |o| o.needed.max(spec.min));
-        self.note_need(needed.min(kept), now);
-        if !count.is_draining {
-            actions.extend(self.drain_one(spec, &count, status, &load, now));
+        self.note_need(demand.needed(status).min(kept), now);
+        if !count.is_draining && !count.spares.iter().any(|spare| spare.outdated) {
+            actions.extend(self.drain_one(spec, count, status, &demand, now));
         }
         actions
     }
@@ -88,7 +122,7 @@ impl Policy {
         spec: &PoolSpec,
         Count { kept, serving, .. }: &Count,
         status: &ClusterStatus,
-        load: &Load,
+        demand: &Demand,
         now: Duration,
     ) -> Vec<Action> {
         let cost = |cohort: &&&CohortStatus| (status.is_keeper(&cohort.name), cohort.entry_bytes);
@@ -112,11 +146,9 @@ impl Policy {
                 }
                 (name, reason)
             }
-            (Some(emptiest), None)
-                if self.most_needed_since(quiet_since) < kept.len()
-                    && none_would_be_pressed(spec, serving, load) =>
-            {
-                (&emptiest.name, Reason::LoadFell)
+            (Some(emptiest), None) if self.most_needed_since(quiet_since) < kept.len() => {
+                let Some(reason) = demand.reason_to_drain(status) else { return Vec::new() };
+                (&emptiest.name, reason)
             }
             _ => return Vec::new(),
         };
@@ -134,74 +166,19 @@ impl Policy {
     }
 }
 
-/// A reason for each cohort to launch now. `lost` cohorts have gone since the last decision.
-fn launches(
-    spec: &PoolSpec,
-    count: &Count,
-    lost: usize,
-    pressed: Vec<Reason>,
-    outlook: Option<&Outlook>,
-) -> Vec<Reason> {
-    let (kept, serving) = (count.kept.len(), &count.serving);
-    match outlook {
-        _ if kept < spec.min => vec![Reason::BelowMin; spec.min - kept],
-        _ if lost > 0 => vec![Reason::Replacement; lost],
-        // While ranges change hands, the figures count some entries twice.
-        Some(_) if serving.iter().any(|cohort| !cohort.has_current_figures()) => Vec::new(),
-        Some(outlook) => {
-            let reason = Reason::Forecast { cohorts: outlook.wanted, within: outlook.horizon };
-            vec![reason; outlook.wanted.min(spec.max).saturating_sub(kept)]
-        }
-        // Cohorts that are on their way will relieve the most pressed.
-        None => pressed
-            .into_iter()
-            .skip(kept - serving.len())
-            .take(spec.max.saturating_sub(kept))
-            .collect(),
-    }
+/// A cohort that is gone is not in the status, though the ring still gives it slots.
+fn is_losing_a_cohort(status: &ClusterStatus) -> bool {
+    let slots: usize = status.cohorts.iter().map(|cohort| cohort.slots as usize).sum();
+    let has_gap = status.epoch > 0 && !status.ready && slots < SLOT_COUNT;
+    has_gap || status.cohorts.iter().any(|cohort| cohort.fenced)
 }
 
-/// Why each pressed cohort calls for another, from the most pressed.
-fn pressed(spec: &PoolSpec, serving: &[&CohortStatus]) -> Vec<Reason> {
-    let settled = serving.iter().filter(|cohort| cohort.settled);
-    let mut pressed: Vec<_> =
-        settled.map(|cohort| (Pressure::of(cohort, &spec.scaling), cohort)).collect();
-    pressed.retain(|(pressure, _)| pressure.max() > 1.0);
-    pressed.sort_by(|a, b| b.0.max().total_cmp(&a.0.max()));
-    let reason = |(pressure, status): (Pressure, &&CohortStatus)| {
-        let CohortStatus { threshold_bytes, requests_per_second, .. } = **status;
-        match pressure.bytes >= pressure.rate {
-            true => Reason::Threshold { cohort: status.name.clone(), threshold_bytes },
-            false => Reason::Rate { cohort: status.name.clone(), requests_per_second },
-        }
-    };
-    pressed.into_iter().map(reason).collect()
-}
-
-/// The fewest cohorts that the load fits in with a margin, and in every number above that too.
-fn needed(spec: &PoolSpec, serving: &[&CohortStatus], load: &Load) -> usize {
-    let Some(&smallest) = serving.iter().min_by_key(|cohort| cohort.room_bytes()) else { return 0 };
-    let fits = |cohorts: usize| {
-        let bytes =
-            load.threshold_bytes(smallest, cohorts, &spec.scaling) - smallest.overhead_bytes();
-        let allowed = |limit: f64| SCALE_IN_PRESSURE * limit * cohorts as f64;
-        load.entry_bytes as f64 <= allowed(bytes as f64)
-            && load.requests_per_second <= allowed(spec.scaling.target_rate_per_cohort as f64)
-    };
-    (spec.min..serving.len())
-        .rev()
-        .take_while(|&cohorts| fits(cohorts))
-        .last()
-        .unwrap_or(serving.len())
-}
-
-/// The threshold falls with the number of cohorts, so a drain could push the fullest past it.
-fn none_would_be_pressed(spec: &PoolSpec, serving: &[&CohortStatus], load: &Load) -> bool {
-    serving.iter().all(|&cohort| {
-        let threshold_bytes = load.threshold_bytes(cohort, serving.len() - 1, &spec.scaling);
-        Pressure::of(&CohortStatus { threshold_bytes, ..cohort.clone() }, &spec.scaling).max()
-            <= 1.0
-    })
+/// The spec, with the δL that the coordinator has measured if it gives none.
+fn with_measured_delta_low(spec: &PoolSpec, status: Option<&ClusterStatus>) -> PoolSpec {
+    let measured = status.and_then(|status| status.sizing.first()).map(|sizing| sizing.delta_low);
+    let mut spec = spec.clone();
+    spec.scaling.delta_low = spec.scaling.delta_low.or(measured.filter(|&rate| rate > 0));
+    spec
 }
 
 #[cfg(test)]

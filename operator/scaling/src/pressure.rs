@@ -1,7 +1,9 @@
 //! How close a cohort is to needing relief.
 
-use tidecache_api::v1::CohortStatus;
+use tidecache_api::v1::{ClusterStatus, CohortStatus};
 use tidecache_crds::{PoolSpec, Scaling};
+
+use crate::worth::Limits;
 
 /// A split is worth a cohort only if this share of a limit lies outside the heaviest slot.
 const WORTH_MOVING: f64 = 0.25;
@@ -51,4 +53,11 @@ pub fn is_saturated<'a>(spec: &PoolSpec, cohorts: impl Iterator<Item = &'a Cohor
     let members = cohorts.filter(|cohort| cohort.is_member());
     let pressures = Vec::from_iter(members.map(|cohort| Pressure::of(cohort, &spec.scaling).max()));
     pressures.len() >= spec.max && pressures.iter().any(|&pressure| pressure > 1.0)
+}
+
+/// The same from a pool's own status, so that memory which would not pay calls for nothing.
+pub fn is_held_back(spec: &PoolSpec, status: &ClusterStatus) -> bool {
+    let pays = Limits::of(spec, status.sizing.first(), false).grow_to > spec.max;
+    let is_busy = |cohort| Pressure::of(cohort, &spec.scaling).rate > 1.0;
+    is_saturated(spec, status.cohorts.iter()) && (pays || status.cohorts.iter().any(is_busy))
 }

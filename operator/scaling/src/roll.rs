@@ -36,10 +36,28 @@ pub struct Count<'a> {
     pub kept: Vec<&'a Launched>,
     /// Those of them that serve.
     pub serving: Vec<&'a CohortStatus>,
+    /// They are not among `kept`.
+    pub spares: Vec<&'a Launched>,
     pub removed: Vec<String>,
     pub is_draining: bool,
     /// Those that are kept, not ready, and hold nothing.
     starting: Vec<&'a String>,
+}
+
+impl Count<'_> {
+    /// Takes up to `most` of the cohorts that hold nothing for spares, first those that have not
+    /// started. A launch therefore frees a spare that is ready, and becomes one itself. The
+    /// coordinator counts in the same way.
+    pub fn set_spares_aside(&mut self, most: usize) {
+        let is_serving = |name: &str| self.serving.iter().any(|cohort| cohort.name == name);
+        let mut idle = self.kept.clone();
+        idle.retain(|cohort| !is_serving(&cohort.name));
+        idle.sort_by_key(|cohort| cohort.ready);
+        idle.truncate(most);
+        self.kept.retain(|cohort| !idle.contains(cohort));
+        self.starting.retain(|&name| idle.iter().all(|spare| spare.name != *name));
+        self.spares = idle;
+    }
 }
 
 impl Roll {

@@ -7,9 +7,9 @@ use tidecache_crds::{Policy, Scaling};
 use crate::forecast::FILL_LIMIT;
 
 /// The entries at which a cohort with room for `capacity` of them calls for another, among
-/// `cohorts` that take `rate` requests a second together.
+/// `cohorts` that take `rate` requests a second together. With no δL, the rate is its own lowest.
 fn threshold(capacity: f64, cohorts: usize, rate: f64, scaling: &Scaling) -> f64 {
-    let low = scaling.delta_low.map_or(capacity / 100.0, |low| low as f64);
+    let low = scaling.delta_low.map_or(rate.max(1.0), |low| low as f64);
     let high = scaling.delta_high.map_or(capacity / 20.0, |high| high as f64);
     match capacity / 2.0 + high * (cohorts as f64 - rate / low) {
         early if early < 0.1 * capacity => 0.1 * capacity,
@@ -58,7 +58,7 @@ mod tests {
     #[test]
     fn the_papers_four_thresholds() {
         let stated = Scaling { delta_low: Some(50), delta_high: Some(250), ..Scaling::default() };
-        for scaling in [stated, Scaling::default()] {
+        for scaling in [Scaling { delta_high: None, ..stated.clone() }, stated] {
             let thresholds =
                 [1, 2, 3, 4].map(|cohorts| threshold(5000.0, cohorts, 100.0, &scaling));
             assert_eq!(thresholds, [2250.0, 2500.0, 2750.0, 3000.0]);
@@ -67,7 +67,8 @@ mod tests {
 
     #[test]
     fn it_stays_above_a_tenth_and_jumps_past_three_quarters() {
-        let at = |cohorts, rate| threshold(5000.0, cohorts, rate, &Scaling::default());
+        let scaling = Scaling { delta_low: Some(50), ..Scaling::default() };
+        let at = |cohorts, rate| threshold(5000.0, cohorts, rate, &scaling);
         assert_eq!([at(1, 1e6), at(7, 100.0), at(8, 100.0)], [500.0, 3750.0, 4750.0]);
     }
 
@@ -80,6 +81,7 @@ mod tests {
             ..Default::default()
         };
         let load = Load { entries: 10, entry_bytes: 10_000, requests_per_second: 100.0 };
-        assert_eq!(load.threshold_bytes(&cohort, 1, &Scaling::default()), 2_250_300);
+        let scaling = Scaling { delta_low: Some(50), ..Scaling::default() };
+        assert_eq!(load.threshold_bytes(&cohort, 1, &scaling), 2_250_300);
     }
 }

@@ -6,7 +6,7 @@ use k8s_openapi::{api::core::v1::Pod, jiff::Timestamp};
 use kube::ResourceExt;
 use tidecache_api::v1::{CohortState, CohortStatus, Pool};
 use tidecache_crds::pods;
-use tidecache_scaling::{is_saturated, spec_of};
+use tidecache_scaling::{is_held_back, spec_of};
 
 use super::Observed;
 use crate::objects::Role;
@@ -41,7 +41,7 @@ impl Observed<'_> {
     }
 
     fn first_in(&self, states: &[CohortState]) -> Option<&CohortStatus> {
-        self.cohorts().find(|cohort| states.contains(&cohort.state()))
+        self.cohorts().find(|cohort| states.contains(&cohort.state()) && !cohort.spare)
     }
 
     fn waiting_for(&self, role: Role, pod: Option<&Pod>) -> String {
@@ -115,8 +115,10 @@ impl Observed<'_> {
     }
 
     fn saturated(&self) -> Verdict {
-        let is_saturated =
-            |&pool: &Pool| is_saturated(&spec_of(pool, &self.cluster.spec), self.owners(pool));
+        let is_saturated = |&pool: &Pool| {
+            let spec = spec_of(pool, &self.cluster.spec);
+            self.load.is_some_and(|load| is_held_back(&spec, &load.pool(pool)))
+        };
         let field =
             |pool| if pool == Pool::Keys { "spec.cohorts.max" } else { "spec.edge.cohorts.max" };
         match Pool::ALL.into_iter().find(is_saturated).map(field) {

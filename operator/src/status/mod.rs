@@ -4,8 +4,8 @@ mod conditions;
 
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::{Condition, Time};
 use kube::ResourceExt;
-use tidecache_api::v1::{ClusterStatus, CohortStatus, Pool};
-use tidecache_crds::{CacheCluster, CacheClusterStatus, Tenant, TenantFigures};
+use tidecache_api::v1::{ClusterStatus, CohortStatus, Pool, PoolSizing};
+use tidecache_crds::{CacheCluster, CacheClusterStatus, SizingFigures, Tenant, TenantFigures};
 
 use crate::observe::Pods;
 
@@ -51,6 +51,7 @@ impl Observed<'_> {
             fill_percent: (100 * total(|cohort| cohort.used_bytes)
                 / total(|cohort| cohort.capacity_bytes).max(1)) as i32,
             evictions: total(|cohort| cohort.evictions),
+            sizing: self.load.iter().flat_map(|load| &load.sizing).filter_map(figures).collect(),
             tenants: self
                 .cluster
                 .spec
@@ -83,6 +84,18 @@ impl Observed<'_> {
     fn owners(&self, pool: Pool) -> impl Iterator<Item = &CohortStatus> {
         self.cohorts().filter(move |cohort| cohort.pool() == pool && cohort.is_member())
     }
+}
+
+fn figures(sizing: &PoolSizing) -> Option<SizingFigures> {
+    let percent = |ratio: f64| (1000.0 * ratio).round() / 10.0;
+    (sizing.reads_per_second > 0.0).then(|| SizingFigures {
+        pool: sizing.pool().name().to_owned(),
+        hit_percent: percent(sizing.hit_ratio),
+        hit_percent_with_one_more: percent(sizing.hit_ratio_with_one_more),
+        hit_percent_with_one_fewer: percent(sizing.hit_ratio_with_one_fewer),
+        cohorts_earning_nothing: sizing.cohorts_earning_nothing as i32,
+        cohorts_that_pay: Some(sizing.cohorts_that_pay as i32).filter(|&cohorts| cohorts > 0),
+    })
 }
 
 #[cfg(test)]

@@ -33,7 +33,18 @@ pub struct Outcome {
 }
 
 pub fn run(workload: Workload, rule: Rule, start_up: Duration) -> Outcome {
-    let (mut pool, mut outcome) = (Pool::new(workload, rule, start_up), Outcome::default());
+    run_with_spares(workload, rule, start_up, 0)
+}
+
+/// The same, with this as `cohorts.spare`. Spares count in the cohort-hours.
+pub fn run_with_spares(
+    workload: Workload,
+    rule: Rule,
+    start_up: Duration,
+    spare: usize,
+) -> Outcome {
+    let mut pool = Pool::new(workload, rule, start_up, spare);
+    let mut outcome = Outcome::default();
     let (mut ideal_entries, mut requests) = (0.0, 0.0);
     for second in 0..workload.seconds() {
         let traffic = pool.step(second, 1);
@@ -77,7 +88,7 @@ pub fn balance(cohorts: usize) -> Balance {
     const STEP_SECONDS: u64 = 10;
     let workload = Workload::Growth(cohorts);
     let (mut pool, mut balance) =
-        (Pool::new(workload, Rule::Forecast, Duration::from_secs(30)), Balance::default());
+        (Pool::new(workload, Rule::Forecast, Duration::from_secs(30), 0), Balance::default());
     for second in (0..workload.seconds()).step_by(STEP_SECONDS as usize) {
         balance.evictions += pool.step(second, STEP_SECONDS).evictions;
         balance.fullest_over_mean = pool.fullest_over_mean();

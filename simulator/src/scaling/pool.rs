@@ -60,10 +60,11 @@ pub struct Pool {
 
 impl Pool {
     /// It begins with its first cohorts ready.
-    pub fn new(workload: Workload, rule: Rule, start_up: Duration) -> Self {
+    pub fn new(workload: Workload, rule: Rule, start_up: Duration, spare: usize) -> Self {
         let max = if let Workload::Growth(cohorts) = workload { cohorts } else { MAX_COHORTS };
         let capacity_bytes = (workload.capacity_entries() * ENTRY_BYTES) as u64;
-        let mut spec = PoolSpec { max, capacity_bytes, ..CacheClusterSpec::default().key_pool() };
+        let mut spec =
+            PoolSpec { max, spare, capacity_bytes, ..CacheClusterSpec::default().key_pool() };
         spec.scaling.policy =
             if rule == Rule::Forecast { Policy::Forecast } else { Policy::Threshold };
         if let Workload::Paper(_) = workload {
@@ -212,7 +213,9 @@ impl Pool {
                 ..Peer::default()
             });
         }
-        view.cohorts()
+        let cohorts = view.cohorts();
+        view.note_rate(&cohorts);
+        cohorts
     }
 
     fn share_of(&self, ranges: &[SlotRange]) -> f64 {

@@ -7,6 +7,7 @@ use clap::value_parser;
 use rand::{RngExt, SeedableRng, rngs::SmallRng};
 use serde::Serialize;
 use tidecache_api::{
+    internal::CurveTerms,
     reply::Item,
     slot::{SLOT_COUNT, Slot, slot_of},
 };
@@ -17,6 +18,7 @@ use super::{KEY_BYTES, key, usage};
 use crate::{choices, process, values::parse_size};
 
 const NOW: Time = Time(1);
+const UPKEEP_EVERY: Duration = Duration::from_millis(250);
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -35,6 +37,9 @@ pub struct Args {
     /// Put every key in one slot
     #[arg(long)]
     one_slot: bool,
+    /// Leave out the hit curve, which a cohort always measures
+    #[arg(long)]
+    no_curve: bool,
     /// How long to read, and then to overwrite
     #[arg(long, default_value = "1s")]
     duration: Span,
@@ -60,7 +65,11 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         Config { capacity_bytes, index: args.index, eviction: EvictionKind::S3Fifo, seed: 1 };
     let value = vec![b'v'; args.value_size];
     let item = Item { value: &value, ..Item::default() };
-    let (resident_before, store) = (usage::resident_bytes()?, Store::new(config));
+    let resident_before = usage::resident_bytes()?;
+    let store = Store::new(config).with_curve();
+    if !args.no_curve {
+        store.curve().set_terms(&CurveTerms { max_cohorts: 8, share: 1.0, window_ms: 900_000 });
+    }
 
     let (started, mut longest) = (Instant::now(), Duration::ZERO);
     let mut last = started;
@@ -74,7 +83,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     (0..=store.used_bytes() >> 25).for_each(|_| store.maintain(NOW, Duration::from_secs(1)));
     let resident = usage::resident_bytes()? - resident_before;
 
-    let reads_per_second = args.repeat(|key, copy| {
+    let reads_per_second = args.repeat(&store, |key, copy| {
         let mut slot = store.lock(slot_of(key));
         slot.count_request();
         let mut found = slot.key(key, NOW);
@@ -83,7 +92,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         found.count_hit();
         hit
     })?;
-    let overwrites_per_second = args.repeat(|key, _| {
+    let overwrites_per_second = args.repeat(&store, |key, _| {
         let mut slot = store.lock(slot_of(key));
         slot.count_request();
         slot.key(key, NOW).write(item).is_ok()
@@ -113,9 +122,10 @@ impl Args {
         key
     }
 
-    /// Runs `operation` on random keys in every thread, and returns the total rate.
+    /// Runs `operation` on random keys in every thread, beside upkeep, and returns the total rate.
     fn repeat(
         &self,
+        store: &Store,
         operation: impl Fn(&[u8], &mut Vec<u8>) -> bool + Sync,
     ) -> anyhow::Result<f64> {
         const STEP: u64 = 1024;
@@ -134,6 +144,10 @@ impl Args {
         let total: Option<u64> = std::thread::scope(|scope| {
             let threads: Vec<_> =
                 (0..self.threads).map(|seed| scope.spawn(move || work(seed))).collect();
+            while started.elapsed() + UPKEEP_EVERY < self.duration.0 {
+                std::thread::sleep(UPKEEP_EVERY);
+                store.maintain_entries(NOW, UPKEEP_EVERY);
+            }
             threads.into_iter().map(|thread| thread.join().ok().flatten()).sum()
         });
         ensure!(total.is_some(), "an operation failed");

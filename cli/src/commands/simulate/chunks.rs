@@ -5,13 +5,14 @@ use clap::value_parser;
 use rand::{SeedableRng, rngs::Xoshiro256PlusPlus, seq::SliceRandom};
 use serde::Serialize;
 use tidecache_chunks::{ChunkCache, Config, MAX_CHUNKS, Policy, Stripe};
+use tidecache_simulator::trace::MEAN_WEIGHT;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use crate::{
     choices,
     plot::{Chart, Means, PlotFile},
     process,
-    trace::Trace,
+    trace::{self, Op, Trace, sample::Sample},
 };
 
 const CHUNK_BYTES: u32 = 1 << 20;
@@ -23,7 +24,7 @@ pub struct Args {
     /// aca, acr, lru or lfu
     #[arg(long, default_value = "aca", value_parser = choices::chunk_policy)]
     policy: Policy,
-    /// How many chunks the cache holds
+    /// How many chunks the cache holds. If the trace has sizes, chunks of their mean
     #[arg(long, value_name = "N", default_value_t = 1000)]
     chunks: u32,
     /// The data chunks of an object
@@ -86,22 +87,44 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     let mut cache = ChunkCache::<u64, ()>::new(Config { policy, capacity_bytes, half_life });
 
     let (mut requests, mut hits, mut total_ms, mut uncached_ms) = (0, 0u64, 0.0, 0.0);
+    // The reads that the cache made any faster.
+    let mut helped = 0;
     let mut means = [Means::default(), Means::default()];
-    for key in args.trace.keys()? {
-        let (key, mut origins) = (xxh3_64_with_seed(&key?, args.seed), origins.clone());
+    let mut play = |key: u64, op: Op, weight: u32| {
+        // A write makes a new version, and objects have no time to live.
+        if op != Op::Read {
+            if op != Op::Expire {
+                cache.remove(&key);
+            }
+            return;
+        }
+        let mut origins = origins.clone();
+        let chunk_bytes = (CHUNK_BYTES / MEAN_WEIGHT).saturating_mul(weight);
         let (latencies_ms, _) =
             origins.partial_shuffle(&mut Xoshiro256PlusPlus::seed_from_u64(key), data);
-        let stripe = Stripe { key, chunk_bytes: CHUNK_BYTES, latencies_ms };
+        let stripe = Stripe { key, chunk_bytes, latencies_ms };
         let latency_ms = cache.simulate(&stripe);
         requests += 1;
         hits += u64::from(latency_ms == 0.0);
         total_ms += f64::from(latency_ms);
         let slowest_ms = f64::from(stripe.latency_ms(tidecache_chunks::first(data)));
+        helped += u64::from(f64::from(latency_ms) < slowest_ms);
         uncached_ms += slowest_ms;
         means[0].add(latency_ms.into());
         means[1].add(slowest_ms);
+    };
+    let all = args.trace.requests()?;
+    if all.has_only_keys {
+        for request in all {
+            play(xxh3_64_with_seed(&request?.key, args.seed), Op::Read, MEAN_WEIGHT);
+        }
+    } else {
+        for event in Sample::whole(all)?.events()? {
+            let event = event?;
+            play(event.digest ^ args.seed, event.op, event.weight);
+        }
     }
-    ensure!(requests > 0, "the trace has no keys");
+    trace::check_reads(requests, helped)?;
     let [mean_latency_ms, uncached_latency_ms, hit_ratio] =
         [total_ms, uncached_ms, hits as f64].map(|sum| sum / requests as f64);
     args.plot.write(|| {

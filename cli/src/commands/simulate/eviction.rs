@@ -1,7 +1,7 @@
 //! `simulate eviction`.
 
 use serde::Serialize;
-use tidecache_simulator::eviction::Cache;
+use tidecache_simulator::{eviction::Cache, trace::FixedCache};
 use tidecache_store::EvictionKind;
 use xxhash_rust::xxh3::xxh3_128;
 
@@ -9,14 +9,14 @@ use crate::{
     choices,
     plot::{Chart, Means, PlotFile},
     process,
-    trace::Trace,
+    trace::{self, Trace, sample::Sample},
 };
 
 #[derive(clap::Args)]
 pub struct Args {
     #[command(flatten)]
     trace: Trace,
-    /// How many entries the cache holds
+    /// How many entries the cache holds. If the trace has sizes, entries of their mean
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u64).range(1..))]
     entries: u64,
     /// s3fifo, lru or segmented-lru
@@ -38,14 +38,27 @@ struct Outcome {
 }
 
 pub fn run(Args { trace, entries, policy, json, plot }: Args) -> anyhow::Result<()> {
-    let (mut cache, mut means, mut requests, mut hits) =
-        (Cache::new(entries, policy), Means::default(), 0, 0);
-    for key in trace.keys()? {
-        let is_hit = cache.read(xxh3_128(&key?))?;
-        (requests, hits) = (requests + 1, hits + u64::from(is_hit));
+    let mut means = Means::default();
+    let mut requests = 0;
+    let mut hits = 0;
+    let mut count = |is_hit: bool| {
+        requests += 1;
+        hits += u64::from(is_hit);
         means.add(is_hit.into());
+    };
+    let all = trace.requests()?;
+    if all.has_only_keys {
+        let mut cache = Cache::new(entries, policy);
+        for request in all {
+            count(cache.read(xxh3_128(&request?.key))?);
+        }
+    } else {
+        let mut cache = FixedCache::new(entries as f64, policy);
+        for event in Sample::whole(all)?.events()? {
+            cache.play(&event?).map(&mut count);
+        }
     }
-    anyhow::ensure!(requests > 0, "the trace has no keys");
+    trace::check_reads(requests, hits)?;
     let hit_ratio = hits as f64 / requests as f64;
     plot.write(|| {
         let title = format!("{policy:?} with room for {entries} entries");

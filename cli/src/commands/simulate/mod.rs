@@ -10,10 +10,11 @@ mod layers;
 mod scaling;
 mod seeds;
 mod sharing;
+pub mod sizing;
 
 #[derive(clap::Subcommand)]
 pub enum Command {
-    /// Print the hit ratio of an eviction policy, with entries of equal size
+    /// Print the hit ratio of an eviction policy
     Eviction(eviction::Args),
     /// Print the mean read latency of a chunk policy, with objects of one stripe each
     Chunks(chunks::Args),
@@ -29,6 +30,8 @@ pub enum Command {
     Geo(geo::Args),
     /// Compare scaling policies on several workloads
     Scaling(scaling::Args),
+    /// Play a trace to a pool that sizes itself by a break-even, and compare its cost with fixed sizes
+    Sizing(sizing::Args),
     /// Grow a pool to many cohorts, and print how even they are
     Balance(scaling::BalanceArgs),
     /// Double a full pool, and print how long its moves take beside one pair's
@@ -46,6 +49,7 @@ impl Command {
             Self::Geo(args) => geo::run(args),
             Self::Faults(args) => faults::run(args),
             Self::Scaling(args) => scaling::run(args),
+            Self::Sizing(args) => sizing::run(args),
             Self::Balance(args) => scaling::balance(args),
             Self::Doubling(args) => doubling::run(args),
         }

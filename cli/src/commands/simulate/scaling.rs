@@ -23,6 +23,9 @@ pub struct Args {
     /// How long a cohort takes to start
     #[arg(long, value_name = "SECONDS", value_delimiter = ',', default_value = "5,30,60,120", value_parser = value_parser!(u64).range(0..=3600))]
     start_up: Vec<u64>,
+    /// How many cohorts are kept started and empty
+    #[arg(long, value_name = "N", default_value_t = 0, value_parser = value_parser!(u8).range(0..=64))]
+    spare: u8,
     /// Print the results as JSON
     #[arg(long)]
     json: bool,
@@ -59,7 +62,8 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     }
     let rows = parallel::map(cases.len(), |number| {
         let (workload, rule, start_up_seconds) = cases[number];
-        let outcome = scaling::run(workload, rule, Duration::from_secs(start_up_seconds));
+        let start_up = Duration::from_secs(start_up_seconds);
+        let outcome = scaling::run_with_spares(workload, rule, start_up, args.spare.into());
         Row { workload: workload.name(), policy: rule.name(), start_up_seconds, outcome }
     });
     args.plot.write(|| charts(&rows))?;

@@ -2,7 +2,8 @@
 
 use indicatif::BinaryBytes;
 use tidecache_api::v1::{
-    ClusterStatus, CohortStatus, GeoStatus, GroupStatus, Pool, ReadThroughStatus, TenantStatus,
+    ClusterStatus, CohortState, CohortStatus, GeoStatus, GroupStatus, Pool, PoolSizing,
+    ReadThroughStatus, TenantStatus,
 };
 
 pub fn table(status: &ClusterStatus) -> String {
@@ -20,6 +21,7 @@ pub fn table(status: &ClusterStatus) -> String {
             (cohort.slots.to_string(), cohort.entries.to_string(), cohort.evictions.to_string());
         let state = match cohort.state() {
             _ if cohort.fenced => "Fenced",
+            CohortState::Standby if cohort.spare => "Spare",
             _ if cohort.is_member() && !cohort.is_reporting() => "Silent",
             state => state.name(),
         };
@@ -59,9 +61,10 @@ pub fn table(status: &ClusterStatus) -> String {
         format!("not ready{reasons}")
     };
     format!(
-        "{}{rows}epoch {}, {readiness}\n{}{}{}{}{}{}",
+        "{}{rows}epoch {}, {readiness}\n{}{}{}{}{}{}{}",
         line(header.map(String::from)),
         status.epoch,
+        String::from_iter(status.sizing.iter().filter_map(sizing_note)),
         key_notes(status),
         status.read_through.as_ref().map(read_through_note).unwrap_or_default(),
         origin_notes(status),
@@ -132,6 +135,27 @@ fn key_notes(status: &ClusterStatus) -> String {
     hot.chain(saturated)
         .chain(unprotected.map(|slots| format!("{slots} slots have no replica yet\n")))
         .collect()
+}
+
+/// What the pool's memory earns, if it has had reads.
+fn sizing_note(sizing: &PoolSizing) -> Option<String> {
+    let PoolSizing { cohorts, cohorts_earning_nothing, cohorts_that_pay, .. } = *sizing;
+    let percent = |ratio: f64| format!("{:.1}%", 100.0 * ratio);
+    let mut line = format!(
+        "{}: {} hits with {cohorts} cohort{}, {} with one more",
+        sizing.pool().name(),
+        percent(sizing.hit_ratio),
+        if cohorts == 1 { "" } else { "s" },
+        percent(sizing.hit_ratio_with_one_more),
+    );
+    if cohorts > 1 {
+        let fewer = percent(sizing.hit_ratio_with_one_fewer);
+        line += &format!(", {fewer} with one fewer; earning nothing: {cohorts_earning_nothing}");
+    }
+    if cohorts_that_pay > 0 {
+        line += &format!("; the size that pays: {cohorts_that_pay}");
+    }
+    (sizing.reads_per_second > 0.0).then_some(line + "\n")
 }
 
 fn read_through_note(status: &ReadThroughStatus) -> String {

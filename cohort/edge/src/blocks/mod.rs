@@ -268,6 +268,34 @@ impl Blocks {
         self.sweep();
     }
 
+    /// Evicts this part of the bytes of the blocks in its own slots, from the least recently used.
+    pub fn evict_part(self: &Arc<Self>, part: f64, is_owned: impl Fn(Slot) -> bool) {
+        let mut state = self.state.lock();
+        let is_own = |(place, _): &(u128, &Kept)| !is_chunk(*place) && is_owned(slot_of(*place));
+        let own = state.layers.iter().filter(is_own);
+        let mut own = Vec::from_iter(
+            own.map(|(place, kept)| (kept.used_at, place, self.weight(kept.length) as f64)),
+        );
+        own.sort_by_key(|&(used_at, ..)| used_at);
+        let mut excess_bytes = part * own.iter().map(|(.., bytes)| bytes).sum::<f64>();
+        for (_, place, bytes) in own {
+            if excess_bytes <= 0.0 {
+                break;
+            }
+            state.remove(place);
+            self.evictions.fetch_add(1, Relaxed);
+            excess_bytes -= bytes;
+        }
+        drop(state);
+        self.sweep();
+    }
+
+    /// What a block of this length adds to [`Self::add_loads`].
+    pub fn load_of(&self, length: usize) -> u64 {
+        let layers_bytes = self.memory_capacity.max(self.disk_capacity).max(1);
+        (self.weight(length) as f64 * self.memory_capacity as f64 / layers_bytes as f64) as u64
+    }
+
     /// Adds each slot's blocks, as the part of memory that they are of the layers. Scaling then goes
     /// by how full those are.
     pub fn add_loads(&self, slot_bytes: &mut [u64], is_owned: impl Fn(Slot) -> bool) {

@@ -16,7 +16,7 @@ use tokio::time::Instant;
 
 pub use self::read::Flights;
 use crate::{
-    Striping,
+    Striping, curve,
     node::{BucketId, slot_of_stripe},
 };
 
@@ -50,6 +50,11 @@ impl About {
         let bytes = self.stripe.chunk_bytes();
         let allocated = bytes.next_multiple_of((bytes.next_power_of_two() / 16).max(16));
         (allocated + CHUNK_OVERHEAD_BYTES + STRIPE_OVERHEAD_BYTES / self.stripe.data) as u32
+    }
+
+    fn item(&self) -> curve::Item {
+        let bytes = u64::from(self.chunk_cost()) * self.stripe.data as u64;
+        curve::Item { bytes, ..curve::Item::of_stripe(self.stripe.piece, self.stripe.number) }
     }
 
     fn shape<'a>(&self, latencies_ms: &'a [f32]) -> tidecache_chunks::Stripe<'a, StripeId> {
@@ -206,6 +211,22 @@ impl Chunks {
 
     pub fn forget(&self, piece: Id, stripes: u32) {
         (0..stripes).for_each(|number| self.remove((piece, number)));
+    }
+
+    /// Evicts this part of each pool's bytes, from the stripes that its policy values least.
+    pub async fn evict_part(&self, part: f64) {
+        for pool in &self.pools {
+            let keep_bytes = ((1.0 - part) * pool.lock().used_bytes() as f64) as u64;
+            let evict = || {
+                let mut pool = pool.lock();
+                (pool.used_bytes() > keep_bytes).then(|| pool.evict())?
+            };
+            while let Some(entry) = evict() {
+                self.figures.evictions.fetch_add(entry.chunks().len() as u64, Relaxed);
+                entry.chunks().for_each(|(_, chunk)| self.release(chunk));
+                tokio::task::coop::consume_budget().await;
+            }
+        }
     }
 
     fn remove(&self, stripe: StripeId) {

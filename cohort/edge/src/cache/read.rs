@@ -3,6 +3,7 @@
 use std::{
     ops::Range,
     sync::{Arc, atomic::Ordering::Relaxed},
+    time::Duration,
 };
 
 use bytes::Bytes;
@@ -12,13 +13,14 @@ use futures::{
     future::{BoxFuture, Shared},
 };
 use parking_lot::Mutex;
-use tidecache_bucket::Stripe;
+use tidecache_bucket::{Id, Stripe};
 use tidecache_chunks::indexes;
 use tidecache_layers::Layer;
 
 use super::{About, StripeId, id_of};
 use crate::{
     blocks::{BlockId, place_of_chunk},
+    curve::Item,
     error::{Code, Result, joined, of_storage},
     node::{BucketId, Node},
     upkeep::Chore,
@@ -55,6 +57,9 @@ impl Node {
             .filter(|&index| chunks[index].is_none())
             .fold(0, |bits, n| bits | 1 << n);
         self.chunks.slots[usize::from(about.slot())].requests.fetch_add(1, Relaxed);
+        let slowest_ms = about.shape(&latencies_ms).latency_ms(wanted);
+        let cost = Duration::try_from_secs_f32(slowest_ms / 1000.0).unwrap_or_default();
+        self.curve.read(Some(about.item()), cost);
         let figures = &self.chunks.figures;
         if missing == 0 { &figures.hits } else { &figures.misses }.fetch_add(1, Relaxed);
         Read { about, range, chunks, missing }
@@ -67,7 +72,14 @@ impl Node {
         stripe: Stripe,
         chunks: impl Iterator<Item = (usize, Bytes)>,
     ) {
+        self.curve.write(self.chunks.about(bucket, stripe.clone(), 0).item());
         self.cache_copies(bucket, stripe, chunks, 0, None);
+    }
+
+    /// Frees what is cached of a piece that is gone.
+    pub fn forget_stripes(&self, piece: Id, stripes: u32) {
+        self.chunks.forget(piece, stripes);
+        (0..stripes).for_each(|number| self.curve.remove(Item::of_stripe(piece, number)));
     }
 
     /// For chunks that are slices of something larger, which the cache must not keep alive.

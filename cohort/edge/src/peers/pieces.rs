@@ -20,7 +20,7 @@ impl Node {
 
     /// Frees what any cohort has cached of pieces that are gone, given each one's stripes.
     pub async fn forget(&self, pieces: &[(Id, u32)]) {
-        pieces.iter().for_each(|&(piece, stripes)| self.chunks.forget(piece, stripes));
+        pieces.iter().for_each(|&(piece, stripes)| self.forget_stripes(piece, stripes));
         let pieces = pieces.iter().map(|(piece, stripes)| (piece.to_string(), *stripes)).collect();
         let request = &internal::ForgetRequest { pieces };
         join_all(

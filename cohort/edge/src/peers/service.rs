@@ -111,7 +111,7 @@ impl Edge for Service {
     async fn forget(&self, request: Request<internal::ForgetRequest>) -> Reply<Done> {
         for (piece, &stripes) in &request.get_ref().pieces {
             let _ =
-                piece.parse().map(|piece| self.0.chunks.forget(piece, stripes.min(MAX_STRIPES)));
+                piece.parse().map(|piece| self.0.forget_stripes(piece, stripes.min(MAX_STRIPES)));
         }
         Ok(Response::new(Done {}))
     }

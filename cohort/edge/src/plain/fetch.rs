@@ -17,6 +17,7 @@ use tokio::{sync::oneshot, time::Instant};
 use super::{Plain, Wanted};
 use crate::{
     blocks::{BLOCK_BYTES, slot_of},
+    curve::Item,
     error::{Code, Error, Result, of_storage},
     node::{Node, Owner},
 };
@@ -72,6 +73,12 @@ impl Node {
         if !is_near || look.found == Found::Hit {
             if look.found == Found::Hit { &figures.hits } else { &figures.misses }
                 .fetch_add(1, Relaxed);
+            let item = (!is_near).then(|| Item {
+                slot: slot_of(id.place),
+                id: (id.place, id.version),
+                bytes: self.blocks.load_of(wanted.length()),
+            });
+            self.curve.read(item, wanted.plain.memory.lock().latency);
         }
         if !is_near {
             self.chunks.slots[usize::from(slot_of(id.place))].requests.fetch_add(1, Relaxed);

@@ -5,6 +5,7 @@ mod fence;
 mod repair;
 mod report;
 mod sieve;
+mod sizing;
 
 use std::{sync::Arc, time::Duration};
 
@@ -35,7 +36,11 @@ const RING_TIMEOUT: Duration = Duration::from_secs(1);
 /// Runs until it is dropped.
 pub async fn run(node: Arc<Node>) {
     let settled_epoch = watch::Sender::new(0);
-    futures::join!(report::run(&node, &settled_epoch), work(&node, &settled_epoch));
+    futures::join!(
+        report::run(&node, &settled_epoch),
+        sizing::run(&node),
+        work(&node, &settled_epoch)
+    );
 }
 
 /// As [`run`], for a simulation, which reads no report.

@@ -27,6 +27,7 @@ pub async fn run(node: &Node, settled_epoch: &watch::Sender<u64>) {
     let mut last = Instant::now();
     loop {
         let elapsed = std::mem::replace(&mut last, Instant::now()).elapsed();
+        node.curve.tick(elapsed);
         let (rate, busiest_rate) = update_rates(node, elapsed);
         let (epoch, migration, manifest_bytes) = {
             let manifests = node.manifests.lock();
@@ -41,7 +42,8 @@ pub async fn run(node: &Node, settled_epoch: &watch::Sender<u64>) {
             epoch,
             settled,
             entries: read(&figures.entries) + blocks.blocks,
-            used_bytes: entry_bytes + manifest_bytes,
+            used_bytes: entry_bytes + manifest_bytes + node.curve.estimator.charge_bytes() as u64,
+            curve: node.curve.estimator.report(),
             migration: migration.into(),
             entry_bytes,
             requests_per_second: rate.into(),

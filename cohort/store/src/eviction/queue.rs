@@ -1,6 +1,7 @@
 //! Doubly linked queues that run through the entries' own cells.
 
-use super::Heat;
+use tidecache_eviction::{Heat, QueueId};
+
 use crate::{
     arena::{Arena, Handle},
     entries::Entries,
@@ -8,9 +9,6 @@ use crate::{
     holders,
     ledger::Seat,
 };
-
-/// A queue's number, from 0 to 3, as a hook holds it.
-pub type QueueId = u8;
 
 #[derive(Clone, Copy)]
 pub struct Queue {
@@ -154,5 +152,46 @@ impl Queues {
             (Handle::NONE, next) => queue.oldest = next,
             (older, next) => point(older, Link::Newer, next),
         }
+    }
+}
+
+/// A holder's queues with the entries that they run through, as a policy needs them.
+pub struct Linked<'a> {
+    pub queues: &'a mut Queues,
+    pub entries: &'a mut Entries,
+}
+
+impl tidecache_eviction::Queues for Linked<'_> {
+    type Entry = Handle;
+
+    fn entries(&self, id: QueueId) -> usize {
+        self.queues[id].entries
+    }
+
+    fn bytes(&self, id: QueueId) -> usize {
+        self.queues[id].bytes
+    }
+
+    fn oldest(&self, id: QueueId) -> Option<Handle> {
+        self.queues[id].oldest()
+    }
+
+    #[inline]
+    fn heat(&self, handle: Handle) -> Heat {
+        self.queues.heat(&self.entries.arena, handle)
+    }
+
+    fn expires_at_ms(&self, handle: Handle) -> u64 {
+        self.entries.item(handle).expires_at_ms
+    }
+
+    #[inline]
+    fn change_uses(&mut self, handle: Handle, change: impl Fn(u8) -> u8) -> Heat {
+        self.queues.change_uses(&mut self.entries.arena, handle, change)
+    }
+
+    #[inline]
+    fn requeue(&mut self, handle: Handle, heat: Heat) {
+        self.queues.requeue(self.entries, handle, heat);
     }
 }

@@ -40,7 +40,8 @@ impl KeyGuard<'_, '_> {
     pub(super) fn join(&mut self) {
         let (Some(spot), Some(cell)) = (self.spot(), self.cell()) else { return };
         let expires_at_ms = entry::get(cell, EXPIRES_AT);
-        let newcomer = Newcomer { hash: self.hash, heat: None, expires_at_ms, now: self.now };
+        let newcomer =
+            Newcomer { hash: self.hash, heat: None, expires_at_ms, now_ms: self.now.ms() };
         if let Ok(handle) =
             self.slot.shard.rebuild(spot, Change::Join(self.slot.tenant.seat, newcomer))
         {
@@ -111,9 +112,10 @@ impl KeyGuard<'_, '_> {
         let is_same =
             self.cell().is_some_and(|cell| holders::seats(cell).eq(wanted.iter().map(|row| row.0)));
         if is_same && self.overwrite(item) {
+            self.reheat(item, &wanted);
             return Ok(());
         }
-        self.remove();
+        self.discard();
         if let [(first, _), ..] = wanted[..] {
             self.slot.store.check_fit(first, weight_of(self.key, item, wanted.len()))?;
             self.insert(item, &wanted)?;

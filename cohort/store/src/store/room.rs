@@ -105,6 +105,25 @@ impl Store {
         }
     }
 
+    /// Evicts about this many bytes of the entries that a full store would give up first, from all
+    /// shards alike. It holds each lock for one quantum.
+    pub fn evict_coldest(&self, bytes: usize, now: Time) {
+        let mut evicted_bytes = 0;
+        let mut fruitless_draws = 0;
+        while evicted_bytes < bytes && fruitless_draws < MAX_FRUITLESS_DRAWS {
+            let seat = self.ledger.victim((Seat::OWN, 0));
+            let number = self.draw(seat);
+            let shard = &mut self.shards[number].0.lock();
+            let ripple = &mut Ripple::default();
+            let most_bytes = QUANTUM_BYTES.min(bytes - evicted_bytes);
+            self.shed(&mut Home { number, shard, ripple, now }, seat, |ripple| {
+                ripple.bytes < most_bytes
+            });
+            evicted_bytes += ripple.bytes;
+            fruitless_draws = if ripple.bytes == 0 { fruitless_draws + 1 } else { 0 };
+        }
+    }
+
     /// Evicts from the tenants that have borrowed and may not, after a request that added `bytes`.
     pub(crate) fn enforce_caps(&self, home: &mut Home, bytes: usize) {
         let (most, most_bytes) = (home.ripple.length + MAX_RIPPLE, home.ripple.bytes + bytes);

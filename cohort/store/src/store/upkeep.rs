@@ -69,5 +69,6 @@ impl Store {
             shard.release_unused();
             self.settle(number, &mut shard);
         }
+        self.tick_curve(now, elapsed);
     }
 }

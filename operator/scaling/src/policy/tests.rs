@@ -1,16 +1,20 @@
-use tidecache_api::v1::{CohortState, EdgeStatus, KeeperStatus};
+use tidecache_api::v1::{CohortState, EdgeStatus, KeeperStatus, PoolSizing};
 use tidecache_crds::CacheClusterSpec;
 
 use super::*;
+use crate::Load;
+
+mod sizing;
 
 const CAPACITY: u64 = 1_000_000_000;
 
-/// Cohorts of a million 1,000-byte entries at most, under the default spec.
+/// Cohorts of a million 1,000-byte entries at most, with a δL of 10,000.
 struct Cluster {
     spec: PoolSpec,
     launched: Vec<Launched>,
     cohorts: Vec<CohortStatus>,
     keepers: Vec<KeeperStatus>,
+    sizing: Option<PoolSizing>,
     policy: Policy,
 }
 
@@ -22,8 +26,10 @@ impl Cluster {
             launched: Vec::new(),
             cohorts: Vec::new(),
             keepers: Vec::new(),
+            sizing: None,
             policy: Policy::default(),
         };
+        cluster.spec.scaling.delta_low = Some(10_000);
         for (n, &load) in loads.iter().enumerate() {
             cluster.add(CohortState::Serving);
             cluster.set(n, load);
@@ -65,6 +71,7 @@ impl Cluster {
             epoch: 1,
             cohorts: self.cohorts.clone(),
             keepers: self.keepers.clone(),
+            sizing: Vec::from_iter(self.sizing.clone()),
             ready: true,
             ..Default::default()
         };

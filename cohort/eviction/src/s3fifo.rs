@@ -4,12 +4,7 @@
 //! rest join the main queue, which gives an entry another round for each recent use. A hit only
 //! raises a counter in the entry's own header.
 
-use super::{
-    Heat, Newcomer, Policy,
-    ghost::Ghost,
-    queue::{QueueId, Queues},
-};
-use crate::{Time, arena::Handle, entries::Entries};
+use crate::{Heat, Newcomer, QueueId, Queues, Rules, ghost::Ghost};
 
 const SMALL: QueueId = 1;
 const MAIN: QueueId = 2;
@@ -23,11 +18,12 @@ pub struct S3Fifo {
     ghost: Ghost,
 }
 
-impl Policy for S3Fifo {
+impl Rules for S3Fifo {
     fn queues(&self) -> &'static [QueueId] {
         &[SMALL, MAIN]
     }
 
+    #[inline]
     fn admit(&mut self, newcomer: Newcomer) -> Heat {
         let (is_proven, uses) = match newcomer.heat {
             Some(heat) => (heat.queue() == MAIN, heat.uses()),
@@ -37,32 +33,30 @@ impl Policy for S3Fifo {
     }
 
     #[inline]
-    fn touch(&mut self, queues: &mut Queues, entries: &mut Entries, handle: Handle) {
-        queues.change_uses(&mut entries.arena, handle, |uses| Heat::MAX_USES.min(uses + 1));
+    fn touch<Q: Queues>(&mut self, queues: &mut Q, entry: Q::Entry) {
+        queues.change_uses(entry, |uses| Heat::MAX_USES.min(uses + 1));
     }
 
-    fn choose(
+    fn choose<Q: Queues>(
         &mut self,
-        queues: &mut Queues,
-        entries: &mut Entries,
-        _: Time,
-        hash: impl Fn(&[u8]) -> u64,
-    ) -> Option<Handle> {
+        queues: &mut Q,
+        _: u64,
+        hash: impl Fn(&Q, Q::Entry) -> u64,
+    ) -> Option<Q::Entry> {
         let mut reprieves = 0;
         loop {
-            let (small, main) = (queues[SMALL], queues[MAIN]);
-            let from_small = small.bytes * 9 >= main.bytes;
-            let handle = if from_small { small.oldest()? } else { main.oldest()? };
-            let uses = queues.heat(&entries.arena, handle).uses();
+            let from_small = queues.bytes(SMALL) * 9 >= queues.bytes(MAIN);
+            let entry = queues.oldest(if from_small { SMALL } else { MAIN })?;
+            let uses = queues.heat(entry).uses();
             let needed = if from_small { PROMOTING_USES } else { 1 };
             if uses < needed || reprieves == MAX_REPRIEVES {
                 if from_small {
-                    let remembered = (small.entries + main.entries) * 9 / 10;
-                    self.ghost.remember(hash(entries.key(handle)), remembered);
+                    let remembered = (queues.entries(SMALL) + queues.entries(MAIN)) * 9 / 10;
+                    self.ghost.remember(hash(queues, entry), remembered);
                 }
-                return Some(handle);
+                return Some(entry);
             }
-            queues.requeue(entries, handle, Heat::new(MAIN, if from_small { 0 } else { uses - 1 }));
+            queues.requeue(entry, Heat::new(MAIN, if from_small { 0 } else { uses - 1 }));
             reprieves += 1;
         }
     }
