@@ -11,7 +11,7 @@ use tidecache_api::{
     reply::Item,
     slot::{SlotRange, slot_of},
 };
-use tidecache_store::{Access, Config, EvictionKind, IndexKind, Store, Time, WriteError};
+use tidecache_store::{Config, EvictionKind, IndexKind, Store, Time, WriteError};
 
 use crate::trace::{Event, MEAN_WEIGHT, Op};
 
@@ -24,6 +24,9 @@ pub struct Cohort {
     pub ready_at: Duration,
     pub is_draining: bool,
     room_bytes: usize,
+    /// Since the last tick, and their rate in the tick before.
+    requests: u32,
+    requests_per_second: f64,
 }
 
 fn new_store(eviction: EvictionKind) -> Store {
@@ -50,7 +53,13 @@ pub fn mean_entry_bytes() -> Result<usize, WriteError> {
 
 impl Cohort {
     pub fn new(eviction: EvictionKind, room_bytes: usize, ready_at: Duration) -> Self {
-        Self { store: new_store(eviction), ready_at, is_draining: false, room_bytes }
+        Self { store: new_store(eviction), ready_at, is_draining: false, room_bytes, requests: 0, requests_per_second: 0.0 }
+    }
+
+    pub fn tick(&mut self, now: Time, elapsed: Duration) {
+        self.store.maintain_without_rates(now, elapsed);
+        let requests = f64::from(std::mem::take(&mut self.requests));
+        self.requests_per_second = requests / elapsed.as_secs_f64().max(1e-3);
     }
 
     fn magnification(&self) -> f64 {
@@ -58,11 +67,11 @@ impl Cohort {
     }
 
     /// Says whether a read hits.
-    pub fn play(&self, event: &Event) -> Result<Option<bool>, WriteError> {
+    pub fn play(&mut self, event: &Event) -> Result<Option<bool>, WriteError> {
         let key = event.digest.to_le_bytes();
         let now = Time(1000 * event.at_ms);
         let mut slot = self.store.lock(slot_of(&key));
-        slot.count_request();
+        self.requests += 1;
         let mut found = slot.key(&key, now);
         let is_there = found.item().is_some();
         match event.op {
@@ -113,9 +122,8 @@ impl Cohort {
             used_bytes: entry_bytes + 1,
             entry_bytes,
             capacity_bytes: CAPACITY_BYTES,
-            requests_per_second: stats.requests_per_second,
+            requests_per_second: self.requests_per_second,
             fullest_slot_bytes: (stats.peak.bytes as f64 * self.magnification()) as u64,
-            busiest_slot_requests_per_second: stats.peak.requests_per_second.into(),
             curve: self.store.curve().report().map(magnify),
             ..Report::default()
         }
@@ -125,10 +133,8 @@ impl Cohort {
         // The store's figures for slots count their indexes in full, and `held_bytes` does not.
         let held = self.store.held_bytes() as f64 / self.store.stats().entry_bytes.max(1) as f64;
         let magnify = |bytes: u64| (bytes as f64 * held * self.magnification()) as u64;
-        let loads = self.store.slot_loads().into_iter();
-        let (bytes, requests_per_second) =
-            loads.map(|load| (magnify(load.bytes), load.requests_per_second)).unzip();
-        SlotLoadsResponse { bytes, requests_per_second }
+        let bytes = self.store.slot_loads().iter().map(|load| magnify(load.bytes)).collect();
+        SlotLoadsResponse { bytes, ..SlotLoadsResponse::default() }
     }
 
     /// Moves the entries of some slots, with what the eviction policy has learnt of them.
@@ -146,8 +152,6 @@ impl Cohort {
             restored?;
             source.purge(usize::MAX);
         }
-        // This also forgets the request rates of the slots.
-        self.store.change_access(range, |_| Access::Foreign);
         Ok(())
     }
 }

@@ -17,9 +17,9 @@ use self::pool::Pool;
 use crate::trace::Event;
 
 /// The pool is looked at this often in a break-even time, within the two bounds below.
-const TICKS_PER_BREAK_EVEN: u32 = 64;
+const TICKS_PER_BREAK_EVEN: u32 = 32;
 const SHORTEST_TICK: Duration = Duration::from_millis(250);
-const MOST_TICKS: u32 = 20_000;
+const MOST_TICKS: u32 = 10_000;
 
 #[derive(Debug, Clone)]
 pub struct Setup {

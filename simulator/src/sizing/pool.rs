@@ -67,16 +67,16 @@ impl Pool {
         self.cohorts.len()
     }
 
-    pub fn play(&self, event: &Event) -> Result<Option<bool>, WriteError> {
+    pub fn play(&mut self, event: &Event) -> Result<Option<bool>, WriteError> {
         let owner = self.view.ring.owner(slot_of(&event.digest.to_le_bytes()));
-        owner.map_or(Ok(None), |owner| self.cohorts[&owner.incarnation].play(event))
+        let cohort = owner.and_then(|owner| self.cohorts.get_mut(&owner.incarnation));
+        cohort.map_or(Ok(None), |cohort| cohort.play(event))
     }
 
     pub fn tick(&mut self, now: Duration, elapsed: Duration) -> Result<(), WriteError> {
         self.view.now = now;
-        for cohort in self.cohorts.values() {
-            cohort.store.maintain_entries(self.time(), elapsed);
-        }
+        let time = self.time();
+        self.cohorts.values_mut().for_each(|cohort| cohort.tick(time, elapsed));
         let mut seen = self.observe();
         for _ in 0..MOST_STEPS {
             let step = placement::rescue(&self.view, &seen);

@@ -36,19 +36,31 @@ impl Store {
 
     /// All of [`Self::maintain`] but the huge pages, for a caller that spreads those over time.
     pub fn maintain_entries(&self, now: Time, elapsed: Duration) {
-        if self.has_tenants() {
-            self.reclaim(now, elapsed);
-        }
+        self.update_rates(elapsed);
+        self.maintain_without_rates(now, elapsed);
+    }
+
+    fn update_rates(&self, elapsed: Duration) {
         let seconds = elapsed.as_secs_f32().max(1e-3);
         let kept = (-seconds / RATE_TIME_CONSTANT.as_secs_f32()).exp();
-        for (number, Padded(lock)) in self.shards.iter().enumerate() {
-            let mut shard = lock.lock();
+        self.each_shard(|_, shard| {
             for slot in &mut shard.slots {
                 let recent = std::mem::take(&mut slot.requests) as f32 / seconds;
                 let rate = slot.requests_per_second * kept + recent * (1.0 - kept);
                 slot.requests_per_second = if rate < 1e-3 { 0.0 } else { rate };
             }
             shard.has_rates = shard.slots.iter().any(|slot| slot.requests_per_second > 0.0);
+        });
+    }
+
+    /// All of [`Self::maintain_entries`] but the slots' request rates, which take a pass over every
+    /// slot. A simulation of many stores has no time for that.
+    pub fn maintain_without_rates(&self, now: Time, elapsed: Duration) {
+        if self.has_tenants() {
+            self.reclaim(now, elapsed);
+        }
+        for (number, Padded(lock)) in self.shards.iter().enumerate() {
+            let mut shard = lock.lock();
             let mut steps = 0;
             while steps < SWEEP_STEPS
                 && let Some(freed) = shard.sweep(now, SWEEP_STEP_CELLS)
