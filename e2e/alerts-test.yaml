@@ -41,3 +41,23 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, cachecluster: demo}
             exp_annotations: {summary: Calls of demo to its read-through service keep failing.}
+  - name: a pool that evicts at the size that pays raises no alarm, and one that max holds back does
+    interval: 1m
+    input_series:
+      - {series: 'tidecache_cohort_evictions_total{cachecluster="paid", pool="keys"}', values: 0+50x40}
+      - {series: 'tidecache_cohorts_that_pay{cachecluster="paid", pool="keys"}', values: 2+0x40}
+      - {series: 'tidecache_max_cohorts{cachecluster="paid", pool="keys"}', values: 8+0x40}
+      - {series: 'tidecache_cohort_evictions_total{cachecluster="held", pool="keys"}', values: 0+50x40}
+      - {series: 'tidecache_cohorts_that_pay{cachecluster="held", pool="keys"}', values: 11+0x40}
+      - {series: 'tidecache_max_cohorts{cachecluster="held", pool="keys"}', values: 8+0x40}
+      - {series: 'tidecache_cohort_evictions_total{cachecluster="unpriced", pool="keys"}', values: 0+50x40}
+      - {series: 'tidecache_cohorts_that_pay{cachecluster="unpriced", pool="keys"}', values: 0+0x40}
+      - {series: 'tidecache_max_cohorts{cachecluster="unpriced", pool="keys"}', values: 8+0x40}
+    alert_rule_test:
+      - eval_time: 40m
+        alertname: TidecacheEvicting
+        exp_alerts:
+          - exp_labels: {severity: info, cachecluster: held}
+            exp_annotations: {summary: "held is full, and evicts."}
+          - exp_labels: {severity: info, cachecluster: unpriced}
+            exp_annotations: {summary: "unpriced is full, and evicts."}

@@ -126,6 +126,12 @@ pub fn curve_at(status: &serde_json::Value, cohorts: f64) -> Option<f64> {
     points.iter().find(|point| point["cohorts"] == cohorts)?["hitRatio"].as_f64()
 }
 
+/// The reads that a status's curve of the key pool is for.
+pub fn measured_reads(status: &serde_json::Value) -> f64 {
+    let figure = |name: &str| status["sizing"][0][name].as_f64().unwrap_or(0.0);
+    figure("readsPerSecond") * figure("measuredSeconds")
+}
+
 /// A figure of `/proc/PID/status`, in bytes, for a cohort in the status of `tidecache dev`.
 pub fn memory_of(cohort: &serde_json::Value, field: &str) -> u64 {
     Process::of(cohort).memory(field).unwrap()

@@ -45,7 +45,11 @@ groups:
         annotations:
           summary: A cohort of {{ $labels.cachecluster }} does not start.
       - alert: TidecacheEvicting
-        expr: max by (namespace, cachecluster) (rate(tidecache_cohort_evictions_total{pool="keys"}[5m])) > 0
+        # A pool with a breakEven is meant to evict, unless max keeps it below the size that pays.
+        expr: >-
+          max by (namespace, cachecluster) (rate(tidecache_cohort_evictions_total{pool="keys"}[5m])) > 0
+          unless max by (namespace, cachecluster) (
+            0 < tidecache_cohorts_that_pay{pool="keys"} <= tidecache_max_cohorts{pool="keys"})
         for: 30m
         labels: {severity: info}
         annotations:

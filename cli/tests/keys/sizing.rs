@@ -1,16 +1,16 @@
 //! The hit curve of a running pool, spares, and traces with writes and times.
 
 use serde_json::{Value, json};
-use tidecache_e2e::{Dev, Process, Run, cohorts, curve_at, steady_size, total, until};
+use tidecache_e2e::{
+    Dev, Process, Run, cohorts, curve_at, measured_reads, steady_size, total, until,
+};
 
 use crate::{BINARY, admin, say, status};
 
 /// Waits until the curve has counted so many reads.
 fn until_measured(dev: &Dev, size: usize, reads: f64) -> Value {
     dev.until_steady("the curve has every read", |status| {
-        let [rate, seconds] = ["readsPerSecond", "measuredSeconds"]
-            .map(|name| status["sizing"][0][name].as_f64().unwrap_or(0.0));
-        steady_size(status) == Some(size) && (rate * seconds - reads).abs() < 0.5
+        steady_size(status) == Some(size) && (measured_reads(status) - reads).abs() < 0.5
     })
 }
 

@@ -164,7 +164,7 @@ impl Sample {
     }
 
     fn window_seconds(&self) -> f64 {
-        self.terms.window_ms as f64 / 1000.0
+        Duration::from_millis(self.terms.window_ms).as_secs_f64()
     }
 
     pub fn tick(&mut self, totals: Totals, now_ms: u64, elapsed: Duration) {

@@ -1,4 +1,4 @@
-use tidecache_e2e::{Namespace, Run, cohorts, curve_at, until};
+use tidecache_e2e::{Namespace, Run, cohorts, curve_at, measured_reads, until};
 
 #[test]
 #[ignore = "needs Kubernetes: run e2e/run"]
@@ -35,4 +35,24 @@ fn with_a_break_even_a_flood_launches_nothing_a_loop_grows_the_pool_and_silence_
     namespace.until_size(|cohorts| cohorts == 1);
     let drains = namespace.kubectl("get events --field-selector=reason=Draining").succeed();
     assert!(drains.contains("its memory does not pay"), "{drains}");
+}
+
+#[test]
+#[ignore = "needs Kubernetes: run e2e/run"]
+fn the_curve_outlasts_every_coordinator() {
+    let namespace = Namespace::create("curve");
+    namespace.apply("{cohorts: {min: 2, capacity: 64Mi}, coordinators: {replicas: 1}}");
+    namespace.wait_for("Ready");
+    namespace.until_size(|cohorts| cohorts == 2);
+    namespace.run_client("fill", "load fill --keys=300");
+    namespace.run_client("read", "load aside --keys=400");
+    let curve = || {
+        until("the curve has every read", || {
+            let status = namespace.status();
+            curve_at(&status, 2.0).filter(|_| measured_reads(&status).round() == 700.0)
+        })
+    };
+    assert!((curve() - 6.0 / 7.0).abs() < 1e-6);
+    namespace.kubectl("delete pod --selector=tidecache.dev/role=coordinator").succeed();
+    assert!((curve() - 6.0 / 7.0).abs() < 1e-6);
 }

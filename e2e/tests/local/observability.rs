@@ -11,7 +11,10 @@ use tidecache_e2e::{Dev, Run, http, repository};
 #[ignore = "needs promtool: run e2e/run"]
 fn promtool_accepts_the_metrics_the_rules_and_the_dashboards_queries_which_name_real_metrics() {
     let dev = crate::objects::on_folders(json!({}), json!({}), "");
-    let metrics = http::call(dev.address("admin"), "GET /metrics", b"").ok().text();
+    let metrics = tidecache_e2e::until("the hit curve is measured", || {
+        let text = http::call(dev.address("admin"), "GET /metrics", b"").ok().text();
+        text.contains("tidecache_hit_curve{").then_some(text)
+    });
     let promtool = |args: &str, input: &str| {
         Command::new("promtool")
             .current_dir(repository(""))

@@ -4,12 +4,17 @@ use std::{f64::consts::TAU, process::Command};
 
 use rand::{RngExt, SeedableRng, rngs::Xoshiro256PlusPlus};
 use serde_json::{Value, json};
-use tidecache_e2e::{Dev, Run, binary, cohorts, curve_at, is_full_run, total};
+use tidecache_e2e::{Dev, Run, binary, cohorts, curve_at, is_full_run, measured_reads, total};
 
 use crate::traces::trace;
 
 fn json(mut command: Command, flags: &str, input: &str) -> Value {
     command.args(flags.split_whitespace()).attempt(input).unwrap().parse().unwrap()
+}
+
+/// The status, once the curve has counted so many reads.
+fn until_measured(dev: &Dev, reads: f64) -> Value {
+    dev.until_steady("the curve has every read", |status| measured_reads(status) > reads - 1.0)
 }
 
 fn number(value: &Value) -> f64 {
@@ -39,22 +44,23 @@ fn sizing_by_the_curve_costs_at_most_1_15_times_the_best_fixed_size_on_each_trac
     }
 }
 
-/// A day on which from 300 to 2,100 users are active. Each stays for two hours, and reads their own
-/// key every five minutes on average. One read in ten is for a key that never comes again.
+/// A day of the scaling simulator's daily cycle, as a trace: from 100 to 700 keys are in use, and
+/// each is read about once a minute. Besides, each key is in use for only two hours, and one read in
+/// ten is for a key that never comes again.
 fn daily_cycle() -> String {
     let mut random = Xoshiro256PlusPlus::seed_from_u64(1);
     let mut text = String::from("time,key\n");
     let mut second = 0.0;
-    let mut departed = 0.0;
+    let mut retired = 0.0;
     while second < 86_400.0 {
-        let active = 1200.0 - 900.0 * (TAU * second / 86_400.0).cos();
+        let in_use = 400.0 - 300.0 * (TAU * second / 86_400.0).cos();
         let key = match random.random_ratio(1, 10) {
             true => random.random::<u64>(),
-            false => (departed + random.random_range(0.0..active)) as u64,
+            false => (retired + random.random_range(0.0..in_use)) as u64,
         };
         text += &format!("{second:.3},{key}\n");
-        second += 0.9 * 300.0 / active;
-        departed += 0.9 * 300.0 / 7200.0;
+        second += 0.9 * 60.0 / in_use;
+        retired += 0.9 * 60.0 / 7200.0;
     }
     text
 }
@@ -64,17 +70,17 @@ fn daily_cycle() -> String {
 fn on_a_daily_cycle_it_costs_17_percent_less_than_the_best_fixed_size_and_advise_says_what_it_saves()
  {
     let day = daily_cycle();
-    let flags = "- --json --key-column=key --time-column=time --break-even=15m";
-    let report = json(Command::new(binary()), &format!("simulate sizing {flags}"), &day);
+    let flags = "- --json --key-column=key --time-column=time --break-even=5m";
+    let report = json(Command::new(binary()), &format!("simulate sizing {flags} --max=16"), &day);
     println!("{report}");
     assert!(number(&report["costRatio"]) <= 0.83);
 
     let advice = json(Command::new(binary()), &format!("advise {flags} --value-size=1Mi"), &day);
     let paying = &advice["breakEven"];
     println!("{paying}");
-    assert!((1000.0..3000.0).contains(&number(&paying["size"]["entries"])));
+    assert!((400.0..1200.0).contains(&number(&paying["size"]["entries"])));
     assert!(number(&paying["meanBytes"]) < 0.8 * number(&paying["peakBytes"]));
-    assert!(advice["manifest"].as_str().unwrap().contains("breakEven: 15m"));
+    assert!(advice["manifest"].as_str().unwrap().contains("breakEven: 5m"));
 }
 
 #[test]
@@ -87,17 +93,16 @@ fn the_live_curve_is_within_0_02_of_what_half_and_twice_the_cohorts_then_get() {
     ];
     for (name, flags) in cases.into_iter().take(if is_full_run() { 3 } else { 1 }) {
         let Some(text) = trace(name) else { continue };
+        // All of a trace must be replayed within the curve's window.
+        let most_lines = if is_full_run() { 400_000 } else { 30_000 };
+        let text: String = text.split_inclusive('\n').take(most_lines).collect();
         let replay = |size: usize| {
             let dev =
                 crate::dev(&format!("{{cohorts: {{min: {size}, max: {size}, capacity: 16Mi}}}}"));
             dev.until_steady("all have slots", |status| cohorts(status).len() == size);
             let counts = json(dev.command(&["replay", "-", "--json"]), flags, &text);
             let reads = number(&counts["requests"]);
-            let status = dev.until_steady("the curve has every read", |status| {
-                let sizing = &status["sizing"][0];
-                number(&sizing["readsPerSecond"]) * number(&sizing["measuredSeconds"]) > reads - 1.0
-            });
-            (number(&counts["hits"]) / reads, status)
+            (number(&counts["hits"]) / reads, until_measured(&dev, reads))
         };
         let [half, present, twice] = std::thread::scope(|scope| {
             [1, 2, 4].map(|size| scope.spawn(move || replay(size))).map(|it| it.join().unwrap())
@@ -122,7 +127,7 @@ fn with_every_default_80_mib_that_are_read_10_000_times_a_second_stay_on_one_coh
 }
 
 fn hit_ratio(dev: &Dev, keys: &str) -> f64 {
-    let counts = json(dev.command(&["replay", "-", "--json"]), "--value-size=8Ki", keys);
+    let counts = json(dev.command(&["replay", "-", "--json"]), "--value-size=16Ki", keys);
     number(&counts["hits"]) / number(&counts["requests"])
 }
 
@@ -140,17 +145,22 @@ fn shrink_with(copies: usize) {
     };
     let dev = crate::dev(&spec(4, "1h"));
     dev.until_steady("all have slots", |status| cohorts(status).len() == 4);
-    let all = crate::traces::zipf(20_000, 43_000);
+    let all = crate::traces::zipf(8000, 12_000);
     let keys = Vec::from_iter(all.split_inclusive('\n'));
-    hit_ratio(&dev, &keys[..40_000].concat());
-    let foretold = curve_at(&dev.status(), copies as f64).unwrap();
+    // The first reads miss at any size, so the forecast is the curve for the later ones.
+    let [cold_hits, all_hits] = [0..6000, 6000..10_000].map(|reads| {
+        hit_ratio(&dev, &keys[reads.clone()].concat());
+        let status = until_measured(&dev, reads.end as f64);
+        curve_at(&status, copies as f64).unwrap() * reads.end as f64
+    });
+    let foretold = (all_hits - cold_hits) / 4000.0;
 
     // With no reads, nothing pays.
     dev.edit(&spec(1, "1s"));
     dev.until_steady("it has shrunk", |status| cohorts(status).len() == copies);
     assert_eq!(dev.log().matches("does not pay").count(), 4 - copies);
     // These reads are too few to refill a cohort that had kept the wrong entries.
-    let measured = hit_ratio(&dev, &keys[40_000..].concat());
+    let measured = hit_ratio(&dev, &keys[10_000..].concat());
     println!("{copies} copies: {foretold:.4} foretold, {measured:.4} measured");
     assert!((foretold - measured).abs() <= 0.04);
 }

@@ -53,7 +53,14 @@ pub fn mean_entry_bytes() -> Result<usize, WriteError> {
 
 impl Cohort {
     pub fn new(eviction: EvictionKind, room_bytes: usize, ready_at: Duration) -> Self {
-        Self { store: new_store(eviction), ready_at, is_draining: false, room_bytes, requests: 0, requests_per_second: 0.0 }
+        Self {
+            store: new_store(eviction),
+            ready_at,
+            is_draining: false,
+            room_bytes,
+            requests: 0,
+            requests_per_second: 0.0,
+        }
     }
 
     pub fn tick(&mut self, now: Time, elapsed: Duration) {
