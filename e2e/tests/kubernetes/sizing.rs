@@ -26,7 +26,10 @@ fn with_a_break_even_a_flood_launches_nothing_a_loop_grows_the_pool_and_silence_
     namespace.until_size(|cohorts| cohorts >= 4);
     let hit_percent = || namespace.get("cachecluster demo", ".status.sizing[0].hitPercent");
     until("the loop hits", || hit_percent().parse().ok().filter(|&percent: &f64| percent > 90.0));
-    assert!(hits_at(3.0) < 0.3 && launches().contains("more memory pays"), "{}", launches());
+    // For one window after the moves, the curve can still give smaller sizes some hits.
+    until("the curve shows the cliff", || (hits_at(3.0) < 0.3).then_some(()));
+    println!("{}", namespace.status()["sizing"][0]["curve"]);
+    assert!(launches().contains("more memory pays"), "{}", launches());
     println!("{}", launches());
     let peak = namespace.until_size(|cohorts| (4..=5).contains(&cohorts));
     assert_eq!(cohorts(&peak).iter().filter(|cohort| cohort["spare"] == true).count(), 1);
