@@ -34,7 +34,7 @@ impl Ledger for LedgerFile {
 
     async fn save(&mut self, text: String) -> io::Result<()> {
         let path = self.0.clone();
-        let replace = move || tidecache_disk::replace_file(&path, text.as_bytes());
+        let replace = move || tidecache_durable::replace_file(&path, text.as_bytes());
         tokio::task::spawn_blocking(replace).await?
     }
 }

@@ -8,7 +8,6 @@
 //! ```
 
 mod blocks;
-mod durable;
 mod journal;
 mod page_log;
 mod room;
@@ -22,10 +21,10 @@ use std::{
 
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
+use tidecache_durable as durable;
 
 pub use self::{
     blocks::{BlockFiles, BlockId},
-    durable::replace_file,
     journal::{Draft, Entry, JournalFiles},
     page_log::{Logged, PAGE_BYTES, PageLog, Record},
     room::{Room, is_full},
@@ -33,6 +32,11 @@ pub use self::{
 
 const FORMAT_VERSION: u32 = 1;
 const LABEL: &str = "disk.json";
+
+#[deprecated(note = "use tidecache_durable::replace_file")]
+pub fn replace_file(path: &Path, contents: &[u8]) -> io::Result<()> {
+    durable::replace_file(path, contents)
+}
 
 #[derive(Clone, Serialize, Deserialize)]
 struct Label {
@@ -163,5 +167,5 @@ impl Disk {
 }
 
 fn write_label(root: &Path, label: &Label) -> io::Result<()> {
-    replace_file(&root.join(LABEL), &serde_json::to_vec(label)?)
+    durable::replace_file(&root.join(LABEL), &serde_json::to_vec(label)?)
 }

@@ -28,7 +28,7 @@ static DEAD_PORT: LazyLock<TcpSocket> = LazyLock::new(|| {
 });
 
 fn path_of(archive: &str) -> PathBuf {
-    repository(&format!("cli/tests/edge/release/{archive}.tar.gz"))
+    repository(&format!("edge/tests/cluster/release/{archive}.tar.gz"))
 }
 
 /// Packs the origins and the state, and refuses to replace an archive.
