@@ -59,7 +59,8 @@ mod tests {
 
     #[test]
     fn a_lease_runs_from_its_stamp_however_late_the_grant_comes() {
-        let (lease, at) = (Lease::default(), Duration::from_millis);
+        let lease = Lease::default();
+        let at = Duration::from_millis;
         let stamp = lease.renew(&RenewRequest::default(), 7, at(1000), 1);
         let grant = RenewRequest { grant: Some(stamp), ..RenewRequest::default() };
         lease.renew(&grant, 8, at(1100), 1);

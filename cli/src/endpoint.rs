@@ -49,7 +49,8 @@ impl Endpoint {
             authority: self.ca.as_ref().map(read).transpose()?,
         };
         let dialer = Dialer::new(&self.endpoint, &access)?;
-        let (started, mut connected) = (Instant::now(), dialer.connect().await);
+        let started = Instant::now();
+        let mut connected = dialer.connect().await;
         while connected.is_err() && started.elapsed() < self.wait.0 {
             tokio::time::sleep(CONNECT_AGAIN_AFTER).await;
             connected = dialer.connect().await;

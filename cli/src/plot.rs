@@ -71,7 +71,8 @@ impl PlotFile {
         charts: impl FnOnce() -> C,
     ) -> anyhow::Result<()> {
         let Some(path) = &self.plot else { return Ok(()) };
-        let (charts, mut svg) = (Vec::from_iter(charts()), String::new());
+        let charts = Vec::from_iter(charts());
+        let mut svg = String::new();
         let columns = if charts.len() > 6 { 4 } else { charts.len().clamp(1, 2) };
         let rows = charts.len().div_ceil(columns);
         {
@@ -206,8 +207,8 @@ impl Means {
 
     /// For each window that is full, the count at its end and its mean.
     pub fn points(&self) -> impl Iterator<Item = (f64, f64)> {
-        let (width, full) =
-            ((1u64 << self.doublings) as f64, (self.count >> self.doublings) as usize);
+        let width = (1u64 << self.doublings) as f64;
+        let full = (self.count >> self.doublings) as usize;
         self.sums[..full]
             .iter()
             .zip(1..)

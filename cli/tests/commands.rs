@@ -63,8 +63,8 @@ fn the_admin_port_gives_the_same_status_as_the_command() {
     let dev = Dev::start(BINARY, "{cohorts: {capacity: 8Mi}}");
     let status = dev.until_steady("it has settled", |_| true);
     let fetch = |path: &str| {
-        let (mut socket, mut response) =
-            (TcpStream::connect(dev.address("admin")).unwrap(), String::new());
+        let mut socket = TcpStream::connect(dev.address("admin")).unwrap();
+        let mut response = String::new();
         write!(socket, "GET {path} HTTP/1.0\r\n\r\n").unwrap();
         socket.read_to_string(&mut response).unwrap();
         response.split_once("\r\n\r\n").unwrap().1.to_owned()

@@ -140,8 +140,8 @@ fn each_simulator_and_advise_can_draw_a_plot() {
 fn plan_explains_its_choice_and_names_what_is_wrong_with_its_input() {
     let plan = |change: fn(&mut Value)| {
         let example = std::fs::read_to_string(tidecache_e2e::repository("examples/plan.json"));
-        let (mut input, file) =
-            (example.unwrap().parse().unwrap(), tempfile::NamedTempFile::new().unwrap());
+        let mut input = example.unwrap().parse().unwrap();
+        let file = tempfile::NamedTempFile::new().unwrap();
         change(&mut input);
         std::fs::write(&file, input.to_string()).unwrap();
         let output = Command::new(BINARY).arg("plan").arg(file.path()).feed(b"");

@@ -139,7 +139,9 @@ impl Stream {
     }
 
     fn send(&mut self, first: Queued, queue: &mut mpsc::Receiver<Queued>) {
-        let (mut operations, mut waiters, mut total_bytes) = (Vec::new(), Vec::new(), 0);
+        let mut operations = Vec::new();
+        let mut waiters = Vec::new();
+        let mut total_bytes = 0;
         let mut next = Some(first);
         while let Some(Queued { operation, bytes, waiter }) = next {
             operations.push(v1::Operation { kind: Some(operation) });

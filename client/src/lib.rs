@@ -188,8 +188,9 @@ impl Client {
     ) -> Result<outcome::Kind, Error> {
         limits::check_entry(key.len(), value_bytes)
             .map_err(|error| Error::new(Code::InvalidArgument, error))?;
-        let (routes, bytes, is_read) =
-            (self.0.routes(), key.len() + value_bytes, matches!(operation, Kind::Get(_)));
+        let routes = self.0.routes();
+        let bytes = key.len() + value_bytes;
+        let is_read = matches!(operation, Kind::Get(_));
         let direct = match routes.lane_for(key) {
             Some(lane) => lane.send(operation.clone(), bytes).await,
             None => Err(Undelivered::Unsent(Error::new(Code::Unavailable, "the ring is empty"))),

@@ -74,11 +74,13 @@ impl Backend for Shared {
     }
 
     async fn advance(&self, exchange: &mut Exchange) {
-        let (mut header, mut held_since) =
-            (Header { tenant: exchange.tenant, ..Header::default() }, None);
+        let mut header = Header { tenant: exchange.tenant, ..Header::default() };
+        let mut held_since = None;
         loop {
             exchange.release_taken();
-            let (mut steps, mut commands, mut replies) = (Vec::new(), Vec::new(), Vec::new());
+            let mut steps = Vec::new();
+            let mut commands = Vec::new();
+            let mut replies = Vec::new();
             for waiting in exchange.waiting() {
                 steps.push(waiting.step);
                 commands.extend_from_slice(waiting.record);
@@ -94,7 +96,8 @@ impl Backend for Shared {
                 Some(Ok(Reply::Delayed(us))) => delay.replace(Duration::from_micros(us)).is_some(),
                 _ => true,
             };
-            let (mut ticket, sink) = (Ticket::default(), &mut Packer::new(&mut replies));
+            let mut ticket = Ticket::default();
+            let sink = &mut Packer::new(&mut replies);
             let ran = self.run(header, &commands, sink, Some(&mut ticket));
             if !ticket.is_empty() && !self.confirm(&ticket).await {
                 let reason = "the replica does not answer; a write may or may not have happened";

@@ -30,7 +30,8 @@ const LONGEST_RETRY: Duration = Duration::from_millis(100);
 
 /// Runs until it is dropped.
 pub async fn run(shared: &Arc<Shared>) {
-    let (mut rings, mut streams) = (shared.ring.subscribe(), HashMap::new());
+    let mut rings = shared.ring.subscribe();
+    let mut streams = HashMap::new();
     loop {
         let ring = rings.borrow_and_update().clone();
         let ours =

@@ -130,7 +130,8 @@ impl Server {
         let (_, health) = tonic_health::server::health_reporter();
         let clients = &shared.clients;
         let control = run_apart("control", {
-            let (shared, listener) = (shared.clone(), control.into_std()?);
+            let shared = shared.clone();
+            let listener = control.into_std()?;
             move || serve_control(shared, listener)
         });
         let cache = grpc::cache_service(shared.clone(), BUFFER_BYTES + shared.max_value_bytes);

@@ -118,7 +118,8 @@ impl Shared {
             ticket,
             Now { unix: now(), uptime: lease::uptime() },
         );
-        let (store, level) = (self.node.store(), self.armed_bytes.load(Relaxed));
+        let store = self.node.store();
+        let level = self.armed_bytes.load(Relaxed);
         if store.claimed_bytes() > level && store.used_bytes() > level {
             self.armed_bytes.store(usize::MAX, Relaxed);
             self.report_now.notify_one();
@@ -236,7 +237,8 @@ mod tests {
 
         let mut crossings = Vec::new();
         for n in 0..2000 {
-            let (key, mut commands) = (format!("{{t}}{n}"), Vec::new());
+            let key = format!("{{t}}{n}");
+            let mut commands = Vec::new();
             let action = Action::Put(Put { value: &[0; 1000], ..Put::default() });
             record::push(&mut commands, &Command { key: key.as_bytes(), action });
             for _ in 0..2 {

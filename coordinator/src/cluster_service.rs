@@ -56,7 +56,8 @@ impl Cluster for ClusterService {
         &self,
         _: Request<v1::WatchRingRequest>,
     ) -> Result<Response<Self::WatchRingStream>, Status> {
-        let (fleet, spec) = (self.fleet.clone(), self.spec.clone());
+        let fleet = self.fleet.clone();
+        let spec = self.spec.clone();
         let changes = futures::stream::select(
             WatchStream::new(fleet.ring.subscribe()).map(drop),
             WatchStream::from_changes(spec.clone()).map(drop),

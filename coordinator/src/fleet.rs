@@ -116,7 +116,9 @@ impl Fleet {
             mut read_through,
             election: Election { mut is_leader, demand },
         } = sources;
-        let (pool, started, store) = (self.pool, Instant::now(), Arc::new(Mutex::new(store)));
+        let pool = self.pool;
+        let started = Instant::now();
+        let store = Arc::new(Mutex::new(store));
         let peers = |all: &[Peer]| all.iter().filter(|peer| peer.pool == pool).cloned().collect();
         let first = Ring::clone(&self.current_ring());
         let mut steward =
@@ -128,7 +130,8 @@ impl Fleet {
             tenants: tenants.clone(),
             allowed: (0, started),
         };
-        let (mut totals, mut tasks) = (Totals::default(), JoinSet::new());
+        let mut totals = Totals::default();
+        let mut tasks = JoinSet::new();
         let mut relayed = Relayed::default();
         is_leader.mark_changed();
         loop {
@@ -219,10 +222,8 @@ impl Followers {
             self.by_address.entry(address).or_insert_with(|| {
                 let channel = network.channel(address);
                 let advice = watch::Sender::default();
-                let (id, news) = (
-                    steward.ring().cluster_id().to_owned(),
-                    (self.tenants.clone(), advice.subscribe()),
-                );
+                let id = steward.ring().cluster_id().to_owned();
+                let news = (self.tenants.clone(), advice.subscribe());
                 let following = follow(
                     CohortClient::new(channel.clone()),
                     address,
@@ -236,7 +237,8 @@ impl Followers {
     }
 
     fn advise(&mut self, steward: &Steward, own_calls: &ReadThroughReport) {
-        let (cohorts, epoch) = (steward.cohorts(), steward.ring().epoch());
+        let cohorts = steward.cohorts();
+        let epoch = steward.ring().epoch();
         let is_due = self.allowed.0 != epoch || self.allowed.1.elapsed() >= ALLOW_EVERY;
         let all =
             is_due.then(|| tenants::allowances(&self.tenants.borrow(), cohorts, epoch)).flatten();

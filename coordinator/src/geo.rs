@@ -46,7 +46,8 @@ impl GeoProxy {
             .geo
             .as_ref()
             .ok_or_else(|| Status::not_found("the cluster has no spec.geo"))?;
-        let (address, mut dialled) = (self.address.borrow().clone(), self.dialled.lock());
+        let address = self.address.borrow().clone();
+        let mut dialled = self.dialled.lock();
         if let Some((_, channel)) = dialled.as_ref().filter(|(known, _)| *known == address) {
             return Ok(channel.clone());
         }

@@ -33,7 +33,8 @@ impl ObjectsProxy {
 
     /// Any edge cohort can serve any key, so another stands in for a home that does not answer.
     fn client(&self, name: Option<&v1::ObjectName>) -> Result<Client, Status> {
-        let (ring, status) = (self.edge.current_ring(), self.edge.status.borrow());
+        let ring = self.edge.current_ring();
+        let status = self.edge.status.borrow();
         // While a bucket has no cohort, `NOT_FOUND` would say that its objects do not exist.
         if status.cohorts.is_empty() && self.spec.borrow().edge.buckets.is_empty() {
             return Err(Status::not_found("spec.edge.buckets has no bucket"));

@@ -67,7 +67,8 @@ impl RingStore for RingFile {
     }
 
     async fn save(&mut self, ring: &Ring) -> Result<(), StoreError> {
-        let (path, text) = (self.path.clone(), ring.encode());
+        let path = self.path.clone();
+        let text = ring.encode();
         let replace = move || tidecache_durable::replace_file(&path, text.as_bytes());
         Ok(tokio::task::spawn_blocking(replace).await.map_err(io::Error::other)??)
     }

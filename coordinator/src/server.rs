@@ -168,7 +168,8 @@ impl Server {
             mut store,
             mut edge_store,
         } = surroundings;
-        let (network, clients) = (&self.network, &self.clients);
+        let network = &self.network;
+        let clients = &self.clients;
         let rings = [(Pool::Keys, store.load().await?), (Pool::Edge, edge_store.load().await?)];
         let [fleet, edge] = rings.map(|(pool, ring)| {
             Arc::new(Fleet::new(
@@ -201,7 +202,9 @@ impl Server {
         ));
         let routing = router.follow(fleet.ring.subscribe(), spec.clone());
         let fleets = run_apart("control", {
-            let (keys, edge, metrics) = (fleet.clone(), edge.clone(), metrics.clone());
+            let keys = fleet.clone();
+            let edge = edge.clone();
+            let metrics = metrics.clone();
             async move || {
                 let keys = keys.run(sources, store, &metrics);
                 tokio::join!(keys, edge.run(edge_sources, edge_store, &metrics));

@@ -23,10 +23,11 @@ pub async fn serve(
     mut coordinators: watch::Receiver<usize>,
     stopping: &CancellationToken,
 ) -> Result<(), Error> {
-    let (incoming, mut servers) =
-        (Arc::new(Mutex::new(Box::pin(incoming))), FuturesUnordered::new());
+    let incoming = Arc::new(Mutex::new(Box::pin(incoming)));
+    let mut servers = FuturesUnordered::new();
     while !stopping.is_cancelled() {
-        let (incoming, retired) = (incoming.clone(), stopping.child_token());
+        let incoming = incoming.clone();
+        let retired = stopping.child_token();
         let incoming =
             futures::stream::poll_fn(move |context| incoming.lock().poll_next_unpin(context));
         let server = net::grpc_server().add_routes(routes.clone());

@@ -17,7 +17,8 @@ pub async fn join(
     clients: &Clients,
     both: &watch::Sender<ClusterStatus>,
 ) {
-    let (mut keys, mut edge) = (keys.status.subscribe(), edge.status.subscribe());
+    let mut keys = keys.status.subscribe();
+    let mut edge = edge.status.subscribe();
     loop {
         let mut status =
             ClusterStatus::of_pools(&keys.borrow_and_update(), &edge.borrow_and_update());

@@ -273,7 +273,8 @@ impl View {
     }
 
     fn of_member(&self, member: &Member, peer: Option<&Peer>) -> Cohort {
-        let (address, contact) = (member.control(), self.contacts.get(&member.control()));
+        let address = member.control();
+        let contact = self.contacts.get(&member.control());
         let silent_for =
             contact.map_or(Duration::ZERO, |contact| self.now.saturating_sub(contact.heard_at));
         let is_unreachable =
@@ -304,7 +305,8 @@ impl View {
         let Some((address, report)) = heard.filter(|(_, report)| is_new(report)) else {
             return self.cohort(&peer.name, Some(peer), CohortState::Starting, None);
         };
-        let (name, ports) = (peer.name.clone(), report.ports.unwrap_or_default().into());
+        let name = peer.name.clone();
+        let ports = report.ports.unwrap_or_default().into();
         Cohort {
             member: Some(Member {
                 name,
@@ -402,8 +404,8 @@ mod tests {
             let ring = Ring::empty("id").reassigned(&[SlotRange::ALL], &member);
             View { roster, now, ..view(ring, contact) }.cohorts()[0].health
         };
-        let (failed, at_once) =
-            (Contact { has_failed: true, ..Contact::default() }, Duration::ZERO);
+        let failed = Contact { has_failed: true, ..Contact::default() };
+        let at_once = Duration::ZERO;
         let cases = [
             (false, reporting(1, 0), at_once, Health::Reporting),
             (true, reporting(1, 0), QUIET_TIME, Health::Silent),

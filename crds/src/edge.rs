@@ -80,7 +80,9 @@ impl Edge {
     /// For a cluster that is about to end: its keepers then flush, and resign.
     pub fn stop_keeping(&mut self) {
         for bucket in self.buckets.iter_mut().filter(|bucket| bucket.is_kept()) {
-            (bucket.write_policy, bucket.write_back, bucket.volumes) = Default::default();
+            bucket.write_policy = WritePolicy::default();
+            bucket.write_back = None;
+            bucket.volumes = None;
         }
     }
 

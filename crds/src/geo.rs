@@ -51,21 +51,18 @@ pub struct Geo {
 
 impl Default for Geo {
     fn default() -> Self {
-        let (site, planner, sites, groups, tls_secret, service_type, disk) = Default::default();
-        let [review_every, payback, collect_every] =
-            [60, 24 * 3600, 300].map(|seconds| Span(Duration::from_secs(seconds)));
         Self {
-            site,
-            planner,
-            sites,
-            groups,
-            tls_secret,
-            service_type,
-            disk,
-            review_every,
-            payback,
+            site: String::new(),
+            planner: String::new(),
+            sites: Vec::new(),
+            groups: Vec::new(),
+            tls_secret: String::new(),
+            service_type: ServiceType::default(),
+            disk: Default::default(),
+            review_every: Span(Duration::from_secs(60)),
+            payback: Span(Duration::from_secs(24 * 3600)),
             keep_versions: 3,
-            collect_every,
+            collect_every: Span(Duration::from_secs(300)),
         }
     }
 }
@@ -132,15 +129,14 @@ pub struct GeoSite {
 
 impl Default for GeoSite {
     fn default() -> Self {
-        let (name, endpoint, network_prices, round_trips_ms) = Default::default();
         Self {
-            name,
-            endpoint,
+            name: String::new(),
+            endpoint: String::new(),
             storage_price: 0.048,
             vm_price: 0.026,
             network_price: 0.08,
-            network_prices,
-            round_trips_ms,
+            network_prices: BTreeMap::new(),
+            round_trips_ms: BTreeMap::new(),
         }
     }
 }

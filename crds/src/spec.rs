@@ -111,7 +111,8 @@ impl CacheClusterSpec {
     }
 
     pub fn edge_pool(&self) -> PoolSpec {
-        let (cohorts, wanted) = (&self.edge.cohorts, i32::from(!self.edge.buckets.is_empty()));
+        let cohorts = &self.edge.cohorts;
+        let wanted = i32::from(!self.edge.buckets.is_empty());
         let kept = self.edge.buckets.iter().filter(|bucket| bucket.is_kept());
         PoolSpec {
             kept_buckets: kept.map(|bucket| bucket.name.clone()).collect(),

@@ -63,7 +63,8 @@ fn the_document_itself_is_checked() {
 
 #[test]
 fn each_cluster_of_several_documents_or_a_list_is_checked() {
-    let (good, bad) = (with_spec("{}"), with_spec("{paused: 1}"));
+    let good = with_spec("{}");
+    let bad = with_spec("{paused: 1}");
     let count = |text: String| {
         manifest::parse_all(&text).map(|(all, _)| all.len()).map_err(|error| error.to_string())
     };

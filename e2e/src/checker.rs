@@ -126,7 +126,8 @@ impl Drop for Checker {
 
 impl Shared {
     fn work(&self, worker: usize) {
-        let (mut connection, started) = (None, Instant::now());
+        let mut connection = None;
+        let started = Instant::now();
         for number in
             (1..).take_while(|_| !self.has_ended.load(SeqCst) && started.elapsed() < LONGEST_RUN)
         {
@@ -146,8 +147,8 @@ impl Shared {
 
     fn read(&self, connection: &mut Option<Resp>, key: usize) -> Option<()> {
         let floor = self.acknowledged[key].load(SeqCst);
-        let (reply, mut tally) =
-            (self.ask(connection, &format!("GET checked:{key}"))?, self.tally.lock().unwrap());
+        let reply = self.ask(connection, &format!("GET checked:{key}"))?;
+        let mut tally = self.tally.lock().unwrap();
         match reply.parse::<u64>() {
             Ok(number) => {
                 tally.stale += u64::from(
@@ -174,8 +175,8 @@ impl Shared {
             .map_or_else(open, Ok)
             .and_then(|mut open| open.ask(request).inspect(|_| *connection = Some(open)));
         let mut tally = self.tally.lock().unwrap();
-        (tally.requests, tally.longest_wait) =
-            (tally.requests + 1, tally.longest_wait.max(started.elapsed()));
+        tally.requests = tally.requests + 1;
+        tally.longest_wait = tally.longest_wait.max(started.elapsed());
         match reply {
             Ok(reply) if !reply.starts_with('-') => return Some(reply),
             Ok(_) => tally.failed += 1,

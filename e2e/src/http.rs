@@ -62,7 +62,8 @@ impl Reply {
 
     /// The text of each XML element with this name.
     pub fn elements(&self, name: &str) -> Vec<String> {
-        let (text, start) = (self.text(), format!("<{name}>"));
+        let text = self.text();
+        let start = format!("<{name}>");
         text.split(&start).skip(1).map(|rest| rest.split('<').next().unwrap().to_owned()).collect()
     }
 

@@ -17,7 +17,8 @@ pub struct Client {
 
 impl Client {
     pub fn connect(address: &str, export: &str) -> io::Result<Self> {
-        let (mut stream, mut about) = (TcpStream::connect(address)?, [0; 10]);
+        let mut stream = TcpStream::connect(address)?;
+        let mut about = [0; 10];
         stream.set_nodelay(true).and(stream.set_read_timeout(Some(crate::PATIENCE)))?;
         stream.read_exact(&mut [0; 18])?;
         let length = (export.len() as u32).to_be_bytes();
@@ -43,8 +44,8 @@ impl Client {
             &offset.to_be_bytes(),
             &(length as u32).to_be_bytes(),
         ];
-        let (mut reply, mut read) =
-            ([[0; 4]; 4], vec![0; if command == READ { length } else { 0 }]);
+        let mut reply = [[0; 4]; 4];
+        let mut read = vec![0; if command == READ { length } else { 0 }];
         self.stream.write_all(&[&head.concat(), data].concat())?;
         self.stream.read_exact(reply.as_flattened_mut())?;
         match i32::from_be_bytes(reply[1]) {

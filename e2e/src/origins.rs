@@ -71,7 +71,8 @@ impl Origins {
     /// An entry of `spec.edge.buckets` over all of them.
     pub fn bucket(&self, name: &str) -> Value {
         let origin = |(n, proxy): (usize, &Proxy)| {
-            let (url, endpoint) = (format!("s3://origin-{n}"), format!("http://{}", proxy.address));
+            let url = format!("s3://origin-{n}");
+            let endpoint = format!("http://{}", proxy.address);
             json!({"url": url, "endpoint": endpoint, "credentialsSecret": "store"})
         };
         json!({"name": name, "origins": Vec::from_iter(self.proxies.iter().enumerate().map(origin))})

@@ -29,7 +29,8 @@ struct State {
 
 impl Proxy {
     pub fn start(host: IpAddr, server: SocketAddr, delay: Duration) -> Self {
-        let (listener, state) = (TcpListener::bind((host, 0)).unwrap(), Arc::<State>::default());
+        let listener = TcpListener::bind((host, 0)).unwrap();
+        let state = Arc::<State>::default();
         let proxy = Self { address: listener.local_addr().unwrap(), state: state.clone() };
         thread::spawn(move || {
             for client in
@@ -70,9 +71,11 @@ impl Drop for Proxy {
 }
 
 fn relay(client: &TcpStream, server: SocketAddr, delay: Duration, state: &State) -> io::Result<()> {
-    let (server, is_reply_due) = (&TcpStream::connect(server)?, AtomicBool::new(false));
+    let server = &TcpStream::connect(server)?;
+    let is_reply_due = AtomicBool::new(false);
     let pump = |mut from: &TcpStream, mut to: &TcpStream, before_write: &dyn Fn(u64)| {
-        let (mut buffer, _) = (vec![0; 256 << 10], to.set_nodelay(true));
+        let mut buffer = vec![0; 256 << 10];
+        let _ = to.set_nodelay(true);
         while let Ok(count @ 1..) = from.read(&mut buffer) {
             before_write(count as u64);
             while state.is_stalled.load(SeqCst) && !state.has_ended.load(SeqCst) {

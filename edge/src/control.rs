@@ -67,7 +67,8 @@ impl Cohort for Control {
         &self,
         request: Request<internal::RenewRequest>,
     ) -> Reply<internal::RenewResponse> {
-        let (node, request) = (&self.0, request.get_ref());
+        let node = &self.0;
+        let request = request.get_ref();
         node.check_identity(&request.cluster_id, node.incarnation)?;
         let uptime = uptime();
         let epoch = node.ring.borrow().epoch();

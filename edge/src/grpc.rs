@@ -29,7 +29,8 @@ impl Service {
 
     async fn send(&self, request: v1::GetObjectRequest) -> Result<<Self as Objects>::GetStream> {
         let v1::GetObjectRequest { name, offset, length, if_match } = request;
-        let (v1::ObjectName { bucket, key }, mut attempt) = (name.unwrap_or_default(), 1);
+        let v1::ObjectName { bucket, key } = name.unwrap_or_default();
+        let mut attempt = 1;
         let (data, object) = loop {
             let object = self.0.open(&bucket, &key, Some(offset)).await?;
             let size = object.info.size;
@@ -76,15 +77,16 @@ impl Service {
             (None, true) => Condition::Absent,
             (etag, false) => etag.map_or(Condition::Always, Condition::Matches),
         };
-        let (headers, name): (Headers, _) =
-            (header.headers.into_iter().collect(), header.name.unwrap_or_default());
+        let headers: Headers = header.headers.into_iter().collect();
+        let name = header.name.unwrap_or_default();
         tidecache_s3::check_metadata(&headers)?;
         let policy = WritePolicy::try_from(header.write_policy).map_err(|error| {
             Code::InvalidArgument.because(format_args!("write_policy: {error}"))
         })?;
         let write = Write { size: header.size, headers: headers.clone(), condition, policy };
-        let (mut writer, mut hasher, mut bytes) =
-            (self.0.write(&name.bucket, &name.key, write).await?, Hasher::new(None), 0);
+        let mut writer = self.0.write(&name.bucket, &name.key, write).await?;
+        let mut hasher = Hasher::new(None);
+        let mut bytes = 0;
         loop {
             bytes += message.data.len() as u64;
             if let Some(size) =

@@ -40,7 +40,8 @@ struct Sender {
 
 impl Sender {
     async fn note(&mut self, bytes: usize) -> Result<(), Status> {
-        (self.bytes, self.records) = (self.bytes + bytes, self.records + 1);
+        self.bytes = self.bytes + bytes;
+        self.records = self.records + 1;
         if self.bytes >= BATCH_BYTES { self.send(false).await } else { Ok(()) }
     }
 
@@ -50,7 +51,8 @@ impl Sender {
             .client
             .import(internal::ImportRequest { records, seal, ..self.next.clone() })
             .await;
-        (self.bytes, self.next.sequence) = (0, self.next.sequence + 1);
+        self.bytes = 0;
+        self.next.sequence = self.next.sequence + 1;
         sent.map(drop)
             .map_err(|status| Status::aborted(format!("the target failed: {}", status.message())))
     }
@@ -139,10 +141,8 @@ impl Node {
         for found in self.chunks.walk(|about| covers(ranges, about.slot())) {
             tokio::task::coop::consume_budget().await;
             let Some(Snapshot { about, chunks, popularity }) = found else { continue };
-            let (idle_seconds, message) = (
-                self.chunks.idle_seconds(&about),
-                self.stripe_message(about.bucket, &about.stripe, chunks.into_iter()),
-            );
+            let idle_seconds = self.chunks.idle_seconds(&about);
+            let message = self.stripe_message(about.bucket, &about.stripe, chunks.into_iter());
             let bytes = message.encoded_len();
             sender.batch.stripes.push(internal::CachedStripe {
                 popularity,
@@ -202,7 +202,8 @@ impl Node {
             Role::Target { next_sequence, is_sealed, incoming }
                 if *next_sequence == request.sequence && !*is_sealed =>
             {
-                (*next_sequence, *is_sealed) = (request.sequence + 1, request.seal);
+                *next_sequence = request.sequence + 1;
+                *is_sealed = request.seal;
                 for KnownKey { key, state } in keys {
                     if let (Ok(name), Ok(found)) =
                         (self.key_in(key), wire::found(&state.unwrap_or_default()))
@@ -218,7 +219,8 @@ impl Node {
     }
 
     fn import_stripe(&self, message: internal::CachedStripe) {
-        let (popularity, idle_seconds) = (message.popularity, message.idle_seconds);
+        let popularity = message.popularity;
+        let idle_seconds = message.idle_seconds;
         let Ok((bucket, stripe, chunks)) = self.stripe_in(message) else { return };
         self.cache_copies(bucket, stripe, chunks.into_iter(), idle_seconds, Some(popularity));
     }

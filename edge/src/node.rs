@@ -108,7 +108,9 @@ impl Node {
         report: Report,
         simulated: Option<Opener>,
     ) -> std::result::Result<Self, ServeError> {
-        let (mut fronts, mut buckets, mut stripings) = (Vec::new(), Vec::new(), Vec::new());
+        let mut fronts = Vec::new();
+        let mut buckets = Vec::new();
+        let mut stripings = Vec::new();
         for bucket in &config.buckets {
             let backing = match &bucket.storage {
                 Storage::Plain { origin, revalidate_after } => Backing::Plain(match simulated {

@@ -17,7 +17,8 @@ pub struct Pin {
 
 impl Pins {
     pub fn pin(&self, ids: impl IntoIterator<Item = Id>) -> Pin {
-        let (ids, mut counts) = (Vec::from_iter(ids), self.0.lock());
+        let ids = Vec::from_iter(ids);
+        let mut counts = self.0.lock();
         ids.iter().for_each(|&id| *counts.entry(id).or_default() += 1);
         Pin { pins: self.clone(), ids }
     }

@@ -98,8 +98,8 @@ impl Server {
     /// Serves until `shutdown` completes, and then for as long as it takes to leave in good order.
     pub async fn run(self, shutdown: impl Future<Output = ()>) -> Result<(), ServeError> {
         let Self { node, control, grpc, s3, nbd, .. } = self;
-        let (closing, (_, health)) =
-            (CancellationToken::new(), tonic_health::server::health_reporter());
+        let closing = CancellationToken::new();
+        let (_, health) = tonic_health::server::health_reporter();
         let control =
             net::bulk_grpc_server().add_routes(control_routes(&node)).serve_with_incoming(
                 grpc::incoming(control, node.peers.network.acceptor(), MAX_GRPC_CONNECTIONS),

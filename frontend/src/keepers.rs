@@ -42,7 +42,8 @@ impl Keepers {
 
     fn line(&self, bucket: &str) -> Option<(Line, String)> {
         let ring = self.rings.borrow().clone();
-        let (keeper, mut channels) = (ring.keeper(bucket)?, self.channels.lock());
+        let keeper = ring.keeper(bucket)?;
+        let mut channels = self.channels.lock();
         if !channels.contains_key(&keeper.address) {
             channels
                 .retain(|known, _| ring.keepers().iter().any(|keeper| keeper.address == *known));

@@ -194,7 +194,9 @@ mod tests {
     #[tokio::test]
     async fn a_short_message_passes_a_long_one_and_both_arrive_whole() {
         let long = Bytes::from_iter((0..3 << 20).map(|n| (n % 251) as u8));
-        let (mut outgoing, mut turn, mut wire) = (Outgoing::default(), Turn::default(), Vec::new());
+        let mut outgoing = Outgoing::default();
+        let mut turn = Turn::default();
+        let mut wire = Vec::new();
         outgoing.push(1, writing(&long, true));
         outgoing.take(&mut turn);
         turn.write(&mut wire).await.unwrap();
@@ -205,7 +207,8 @@ mod tests {
             turn.write(&mut wire).await.unwrap();
         }
 
-        let (mut frames, mut incoming) = (FrameReader::new(&wire[..]), Incoming::default());
+        let mut frames = FrameReader::new(&wire[..]);
+        let mut incoming = Incoming::default();
         let mut messages = Vec::new();
         while let Ok(frame) = frames.next(MAX_WHOLE_BYTES).await {
             messages.extend(incoming.accept(frame).unwrap());

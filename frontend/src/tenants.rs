@@ -43,7 +43,8 @@ impl Directory {
         }
         let mut before = std::mem::take(&mut self.tenants);
         for terms in &list.tenants {
-            let (id, mut terms) = (TenantId::named(&terms.name), terms.clone());
+            let id = TenantId::named(&terms.name);
+            let mut terms = terms.clone();
             let old = before.iter().position(|old| old.id == id).map(|n| before.swap_remove(n));
             if let Some(old) = old
                 .as_ref()

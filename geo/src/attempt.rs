@@ -108,7 +108,8 @@ impl<N: Network> Client<N> {
         tag: Tag,
         holders: u16,
     ) -> Result<Got, Again> {
-        let (layout, round) = (&plan.layout, self.round(plan, key, 3));
+        let layout = &plan.layout;
+        let round = self.round(plan, key, 3);
         let senders: Vec<_> = round
             .planned
             .iter()

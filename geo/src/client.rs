@@ -81,9 +81,8 @@ impl<N: Network> Client<N> {
 
     /// Once this succeeds, the plan's previous layout has nothing that is needed.
     pub async fn carry_all(&self, plan: &Plan) -> Result<(), Error> {
-        let (Some(layout), mut from) = (&plan.previous, plan.prefix.as_bytes().to_vec()) else {
-            return Ok(());
-        };
+        let Some(layout) = &plan.previous else { return Ok(()) };
+        let mut from = plan.prefix.as_bytes().to_vec();
         self.plans.learn(plan);
         loop {
             let round = Round::of_previous(plan, layout, &from);

@@ -26,17 +26,16 @@ impl Layout {
         let size = whole.len().div_ceil(self.k);
         whole.resize(size * self.servers.len(), 0);
         let (data, parity) = whole.split_at_mut(size * self.k);
-        let (sources, mut targets) = (
-            Vec::from_iter(data.chunks(size).enumerate()),
-            Vec::from_iter((self.k..).zip(parity.chunks_mut(size))),
-        );
+        let sources = Vec::from_iter(data.chunks(size).enumerate());
+        let mut targets = Vec::from_iter((self.k..).zip(parity.chunks_mut(size)));
         code.derive(&sources, &mut targets).expect("the chunks are those of the code");
         whole.chunks(size).map(ByteBuf::from).collect()
     }
 
     /// `None` if they are too few, or no value's. Each is with its server's place.
     pub(crate) fn join(&self, pieces: &[(usize, &[u8])]) -> Option<Option<Vec<u8>>> {
-        let (pieces, mut whole) = (pieces.get(..self.k)?, pieces.first()?.1.to_vec());
+        let mut whole = pieces.first()?.1.to_vec();
+        let pieces = pieces.get(..self.k)?;
         if let Some(code) = self.code() {
             let size = Some(whole.len())
                 .filter(|&size| size > 0 && pieces.iter().all(|(_, piece)| piece.len() == size))?;

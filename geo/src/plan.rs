@@ -65,10 +65,8 @@ impl Layout {
 
     /// So many servers include one of every quorum, and k of every one that was written to.
     pub fn handover_size(&self) -> usize {
-        let (n, least) = (
-            self.servers.len(),
-            self.sizes.into_iter().filter(|&size| size > 0).min().unwrap_or(1),
-        );
+        let n = self.servers.len();
+        let least = self.sizes.into_iter().filter(|&size| size > 0).min().unwrap_or(1);
         (n + 1 - least).max(n + self.k - self.sizes[1])
     }
 }

@@ -78,7 +78,8 @@ impl<N: Network> Client<N> {
             key: round.key.to_vec().into(),
             action: action(place),
         };
-        let (mut calls, mut answers) = (FuturesUnordered::new(), Vec::new());
+        let mut calls = FuturesUnordered::new();
+        let mut answers = Vec::new();
         let call =
             |place: usize, delay| self.call(&round, place, &request, delay).map(Some).boxed();
         let trips: Option<Vec<_>> = round

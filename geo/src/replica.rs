@@ -82,7 +82,8 @@ impl Record {
 impl Replica {
     /// An empty table gets `new_disk` as its id.
     pub fn open(table: &mut impl Table, new_disk: u64, retention: Retention) -> io::Result<Self> {
-        let (disk, plans) = (load(table, b"d")?.unwrap_or(new_disk), Plans::default());
+        let disk = load(table, b"d")?.unwrap_or(new_disk);
+        let plans = Plans::default();
         table.set(b"d", Some(&encode(&disk)))?;
         for key in table.keys(b"p", PAGE_KEYS)?.iter().filter(|key| key.starts_with(b"p")) {
             load(table, key)?.inspect(|plan| _ = plans.learn(plan));
@@ -124,8 +125,9 @@ impl Replica {
         let epoch = plan.epoch - u64::from(is_of_previous);
         let at = place(b'r', epoch, &key);
         let found: Option<Record> = load(table, &at)?;
-        let (is_new, mut record, mut answer) =
-            (found.is_none(), found.unwrap_or_default(), Answer::default());
+        let is_new = found.is_none();
+        let mut record = found.unwrap_or_default();
+        let mut answer = Answer::default();
         let before = (record.tag, record.pieces.len());
         let mut finalized = None;
         match action {
@@ -134,8 +136,8 @@ impl Replica {
             }
             Action::HandOver => answer.pieces = record.pieces_from(record.tag),
             Action::Keys => {
-                let (group, keys) =
-                    (place(b'r', epoch, prefix.as_bytes()), table.keys(&at, PAGE_KEYS)?);
+                let group = place(b'r', epoch, prefix.as_bytes());
+                let keys = table.keys(&at, PAGE_KEYS)?;
                 answer.keys = keys
                     .iter()
                     .filter(|key| key.starts_with(&group))
@@ -163,7 +165,9 @@ impl Replica {
             }
         }
         if let Some((tag, holders)) = finalized.filter(|(tag, _)| *tag > record.tag) {
-            (record.tag, record.holders, record.final_at) = (tag, holders, now);
+            record.tag = tag;
+            record.holders = holders;
+            record.final_at = now;
         }
         if before != (record.tag, record.pieces.len()) {
             record.keep(if plan.layout.protocol == Protocol::Abd {

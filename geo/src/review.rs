@@ -76,10 +76,8 @@ impl Survey {
             quorums: quorums[client].each_ref().map(places),
             expected: self.input.expected(placement, client),
         };
-        let (servers, sizes) = (
-            sites.iter().map(|&site| self.server(site)).collect(),
-            quorums[0].each_ref().map(Vec::len),
-        );
+        let servers = sites.iter().map(|&site| self.server(site)).collect();
+        let sizes = quorums[0].each_ref().map(Vec::len);
         Plan {
             prefix: prefix.to_owned(),
             epoch: last.map_or(1, |last| last.epoch + 1),
@@ -94,8 +92,8 @@ impl Survey {
 
     /// Each object is read from all of the old servers, and written to the new.
     fn move_cost(&self, from: &Placement, to: &Placement) -> f64 {
-        let (Input { workload, network_price, .. }, copies) =
-            (&self.input, [from, to].map(|one| one.sites.len() as f64 / one.k as f64));
+        let Input { workload, network_price, .. } = &self.input;
+        let copies = [from, to].map(|one| one.sites.len() as f64 / one.k as f64);
         let price = network_price.iter().flatten().sum::<f64>() / network_price.len().pow(2) as f64;
         workload.num_objects * workload.object_size / f64::from(1 << 30)
             * (copies[0] + copies[1])
@@ -106,14 +104,13 @@ impl Survey {
 impl Reviewer {
     /// `current` must be settled.
     pub fn review(&mut self, prefix: &str, current: Option<&Plan>, survey: &Survey) -> Verdict {
-        let (input, protocols) = (&survey.input, &survey.protocols[..]);
+        let input = &survey.input;
+        let protocols = &survey.protocols[..];
         let now = current
             .and_then(|plan| survey.placement_of(plan))
             .filter(|placement| protocols.contains(&placement.protocol));
-        let (cost, goals) = (
-            now.as_ref().map(|placement| input.cost(placement)),
-            [input.workload.read_goal_ms, input.workload.write_goal_ms],
-        );
+        let cost = now.as_ref().map(|placement| input.cost(placement));
+        let goals = [input.workload.read_goal_ms, input.workload.write_goal_ms];
         for (kind, margin) in self.margins_ms.iter_mut().enumerate() {
             let modelled = cost
                 .filter(|_| survey.measured_ms[kind] >= goals[kind])
@@ -150,8 +147,8 @@ impl Reviewer {
                 (problem.is_empty() || is_faster).then(|| "a latency goal was missed".to_owned())
             }
             Some((now, cost)) => {
-                let (saving, price) =
-                    (cost.total_cost - next.total_cost, survey.move_cost(&now, &best));
+                let saving = cost.total_cost - next.total_cost;
+                let price = survey.move_cost(&now, &best);
                 (saving > price.max(WORTH_MOVING * cost.total_cost)).then(|| {
                     format!(
                         "it saves {:.0}% of the cost, which pays for the move",
@@ -227,11 +224,9 @@ mod tests {
         assert!(reason(|survey| survey.disks[1] = 8).contains("disks"));
         assert!(reason(|survey| survey.input.workload.object_size = 10.0).contains("saves"));
         let too_many = |survey: &mut Survey| {
-            (
-                survey.input.workload.object_size,
-                survey.input.workload.num_objects,
-                survey.input.workload.duration,
-            ) = (10.0, 1e9, 60.0)
+            survey.input.workload.object_size = 10.0;
+            survey.input.workload.num_objects = 1e9;
+            survey.input.workload.duration = 60.0;
         };
         assert_eq!(reason(too_many), "");
     }

@@ -128,7 +128,8 @@ pub async fn run(
             () = tokio::time::sleep(TICK) => {}
         }
         if controller.pods.is_listed() {
-            let (cluster, load) = (clusters.borrow().clone(), loads.borrow().clone());
+            let cluster = clusters.borrow().clone();
+            let load = loads.borrow().clone();
             controller.reconcile(&cluster, load.as_ref()).await;
         }
     }
@@ -161,7 +162,8 @@ impl Controller {
     ) -> Result<(), Error> {
         let coordinators = self.count_coordinators(cluster).await?;
         let objects = Objects { cluster, operator: &self.operator };
-        let (generation, uid) = (cluster.metadata.generation, cluster.uid().unwrap_or_default());
+        let generation = cluster.metadata.generation;
+        let uid = cluster.uid().unwrap_or_default();
         // A cohort that is wanted and not yet running must not make room for the next eviction.
         let cohorts = Pool::ALL.map(|pool| {
             let members = [self.status.cohorts, self.status.edge_cohorts][pool as usize] as usize;
@@ -173,7 +175,8 @@ impl Controller {
                 || at.elapsed() > CHECK_OBJECTS_EVERY
         });
         // One object that cannot be written does not keep a lost cohort from being replaced.
-        let (mut result, is_deleted) = (Ok(()), cluster.metadata.deletion_timestamp.is_some());
+        let mut result = Ok(());
+        let is_deleted = cluster.metadata.deletion_timestamp.is_some();
         if is_deleted {
             // Until a foreground deletion is over, Kubernetes would remove whatever is made.
             let may_make = objects.check().is_ok()
@@ -327,7 +330,8 @@ impl Controller {
                 .record(cluster, EventType::Warning, "Saturated", condition.message.clone())
                 .await;
         }
-        (self.status, self.status_written) = (status, Instant::now());
+        self.status = status;
+        self.status_written = Instant::now();
         Ok(())
     }
 }

@@ -148,7 +148,8 @@ impl Disks {
         pods: &mut Pods,
         load: Option<&ClusterStatus>,
     ) -> Result<bool, Error> {
-        let (cluster, wants_disks) = (objects.cluster, objects.cluster.spec.edge.disk().is_some());
+        let cluster = objects.cluster;
+        let wants_disks = objects.cluster.spec.edge.disk().is_some();
         if !(is_held(cluster) || wants_disks && writer.set_finalizer(cluster, true).await?) {
             return Ok(!wants_disks);
         }

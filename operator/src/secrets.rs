@@ -67,8 +67,8 @@ pub fn new_certificates(
         }
     };
 
-    let (mut part, key) =
-        (CertificateParams::new([INTERNAL_NAME.to_owned()])?, KeyPair::generate()?);
+    let mut part = CertificateParams::new([INTERNAL_NAME.to_owned()])?;
+    let key = KeyPair::generate()?;
     part.distinguished_name = named(INTERNAL_NAME);
     part.extended_key_usages =
         vec![ExtendedKeyUsagePurpose::ServerAuth, ExtendedKeyUsagePurpose::ClientAuth];
@@ -105,7 +105,8 @@ mod tests {
 
     #[tokio::test]
     async fn a_part_accepts_a_renewed_certificate_and_no_expired_foreign_or_missing_one() {
-        let (first, folder) = (issued(None, 300), tempfile::tempdir().unwrap());
+        let first = issued(None, 300);
+        let folder = tempfile::tempdir().unwrap();
         for key in MOUNTED_KEYS {
             std::fs::write(folder.path().join(key), text(&first, key).unwrap()).unwrap();
         }

@@ -48,7 +48,8 @@ impl<S> Script<S> {
     #[inline]
     pub fn next(&mut self, out: &mut Vec<u8>) -> Option<(S, &[u8])> {
         let Gap { text_end, context_end, shape } = self.gaps.pop_front()?;
-        let (text_end, context_end) = (text_end as usize, context_end as usize);
+        let text_end = text_end as usize;
+        let context_end = context_end as usize;
         if text_end > self.written {
             out.extend_from_slice(&self.bytes[self.written..text_end]);
         }

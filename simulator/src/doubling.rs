@@ -76,7 +76,8 @@ struct World {
 }
 
 fn member(pod: usize) -> Member {
-    let (name, host) = (pod.to_string(), address(pod).ip());
+    let name = pod.to_string();
+    let host = address(pod).ip();
     Member { name, incarnation: pod as u64, host, ports: Ports::default() }
 }
 
@@ -154,7 +155,8 @@ impl World {
     fn answer(&mut self, pod: usize, call: Call) -> Option<Reply> {
         Some(match call {
             Call::Renew(_) => {
-                let (epoch, stamp_us) = (self.cohorts[pod].epoch, self.now.as_micros() as u64);
+                let epoch = self.cohorts[pod].epoch;
+                let stamp_us = self.now.as_micros() as u64;
                 Reply::Stamp(RenewResponse { incarnation: pod as u64, epoch, stamp_us })
             }
             Call::SyncRing(_) => return self.install(pod),
@@ -170,7 +172,8 @@ impl World {
 
     /// The steward learns nothing from the ring that a cohort would give back.
     fn install(&mut self, pod: usize) -> Option<Reply> {
-        let (ring, cohort) = (&self.stored, &mut self.cohorts[pod]);
+        let ring = &self.stored;
+        let cohort = &mut self.cohorts[pod];
         cohort.epoch = ring.epoch();
         cohort.slots = ring.ranges_of(pod as u64).map(|range| range.slots().len()).sum();
         let held = cohort.held_at.take().map_or(0.0, |at| (self.now - at).as_secs_f64());

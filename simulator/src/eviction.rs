@@ -50,7 +50,8 @@ impl Cache {
 pub fn entry_bytes(key_bytes: usize, value_bytes: usize) -> Result<u64, WriteError> {
     // One slot has them all, so that they share an index as a full cohort's entries do.
     const TAG: &[u8] = b"{s}";
-    let (store, key_start) = (unbounded(EvictionKind::S3Fifo), TAG.len() + size_of::<u32>());
+    let store = unbounded(EvictionKind::S3Fifo);
+    let key_start = TAG.len() + size_of::<u32>();
     // What counts is the size of key and value together.
     let value = vec![0; (key_bytes + value_bytes).saturating_sub(key_start).min(MAX_VALUE_BYTES)];
     let count = (SAMPLE_BYTES / (key_start + value.len())).clamp(1, SAMPLE_ENTRIES);

@@ -103,7 +103,8 @@ fn read(
     if found == Found::Hit {
         return block_time(NEAR_GBITS);
     }
-    let (took, rack) = (miss(racks), &mut racks[rack]);
+    let took = miss(racks);
+    let rack = &mut racks[rack];
     if layer == Layer::Home || found == Found::Reuse {
         rack.count_miss(layer, took);
     }
@@ -114,15 +115,18 @@ fn read(
 
 fn run(experiment: Experiment, start: Start, seed: u64) -> (f64, Vec<[usize; RACKS]>) {
     let racks = &mut [(); RACKS].map(|()| Layers::new(CAPACITY_BLOCKS as u64 * BLOCK_BYTES, start));
-    let ((blocks, exponent), rng) = (experiment.blocks(), &mut StdRng::seed_from_u64(seed));
-    let (law, homes) = (
-        Zipf::new(blocks, exponent),
-        Vec::from_iter((0..blocks).map(|_| rng.random_range(0..RACKS))),
-    );
-    let (warm_up, mut total, mut splits) = (READS / 4, Duration::ZERO, Vec::new());
+    let (blocks, exponent) = experiment.blocks();
+    let rng = &mut StdRng::seed_from_u64(seed);
+    let law = Zipf::new(blocks, exponent);
+    let homes = Vec::from_iter((0..blocks).map(|_| rng.random_range(0..RACKS)));
+    let warm_up = READS / 4;
+    let mut total = Duration::ZERO;
+    let mut splits = Vec::new();
     for step in 0..warm_up + READS {
-        let (progress, block) = (step.saturating_sub(warm_up) as f64 / READS as f64, law.draw(rng));
-        let (reader, home) = (experiment.reader(block, progress, rng), homes[block]);
+        let progress = step.saturating_sub(warm_up) as f64 / READS as f64;
+        let block = law.draw(rng);
+        let reader = experiment.reader(block, progress, rng);
+        let home = homes[block];
         let at_home =
             |racks: &mut _| read(racks, (home, Layer::Home), block, |_| block_time(ORIGIN_GBITS));
         let link = block_time(experiment.peer_gbits([reader, home], progress));

@@ -62,12 +62,14 @@ struct Cache {
 
 impl Cache {
     fn new(setup: &Setup) -> Result<Self, WriteError> {
-        let (eviction, index) = (setup.eviction, IndexKind::ExtendibleHash);
+        let eviction = setup.eviction;
+        let index = IndexKind::ExtendibleHash;
         let seat = |shares: &mut dyn Iterator<Item = usize>| {
             let store =
                 Store::with_one_shard(Config { capacity_bytes: 1 << 40, index, eviction, seed: 0 });
             let terms = shares.enumerate().map(|(n, share_bytes)| {
-                let (id, space) = (TenantId::named(&n.to_string()), KeySpace::named("all"));
+                let id = TenantId::named(&n.to_string());
+                let space = KeySpace::named("all");
                 Terms { id, space, eviction, share_bytes, borrows: false }
             });
             let tenants =
@@ -109,12 +111,15 @@ impl Cache {
 /// not depend on what is cached, so that equals the part of the time that it is there. Looking at
 /// a few ranks after each request measures it for rare objects as well as for popular ones.
 pub fn run(setup: &Setup) -> Result<Outcome, WriteError> {
-    let (cache, mut rng) = (Cache::new(setup)?, StdRng::seed_from_u64(setup.seed));
+    let cache = Cache::new(setup)?;
+    let mut rng = StdRng::seed_from_u64(setup.seed);
     let laws: Vec<_> =
         setup.tenants.iter().map(|&(_, exponent)| Zipf::new(setup.objects, exponent)).collect();
     let mut held = vec![vec![0.0; setup.objects]; laws.len()];
-    let (mut looks, mut ranks) = (vec![0.0f64; setup.objects], (0..setup.objects).cycle());
-    let (mut reads, mut ripples) = (vec![[0.0f64; 3]; laws.len()], Vec::new());
+    let mut looks = vec![0.0f64; setup.objects];
+    let mut ranks = (0..setup.objects).cycle();
+    let mut reads = vec![[0.0f64; 3]; laws.len()];
+    let mut ripples = Vec::new();
     let warm_up = setup.requests / 5;
     for step in 0..warm_up + setup.requests {
         if step % MAINTAIN_EVERY == 0 {
@@ -122,7 +127,8 @@ pub fn run(setup: &Setup) -> Result<Outcome, WriteError> {
         }
         let tenant = rng.random_range(0..laws.len());
         let rippled = || cache.store.usage(cache.tenants[tenant]).rippled;
-        let (before, found) = (rippled(), cache.request(tenant, laws[tenant].draw(&mut rng))?);
+        let before = rippled();
+        let found = cache.request(tenant, laws[tenant].draw(&mut rng))?;
         if step < warm_up {
             continue;
         }

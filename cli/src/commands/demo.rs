@@ -48,7 +48,8 @@ pub async fn run() -> anyhow::Result<()> {
     let addresses = Addresses::loopback();
     let cluster =
         Cluster::bind("demo", specs, None, Default::default(), addresses, [addresses.grpc; 2])?;
-    let (endpoint, statuses) = (Endpoint::at(cluster.addresses().grpc), cluster.status());
+    let endpoint = Endpoint::at(cluster.addresses().grpc);
+    let statuses = cluster.status();
     process::print(format!(
         "Running this manifest, with cohorts as child processes:\n\n{MANIFEST}\n"
     ))?;

@@ -74,7 +74,9 @@ fn parse_address(text: &str) -> Result<SocketAddr, String> {
 
 pub async fn run(args: Args) -> anyhow::Result<()> {
     let secrets_folder = Scratch::new("secrets")?;
-    let (mut read, mut spec, mut name) = (None, CacheClusterSpec::default(), "dev".to_owned());
+    let mut read = None;
+    let mut spec = CacheClusterSpec::default();
+    let mut name = "dev".to_owned();
     if let Some(path) = &args.file {
         let named = || path.display().to_string();
         let (cluster, secrets) = read.insert(read_manifest(path).with_context(named)?);
@@ -82,7 +84,8 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
         spec = prepare(&name, cluster.spec.clone(), secrets.clone(), secrets_folder.path())
             .with_context(named)?;
     }
-    let (first, security) = (spec.clone(), spec.security.clone());
+    let first = spec.clone();
+    let security = spec.security.clone();
     process::prepare_server("info");
     let stop = process::termination()?;
     let (spec, specs) = watch::channel(spec);
@@ -189,7 +192,8 @@ async fn follow_manifest(
     secrets_folder: &Path,
     spec: &watch::Sender<CacheClusterSpec>,
 ) {
-    let (mut previous, mut handled) = (None, Ok(first));
+    let mut previous = None;
+    let mut handled = Ok(first);
     loop {
         tokio::time::sleep(CHECK_MANIFEST_EVERY).await;
         let read = read_manifest(path)

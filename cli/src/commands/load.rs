@@ -111,8 +111,10 @@ fn key(number: u64) -> Bytes {
 
 impl Load {
     pub async fn send(self, mut cache: CacheClient<Connection>) -> Counts {
-        let (started, mut counts) = (Instant::now(), Counts::default());
-        let (mut sent, mut due) = (0, started);
+        let started = Instant::now();
+        let mut counts = Counts::default();
+        let mut sent = 0;
+        let mut due = started;
         while sent < self.keys || started.elapsed() < self.duration.0 {
             tokio::time::sleep_until(due).await;
             let rate = f64::from(self.rate) + f64::from(self.rise) * (due - started).as_secs_f64();
@@ -164,7 +166,8 @@ impl Load {
     ) -> Vec<Bytes> {
         let operations =
             kinds.iter().map(|kind| v1::Operation { kind: Some(kind.clone()) }).collect();
-        let (cache, batch) = (&*cache, v1::BatchRequest { operations });
+        let cache = &*cache;
+        let batch = v1::BatchRequest { operations };
         let mut outcomes =
             match resending(|| async { cache.clone().batch(batch.clone()).await }).await {
                 Ok(response) => response.into_inner().outcomes.into_iter(),

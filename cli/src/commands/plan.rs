@@ -83,7 +83,8 @@ impl Written {
 }
 
 fn costed(input: &Input, placement: Placement) -> Costed {
-    let (cost, Placement { protocol, k, sites, quorums }) = (input.cost(&placement), placement);
+    let cost = input.cost(&placement);
+    let Placement { protocol, k, sites, quorums } = placement;
     let named = |client: usize| {
         PHASES
             .map(String::from)
@@ -132,7 +133,8 @@ fn parse<T: DeserializeOwned>(
 }
 
 fn read(file: &Path) -> anyhow::Result<(Input, Option<Placement>)> {
-    let (document, mut ignored) = (document(&crate::input::read_small(file)?)?, Vec::new());
+    let document = document(&crate::input::read_small(file)?)?;
+    let mut ignored = Vec::new();
     let input = parse::<Input>(&document, |path| ignored.push(path.to_string()));
     // The published optimizer's files have more fields, so an unknown one is no error.
     ignored.retain(|field| field != "plan");

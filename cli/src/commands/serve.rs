@@ -166,7 +166,8 @@ pub async fn operator(
     OperatorArgs { image, image_pull_policy, lease }: OperatorArgs,
 ) -> anyhow::Result<()> {
     process::prepare_server("info");
-    let (stop, client) = (process::termination()?, kubernetes().await?);
+    let stop = process::termination()?;
+    let client = kubernetes().await?;
     let namespace = client.default_namespace().to_owned();
     let version = client.apiserver_version().await.context("cannot reach the Kubernetes API")?;
     let kubernetes_minor = version.minor.trim_end_matches('+').parse().unwrap_or_default();

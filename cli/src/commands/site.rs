@@ -73,7 +73,8 @@ impl Ledger for LedgerMap {
 
 pub async fn run(args: Args) -> anyhow::Result<()> {
     process::prepare_server("info");
-    let (stop, geo) = (process::termination()?, *args.geo);
+    let stop = process::termination()?;
+    let geo = *args.geo;
     let problems = CacheClusterSpec { geo: Some(geo.clone()), ..Default::default() }.problems();
     ensure!(problems.is_empty(), "{}", problems[0]);
     let ledger: Box<dyn Ledger> = match args.plans_map.filter(|_| geo.planner() == geo.site) {

@@ -113,8 +113,8 @@ pub async fn run(Args { command, endpoint, json }: Args) -> anyhow::Result<()> {
                 .map(one)
         }
         Command::Set { volume, size, write_policy } => {
-            let (size, write_policy) =
-                (size.map(|size| size.0), write_policy.map_or(0, |policy| policy as i32));
+            let size = size.map(|size| size.0);
+            let write_policy = write_policy.map_or(0, |policy| policy as i32);
             client
                 .update(v1::UpdateVolumeRequest { volume: Some(volume), size, write_policy })
                 .await

@@ -95,7 +95,8 @@ impl Children {
 
     /// The cohorts as the policy sees them, under today's spec.
     pub fn launched(&mut self, pool: Pool, spec: &CacheClusterSpec) -> Vec<Launched> {
-        let (roster, flags) = (self.roster.borrow(), flags(pool, spec));
+        let roster = self.roster.borrow();
+        let flags = flags(pool, spec);
         self.started.retain(|name, _| roster.iter().any(|peer| peer.name == *name));
         let launched = |peer: &Peer| Launched {
             name: peer.name.clone(),
@@ -127,7 +128,8 @@ impl Children {
         spec: &CacheClusterSpec,
         name: &str,
     ) -> anyhow::Result<()> {
-        let (name, is_edge) = (name.to_owned(), pool == Pool::Edge);
+        let name = name.to_owned();
+        let is_edge = pool == Pool::Edge;
         let disk = Some(self.disks.join(&name))
             .filter(|folder| is_edge && (spec.edge.disk().is_some() || folder.exists()));
         let (lifeline, stdin) =
@@ -211,9 +213,10 @@ async fn supervise(
                 let _ = BufReader::new(stdout).read_line(&mut line).await;
             }
             match line.trim().parse() {
-                Ok(address) => {
-                    listing.change(|peer| (peer.address, peer.ready) = (Some(address), true))
-                }
+                Ok(address) => listing.change(|peer| {
+                    peer.address = Some(address);
+                    peer.ready = true;
+                }),
                 Err(_) => tokio::time::sleep(FAILED_START_PAUSE).await,
             }
             child.wait().await

@@ -116,11 +116,12 @@ impl Cluster {
             self.folders.clone(),
         )?;
         let (_leads, is_leader) = watch::channel(true);
-        let (status, spec) = (self.server.status(), self.spec.clone());
+        let status = self.server.status();
+        let spec = self.spec.clone();
         let (in_force, coordinators_spec) = watch::channel(spec.borrow().clone());
         let shutdown = flush_after(shutdown, self.spec, in_force, status.clone());
-        let ((own_site, site), site_folder) =
-            (watch::channel(String::new()), self.state_dir.join("sites"));
+        let (own_site, site) = watch::channel(String::new());
+        let site_folder = self.state_dir.join("sites");
         let (decided, decisions) = watch::channel(Vec::new());
         let tell = |text: String| {
             decided.send_modify(|recent| Decision::note(recent, text.clone()));

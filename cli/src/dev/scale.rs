@@ -18,10 +18,11 @@ pub async fn run(
     mut statuses: watch::Receiver<ClusterStatus>,
     tell: impl Fn(String),
 ) -> anyhow::Result<()> {
-    let (mut policies, started) = (Pool::ALL.map(|pool| (pool, Policy::default())), Instant::now());
+    let mut policies = Pool::ALL.map(|pool| (pool, Policy::default()));
+    let started = Instant::now();
     loop {
-        let (spec, status) =
-            (specs.borrow_and_update().clone(), statuses.borrow_and_update().clone());
+        let spec = specs.borrow_and_update().clone();
+        let status = statuses.borrow_and_update().clone();
         let mut actions = Vec::new();
         let launched = Pool::ALL.map(|pool| children.launched(pool, &spec));
         let mut absent = Vec::from_iter(status.keepers.iter().map(|keeper| &keeper.cohort));

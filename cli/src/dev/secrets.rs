@@ -87,7 +87,8 @@ fn name_tenants_secrets(
 
 /// Changes a link in one step, as a kubelet does, so that no reader sees half a Secret.
 fn point(link: &Path, target: &Path) -> std::io::Result<()> {
-    let (next, before) = (link.with_file_name("_next"), fs::read_link(link));
+    let next = link.with_file_name("_next");
+    let before = fs::read_link(link);
     std::os::unix::fs::symlink(target, &next)?;
     fs::rename(next, link)?;
     before.map_or(Ok(()), fs::remove_dir_all)

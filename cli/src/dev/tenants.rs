@@ -12,8 +12,9 @@ pub fn follow(
     mut specs: watch::Receiver<CacheClusterSpec>,
     secrets: &Path,
 ) -> watch::Receiver<TenantList> {
-    let (secrets, mut known, mut generation) =
-        (secrets.to_owned(), BTreeMap::<String, Passwords>::new(), 0);
+    let secrets = secrets.to_owned();
+    let mut known = BTreeMap::<String, Passwords>::new();
+    let mut generation = 0;
     let mut list_for = move |spec: &CacheClusterSpec| {
         known.retain(|name, _| spec.tenants.iter().any(|tenant| tenant.name == *name));
         for tenant in &spec.tenants {

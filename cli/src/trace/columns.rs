@@ -88,11 +88,14 @@ impl Splitter {
 
     /// Without their quotes, and the spaces around them.
     pub fn fields(&mut self, mut row: &[u8]) -> Vec<Vec<u8>> {
-        let (mut fields, mut field, mut filled) = (Vec::new(), vec![0; row.len() + 1], 0);
+        let mut fields = Vec::new();
+        let mut field = vec![0; row.len() + 1];
+        let mut filled = 0;
         self.reader.reset();
         loop {
             let (result, read, written) = self.reader.read_field(row, &mut field[filled..]);
-            (row, filled) = (&row[read..], filled + written);
+            row = &row[read..];
+            filled = filled + written;
             match result {
                 ReadFieldResult::InputEmpty => {}
                 ReadFieldResult::Field { record_end } => {

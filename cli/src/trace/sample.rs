@@ -237,7 +237,8 @@ mod tests {
             assert_eq!(sample.mean_bytes(), [4, 100]);
             (sample.scale(), sample.hit_ratio(sample.misses(cache).unwrap()))
         };
-        let ((one, exact), (eight, sampled)) = (estimate(50_000), estimate(4000));
+        let (one, exact) = estimate(50_000);
+        let (eight, sampled) = estimate(4000);
         assert_eq!([one, eight], [1, 8]);
         assert!((exact - sampled).abs() < 0.015, "{exact} and {sampled}");
     }

@@ -64,7 +64,8 @@ fn check(shared: &Shared, hello: &[u8]) -> Result<Option<Purpose>, String> {
         hop::VERSION => None,
         hop::TAGGED_VERSION => Some(record::decode(rest).map_err(|error| error.to_string())?),
         other => {
-            let (old, new) = (hop::VERSION, hop::TAGGED_VERSION);
+            let old = hop::VERSION;
+            let new = hop::TAGGED_VERSION;
             return Err(format!(
                 "this cohort speaks versions {old} and {new} of the hop, not {other}"
             ));

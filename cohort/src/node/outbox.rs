@@ -175,10 +175,12 @@ impl Outbox {
     ) {
         let log = &mut *self.log.lock();
         let Some(replica) = log.replica_of(slot) else { return };
-        let (queue, first) = (log.queues.entry(replica).or_default(), log.last_sequence + 1);
+        let queue = log.queues.entry(replica).or_default();
+        let first = log.last_sequence + 1;
         give(&mut |change, flush_version| {
             log.last_sequence += 1;
-            let (sequence, mut record) = (log.last_sequence, Vec::new());
+            let sequence = log.last_sequence;
+            let mut record = Vec::new();
             match flush_version {
                 None => record::push(&mut record, &(sequence, change)),
                 Some(version) => record::push(&mut record, &(sequence, change, version)),
@@ -238,7 +240,8 @@ impl Outbox {
     /// A change for a replica that has been dropped counts as confirmed: the owner's copy is now
     /// the only one, and any later replica starts from that.
     pub fn follow(&self, ring: &Ring, incarnation: u64) {
-        let (mut replicas, mut log) = (Vec::new(), self.log.lock());
+        let mut replicas = Vec::new();
+        let mut log = self.log.lock();
         for (range, owner, replica) in ring.holdings() {
             if let Some(replica) = replica.filter(|_| owner.incarnation == incarnation) {
                 replicas.push((range, replica.incarnation));

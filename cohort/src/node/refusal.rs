@@ -62,7 +62,8 @@ impl Node {
 
     pub(super) fn check_epoch(&self, state: &State, addressee: &Addressee) -> Result<(), Refusal> {
         self.check_identity(&addressee.cluster_id, addressee.incarnation)?;
-        let (sent, current) = (addressee.epoch, state.ring.epoch());
+        let sent = addressee.epoch;
+        let current = state.ring.epoch();
         (sent == current).then_some(()).ok_or(Refusal::Epoch { sent, current })
     }
 

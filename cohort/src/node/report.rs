@@ -46,7 +46,8 @@ impl HotKey {
 
     /// Watches this slot from now on, and gives the key that is well ahead in it.
     fn watch(&self, slot: Option<Slot>, requests_per_second: f64) -> String {
-        let (slot, (leader, lead)) = (slot.map_or(NO_SLOT, u32::from), &mut *self.leader.lock());
+        let slot = slot.map_or(NO_SLOT, u32::from);
+        let (leader, lead) = &mut *self.leader.lock();
         // An old lead must not outlast the traffic that built it.
         let most = if self.slot.swap(slot, Relaxed) == slot { requests_per_second } else { 0.0 };
         *lead = (*lead).min(most as u64);

@@ -115,18 +115,17 @@ impl Tenants {
         if self.seated.read().len() < list.newest.tenants.len() {
             self.seat(&list, store);
         }
-        let (all, mut fills) = (self.all(), BTreeMap::<KeySpace, (u64, u64)>::new());
+        let all = self.all();
+        let mut fills = BTreeMap::<KeySpace, (u64, u64)>::new();
         for seated in &all {
             seated.figures.throttle.update_rate(elapsed);
-            let (more, total) = (
-                store.take_fill_times(seated.tenant),
-                fills.entry(seated.tenant.space()).or_default(),
-            );
+            let more = store.take_fill_times(seated.tenant);
+            let total = fills.entry(seated.tenant.space()).or_default();
             *total = (total.0 + more.0, total.1 + more.1);
         }
         for Seated { tenant, figures, .. } in all.iter().map(Arc::as_ref) {
-            let ((total_us, count), before_us) =
-                (fills[&tenant.space()], figures.miss_delay_us.load(Relaxed));
+            let (total_us, count) = fills[&tenant.space()];
+            let before_us = figures.miss_delay_us.load(Relaxed);
             let weight = if before_us == 0 { 0 } else { HALFWAY_FILLS };
             let after_us = (before_us * weight + total_us).checked_div(weight + count);
             figures.miss_delay_us.store(after_us.unwrap_or_default(), Relaxed);
@@ -160,7 +159,8 @@ impl Node {
 
     /// Takes what the other cohorts leave of each tenant's limits, if that is for today's ring.
     pub fn allow(&self, allowances: &Allowances) {
-        let (state, _list) = (self.state.lock(), self.tenants.list.lock());
+        let state = self.state.lock();
+        let _list = self.tenants.list.lock();
         for allowance in
             allowances.tenants.iter().filter(|_| allowances.epoch == state.ring.epoch())
         {

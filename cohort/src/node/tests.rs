@@ -95,10 +95,11 @@ impl Pair {
 }
 
 fn run<T>(node: &Node, key: &str, action: Action, read: impl FnOnce(Reply) -> T) -> T {
-    let (mut commands, mut replies) = (Vec::new(), Vec::new());
+    let mut commands = Vec::new();
+    let mut replies = Vec::new();
     record::push(&mut commands, &Command { key: key.as_bytes(), action });
-    let (header, ticket) =
-        (Header { reserve_ms: 1000, ..Header::default() }, &mut Ticket::default());
+    let header = Header { reserve_ms: 1000, ..Header::default() };
+    let ticket = &mut Ticket::default();
     node.run(header, &commands, &mut Packer::new(&mut replies), Some(ticket), CLOCKS).unwrap();
     read(record::next(&mut &replies[..]).unwrap())
 }
@@ -125,7 +126,8 @@ fn reserve(node: &Node, key: &str) -> Condition {
 
 #[test]
 fn a_migration_ends_with_every_change_although_writers_outrun_it() {
-    let (mut pair, mut model) = (Pair::new(), BTreeMap::new());
+    let mut pair = Pair::new();
+    let mut model = BTreeMap::new();
     let mut rng = StdRng::seed_from_u64(1);
     let mut change = |node: &Node, count: usize| {
         for _ in 0..count {
@@ -260,7 +262,9 @@ impl Pair {
 }
 
 fn ticket_of(node: &Node, action: Action, now: Now) -> (Ticket, bool) {
-    let (mut commands, mut replies, mut ticket) = (Vec::new(), Vec::new(), Ticket::default());
+    let mut commands = Vec::new();
+    let mut replies = Vec::new();
+    let mut ticket = Ticket::default();
     record::push(&mut commands, &Command { key: b"key", action });
     let sink = &mut Packer::new(&mut replies);
     node.run(
@@ -276,7 +280,8 @@ fn ticket_of(node: &Node, action: Action, now: Now) -> (Ticket, bool) {
 
 #[test]
 fn a_write_and_a_read_of_it_wait_for_the_replica_and_are_lost_if_the_owner_is_removed() {
-    let (mut pair, write) = (replicated(), Action::Put(Put::default()));
+    let mut pair = replicated();
+    let write = Action::Put(Put::default());
     let tickets = [write, Action::Get].map(|action| ticket_of(&pair.source, action, CLOCKS).0);
     assert_eq!(tickets.each_ref().map(|t| pair.source.verdict(t)), [Verdict::Waiting; 2]);
     pair.replicate();
@@ -336,7 +341,8 @@ fn a_flush_in_steps_leaves_the_replica_what_it_leaves_the_owner() {
 
 #[test]
 fn a_transaction_reaches_the_replica_whole_and_with_each_key_once() {
-    let (pair, value) = (replicated(), vec![0; 300_000]);
+    let pair = replicated();
+    let value = vec![0; 300_000];
     let mut commands = Vec::new();
     for key in [b"{t}a", b"{t}b"].repeat(5) {
         let action = Action::Put(Put { value: &value, ..Put::default() });

@@ -38,7 +38,10 @@ struct Rates {
 impl Throttle {
     /// A limit of 0 is none. `part` is this cohort's part of the ring.
     pub fn set_limit(&self, limit: f64, part: f64) {
-        self.change(|rates| (rates.limit, rates.by_slots) = (limit, limit * part));
+        self.change(|rates| {
+            rates.limit = limit;
+            rates.by_slots = limit * part;
+        });
     }
 
     /// A hot key can have whatever the tenant does not use elsewhere.
@@ -59,8 +62,8 @@ impl Throttle {
     /// Whether so many requests may run now. A transaction longer than a burst runs after a rest.
     #[inline]
     pub fn admit(&self, requests: u64, uptime: Duration) -> bool {
-        let (cost_ns, now_ns) =
-            (self.interval_ns.load(Relaxed).saturating_mul(requests), uptime.as_nanos() as u64);
+        let cost_ns = self.interval_ns.load(Relaxed).saturating_mul(requests);
+        let now_ns = uptime.as_nanos() as u64;
         let pay = |until_ns: u64| {
             let later_ns = until_ns.max(now_ns).saturating_add(cost_ns);
             (until_ns <= now_ns || later_ns - now_ns <= BURST.as_nanos() as u64).then_some(later_ns)
@@ -81,8 +84,8 @@ impl Throttle {
 
     pub fn update_rate(&self, elapsed: Duration) {
         let recent = self.requests.swap(0, Relaxed) as f64 / elapsed.as_secs_f64().max(1e-3);
-        let (kept, here) =
-            ((-elapsed.div_duration_f64(RATE_TIME_CONSTANT)).exp(), &mut self.rates.lock().here);
+        let kept = (-elapsed.div_duration_f64(RATE_TIME_CONSTANT)).exp();
+        let here = &mut self.rates.lock().here;
         *here = Some(*here * kept + recent * (1.0 - kept))
             .filter(|&rate| rate >= 1e-3)
             .unwrap_or_default();

@@ -92,7 +92,8 @@ mod tests {
         const LATENCY_US: u64 = 500;
         let mut window = Window::new();
         let mut arrivals = VecDeque::new();
-        let (mut now, mut free_at) = (0, 0);
+        let mut now = 0;
+        let mut free_at = 0;
         let mut longest = Duration::ZERO;
         for sequence in 0..20_000 {
             while window.is_full() {

@@ -25,8 +25,9 @@ pub struct Account {
 
 impl Account {
     pub fn new(seat: Seat, tenant: TenantId, space: KeySpace, kind: EvictionKind) -> Self {
-        let (order, usage, timer) =
-            (Eviction::new(seat, kind), Usage::default(), MissTimer::default());
+        let order = Eviction::new(seat, kind);
+        let usage = Usage::default();
+        let timer = MissTimer::default();
         Self { tenant, space, is_open: true, order, usage, timer }
     }
 }
@@ -127,10 +128,11 @@ impl Accounts {
 
     #[inline]
     fn book(&mut self, entries: &Entries, handle: Handle, is_charge: bool) {
-        let (cell, size) = (entries.arena.cell(handle), entries.size(handle));
+        let cell = entries.arena.cell(handle);
+        let size = entries.size(handle);
         for (n, seat) in holders::seats(cell).enumerate() {
-            let (part, queues) =
-                (holders::part(size, n, holders::count(cell)), &mut self.order(seat).queues);
+            let part = holders::part(size, n, holders::count(cell));
+            let queues = &mut self.order(seat).queues;
             let id = holders::heat(cell, n).queue();
             if is_charge {
                 queues.count(id, part)

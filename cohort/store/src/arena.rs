@@ -272,8 +272,11 @@ impl Arena {
         for number in 0..CLASSES {
             if self.classes[number].live_bytes() == 0 {
                 self.change(number, |class| {
-                    (class.regions, class.holes) = (Vec::new(), Vec::new());
-                    (class.length, class.huge_regions, class.ahead_bytes) = (0, 0, 0);
+                    class.regions = Vec::new();
+                    class.holes = Vec::new();
+                    class.length = 0;
+                    class.huge_regions = 0;
+                    class.ahead_bytes = 0;
                 });
             }
         }
@@ -300,7 +303,8 @@ impl Arena {
 
     fn copy(&mut self, number: usize, from: u32, to: u32) {
         let class = &mut self.classes[number];
-        let ((from_region, from), (to_region, to)) = (class.locate(from), class.locate(to));
+        let (from_region, from) = class.locate(from);
+        let (to_region, to) = class.locate(to);
         match class.regions.get_disjoint_mut([from_region, to_region]) {
             Ok([source, target]) => target[to].copy_from_slice(&source[from]),
             Err(_) => class.regions[from_region].copy_within(from, to.start),

@@ -105,7 +105,8 @@ pub fn rows(cell: &[u8]) -> ArrayVec<Row, SEATS> {
 /// Fills a table that has room for exactly these.
 pub fn write(cell: &mut [u8], rows: impl Iterator<Item = Row>) {
     for (n, Row { seat, hook }) in rows.enumerate() {
-        let (row, at) = (row_at(cell, n), hook_at(cell, n));
+        let row = row_at(cell, n);
+        let at = hook_at(cell, n);
         cell[row] = seat.0;
         cell[at..][..HOOK_BYTES - 1].copy_from_slice(&hook[..HOOK_BYTES - 1]);
         entry::set_heat(cell, at, entry::heat(&hook, 0));

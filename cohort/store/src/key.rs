@@ -160,7 +160,8 @@ impl KeyGuard<'_, '_> {
     /// Changes the entry's marks, and not its version.
     pub fn set_marks(&mut self, marks: u8) -> Result<(), WriteError> {
         let Some(item) = self.item() else { return Ok(()) };
-        let (value, item) = (item.value.to_vec(), Item { value: &[], marks, ..item });
+        let value = item.value.to_vec();
+        let item = Item { value: &[], marks, ..item };
         self.put(&Item { value: &value, ..item }, None)
     }
 
@@ -181,7 +182,8 @@ impl KeyGuard<'_, '_> {
     /// An entry that is too large leaves the old one as it was.
     #[inline]
     pub fn write(&mut self, item: Item) -> Result<u64, WriteError> {
-        let (version, seat) = (self.slot.shard.next_version(self.now), self.slot.tenant.seat);
+        let version = self.slot.shard.next_version(self.now);
+        let seat = self.slot.tenant.seat;
         if let Some(account) = self.slot.shard.accounts.get_mut(seat) {
             if !item.is_placeholder() {
                 account.timer.written(self.hash, self.now);
@@ -291,7 +293,8 @@ impl KeyGuard<'_, '_> {
         // What a migration brings is nobody's demand.
         let writer = if self.is_import() { Seat::OWN } else { holders[0].0 };
         self.make_room(entries::weight_of(self.key, item, rows), writer)?;
-        let (shard, key) = (&mut self.slot.shard, (self.key, self.hash));
+        let shard = &mut self.slot.shard;
+        let key = (self.key, self.hash);
         self.handle = Some(shard.insert(self.slot.place, key, item, holders, self.now)?);
         self.note_change();
         Ok(())

@@ -153,8 +153,10 @@ impl Ledger {
     fn weakest(&self, (writer, bytes): Write) -> Seat {
         let mut weakest = (None, Seat::OWN);
         for seat in self.taken() {
-            let (line, coming) = (&self[seat], if seat == writer { bytes } else { 0 });
-            let (charged, allowed) = (line.charged.load(Relaxed), self.allowed(line));
+            let line = &self[seat];
+            let coming = if seat == writer { bytes } else { 0 };
+            let charged = line.charged.load(Relaxed);
+            let allowed = self.allowed(line);
             let fill = (charged + coming) as f64 / allowed.max(1) as f64;
             let claim = match charged {
                 0 => continue,

@@ -249,7 +249,8 @@ impl Shard {
 
     fn spot_of(&self, handle: Handle) -> Spot {
         let cell = self.entries.arena.cell(handle);
-        let (space, key) = (self.accounts.space_of(cell), entry::key(cell));
+        let space = self.accounts.space_of(cell);
+        let key = entry::key(cell);
         Spot {
             place: self.layout.place_of(slot_of(key)),
             hash: short(self.layout.hash(space, key)),
@@ -259,12 +260,16 @@ impl Shard {
 
     /// Takes from a holder the entry that its policy likes least. The last to let go removes it.
     pub fn evict(&mut self, seat: Seat, now: Time) -> Option<Evicted> {
-        let (layout, space, entries) = (self.layout, self.accounts.space(seat), &mut self.entries);
+        let layout = self.layout;
+        let space = self.accounts.space(seat);
+        let entries = &mut self.entries;
         let victim = self.accounts.change_order(seat, |order| {
             order.choose(entries, now, |key| layout.hash(space, key))
         })?;
-        let (spot, cell) = (self.spot_of(victim), self.entries.arena.cell(victim));
-        let (bytes, is_shared) = (self.entries.part(victim, seat), holders::count(cell) > 1);
+        let spot = self.spot_of(victim);
+        let cell = self.entries.arena.cell(victim);
+        let bytes = self.entries.part(victim, seat);
+        let is_shared = holders::count(cell) > 1;
         let is_live = !entry::has_expired(cell, now.ms()) && !self.is_flushed(spot.place, victim);
         let account = self.accounts.get_mut(seat);
         if is_live && account.as_ref().is_none_or(|account| account.is_open) {

@@ -131,7 +131,8 @@ impl Store {
     #[inline]
     pub fn lock(&self, slot: Slot) -> SlotGuard<'_> {
         let number = self.layout.shard_of(slot);
-        let (shard, place) = (self.shards[number].0.lock(), self.layout.place_of(slot));
+        let shard = self.shards[number].0.lock();
+        let place = self.layout.place_of(slot);
         SlotGuard { store: self, shard, number, place, resized: false, tenant: Tenant::OWN }
     }
 

@@ -12,7 +12,8 @@ struct Model(BTreeMap<u32, Vec<u32>>, Tables);
 
 impl Model {
     fn toggle(&mut self, index: &mut impl Index, hash: u32, handle: u32) {
-        let (handles, tables) = (self.0.entry(hash).or_default(), &mut self.1);
+        let handles = self.0.entry(hash).or_default();
+        let tables = &mut self.1;
         match handles.binary_search(&handle) {
             Ok(at) => {
                 handles.remove(at);

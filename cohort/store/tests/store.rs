@@ -38,7 +38,8 @@ fn delete(store: &Store, key: &str) {
 
 /// Runs random writes, deletes and reads of every size. A read may miss only if `may_evict`.
 fn churn(config: Config, may_evict: bool) {
-    let (store, mut model) = (Store::new(config), BTreeMap::new());
+    let store = Store::new(config);
+    let mut model = BTreeMap::new();
     let mut rng = StdRng::seed_from_u64(3);
     let empty = store.stats().used_bytes;
     for step in 0..40_000u32 {
@@ -116,7 +117,8 @@ fn segmented_lru_evicts_cold_then_hot_then_warm_and_temporary_entries_last() {
     store.maintain(NOW, Duration::from_secs(1));
     ["c", "c"].iter().for_each(|key| drop(get(&store, key)));
 
-    let (mut left, mut order) = (vec!["t", "a", "b", "c", "d", "e", "f"], String::new());
+    let mut left = vec!["t", "a", "b", "c", "d", "e", "f"];
+    let mut order = String::new();
     let is_there =
         |key: &str| store.lock(slot_of(key.as_bytes())).key(key.as_bytes(), NOW).item().is_some();
     while store.evict_one(NOW) {
@@ -184,7 +186,8 @@ fn a_scan_in_steps_sees_each_lasting_entry_once_while_others_come_and_go() {
     let store = store(8 * MIB, EvictionKind::S3Fifo);
     let mut lasting: Vec<_> = (0..2000).map(|n| format!("{{t}}{n}")).collect();
     lasting.iter().for_each(|key| put(&store, key, b"lasting"));
-    let (mut seen, mut cursor) = (Vec::new(), Some(0));
+    let mut seen = Vec::new();
+    let mut cursor = Some(0);
     while let Some(from) = cursor {
         cursor = store.lock(slot_of(b"t")).scan(from, NOW, |Scanned { key, item, .. }| {
             seen.extend((item.value == b"lasting").then(|| String::from_utf8(key.into()).unwrap()));

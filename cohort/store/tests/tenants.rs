@@ -22,7 +22,8 @@ const POLICIES: [EvictionKind; 3] =
     [EvictionKind::Lru, EvictionKind::S3Fifo, EvictionKind::SegmentedLru];
 
 fn terms(name: &str, space: &str, share_bytes: usize) -> Terms {
-    let (id, space) = (TenantId::named(name), KeySpace::named(space));
+    let id = TenantId::named(name);
+    let space = KeySpace::named(space);
     Terms { id, space, eviction: EvictionKind::Lru, share_bytes, borrows: true }
 }
 
@@ -38,7 +39,8 @@ struct Cache {
 impl Cache {
     /// It has one shard below 32 MiB.
     fn new(capacity_bytes: usize, all: &[Terms]) -> Self {
-        let (index, eviction) = (IndexKind::ExtendibleHash, EvictionKind::Lru);
+        let index = IndexKind::ExtendibleHash;
+        let eviction = EvictionKind::Lru;
         let mut cache = Self {
             store: Store::new(Config { capacity_bytes, index, eviction, seed: 1 }),
             tenants: Vec::new(),
@@ -94,7 +96,8 @@ impl Cache {
 
     /// Compares the running figures with what a scan finds.
     fn audit(&self) {
-        let (mut stored, mut held) = (0, vec![(0, 0); self.tenants.len()]);
+        let mut stored = 0;
+        let mut held = vec![(0, 0); self.tenants.len()];
         for slot in SlotRange::ALL.slots() {
             self.store.lock(slot).scan(0, NOW, |found| {
                 let Holders::Tenants(holders) = found.holders() else { return true };
@@ -332,10 +335,12 @@ proptest! {
 
     #[test]
     fn charges_add_up_to_the_bytes_stored_and_reads_give_the_latest_value(seed: u64) {
-        let (rng, mut model) = (&mut StdRng::seed_from_u64(seed), BTreeMap::new());
+        let rng = &mut StdRng::seed_from_u64(seed);
+        let mut model = BTreeMap::new();
         let mut cache = Cache::new(4 * MIB, &any_terms(rng));
         for step in 1..=8000u32 {
-            let (tenant, key) = (rng.random_range(0..=cache.tenants.len()), popular(rng, 1500.0));
+            let tenant = rng.random_range(0..=cache.tenants.len());
+            let key = popular(rng, 1500.0);
             let space = cache.tenants.get(tenant).map_or(KeySpace::OWN, |tenant| tenant.space());
             match rng.random_range(0..20) {
                 0..8 => {
@@ -368,15 +373,18 @@ proptest! {
         borrows: bool,
     ) {
         let lengths = [0, 200, 1000, 4000, 20_000];
-        let (rng, sizes) = (&mut StdRng::seed_from_u64(seed), lengths.map(|bytes| size_alone("1000", bytes)));
+        let rng = &mut StdRng::seed_from_u64(seed);
+        let sizes = lengths.map(|bytes| size_alone("1000", bytes));
         let all = shares.iter().enumerate().map(|(n, &share)| Terms { borrows, ..terms(&n.to_string(), "all", share) });
         let cache = Cache::new(4 * MIB, &Vec::from_iter(all));
-        let (mut private, mut hits) = (vec![Vec::new(); shares.len()], [0, 0]);
+        let mut private = vec![Vec::new(); shares.len()];
+        let mut hits = [0, 0];
         for _ in 0..10_000 {
             let tenant = rng.random_range(0..shares.len());
             let key = 1000 + (popular(rng, 4000.0) + tenant * rng.random_range(0..2) * 700) % 9000;
             let list = &mut private[tenant];
-            let (would_hit, is_held) = (list.contains(&key), cache.holds(tenant, key));
+            let would_hit = list.contains(&key);
+            let is_held = cache.holds(tenant, key);
             prop_assert!(is_held || !would_hit);
             hits = [hits[0] + u32::from(would_hit), hits[1] + u32::from(is_held)];
             cache.get(tenant, key).is_none().then(|| cache.put(tenant, key, lengths[key % 5]));

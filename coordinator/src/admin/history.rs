@@ -87,7 +87,8 @@ impl History {
 
     /// Runs until it is dropped.
     pub async fn keep(&self, admin: Admin) {
-        let (mut sampler, mut ticks) = (Sampler::default(), tokio::time::interval(SAMPLE_EVERY));
+        let mut sampler = Sampler::default();
+        let mut ticks = tokio::time::interval(SAMPLE_EVERY);
         ticks.set_missed_tick_behavior(MissedTickBehavior::Skip);
         let sample = async {
             loop {
@@ -116,10 +117,12 @@ impl History {
 
 impl Sampler {
     fn sample(&mut self, status: &ClusterStatus, rounds: Counts, at_ms: u64) -> Sample {
-        let (mut rates, mut reads, before) =
-            ([0.0; 2], [[0; 2]; 2], std::mem::take(&mut self.reads));
+        let mut rates = [0.0; 2];
+        let mut reads = [[0; 2]; 2];
+        let before = std::mem::take(&mut self.reads);
         for cohort in status.cohorts.iter().filter(|cohort| cohort.is_reporting()) {
-            let (pool, now) = (cohort.pool() as usize, [cohort.hits, cohort.misses]);
+            let pool = cohort.pool() as usize;
+            let now = [cohort.hits, cohort.misses];
             // What a cohort counted before it was first seen belongs to no second.
             let then = before.get(&cohort.name).unwrap_or(&now);
             (0..2).for_each(|kind| reads[pool][kind] += now[kind].saturating_sub(then[kind]));
@@ -208,7 +211,8 @@ mod tests {
     #[test]
     fn a_move_has_just_the_slots_that_changed_hands() {
         let member = |name: &str, incarnation| {
-            let (name, host) = (name.into(), [127, 0, 0, 1].into());
+            let name = name.into();
+            let host = [127, 0, 0, 1].into();
             Member { name, incarnation, host, ports: Ports::default() }
         };
         let range = |first, last| SlotRange { first, last };
@@ -256,7 +260,9 @@ mod tests {
     fn the_pieces_of_a_migration_are_one_move_and_a_later_migration_another() {
         let mut recent = VecDeque::new();
         for (at_ms, first) in [(0, 0), (250, 10), (60_000, 20)] {
-            let (from, to, ranges) = ("a".into(), "b".into(), vec![(first, first + 9)]);
+            let from = "a".into();
+            let to = "b".into();
+            let ranges = vec![(first, first + 9)];
             note(
                 &mut recent,
                 Move { at_ms, pool: "keys", from, to, how: How::Migrated, slots: 10, ranges },

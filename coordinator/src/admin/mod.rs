@@ -59,7 +59,8 @@ async fn status(State(admin): State<Admin>) -> Json<ClusterStatus> {
 /// The older text format, which every scraper and `promtool` read. It differs from OpenMetrics
 /// in that a counter is described under its full name.
 async fn metrics(State(admin): State<Admin>) -> ([(&'static str, &'static str); 1], String) {
-    let (status, spec) = (admin.status.borrow().clone(), admin.spec.borrow().clone());
+    let status = admin.status.borrow().clone();
+    let spec = admin.spec.borrow().clone();
     let open = admin.metrics.render(&status, &spec, &admin.clients);
     let counters =
         open.lines().filter_map(|line| line.strip_prefix("# TYPE ")?.strip_suffix(" counter"));

@@ -41,8 +41,8 @@ pub async fn join(
         lease::elect(client.clone(), names::ring(name, Pool::Keys), identity);
 
     let (decision_sender, decisions) = watch::channel(decisions_of(&cluster));
-    let ((spec_sender, spec), (edit_sender, edits)) =
-        (watch::channel(spec_in_force(&cluster)), watch::channel(cluster));
+    let (spec_sender, spec) = watch::channel(spec_in_force(&cluster));
+    let (edit_sender, edits) = watch::channel(cluster);
     tokio::spawn(follow_spec(clusters, name.to_owned(), spec_sender, decision_sender, edit_sender));
     let tenants = tenants::follow(Api::default_namespaced(client.clone()), edits).await;
     let (roster, coordinators) =

@@ -22,7 +22,8 @@ pub async fn follow(
 ) -> watch::Receiver<TenantList> {
     let (lists, mut receiver) = watch::channel(TenantList::default());
     tokio::spawn(async move {
-        let (mut known, mut retry) = (BTreeMap::<String, Passwords>::new(), FIRST_RETRY);
+        let mut known = BTreeMap::<String, Passwords>::new();
+        let mut retry = FIRST_RETRY;
         while !lists.is_closed() {
             let cluster = clusters.borrow_and_update().clone();
             let names =

@@ -32,7 +32,8 @@ fn bound_seconds(bucket: usize) -> f64 {
 
 impl Latency {
     pub fn observe(&self, took: Duration) {
-        let (ns, (buckets, total_ns)) = (took.as_nanos() as u64, &*self.0);
+        let ns = took.as_nanos() as u64;
+        let (buckets, total_ns) = &*self.0;
         let bucket = ns.div_ceil(FIRST_BOUND_NS).next_power_of_two().ilog2() as usize;
         buckets[bucket.min(BUCKETS - 1)].fetch_add(1, Relaxed);
         total_ns.fetch_add(ns, Relaxed);

@@ -61,7 +61,8 @@ impl Collector for Tenants {
         for (TenantStatus { ripples, ripple_evictions, .. }, label) in labelled() {
             let bounds = RIPPLE_BOUNDS.into_iter().map(|bound| bound as f64).chain([f64::MAX]);
             let buckets: Vec<_> = bounds.zip(ripples.iter().copied()).collect();
-            let (sum, count) = (*ripple_evictions as f64, ripples.iter().sum());
+            let sum = *ripple_evictions as f64;
+            let count = ripples.iter().sum();
             family
                 .encode_family(&label)?
                 .encode_histogram::<NoLabelSet>(sum, count, &buckets, None)?;

@@ -18,7 +18,8 @@ pub fn next_keepers(view: &View, cohorts: &[Cohort]) -> Option<(Vec<Keeper>, Vec
     let reporting = cohorts.iter().filter(|cohort| cohort.health == Health::Reporting);
     let disks: Vec<_> =
         reporting.filter_map(|cohort| Some((cohort, cohort.status.disk()?))).collect();
-    let (mut keepers, mut news) = (Vec::new(), Vec::new());
+    let mut keepers = Vec::new();
+    let mut news = Vec::new();
     for keeper in view.ring.keepers() {
         match review(view, &disks, keeper) {
             Ok(keeper) => keepers.push(keeper),
@@ -135,8 +136,8 @@ mod tests {
         use CohortState::{Draining, Serving};
         let spec =
             PoolSpec { kept_buckets: vec!["b".into()], ..CacheClusterSpec::default().key_pool() };
-        let (mut view, other) =
-            (View::new(Pool::Edge, Ring::empty("id"), spec), cohort("y", "2", Serving, 0));
+        let mut view = View::new(Pool::Edge, Ring::empty("id"), spec);
+        let other = cohort("y", "2", Serving, 0);
         let rounds = [
             (vec![cohort("x", "1", Serving, 4)], ("1", 5, false)),
             (vec![other.clone()], ("1", 5, false)),

@@ -100,10 +100,8 @@ impl Leveller<'_> {
             |(source, target, _)| {
                 let count = ((source.slot_share() - target.slot_share()) / 2.0 * SLOT_COUNT as f64)
                     as usize;
-                let (owned, replicated) = (
-                    self.give(source, target, Share::Slots(count)),
-                    self.move_replicas(source, target, Share::Slots(count)),
-                );
+                let owned = self.give(source, target, Share::Slots(count));
+                let replicated = self.move_replicas(source, target, Share::Slots(count));
                 let plan = if source.status.replica_slots > source.status.slots {
                     replicated.or(owned)
                 } else {
@@ -159,12 +157,14 @@ fn uneven<'a>(
     takers: &[Candidate<'a>],
     load: impl Fn(&Candidate) -> f64,
 ) -> impl Iterator<Item = (Candidate<'a>, Candidate<'a>, f64)> {
-    let (mean, mut sorted) = (mean(takers, &load), takers.to_vec());
+    let mean = mean(takers, &load);
+    let mut sorted = takers.to_vec();
     sorted.sort_by(|a, b| load(a).total_cmp(&load(b)));
     let mut found = Vec::new();
     for source in sorted.iter().rev().take(CHOICES) {
         for target in sorted.iter().take(CHOICES) {
-            let (high, low) = (load(source), load(target));
+            let high = load(source);
+            let low = load(target);
             if (high > BUSY.0 && high > BUSY.1 * mean && low < mean)
                 || (high > NEARLY_FULL.0 && high - low > NEARLY_FULL.1 * high.max(1.0))
             {

@@ -128,7 +128,8 @@ impl Candidate<'_> {
 
     /// 2 if they are in different zones, and 1 if only on different nodes.
     fn distance(self, other: Candidate) -> u8 {
-        let (ours, theirs) = (&self.cohort.site, &other.cohort.site);
+        let ours = &self.cohort.site;
+        let theirs = &other.cohort.site;
         if ours.zone != theirs.zone { 2 } else { u8::from(ours.node != theirs.node) }
     }
 
@@ -144,7 +145,8 @@ impl Candidate<'_> {
 
     /// With no ranges yet.
     fn send(self, target: Candidate, kind: Kind, share: Share) -> Move {
-        let (source, target) = (self.member.clone(), target.member.clone());
+        let source = self.member.clone();
+        let target = target.member.clone();
         Move { source, target, kind, among: Vec::new(), share, may_evict: false }
     }
 

@@ -31,7 +31,8 @@ fn cluster(all: &[(CohortState, u64)]) -> (Ring, Vec<Cohort>) {
             ..CohortStatus::default()
         };
         let health = if state == Starting { Health::Silent } else { Health::Reporting };
-        let (member, has_ring) = (Some(member), status.settled);
+        let member = Some(member);
+        let has_ring = status.settled;
         cohorts.push(Cohort {
             status,
             member,
@@ -112,8 +113,9 @@ fn an_uneven_cohort_is_levelled_unless_one_slot_is_the_cause() {
 #[test]
 fn a_dead_cohorts_ranges_go_only_to_a_cohort_that_has_confirmed_the_epoch() {
     let (ring, mut cohorts) = cluster(&[(Serving, 0), (Serving, 500), (Serving, 100)]);
-    (cohorts[0].health, cohorts[0].status.settled, cohorts[2].status.settled) =
-        (Health::Gone, false, false);
+    cohorts[0].health = Health::Gone;
+    cohorts[0].status.settled = false;
+    cohorts[2].status.settled = false;
     assert_eq!(rescue(&view(&ring, 8, 1), &cohorts), Some(Step::Fence(vec![0])));
     let heir = cohorts[1].member.clone().unwrap();
     assert_eq!(rescue(&view(&ring.fencing(vec![0]), 8, 1), &cohorts), Some(Step::Expel { heir }));
@@ -123,7 +125,8 @@ fn a_dead_cohorts_ranges_go_only_to_a_cohort_that_has_confirmed_the_epoch() {
 fn silent_cohorts_are_fenced_only_while_they_are_too_few_to_renew_their_own_leases() {
     let (ring, mut cohorts) = cluster(&[(Serving, 0); 3]);
     let steps = [0, 1].map(|n| {
-        (cohorts[n].health, cohorts[n].silent_for) = (Health::Silent, std::time::Duration::MAX);
+        cohorts[n].health = Health::Silent;
+        cohorts[n].silent_for = std::time::Duration::MAX;
         rescue(&view(&ring, 8, 2), &cohorts)
     });
     assert_eq!(steps, [Some(Step::Fence(vec![0])), None]);

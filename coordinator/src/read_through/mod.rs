@@ -148,7 +148,8 @@ impl Filler {
 
     /// Starts or joins this coordinator's call for a step that missed.
     fn flight_for(&self, exchange: &Exchange, space: &str, step: usize) -> Option<Flight> {
-        let (space, key) = (space.to_owned(), exchange.command(step)?.key.into());
+        let space = space.to_owned();
+        let key = exchange.command(step)?.key.into();
         match exchange.reply(step)? {
             Reply::Reserved { placeholder } => {
                 Some(self.start(exchange.tenant, (space, key, placeholder)))
@@ -162,11 +163,13 @@ impl Filler {
 
     /// Waits for another coordinator's call, and takes over if its placeholder goes unfilled.
     async fn poll(&self, tenant: TenantId, key: &[u8], awaited: u64) -> Filled {
-        let (started, mut pause) = (Instant::now(), FIRST_POLL);
+        let started = Instant::now();
+        let mut pause = FIRST_POLL;
         loop {
             tokio::time::sleep(pause).await;
             pause = (pause * 2).min(LONGEST_POLL);
-            let ((header, space), mut exchange) = (self.terms(tenant), Exchange::of(tenant));
+            let (header, space) = self.terms(tenant);
+            let mut exchange = Exchange::of(tenant);
             exchange.push(&Command { key, action: Action::Fetch });
             let repeat = Header { is_repeat: true, ..header };
             if self.0.router.route(&mut exchange, repeat).await.is_empty() {
@@ -201,7 +204,8 @@ impl Filler {
             self.0.monitor.note_call(Duration::ZERO, Some(&reason));
             return futures::future::ready(Filled::failed(Fault::NoRoom, &reason)).boxed().shared();
         }
-        let (filler, own_id) = (self.clone(), id.clone());
+        let filler = self.clone();
+        let own_id = id.clone();
         let task = tokio::spawn(async move {
             let filled = filler.fill(tenant, &own_id).await;
             filler.0.flights.lock().remove(&own_id);

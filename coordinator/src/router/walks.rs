@@ -49,7 +49,10 @@ impl Router {
         while let Some(from) = next {
             match steps.remove(&from.0) {
                 None => steps.extend(self.take_steps(exchange, walk, &[from]).await),
-                Some(Ok((end, counted))) => (next, count) = (end, count + counted),
+                Some(Ok((end, counted))) => {
+                    next = end;
+                    count += counted;
+                }
                 Some(Err((fault, reason))) => {
                     return exchange.answer(step, &Reply::Failed(fault, &reason));
                 }

@@ -208,7 +208,8 @@ impl Leader {
     }
 
     fn take(step: Step, view: &View, cohorts: &[Cohort]) -> Option<(Ring, News)> {
-        let (ring, base) = (&view.ring, step.base(&view.ring, cohorts));
+        let ring = &view.ring;
+        let base = step.base(&view.ring, cohorts);
         let names = |incarnations: &[u64]| {
             let members = ring.members().iter().filter(|m| incarnations.contains(&m.incarnation));
             members.map(|member| member.name.as_str()).collect::<Vec<_>>().join(", ")

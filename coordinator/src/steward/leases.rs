@@ -103,7 +103,8 @@ impl Leases {
             );
         }
         if view.now >= self.next_round_at {
-            (self.last_round, self.next_round_at) = (self.last_round + 1, view.now + ROUND_EVERY);
+            self.last_round = self.last_round + 1;
+            self.next_round_at = view.now + ROUND_EVERY;
             self.answers.retain(|address, _| view.contacts.contains_key(address));
             let stamps: Vec<_> =
                 self.answers.iter().map(|(&address, &(_, stamp))| (address, stamp)).collect();

@@ -156,12 +156,14 @@ impl Steward {
             }
             Event::Leading(is_leading) => self.leader.set_leading(is_leading),
             Event::Report(address, report) => self.contact(address, |contact| {
-                (contact.report, contact.heard_at, contact.has_failed) =
-                    (Some(*report), now, false);
+                contact.report = Some(*report);
+                contact.heard_at = now;
+                contact.has_failed = false;
             }),
             Event::Lost(address) => {
                 self.contact(address, |contact| {
-                    (contact.report, contact.has_failed) = (None, true)
+                    contact.report = None;
+                    contact.has_failed = true;
                 });
             }
             Event::Reply(address, round, Reply::Stamp(stamp)) => {
@@ -224,7 +226,8 @@ impl Steward {
 
     fn adopt(&mut self, ring: Ring) {
         if ring.epoch() > self.view.ring.epoch() {
-            (self.view.ring, self.view.changed_at) = (ring.into(), self.view.now);
+            self.view.ring = ring.into();
+            self.view.changed_at = self.view.now;
             self.view.note_listed();
             self.leases.hurry(self.view.now);
         }

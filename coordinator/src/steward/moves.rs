@@ -53,7 +53,8 @@ impl Running {
         let Self { plan, records, .. } = self;
         let verb = if plan.kind == Kind::Replicate { "copied" } else { "moved" };
         let slots = slot_count(&self.ranges);
-        let (source, target) = (&plan.source.name, &plan.target.name);
+        let source = &plan.source.name;
+        let target = &plan.target.name;
         let took = now - self.began_at;
         let text = format!(
             "{verb} {slots} slots ({records} entries) from {source} to {target} in {took:.0?}"
@@ -149,7 +150,8 @@ impl Moves {
             while let Some(ended) =
                 self.find(is_in_the_way).and_then(|id| self.end(id, view, calls))
             {
-                let (source, target) = (ended.plan.source.name, ended.plan.target.name);
+                let source = ended.plan.source.name;
+                let target = ended.plan.target.name;
                 let text =
                     format!("the move from {source} to {target} gave way to a more urgent one");
                 calls.announce("preemption", false, text);
@@ -181,7 +183,10 @@ impl Moves {
                 self.give_up(id, "its share has no slot", view, calls)
             }
             Reply::Begun => running.awaited = None,
-            Reply::Exported { records } => (running.awaited, running.records) = (None, records),
+            Reply::Exported { records } => {
+                running.awaited = None;
+                running.records = records;
+            }
             Reply::Failed(reason) => self.give_up(id, &reason, view, calls),
             _ => {}
         }

@@ -36,8 +36,8 @@ impl Passwords {
             .map(|all| Vec::from_iter(all.iter().map(|word| password_digest(word.as_bytes()))));
         if let Some(digests) = digests.filter(|digests| *digests != self.digests) {
             let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
-            (self.digests, self.changed_at_ms) =
-                (digests, (now.as_millis() as u64).max(self.changed_at_ms + 1));
+            self.digests = digests;
+            self.changed_at_ms = (now.as_millis() as u64).max(self.changed_at_ms + 1);
         }
     }
 
@@ -93,8 +93,8 @@ mod tests {
 
     #[test]
     fn a_secret_that_goes_wrong_is_named_and_the_passwords_stay_until_it_is_deleted() {
-        let (mut passwords, secret) =
-            (Passwords::default(), |key: &str| Ok(Some([(key.into(), b"word\n".into())].into())));
+        let mut passwords = Passwords::default();
+        let secret = |key: &str| Ok(Some([(key.into(), b"word\n".into())].into()));
         passwords.update("s", secret("password"));
         passwords.update("s", secret("pasword"));
         assert_eq!(passwords.problem(), Some("the Secret s has no key password"));

@@ -39,7 +39,8 @@ fn copies(cohorts: &[Cohort]) -> f64 {
 
 /// The sum of the members' present figures, with every copy counted.
 fn present(name: &str, cohorts: &[Cohort]) -> TenantStatus {
-    let (mut total, mut delays) = (TenantStatus::default(), Vec::new());
+    let mut total = TenantStatus::default();
+    let mut delays = Vec::new();
     for found in cohorts
         .iter()
         .filter(|cohort| cohort.status.is_member())
@@ -58,7 +59,8 @@ impl Totals {
     /// Each tenant in the whole cluster, with an entry's second copy left out.
     pub fn statuses(&mut self, list: &TenantList, cohorts: &[Cohort]) -> Vec<TenantStatus> {
         self.counts.retain(|name, _| list.tenants.iter().any(|terms| terms.name == *name));
-        let (copies, mut all) = (copies(cohorts), Vec::new());
+        let copies = copies(cohorts);
+        let mut all = Vec::new();
         for terms in &list.tenants {
             let (last, departed) = self.counts.entry(terms.name.clone()).or_default();
             let mut before = std::mem::take(last);
@@ -69,9 +71,8 @@ impl Totals {
             }
             before.values().for_each(|counts| add_counts(departed, counts));
 
-            let (now, once) = (present(&terms.name, cohorts), |figure: u64| {
-                (figure as f64 / copies).round() as u64
-            });
+            let now = present(&terms.name, cohorts);
+            let once = |figure: u64| (figure as f64 / copies).round() as u64;
             let mut status = TenantStatus {
                 entries: once(now.entries),
                 charged_bytes: once(now.charged_bytes),
@@ -96,8 +97,8 @@ pub fn allowances(list: &TenantList, cohorts: &[Cohort], epoch: u64) -> Option<V
     if list.tenants.is_empty() || cohorts.iter().any(is_unsettled) {
         return None;
     }
-    let (copies, totals) =
-        (copies(cohorts), Vec::from_iter(list.tenants.iter().map(|t| present(&t.name, cohorts))));
+    let copies = copies(cohorts);
+    let totals = Vec::from_iter(list.tenants.iter().map(|t| present(&t.name, cohorts)));
     let for_cohort = |cohort: &Cohort| {
         let tenants = list.tenants.iter().zip(&totals).map(|(terms, total)| {
             let here = cohort.tenant(&terms.name).filter(|_| cohort.status.is_member());

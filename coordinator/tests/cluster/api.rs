@@ -20,7 +20,8 @@ fn assert_refused<T>(result: Result<T, Status>, code: Code, words: &str) {
 #[tokio::test]
 async fn an_entry_is_written_swapped_and_deleted_through_either_coordinator() {
     let cluster = Cluster::start(8 << 20).await;
-    let (a, b) = (cluster.client(0), cluster.client(1));
+    let a = cluster.client(0);
+    let b = cluster.client(1);
     assert_eq!((a.text("k").await, a.compare_and_set("k", "x", 7).await), (None, (false, 0)));
 
     let (stored, first) = a.compare_and_set("k", "", 0).await;

@@ -40,10 +40,12 @@ async fn every_operation_works_and_a_refusal_names_its_limit() {
 #[tokio::test(flavor = "multi_thread")]
 async fn it_follows_splits_and_merges_with_no_failure_or_stale_read() {
     let mut cluster = Cluster::start(8 << 20).await;
-    let (cache, stop) = (Arc::new(connect(&cluster).await), CancellationToken::new());
+    let cache = Arc::new(connect(&cluster).await);
+    let stop = CancellationToken::new();
     let mut tasks = JoinSet::new();
     for task in 0..32 {
-        let (cache, stop) = (cache.clone(), stop.clone());
+        let cache = cache.clone();
+        let stop = stop.clone();
         tasks.spawn(async move {
             let mut round = 0;
             while !stop.is_cancelled() {
@@ -83,12 +85,12 @@ async fn it_needs_the_coordinator_only_for_a_read_through_or_a_cohort_that_is_go
     cluster.until(|status| status.ready && status.cohorts.len() == 1).await;
 
     // Behind a relay that has been cut, the coordinator is out of reach and the cohort is not.
-    let (relay, coordinator) =
-        (TcpListener::bind("127.0.0.1:0").await.unwrap(), cluster.addresses.grpc);
+    let relay = TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let coordinator = cluster.addresses.grpc;
     let address = relay.local_addr().unwrap().to_string();
     let relay = tokio::spawn(async move {
-        let (mut near, mut far) =
-            (relay.accept().await?.0, tokio::net::TcpStream::connect(coordinator).await?);
+        let mut near = relay.accept().await?.0;
+        let mut far = tokio::net::TcpStream::connect(coordinator).await?;
         tokio::io::copy_bidirectional(&mut near, &mut far).await
     });
     let cut_off = Client::connect(&address).await.unwrap();

@@ -28,7 +28,8 @@ fn is_delete(number: u64) -> bool {
 
 impl History {
     async fn write(self: Arc<Self>, client: Client, writer: usize) -> u64 {
-        let (mut rng, mut writes) = (StdRng::seed_from_u64(writer as u64), 0);
+        let mut rng = StdRng::seed_from_u64(writer as u64);
+        let mut writes = 0;
         while !self.stop.load(SeqCst) {
             let keys = (0..BATCH).map(|_| rng.random_range(0..KEYS / WRITERS) * WRITERS + writer);
             let planned: Vec<_> =
@@ -52,7 +53,8 @@ impl History {
     }
 
     async fn read(self: Arc<Self>, client: Client, seed: u64) -> u64 {
-        let (mut rng, mut reads) = (StdRng::seed_from_u64(seed), 0);
+        let mut rng = StdRng::seed_from_u64(seed);
+        let mut reads = 0;
         while !self.stop.load(SeqCst) {
             self.check(&client, (0..BATCH).map(|_| rng.random_range(0..KEYS)).collect()).await;
             reads += BATCH as u64;
@@ -100,14 +102,17 @@ async fn churn(mut cluster: Cluster, splits: usize, disturb: impl Fn(&Cluster, u
     let history =
         Arc::new(History { started: zeros(), acknowledged: zeros(), stop: AtomicBool::new(false) });
     cluster.client(0).put("counter", "0").await.unwrap();
-    let (mut traffic, mut counters) = (JoinSet::new(), JoinSet::new());
+    let mut traffic = JoinSet::new();
+    let mut counters = JoinSet::new();
     for n in 0..WRITERS {
         traffic.spawn(history.clone().write(cluster.client(n % 2), n));
         traffic.spawn(history.clone().read(cluster.client(n % 2), 100 + n as u64));
     }
     (0..2).for_each(|n| drop(counters.spawn(history.clone().count(cluster.client(n)))));
 
-    let (mut rng, mut splits_left, mut step) = (StdRng::seed_from_u64(1), splits, 0);
+    let mut rng = StdRng::seed_from_u64(1);
+    let mut splits_left = splits;
+    let mut step = 0;
     let fewest = cluster.spec.borrow().cohorts.copies as usize;
     while let names = cluster.names()
         && (splits_left > 0 || names.len() > fewest)
@@ -172,7 +177,8 @@ async fn a_death_costs_only_that_cohorts_entries() {
 #[tokio::test(flavor = "multi_thread")]
 async fn a_64_mib_value_moves_with_its_range() {
     let mut cluster = Cluster::start(80 << 20).await;
-    let (client, value) = (cluster.client(0), b"0123456789abcdef".repeat(4 << 20));
+    let client = cluster.client(0);
+    let value = b"0123456789abcdef".repeat(4 << 20);
     let version = client.put("large", &value).await.unwrap();
     cluster.split().await;
     cluster.merge("c0").await;

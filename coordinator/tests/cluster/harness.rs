@@ -59,7 +59,8 @@ impl RingStore for Handle {
         {
             return Err(StoreError::Locked);
         }
-        (stored.ring, self.seen) = (Some(ring.clone()), Some(ring.clone()));
+        stored.ring = Some(ring.clone());
+        self.seen = Some(ring.clone());
         if fails { Err(StoreError::Locked) } else { Ok(()) }
     }
 }
@@ -72,7 +73,8 @@ struct CohortThread {
 
 impl CohortThread {
     async fn start(config: tidecache_cohort::Config) -> (Self, SocketAddr) {
-        let ((stop, stopped), (listening, address)) = (oneshot::channel(), oneshot::channel());
+        let (stop, stopped) = oneshot::channel();
+        let (listening, address) = oneshot::channel();
         std::thread::spawn(move || {
             tokio::runtime::Builder::new_multi_thread()
                 .worker_threads(2)
@@ -101,10 +103,12 @@ impl CohortThread {
 impl Cluster {
     /// A cluster with one cohort.
     pub async fn start(capacity_bytes: usize) -> Self {
-        let (spec, roster) = (watch::Sender::default(), watch::Sender::default());
-        let (leads, store) =
-            ([true, false].map(watch::Sender::new), Arc::<Mutex<Stored>>::default());
-        let (coordinators, tenants) = (watch::Sender::new(2), watch::Sender::default());
+        let spec = watch::Sender::default();
+        let roster = watch::Sender::default();
+        let leads = [true, false].map(watch::Sender::new);
+        let store = Arc::<Mutex<Stored>>::default();
+        let coordinators = watch::Sender::new(2);
+        let tenants = watch::Sender::default();
         let servers = [0, 1].map(|_| {
             Server::bind(Addresses::loopback(), Network::default(), Clients::default()).unwrap()
         });

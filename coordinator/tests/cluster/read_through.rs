@@ -86,15 +86,18 @@ async fn a_slow_fill_overwrites_neither_a_write_nor_a_delete() {
     let (cluster, mut calls) = start().await;
     let other = cluster.client(1);
 
-    let (slow, call) = (read(&cluster, 0, "written"), calls.recv().await.unwrap());
+    let slow = read(&cluster, 0, "written");
+    let call = calls.recv().await.unwrap();
     other.put("written", "new").await.unwrap();
     call.answer(StatusCode::OK, "old");
     assert_eq!(slow.await.unwrap().unwrap().version, 0);
     assert_eq!(other.text("written").await.unwrap(), "new");
 
-    let (slow, stale_call) = (read(&cluster, 0, "deleted"), calls.recv().await.unwrap());
+    let slow = read(&cluster, 0, "deleted");
+    let stale_call = calls.recv().await.unwrap();
     other.delete("deleted").await;
-    let (later, fresh_call) = (read(&cluster, 0, "deleted"), calls.recv().await.unwrap());
+    let later = read(&cluster, 0, "deleted");
+    let fresh_call = calls.recv().await.unwrap();
     stale_call.answer(StatusCode::OK, "old");
     slow.await.unwrap().unwrap();
     fresh_call.answer(StatusCode::OK, "new");

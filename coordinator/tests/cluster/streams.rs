@@ -12,7 +12,8 @@ use crate::harness::{Cluster, put};
 
 /// Sends everything before it reads anything. `|` stands for CRLF both ways.
 pub async fn say(address: SocketAddr, input: &str) -> String {
-    let (mut socket, mut output) = (TcpStream::connect(address).await.unwrap(), String::new());
+    let mut socket = TcpStream::connect(address).await.unwrap();
+    let mut output = String::new();
     socket.write_all(input.replace('|', "\r\n").as_bytes()).await.unwrap();
     socket.shutdown().await.unwrap();
     socket.read_to_string(&mut output).await.unwrap();
@@ -23,7 +24,8 @@ pub async fn say(address: SocketAddr, input: &str) -> String {
 async fn three_protocols_share_values_and_versions() {
     let mut cluster = Cluster::start(8 << 20).await;
     cluster.split().await;
-    let (resp, memcached) = (cluster.addresses.resp, cluster.addresses.memcached);
+    let resp = cluster.addresses.resp;
+    let memcached = cluster.addresses.memcached;
     let version = cluster.client(0).put("foo", "41").await.unwrap();
     assert_eq!(
         say(memcached, &format!("cas foo 5 0 2 {version}|42|set bar 0 0 1|x|")).await,
@@ -39,7 +41,8 @@ async fn three_protocols_share_values_and_versions() {
 #[tokio::test(flavor = "multi_thread")]
 async fn a_pipeline_larger_than_the_sockets_hold_is_answered_in_full() {
     let cluster = Cluster::start(8 << 20).await;
-    let (value, count) = ("v".repeat(20_000), 1500);
+    let value = "v".repeat(20_000);
+    let count = 1500;
     let output = say(cluster.addresses.resp, &format!("SET k {value}|GET k|").repeat(count)).await;
     assert!(output == format!("+OK|$20000|{value}|").repeat(count));
 }
@@ -49,7 +52,8 @@ async fn a_scan_lists_every_key_once_while_ranges_move_under_it() {
     let mut cluster = Cluster::start(8 << 20).await;
     let keys: BTreeSet<_> = (0..3000).map(|n| format!("key{n}")).collect();
     cluster.client(0).batch(keys.iter().map(|key| Kind::Put(put(key, "")))).await.unwrap();
-    let (mut listed, mut cursor) = (Vec::new(), "0".to_owned());
+    let mut listed = Vec::new();
+    let mut cursor = "0".to_owned();
     for step in 0.. {
         let page = say(cluster.addresses.resp, &format!("SCAN {cursor} COUNT 200|")).await;
         listed.extend(page.split('|').filter(|word| word.starts_with("key")).map(String::from));
@@ -67,8 +71,8 @@ async fn a_scan_lists_every_key_once_while_ranges_move_under_it() {
 #[tokio::test(flavor = "multi_thread")]
 async fn nothing_comes_between_the_commands_of_a_transaction() {
     let mut cluster = Cluster::start(8 << 20).await;
-    let (address, transfer) =
-        (cluster.addresses.resp, "MULTI|INCR {t}a|DECR {t}b|EXEC|".repeat(2000));
+    let address = cluster.addresses.resp;
+    let transfer = "MULTI|INCR {t}a|DECR {t}b|EXEC|".repeat(2000);
     let churn = async {
         cluster.split().await;
         cluster.merge("c0").await;

@@ -58,7 +58,8 @@ pub fn only_plain_cel(field: &str) -> Value {
 impl Edge {
     /// What is wrong with `cohorts.disk.size`. The sum costs too much for a rule on the API server.
     pub fn disk_problem(&self) -> Option<String> {
-        let (size, dirty) = (self.disk()?.size, Size(self.dirty_bytes()));
+        let size = self.disk()?.size;
+        let dirty = Size(self.dirty_bytes());
         let reason = "must be at least 1.25 times the sum of every writeBack.maxDirty and three times every volumes.cache";
         (dirty.0 > size.0 / 5 * 4).then(|| format!("{reason} ({dirty}), not {size}"))
     }
@@ -118,8 +119,8 @@ pub(super) fn checks(edge: &Edge) -> Vec<Check> {
 
 fn bucket_checks(bucket: &Bucket) -> Vec<Check> {
     let Erasure { data, parity, policy, half_life } = bucket.erasure.unwrap_or_default();
-    let (count, has_no_half_life) =
-        (bucket.origins.len(), matches!(policy, ChunkPolicy::Lru | ChunkPolicy::Lfu));
+    let count = bucket.origins.len();
+    let has_no_half_life = matches!(policy, ChunkPolicy::Lru | ChunkPolicy::Lfu);
     let only_plain =
         |is_given: bool| (is_given && !bucket.is_plain()).then(|| ONLY_PLAIN.to_owned());
     let limits = bucket.write_back.unwrap_or_default();

@@ -71,7 +71,8 @@ impl<T: PartialOrd + Display> Between<T> {
 
 impl Between<Size> {
     pub fn cel(&self) -> Value {
-        let (Self(least, most), size) = (self, "quantity(string(self))");
+        let Self(least, most) = self;
+        let size = "quantity(string(self))";
         json!({
             "rule": format!("string(self).matches('{SIZE_PATTERN}') && !{size}.isLessThan(quantity('{least}')) && !{size}.isGreaterThan(quantity('{most}'))"),
             "message": format!("must be from {least} to {most}, written like 256Mi or 2Gi"),
@@ -160,7 +161,8 @@ impl CacheClusterSpec {
             pods,
             ..
         } = self;
-        let (max, policy) = (cohorts.max, &security.network_policy);
+        let max = cohorts.max;
+        let policy = &security.network_policy;
         let has_both = security.allow_anonymous && !security.credentials_secret.is_empty();
         let checks = [
             ("cohorts.capacity", CAPACITY.check(cohorts.capacity)),

@@ -56,12 +56,13 @@ pub fn shares_fit_cel() -> Value {
 }
 
 pub fn checks(spec: &CacheClusterSpec) -> Vec<Check> {
-    let (all, cohorts) = (&spec.tenants, &spec.cohorts);
+    let all = &spec.tenants;
+    let cohorts = &spec.cohorts;
     let mut checks = vec![("tenants".to_owned(), edge::at_most(all.len(), MAX_TENANTS))];
     for (n, tenant) in all.iter().enumerate().take(MAX_TENANTS) {
         let Tenant { name, share, key_space, memcached_port: port, .. } = tenant;
-        let (earlier, not_own) =
-            (&all[..n], |name: &str| (name == OWN_NAME).then(|| NOT_OWN.to_owned()));
+        let earlier = &all[..n];
+        let not_own = |name: &str| (name == OWN_NAME).then(|| NOT_OWN.to_owned());
         let own = [
             (".name", NAME.check(name).or(not_own(name))),
             (
@@ -92,7 +93,8 @@ pub fn checks(spec: &CacheClusterSpec) -> Vec<Check> {
             checks.push(("tenants".to_owned(), is_wrong.then(|| format!("{rule}; see {name}"))));
         }
     }
-    let (promised, promisable) = (spec.promised_bytes(), cohorts.promisable_bytes());
+    let promised = spec.promised_bytes();
+    let promisable = cohorts.promisable_bytes();
     let sums = format!(
         "the shares add up to {}, and {} cohorts of {} can hold {} with copies: {}",
         Size(promised),

@@ -9,7 +9,8 @@ fn dirty_data_outlives_its_pod_and_holds_up_the_deletion_of_the_resource() {
     let namespace = Namespace::create("disks");
     let origins = Origins::start(tidecache_e2e::host_address());
     let (link, mut bucket) = origins.plain_bucket(Duration::ZERO);
-    (bucket["writePolicy"], bucket["volumes"]) = ("WriteBack".into(), json!({}));
+    bucket["writePolicy"] = "WriteBack".into();
+    bucket["volumes"] = json!({});
     namespace.provide_disks(3);
     let cohorts =
         json!({"min": 2, "max": 3, "capacity": "16Mi", "disk": {"storageClassName": "disks"}});

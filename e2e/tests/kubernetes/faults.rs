@@ -26,7 +26,8 @@ fn killing_the_source_the_target_or_the_leader_in_each_phase_of_a_migration_lose
     namespace.until_size(|cohorts| cohorts == 3);
     // So that a copy lasts long enough to be caught.
     namespace.run_client("ballast", "load fill --keys=200000 --value-size=32 --rate=50000");
-    let (checker, admin) = (namespace.checker(), namespace.expose("demo", 7401).to_string());
+    let checker = namespace.checker();
+    let admin = namespace.expose("demo", 7401).to_string();
     let cluster_id =
         format!("--cluster-id={}", namespace.get("cachecluster demo", ".metadata.uid"));
     let process = |cohort: &Value| {
@@ -47,10 +48,8 @@ fn killing_the_source_the_target_or_the_leader_in_each_phase_of_a_migration_lose
         seen.unwrap_or_else(|| panic!("it never came to pass that {what}"))
     };
 
-    let (victims, phases) = (
-        ["source", "target", "leader"],
-        [(Phase::Held, 4), (Phase::Copying, 5), (Phase::Committed, 3)],
-    );
+    let victims = ["source", "target", "leader"];
+    let phases = [(Phase::Held, 4), (Phase::Copying, 5), (Phase::Committed, 3)];
     for (round, (victim, (phase, size))) in
         victims.into_iter().flat_map(|v| phases.map(|p| (v, p))).enumerate()
     {
@@ -106,7 +105,8 @@ fn evicting_every_pod_in_turn_gives_each_a_new_address_and_loses_nothing_with_on
     let namespace = Namespace::create("drains");
     namespace.apply("{cohorts: {min: 3, max: 3}}");
     namespace.until_size(|cohorts| cohorts == 3);
-    let (checker, addresses) = (namespace.checker(), || namespace.get("pods", "..podIP"));
+    let checker = namespace.checker();
+    let addresses = || namespace.get("pods", "..podIP");
     let before = addresses();
     until("the budget counts all three", || {
         (namespace.get("pdb demo-cohort", ".spec.minAvailable") == "2").then_some(())

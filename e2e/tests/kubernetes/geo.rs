@@ -5,8 +5,8 @@ use tidecache_e2e::{Namespace, Run, certificate, until};
 #[ignore = "needs Kubernetes and openssl: run e2e/run"]
 fn three_sites_keep_every_acknowledged_write_across_a_restart_of_all_their_pods() {
     const NAMES: [&str; 3] = ["north", "south", "west"];
-    let (secret, namespaces) =
-        (certificate(tempfile::tempdir().unwrap().path()), NAMES.map(Namespace::create));
+    let secret = certificate(tempfile::tempdir().unwrap().path());
+    let namespaces = NAMES.map(Namespace::create);
     let sites =
         NAMES.map(|name| json!({"name": name, "endpoint": format!("demo-geo.{name}.svc:7404")}));
     let groups = ["Abd", "Cas"]
@@ -26,8 +26,8 @@ fn three_sites_keep_every_acknowledged_write_across_a_restart_of_all_their_pods(
         .each_ref()
         .map(|namespace| (namespace.expose("demo", 7400).to_string(), namespace.password()));
     let geo = |site: usize, words: &[&str]| {
-        let (mut command, (endpoint, password)) =
-            (std::process::Command::new(tidecache_e2e::binary()), &endpoints[site % 3]);
+        let mut command = std::process::Command::new(tidecache_e2e::binary());
+        let (endpoint, password) = &endpoints[site % 3];
         command
             .arg("geo")
             .args(words)

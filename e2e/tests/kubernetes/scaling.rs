@@ -29,7 +29,8 @@ fn rising_load_launches_cohorts_in_time_and_they_leave_when_it_falls() {
     );
 
     namespace.start_client("fill", "load fill --keys=40000 --value-size=1Ki --rate=200 --rise=20");
-    let (mut seen, mut fullest_percent) = (BTreeSet::new(), 0);
+    let mut seen = BTreeSet::new();
+    let mut fullest_percent = 0;
     until("the load has been sent", || {
         for cohort in cohorts(&namespace.status()) {
             seen.insert(cohort["state"].to_string());

@@ -19,8 +19,8 @@ fn tenants_come_and_go_with_their_secrets_and_no_pod_is_replaced() {
     };
     namespace.apply(&spec(""));
     namespace.wait_for("Ready");
-    let (pods, resp) =
-        (namespace.get("pods", ".items[*].metadata.uid"), namespace.expose("demo", 6379));
+    let pods = namespace.get("pods", ".items[*].metadata.uid");
+    let resp = namespace.expose("demo", 6379);
     let refusal = namespace
         .kubectl("apply -f -")
         .attempt(&manifest(&spec("{name: a, share: 1.5Gi}")))

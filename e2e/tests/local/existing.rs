@@ -44,7 +44,8 @@ fn each_block_leaves_a_throttled_origin_once_for_boto3_and_pyarrow_and_for_a_loa
             .unwrap();
         let sizes =
             stored.lines().map(|line| line.split(' ').nth(1).unwrap().parse::<u64>().unwrap());
-        let (unique, sent) = (sizes.sum::<u64>(), link.reply_bytes() - before);
+        let unique = sizes.sum::<u64>();
+        let sent = link.reply_bytes() - before;
         println!("{action}: the origin sent {sent} bytes, for {unique} unique ones");
         (unique, sent)
     };
@@ -73,14 +74,15 @@ fn no_acknowledged_write_is_lost_or_reordered_when_the_keeper_is_killed_before_a
     const PAGES: u64 = 16;
     let policy =
         json!({"writePolicy": "WriteBack", "writeBack": {"flushAfter": "0s"}, "volumes": {}});
-    let ((origins, link, dev), mut random) =
-        (start(2, policy), Xoshiro256PlusPlus::seed_from_u64(7));
+    let (origins, link, dev) = start(2, policy);
+    let mut random = Xoshiro256PlusPlus::seed_from_u64(7);
     dev.command(&["volume", "create", "media/disk", "--size=16Mi"]).succeed();
     let call = |request: String, body: &str| {
         http::call(dev.address("s3"), &request, body.as_bytes()).ok().text()
     };
     let attach = || nbd::Client::connect(dev.address("nbd"), "media/disk").unwrap();
-    let (mut pages, mut count) = ([0u8; PAGES as usize], 0);
+    let mut pages = [0u8; PAGES as usize];
+    let mut count = 0;
     let stored_count = || {
         let stored = origins.script("describe").arg("order/").succeed();
         assert!(
@@ -96,7 +98,8 @@ fn no_acknowledged_write_is_lost_or_reordered_when_the_keeper_is_killed_before_a
         }
     };
     for round in 1..=if is_full_run() { 100 } else { 5 } {
-        let (mut volume, stalls_at) = (attach(), random.random_range(0..4));
+        let mut volume = attach();
+        let stalls_at = random.random_range(0..4);
         let mut written = Vec::new();
         for step in 0..4 {
             std::thread::sleep(Duration::from_millis(random.random_range(0..60)));
@@ -106,7 +109,8 @@ fn no_acknowledged_write_is_lost_or_reordered_when_the_keeper_is_killed_before_a
             let page = random.random_range(0..PAGES);
             volume.write(page << 20, &[round; 4096]);
             volume.flush();
-            (pages[page as usize], count) = (round, count + 1);
+            pages[page as usize] = round;
+            count = count + 1;
             written.extend((step == 3).then_some(page));
         }
         let killed = keeper(&dev.status()).unwrap().clone();

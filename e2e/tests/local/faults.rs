@@ -63,10 +63,8 @@ fn a_cut_off_owner_that_returns_serves_nothing_old_even_to_clients_that_were_wai
 fn a_process_that_takes_a_dead_cohorts_address_at_once_is_not_taken_for_it() {
     for is_ours in [true, false] {
         let (dev, checker, status) = start(&spec(3, 2, "64Mi"), 3);
-        let (victim, ring) = (
-            &cohorts(&status)[0],
-            std::fs::read(dev.folder.path().join("state/ring.json")).unwrap(),
-        );
+        let victim = &cohorts(&status)[0];
+        let ring = std::fs::read(dev.folder.path().join("state/ring.json")).unwrap();
         let ring: Value = serde_json::from_slice(&ring).unwrap();
         let member = ring["members"]
             .as_array()

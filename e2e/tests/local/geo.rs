@@ -36,9 +36,11 @@ async fn connect(address: &str) -> Geo {
 #[ignore = "needs a release build and the published plans: run e2e/run"]
 fn the_model_gives_the_published_costs_and_our_plans_cost_no_more() {
     let Some(mut input) = published() else { return };
-    let (file, cases) = (tempfile::NamedTempFile::new().unwrap(), input["published_plans"].take());
+    let file = tempfile::NamedTempFile::new().unwrap();
+    let cases = input["published_plans"].take();
     for case in cases.as_array().unwrap() {
-        (input["workload"], input["plan"]) = (case["workload"].clone(), case["plan"].clone());
+        input["workload"] = case["workload"].clone();
+        input["plan"] = case["plan"].clone();
         fs::write(&file, input.to_string()).unwrap();
         let began = Instant::now();
         let ours: Value = Command::new(crate::binary())
@@ -64,11 +66,13 @@ fn the_model_gives_the_published_costs_and_our_plans_cost_no_more() {
 
 /// Gets, puts and deletes at one site until it is told to stop. A write that fails never ends.
 async fn record(address: &str, client: usize, began: Instant, is_over: &AtomicBool) -> Vec<Value> {
-    let (geo, mut history, now) =
-        (connect(address).await, Vec::new(), || began.elapsed().as_nanos() as i64);
+    let geo = connect(address).await;
+    let mut history = Vec::new();
+    let now = || began.elapsed().as_nanos() as i64;
     for step in (client..).take_while(|_| !is_over.load(SeqCst)) {
-        let (key, kind, start) =
-            (format!("g/{}", rand::random_range(0..3)), rand::random_range(0..10), now());
+        let key = format!("g/{}", rand::random_range(0..3));
+        let kind = rand::random_range(0..10);
+        let start = now();
         let value = if kind == 0 { String::new() } else { format!("{client}.{step};").repeat(20) };
         let outcome = match kind {
             0 => geo.delete(key.clone()).await.map(|()| value.clone()),
@@ -90,21 +94,21 @@ async fn record(address: &str, client: usize, began: Instant, is_over: &AtomicBo
 #[ignore = "needs Go and openssl: run e2e/run"]
 fn histories_pass_porcupine_while_f_sites_are_killed_or_cut_off_and_the_group_moves() {
     const STANDING: usize = 1500;
-    let (secret, names) =
-        (certificate(tempfile::tempdir().unwrap().path()), ["a", "b", "c", "d", "e", "f", "g"]);
+    let secret = certificate(tempfile::tempdir().unwrap().path());
+    let names = ["a", "b", "c", "d", "e", "f", "g"];
     let spec = |protocol: &str| {
         let trips = Value::from_iter(names.map(|name| (name, 10)));
-        let (sites, groups) = (
-            names.map(|name| json!({"name": name, "roundTripsMs": trips})),
-            [json!({"prefix": "g/", "failures": 2, "protocol": protocol})],
-        );
+        let sites = names.map(|name| json!({"name": name, "roundTripsMs": trips}));
+        let groups = [json!({"prefix": "g/", "failures": 2, "protocol": protocol})];
         json!({"geo": {"site": "a", "tlsSecret": "tls", "keepVersions": 1, "reviewEvery": "1h", "sites": sites, "groups": groups}}).to_string() + &secret
     };
-    let (dev, runtime) = (crate::dev(&spec("Abd")), tokio::runtime::Runtime::new().unwrap());
+    let dev = crate::dev(&spec("Abd"));
+    let runtime = tokio::runtime::Runtime::new().unwrap();
     let addresses: Vec<_> =
         sites(&dev).iter().map(|site| site["address"].as_str().unwrap().to_owned()).collect();
     let geo = runtime.block_on(connect(dev.address("grpc")));
-    let (began, is_over) = (Instant::now(), AtomicBool::new(false));
+    let began = Instant::now();
+    let is_over = AtomicBool::new(false);
     let standing = |is_write: bool| {
         let one = async |n: usize| match is_write {
             true => geo.put(format!("g/standing/{n}"), n.to_string()).await.unwrap(),
@@ -233,8 +237,9 @@ fn on_nine_sites_latency_and_bytes_are_within_a_tenth_of_the_plans() {
             .parse::<Value>()
             .unwrap()
     };
-    let (all, runtime, mut worst) =
-        (sites(&dev), tokio::runtime::Runtime::new().unwrap(), [0.0f64; 2]);
+    let all = sites(&dev);
+    let runtime = tokio::runtime::Runtime::new().unwrap();
+    let mut worst = [0.0f64; 2];
     until("every site has both plans", || {
         all.iter().all(|site| status(site)["groups"][1]["epoch"] == 1).then_some(())
     });
@@ -247,8 +252,8 @@ fn on_nine_sites_latency_and_bytes_are_within_a_tenth_of_the_plans() {
                     gap_ms * n as u64 + rand::random_range(0..gap_ms),
                 ))
                 .await;
-                let (key, began) =
-                    (format!("{}{}{n}", ["Abd", "Cas"][group], site["name"]), Instant::now());
+                let key = format!("{}{}{n}", ["Abd", "Cas"][group], site["name"]);
+                let began = Instant::now();
                 if kind == 1 {
                     geo.put(key, vec![7; VALUE_BYTES]).await.unwrap()
                 } else {
@@ -263,7 +268,8 @@ fn on_nine_sites_latency_and_bytes_are_within_a_tenth_of_the_plans() {
         for ((site, before), p98) in
             all.iter().zip(before).zip(runtime.block_on(join_all(all.iter().map(time))))
         {
-            let (after, plan) = (status(site), &before["groups"][group]);
+            let after = status(site);
+            let plan = &before["groups"][group];
             let sent = (after["messageBytes"].as_f64().unwrap()
                 - before["messageBytes"].as_f64().unwrap())
                 / (REQUESTS * VALUE_BYTES) as f64;
@@ -298,8 +304,8 @@ fn on_nine_sites_latency_and_bytes_are_within_a_tenth_of_the_plans() {
 #[test]
 #[ignore = "needs a release build: run e2e/run"]
 fn a_site_that_is_given_a_cluster_id_serves_no_stranger() {
-    let (disk, address) =
-        (tempfile::tempdir().unwrap(), spare_port().local_addr().unwrap().to_string());
+    let disk = tempfile::tempdir().unwrap();
+    let address = spare_port().local_addr().unwrap().to_string();
     let mut site = Command::new(crate::binary())
         .args([
             "site",

@@ -50,7 +50,8 @@ impl Cohort {
     }
 
     fn assert_within_limit(&self) {
-        let (peak, limit) = (self.memory("VmHWM"), memory_limit_bytes(self.capacity_bytes));
+        let peak = self.memory("VmHWM");
+        let limit = memory_limit_bytes(self.capacity_bytes);
         println!(
             "capacity {} MiB: peak {} MiB, limit {} MiB",
             self.capacity_bytes / MIB,
@@ -61,7 +62,8 @@ impl Cohort {
     }
 
     fn ask(&self, request: &str) -> String {
-        let (mut socket, mut reply) = (TcpStream::connect(&self.address).unwrap(), String::new());
+        let mut socket = TcpStream::connect(&self.address).unwrap();
+        let mut reply = String::new();
         socket.write_all(format!("{request}QUIT\r\n").as_bytes()).unwrap();
         socket.read_to_string(&mut reply).unwrap();
         reply
@@ -74,8 +76,8 @@ fn memory_moves_between_sizes_as_values_go_from_small_to_large_and_back() {
     let cohort = Cohort::start(256);
     for value_bytes in [20, 300, 4096, 60_000, MIB, 100] {
         cohort.overfill(value_bytes);
-        let (resident, stored) =
-            (cohort.memory("VmRSS"), total(&cohort.dev.status(), "entryBytes"));
+        let resident = cohort.memory("VmRSS");
+        let stored = total(&cohort.dev.status(), "entryBytes");
         println!("{value_bytes}-byte values: {} MiB resident", resident / MIB);
         assert!(resident < cohort.capacity_bytes + 96 * MIB && stored > cohort.capacity_bytes / 2);
     }

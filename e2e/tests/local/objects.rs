@@ -65,7 +65,8 @@ fn a_live_run_through_far_origins_agrees_with_the_simulator() {
     let mut bucket = origins.bucket("media");
     bucket["writePolicy"] = "WriteAround".into();
     let edge = json!({"cohorts": {"max": 1, "capacity": "8Mi"}, "buckets": [bucket]});
-    let (dev, keys) = (crate::dev(&Origins::with_secrets(&json!({"edge": edge}))), zipf(200, 1500));
+    let dev = crate::dev(&Origins::with_secrets(&json!({"edge": edge})));
+    let keys = zipf(200, 1500);
     let live = Command::new("python3")
         .arg(repository("e2e/python/s3_replay.py"))
         .args([dev.address("s3"), &(6 * CHUNK_BYTES).to_string()])
@@ -84,7 +85,8 @@ fn a_live_run_through_far_origins_agrees_with_the_simulator() {
 #[ignore = "needs boto3 and openssl: run e2e/run"]
 fn boto3_can_use_the_whole_s3_api_over_tls() {
     let folder = tempfile::tempdir().unwrap();
-    let (edge, security) = (json!({"cohorts": {"min": 2}}), json!({"tlsSecret": "tls"}));
+    let edge = json!({"cohorts": {"min": 2}});
+    let security = json!({"tlsSecret": "tls"});
     let dev = on_folders(edge, security, &certificate(folder.path()));
     let mut script = s3_client("s3_api.py", &format!("https://{}", dev.address("s3")));
     assert_eq!(script.env("AWS_CA_BUNDLE", folder.path().join("ca.crt")).succeed(), "ok\n");

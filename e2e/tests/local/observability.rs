@@ -30,8 +30,8 @@ fn promtool_accepts_the_metrics_the_rules_and_the_dashboards_queries_which_name_
     promtool("test rules e2e/alerts-test.yaml", "");
 
     let read = |path: &str| fs::read_to_string(repository(path)).unwrap();
-    let (alerts, dashboard) =
-        (read("charts/tidecache/files/alerts.yaml"), read("charts/tidecache/files/dashboard.json"));
+    let alerts = read("charts/tidecache/files/alerts.yaml");
+    let dashboard = read("charts/tidecache/files/dashboard.json");
     let panels = dashboard.parse::<Value>().unwrap()["panels"].take();
     let targets =
         panels.as_array().unwrap().iter().flat_map(|panel| panel["targets"].as_array().unwrap());

@@ -25,7 +25,8 @@ const MAX_GROWTH: f64 = 1.1;
 const NOISE_MIB: f64 = 4.0;
 
 fn spec(origins: &Origins, plain: &Value, service_port: u16, min: u32, share_mib: u32) -> Value {
-    let (mut coded, mut plain) = (origins.bucket("coded"), plain.clone());
+    let mut coded = origins.bucket("coded");
+    let mut plain = plain.clone();
     coded["origins"].as_array_mut().unwrap().drain(..NEAREST);
     coded["erasure"] = json!({"data": 3, "parity": 2});
     plain["writePolicy"] = "WriteBack".into();
@@ -88,7 +89,8 @@ fn is_flat(role: &str, parts: &mut [Vec<f64>; PARTS]) -> bool {
 #[ignore = "needs SeaweedFS and Python's clients: run e2e/run"]
 fn a_soak_of_every_feature_under_random_faults_gives_no_wrong_value_and_flat_memory() {
     let length = Duration::from_secs(if is_full_run() { 1800 } else { 20 });
-    let (origins, folder) = (Origins::start([127, 0, 0, 1].into()), tempfile::tempdir().unwrap());
+    let origins = Origins::start([127, 0, 0, 1].into());
+    let folder = tempfile::tempdir().unwrap();
     let (link, plain) = origins.plain_bucket(Duration::from_millis(10));
     let service_port = spare_port().local_addr().unwrap().port();
     let tenants = ["search", "ads", "batch"].map(|name| secret(name, json!({"password": name})));
@@ -118,9 +120,10 @@ fn a_soak_of_every_feature_under_random_faults_gives_no_wrong_value_and_flat_mem
     let status = || {
         http::call(dev.address("admin"), "GET /api/status", b"").text().parse::<Value>().unwrap()
     };
-    let (mut random, started) = (Xoshiro256PlusPlus::seed_from_u64(1), Instant::now());
-    let (mut faults, mut memory) =
-        (BTreeMap::<_, u32>::new(), ROLES.map(|_| [const { Vec::new() }; PARTS]));
+    let mut random = Xoshiro256PlusPlus::seed_from_u64(1);
+    let started = Instant::now();
+    let mut faults = BTreeMap::<_, u32>::new();
+    let mut memory = ROLES.map(|_| [const { Vec::new() }; PARTS]);
     while started.elapsed() < length {
         sleep(Duration::from_secs(3));
         let whole = until("it has recovered", || Some(status()).filter(is_whole));
@@ -131,10 +134,8 @@ fn a_soak_of_every_feature_under_random_faults_gives_no_wrong_value_and_flat_mem
             parts[part.min(PARTS - 1)]
                 .extend(largest.map(|bytes| bytes as f64 / f64::from(1 << 20)));
         }
-        let (role, lasts) = (
-            ROLES[random.random_range(1..4)],
-            Duration::from_millis(random.random_range(500..6000)),
-        );
+        let role = ROLES[random.random_range(1..4)];
+        let lasts = Duration::from_millis(random.random_range(500..6000));
         // A restart would hide a leak, so the oldest of each role is left alone.
         let victim = processes(&dev, &whole, role)[1..].choose(&mut random).copied();
         let origin = if random.random() {

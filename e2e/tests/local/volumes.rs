@@ -13,7 +13,8 @@ const SECTOR_BYTES: usize = 512;
 fn qemu_img_copies_and_compares_an_image_and_fio_verifies_random_writes_larger_than_the_pool() {
     let (_origins, _link, mut dev) =
         crate::existing::start(2, json!({"volumes": {"cache": "16Mi"}}));
-    let (folder, mut image) = (tempfile::tempdir().unwrap(), vec![0; 64 << 20]);
+    let folder = tempfile::tempdir().unwrap();
+    let mut image = vec![0; 64 << 20];
     Xoshiro256PlusPlus::seed_from_u64(1).fill_bytes(&mut image[(9 << 20) + 100..60 << 20]);
     fs::write(folder.path().join("image"), image).unwrap();
     let run = |dev: &tidecache_e2e::Dev, line: &str| {
@@ -77,8 +78,8 @@ fn cloudphysics_replays_with_every_byte_checked() {
     let dev =
         crate::dev(&json!({"edge": {"cohorts": {"max": 1}, "buckets": [bucket]}}).to_string());
     dev.command(&["volume", "create", "media/disk", "--size=64Gi"]).succeed();
-    let (mut volume, mut lines) =
-        (nbd::Client::connect(dev.address("nbd"), "media/disk").unwrap(), HashMap::new());
+    let mut volume = nbd::Client::connect(dev.address("nbd"), "media/disk").unwrap();
+    let mut lines = HashMap::new();
     let mut written = Vec::new();
     let expected = |lines: &HashMap<u64, u64>, sectors: std::ops::Range<u64>| {
         Vec::from_iter(
@@ -92,9 +93,10 @@ fn cloudphysics_replays_with_every_byte_checked() {
         let [_, _, operation, size, first] = Vec::from_iter(text.split(','))[..] else {
             panic!("{text}")
         };
-        let (size, first) = (size.parse::<usize>().unwrap(), first.parse::<u64>().unwrap());
-        let (offset, sectors) =
-            (first * SECTOR_BYTES as u64, first..first + (size / SECTOR_BYTES) as u64);
+        let size = size.parse::<usize>().unwrap();
+        let first = first.parse::<u64>().unwrap();
+        let offset = first * SECTOR_BYTES as u64;
+        let sectors = first..first + (size / SECTOR_BYTES) as u64;
         if operation == "2a" {
             lines.extend(sectors.clone().map(|number| (number, line)));
             volume.write(offset, &expected(&lines, sectors.clone()));

@@ -77,7 +77,8 @@ async fn written() -> (Arc<Store>, Arc<Bucket>, Stripe, Vec<u8>) {
 #[tokio::test]
 async fn an_origin_that_ignores_range_is_found_out_and_gives_no_wrong_bytes() {
     let (store, bucket, stripe, data) = written().await;
-    let (range, mut part) = (70_000..70_010, None);
+    let range = 70_000..70_010;
+    let mut part = None;
     // On a busy machine, a glance may be given up as too slow.
     for _ in 0..100 {
         if part.is_none() {

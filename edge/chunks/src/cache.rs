@@ -188,7 +188,8 @@ impl<K: Hash + Eq + Copy, C> Cache<K, C> {
     fn compete(&mut self, entry: &Entry<K, C>, changed: &mut impl FnMut(&K, Change<C>)) -> usize {
         let best_rank =
             (1..=entry.chunks.len()).map(|n| entry.rank_with(n)).fold(f64::MIN, f64::max);
-        let (mut rivals, mut room_bytes) = (Vec::new(), self.free_bytes);
+        let mut rivals = Vec::new();
+        let mut room_bytes = self.free_bytes;
         let mut candidates = vec![entry.candidate(1.0)];
         for &(_, place) in &self.order {
             let rival = &self.entries[place as usize];

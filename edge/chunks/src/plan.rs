@@ -37,7 +37,8 @@ pub fn replace(candidates: &[Candidate], mut room_bytes: u64) -> Vec<usize> {
     for (_, n, chunks) in choices {
         let more_bytes = candidates[n].bytes(chunks.saturating_sub(counts[n]));
         if chunks > counts[n] && more_bytes <= room_bytes {
-            (counts[n], room_bytes) = (chunks, room_bytes - more_bytes);
+            counts[n] = chunks;
+            room_bytes = room_bytes - more_bytes;
         }
     }
     counts
@@ -52,8 +53,10 @@ pub fn adjust(candidates: &[Candidate], room_bytes: u64, counts: &mut [usize]) {
     givers.sort_by(|&a, &b| density(b).total_cmp(&density(a)));
 
     let taken: u64 = candidates.iter().zip(&*counts).map(|(c, &chunks)| c.bytes(chunks)).sum();
-    let (mut trial, mut free_bytes) = (counts.to_vec(), room_bytes - taken);
-    let (mut loss, mut best_gain) = (0.0, 0.0);
+    let mut trial = counts.to_vec();
+    let mut free_bytes = room_bytes - taken;
+    let mut loss = 0.0;
+    let mut best_gain = 0.0;
     for freed in 1..=requested.savings_ms.len() {
         while let Some(&n) = givers.last().filter(|_| free_bytes < requested.bytes(freed)) {
             loss += candidates[n].value(trial[n]) - candidates[n].value(trial[n] - 1);
@@ -68,7 +71,8 @@ pub fn adjust(candidates: &[Candidate], room_bytes: u64, counts: &mut [usize]) {
             let gain = candidate.value(chunks) - candidate.value(trial[n]) - loss;
             // The margin keeps rounding from passing for a gain.
             if gain > best_gain + loss * 1e-9 {
-                (best_gain, best) = (gain, Some((n, chunks)));
+                best_gain = gain;
+                best = Some((n, chunks));
             }
         }
         if let Some((n, chunks)) = best {

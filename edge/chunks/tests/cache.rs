@@ -65,7 +65,8 @@ fn changes_account_for_every_chunk_and_stay_within_the_capacity() {
         let mut cache = ChunkCache::new(Config { policy, capacity_bytes: 250, half_life: None });
         let mut held = HashSet::new();
         for _ in 0..5000 {
-            let (key, wanted) = (random.random_range(0..60), random.random_range(1..16));
+            let key = random.random_range(0..60);
+            let wanted = random.random_range(1..16);
             let latencies_ms = &[(); 4].map(|()| random.random_range(0..4) as f32 * 100.0);
             let stripe = Stripe { key, chunk_bytes: size(key) as u32, latencies_ms };
             let cached = cache.read(&stripe, wanted).map_or(0, |entry| entry.held());

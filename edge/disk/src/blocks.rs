@@ -60,7 +60,8 @@ pub struct BlockFiles {
 }
 
 fn header(id: BlockId, data: &[u8]) -> Vec<u8> {
-    let (length, sum) = ((data.len() as u32).to_be_bytes(), crc32c(data).to_be_bytes());
+    let length = (data.len() as u32).to_be_bytes();
+    let sum = crc32c(data).to_be_bytes();
     [&MAGIC[..], &id.place.to_be_bytes(), &id.version.to_be_bytes(), &length, &sum].concat()
 }
 
@@ -93,7 +94,8 @@ impl BlockFiles {
                 place: u128::from_str_radix(place, 16).ok()?,
                 version: u64::from_str_radix(version, 16).ok()?,
             };
-            let (about, length) = (entry.metadata().ok()?, length.parse::<u32>().ok()? as usize);
+            let about = entry.metadata().ok()?;
+            let length = length.parse::<u32>().ok()? as usize;
             (about.len() == Self::file_bytes(length) as u64)
                 .then_some((about.modified().ok()?, (id, length)))
         };
@@ -128,7 +130,8 @@ impl BlockFiles {
     }
 
     pub fn write(&self, id: BlockId, data: &[u8]) -> io::Result<()> {
-        let (mut buffer, header) = (self.buffer(data.len()), header(id, data));
+        let mut buffer = self.buffer(data.len());
+        let header = header(id, data);
         let file = &mut buffer.bytes[buffer.start..][..Self::file_bytes(data.len())];
         let (head, rest) = file.split_at_mut(ALIGNMENT);
         for (room, bytes) in [(head, &header[..]), (rest, data)] {

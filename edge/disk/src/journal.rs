@@ -59,7 +59,8 @@ impl Draft {
             let (now, later) =
                 data.split_at(data.len().min((SECTOR_BYTES - self.size % SECTOR_BYTES) as usize));
             self.sector.update(now);
-            (self.size, data) = (self.size + now.len() as u64, later);
+            self.size = self.size + now.len() as u64;
+            data = later;
             self.sums.extend(
                 self.size.is_multiple_of(SECTOR_BYTES).then(|| self.sector.finalize_reset() as u32),
             );
@@ -138,7 +139,8 @@ impl JournalFiles {
 
     /// From an offset in the entry to the end of its MiB, checked.
     pub fn read<A>(&self, file: &File, entry: &Entry<A>, offset: u64) -> io::Result<Bytes> {
-        let (number, start) = ((offset / SECTOR_BYTES) as usize, offset - offset % SECTOR_BYTES);
+        let number = (offset / SECTOR_BYTES) as usize;
+        let start = offset - offset % SECTOR_BYTES;
         let mut sector = vec![0; SECTOR_BYTES.min(entry.size - start) as usize];
         file.read_exact_at(&mut sector, MAGIC.len() as u64 + start)?;
         if entry.sums.get(number) != Some(&crc32c(&sector)) {
@@ -149,7 +151,9 @@ impl JournalFiles {
 }
 
 fn read_trailer<A: DeserializeOwned>(path: &Path) -> io::Result<Entry<A>> {
-    let (file, mut magic, mut end) = (File::open(path)?, [0; 4], [[0; 4]; 2]);
+    let file = File::open(path)?;
+    let mut magic = [0; 4];
+    let mut end = [[0; 4]; 2];
     let end_at = file.metadata()?.len().saturating_sub(8);
     let read = file
         .read_exact_at(&mut magic, 0)

@@ -79,7 +79,8 @@ fn names_in(folder: &Path) -> io::Result<Vec<String>> {
 impl Disk {
     pub fn open(root: &Path) -> io::Result<Self> {
         fs::create_dir_all(root)?;
-        let (lock, path) = (File::open(root)?, root.join(LABEL));
+        let lock = File::open(root)?;
+        let path = root.join(LABEL);
         lock.try_lock()
             .map_err(|_| io::Error::new(ErrorKind::ResourceBusy, "another process is using it"))?;
         let label = match fs::read(&path) {

@@ -123,12 +123,15 @@ impl PageLog {
     /// What follows the last commit was never acknowledged, and is passed over. Damage before it fails.
     pub fn read(folder: &Path, name: &str) -> io::Result<Logged> {
         let path = folder.join(name);
-        let (file, mut magic) = (File::open(&path)?, [0; 4]);
+        let file = File::open(&path)?;
+        let mut magic = [0; 4];
         let mut input = BufReader::with_capacity(BUFFER_BYTES, &file);
         if input.read_exact(&mut magic).is_err() || magic != *MAGIC {
             return Err(damaged(&path, "is not in format version 1"));
         }
-        let (mut logged, mut batch, mut at) = (Logged::default(), Vec::new(), MAGIC.len() as u64);
+        let mut logged = Logged::default();
+        let mut batch = Vec::new();
+        let mut at = MAGIC.len() as u64;
         let mut commit = Vec::new();
         while let Some(record) = next_record(&mut input)? {
             at += record.len() as u64 + 4;
@@ -162,7 +165,8 @@ fn next_record(input: &mut impl Read) -> io::Result<Option<Vec<u8>>> {
 }
 
 fn commits_after(file: &File, from: u64, commit: &[u8]) -> io::Result<usize> {
-    let (end, mut count) = (file.metadata()?.len(), 0);
+    let end = file.metadata()?.len();
+    let mut count = 0;
     for start in (from..end).step_by(BUFFER_BYTES) {
         let mut part = vec![0; (BUFFER_BYTES + commit.len() - 1).min((end - start) as usize)];
         file.read_exact_at(&mut part, start)?;
@@ -174,7 +178,8 @@ fn commits_after(file: &File, from: u64, commit: &[u8]) -> io::Result<usize> {
 impl Logged {
     fn apply(&mut self, record: &[u8]) {
         let [kind, a, b, c, d, e, f, _, _, _, _, ref data @ ..] = *record else { return };
-        let (object, page) = (u32::from_be_bytes([a, b, c, d]), u16::from_be_bytes([e, f]));
+        let object = u32::from_be_bytes([a, b, c, d]);
+        let page = u16::from_be_bytes([e, f]);
         match kind {
             b'H' => self.header = data.to_vec(),
             b'P' => _ = self.objects.entry(object).or_default().1.insert(page, data.into()),

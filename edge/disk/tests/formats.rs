@@ -31,8 +31,8 @@ fn one_process_has_a_disk_which_keeps_its_id_and_refuses_a_newer_format() {
 #[test]
 fn a_block_is_found_again_unless_it_is_cut_or_changed() {
     let root = tempfile::tempdir().unwrap();
-    let (blocks, id) =
-        (Disk::open(root.path()).unwrap().blocks(), BlockId { place: 1, version: 2 });
+    let blocks = Disk::open(root.path()).unwrap().blocks();
+    let id = BlockId { place: 1, version: 2 };
     assert_eq!(blocks.scan().unwrap(), []);
     blocks.write(id, b"123456789").unwrap();
     assert_eq!(
@@ -55,8 +55,8 @@ fn a_block_is_found_again_unless_it_is_cut_or_changed() {
 fn a_journal_has_what_was_committed_in_order_and_checks_every_byte() {
     let root = tempfile::tempdir().unwrap();
     let disk = Disk::open(root.path()).unwrap();
-    let (journal, large) =
-        (disk.journal("b").unwrap(), Vec::from_iter((0..2_500_000u32).map(|n| (n % 251) as u8)));
+    let journal = disk.journal("b").unwrap();
+    let large = Vec::from_iter((0..2_500_000u32).map(|n| (n % 251) as u8));
     for (sequence, data) in [(Some(17), &large[..]), (None, b"lost"), (Some(2), b"123456789")] {
         let mut draft = journal.draft().unwrap();
         data.chunks(70_001).for_each(|part| draft.push(part).unwrap());
@@ -73,9 +73,8 @@ fn a_journal_has_what_was_committed_in_order_and_checks_every_byte() {
     assert!(small.starts_with(br#"TCW1123456789{"about":"about","size":9,"sums":[3808858755]}"#));
 
     journal.remove(2).unwrap();
-    let (path, read) = (only_file(&folder), |offset| {
-        journal.read(&journal.open(17).unwrap(), &entries[1], offset)
-    });
+    let path = only_file(&folder);
+    let read = |offset| journal.read(&journal.open(17).unwrap(), &entries[1], offset);
     assert_eq!(read(2_100_000).unwrap(), large[2_100_000..]);
     let mut bytes = fs::read(&path).unwrap();
     bytes[100] ^= 1;
@@ -88,7 +87,8 @@ fn a_journal_has_what_was_committed_in_order_and_checks_every_byte() {
 #[test]
 fn a_page_log_cut_anywhere_gives_whole_batches_and_damage_within_it_fails() {
     let folder = tempfile::tempdir().unwrap();
-    let (folder, page) = (folder.path(), |object, data| Record::Page { object, page: 3, data });
+    let folder = folder.path();
+    let page = |object, data| Record::Page { object, page: 3, data };
     let mut log = PageLog::create(folder, "v").unwrap();
     let batches = [
         vec![Record::Header(b"h"), page(1, b"a"), page(2, b"b")],

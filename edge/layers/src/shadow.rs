@@ -20,7 +20,8 @@ pub struct Shadow<K> {
 
 impl<K: Copy + Eq + Hash> Shadow<K> {
     pub fn new(capacity: u64) -> Self {
-        let (stamps, sums) = (HashMap::default(), vec![0; FEWEST_STAMPS + 1]);
+        let stamps = HashMap::default();
+        let sums = vec![0; FEWEST_STAMPS + 1];
         Self { stamps, order: Vec::new(), sums, oldest: 0, total: 0, capacity }
     }
 
@@ -72,8 +73,9 @@ impl<K: Copy + Eq + Hash> Shadow<K> {
     /// Closes the gaps, and leaves as many free stamps as there are keys.
     fn renumber(&mut self) {
         let keys = std::mem::take(&mut self.order);
-        (self.sums, self.oldest, self.total) =
-            (vec![0; 2 * self.stamps.len() + FEWEST_STAMPS], 0, 0);
+        self.sums = vec![0; 2 * self.stamps.len() + FEWEST_STAMPS];
+        self.oldest = 0;
+        self.total = 0;
         keys.into_iter().flatten().for_each(|(key, weight)| self.push(key, weight));
     }
 }
@@ -86,8 +88,9 @@ mod tests {
 
     #[test]
     fn distances_are_those_of_a_plain_list() {
-        let (mut shadow, mut list, mut rng) =
-            (Shadow::new(500), Vec::new(), StdRng::seed_from_u64(7));
+        let mut shadow = Shadow::new(500);
+        let mut list = Vec::new();
+        let mut rng = StdRng::seed_from_u64(7);
         let weight = |key: &u64| key % 9 + 1;
         for _ in 0..20_000 {
             let key = rng.random_range(0..200);

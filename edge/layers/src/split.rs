@@ -45,8 +45,8 @@ impl Split {
 
     /// Ends a period: moves toward the cheapest split, the nearest of equals, and halves the counts.
     pub fn adapt(&mut self) {
-        let (now, costs) =
-            (self.near_percent, Vec::from_iter((0..=STEPS).map(|split| self.cost(split))));
+        let now = self.near_percent;
+        let costs = Vec::from_iter((0..=STEPS).map(|split| self.cost(split)));
         let best = (0..=STEPS).min_by(|&a, &b| {
             costs[a].total_cmp(&costs[b]).then(a.abs_diff(now).cmp(&b.abs_diff(now)))
         });

@@ -106,11 +106,10 @@ impl Blocks {
     }
 
     pub(super) async fn read_file(self: &Arc<Self>, id: BlockId) -> Option<Bytes> {
-        let (beneath, length) = (
-            self.beneath.as_ref()?,
-            self.state.lock().get(id).filter(|kept| kept.is_on_disk)?.length,
-        );
-        let (files, turn) = (beneath.files.clone(), beneath.turn(Kind::Read, READ_TIMEOUT).await?);
+        let beneath = self.beneath.as_ref()?;
+        let length = self.state.lock().get(id).filter(|kept| kept.is_on_disk)?.length;
+        let files = beneath.files.clone();
+        let turn = beneath.turn(Kind::Read, READ_TIMEOUT).await?;
         let read = timeout(READ_TIMEOUT, blocking(move || (files.read(id, length), turn).0)).await;
         let read = read.unwrap_or_else(|late| Err(late.into()));
         match read.as_ref().map_err(io::Error::kind) {
@@ -148,7 +147,10 @@ impl Blocks {
             beneath.note(Kind::Write, written.as_ref().err());
             let mut state = blocks.state.lock();
             match state.get(id) {
-                Some(kept) => (kept.is_on_disk, kept.writing) = (written.is_ok(), None),
+                Some(kept) => {
+                    kept.is_on_disk = written.is_ok();
+                    kept.writing = None;
+                }
                 None => state.doomed.push((id, bytes.len())),
             }
             if written.is_err() && !state.memory.contains(&id.place) {

@@ -136,15 +136,14 @@ impl Blocks {
         let layers = Layers::new(memory_bytes.max(disk_bytes), Start::Adaptive(FIRST_NEAR_PERCENT));
         let state =
             State { layers, memory: LruCache::unbounded(), memory_bytes: 0, doomed: Vec::new() };
-        let (evictions, origin_bytes) = Default::default();
         let beneath = disk.map(|(files, _)| Beneath::new(files));
         let blocks = Arc::new(Self {
             state: state.into(),
             memory_capacity: memory_bytes,
             disk_capacity: disk_bytes,
             beneath,
-            evictions,
-            origin_bytes,
+            evictions: AtomicU64::new(0),
+            origin_bytes: AtomicU64::new(0),
         });
         blocks.find_files();
         blocks.give_way_to_dirty_data();

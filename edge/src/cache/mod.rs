@@ -108,7 +108,8 @@ pub struct Chunks {
 
 impl Chunks {
     pub fn new(configs: &[&Striping], capacity_bytes: u64) -> Self {
-        let (mut pools, mut buckets) = (Vec::<tidecache_chunks::Config>::new(), Vec::new());
+        let mut pools = Vec::<tidecache_chunks::Config>::new();
+        let mut buckets = Vec::new();
         for &&Striping { policy, half_life, .. } in configs {
             let same =
                 pools.iter().position(|pool| (pool.policy, pool.half_life) == (policy, half_life));
@@ -183,7 +184,8 @@ impl Chunks {
         if lingering.iter().map(Bytes::len).sum::<usize>() > MAX_LINGERING_BYTES {
             return;
         }
-        let (shape, about) = (about.shape(latencies_ms), Arc::new(about));
+        let shape = about.shape(latencies_ms);
+        let about = Arc::new(about);
         let mut pool = self.pool(about.bucket).lock();
         popularity.inspect(|&popularity| pool.remember(&shape.key, popularity));
         let chunks = chunks.map(|(index, bytes)| (index, Chunk { bytes, about: about.clone() }));

@@ -114,7 +114,8 @@ impl Node {
         wanted: u32,
         held: Vec<Option<Bytes>>,
     ) -> Result<Vec<(usize, Bytes)>> {
-        let (store, stripe) = (self.store(about.bucket), &about.stripe);
+        let store = self.store(about.bucket);
+        let stripe = &about.stripe;
         let _permit = self.fetching.take(stripe.coded_bytes()).await.map_err(of_storage)?;
         let mut chunks = self.load_chunks(stripe, wanted).await;
         let wanted: Vec<_> = indexes(wanted)
@@ -187,11 +188,13 @@ impl Read {
     /// The fetches that bring what is missing, starting one for whatever none brings yet.
     fn board(&self, node: &Arc<Node>) -> Vec<Flight> {
         let About { bucket, stripe, .. } = &self.about;
-        let (id, mut flights) = (id_of(stripe), node.flights.0.lock());
+        let id = id_of(stripe);
+        let mut flights = node.flights.0.lock();
         let flights = flights.entry(id).or_default();
         let unclaimed = flights.iter().fold(self.missing, |bits, (coming, _)| bits & !coming);
         if unclaimed != 0 {
-            let (node, held) = (node.clone(), self.chunks.clone());
+            let node = node.clone();
+            let held = self.chunks.clone();
             let about = node.chunks.about(*bucket, stripe.clone(), 0);
             // It runs to its end whichever reader goes away.
             let task = tokio::spawn(async move {

@@ -153,7 +153,8 @@ impl Journal {
                 self.most_bytes
             ))
         };
-        let (room, files) = (room.ok_or_else(full)?, self.files.clone());
+        let room = room.ok_or_else(full)?;
+        let files = self.files.clone();
         Ok(Staged { draft: blocking(move || files.draft()).await?, after, room })
     }
 
@@ -164,7 +165,8 @@ impl Journal {
         about: About,
     ) -> Result<()> {
         let (mut entry, draft) = blocking(move || Ok((draft.seal(about)?, draft))).await?;
-        let (_in_order, files) = (self.committing.lock().await, self.files.clone());
+        let _in_order = self.committing.lock().await;
+        let files = self.files.clone();
         let sequence = self.queue().last + 1;
         blocking(move || files.commit(draft, sequence)).await?;
         entry.sequence = sequence;
@@ -196,18 +198,22 @@ impl Journal {
         let find = || self.queue().entry(sequence).filter(is_wanted);
         let flushed =
             || Code::OperationAborted.because("the object has just been flushed to the origin");
-        let (dirty, files) = (find().ok_or_else(flushed)?, self.files.clone());
+        let dirty = find().ok_or_else(flushed)?;
+        let files = self.files.clone();
         let opener = files.clone();
         let opened = blocking(move || Ok(opener.open(sequence))).await?;
         let file = Arc::new(opened.map_err(|error| {
             Code::OperationAborted
                 .because(format_args!("the dirty object cannot be opened: {error}"))
         })?);
-        let (mut at, end, entry) =
-            (range.start, range.end.min(dirty.entry.size), Arc::new(dirty.entry.sums_only()));
+        let mut at = range.start;
+        let end = range.end.min(dirty.entry.size);
+        let entry = Arc::new(dirty.entry.sums_only());
         Ok(Box::pin(async_stream::try_stream! {
             while at < end {
-                let (files, file, entry) = (files.clone(), file.clone(), entry.clone());
+                let files = files.clone();
+                let file = file.clone();
+                let entry = entry.clone();
                 let mut part = blocking(move || files.read(&file, &entry, at)).await?;
                 part.truncate((end - at) as usize);
                 at += part.len() as u64;

@@ -156,7 +156,8 @@ impl Node {
 
 impl Keeper {
     fn open(disk: &Disk, front: &Front, keeping: &Keeping) -> io::Result<Self> {
-        let (bucket, flush_after) = (&front.name, keeping.flush_after);
+        let bucket = &front.name;
+        let flush_after = keeping.flush_after;
         let logs = disk.page_logs(bucket)?;
         let upstream = front.plain().map(|plain| Arc::new(plain.origin.clone()) as _);
         let shelf = |(cache_bytes, upstream)| {

@@ -58,7 +58,9 @@ async fn receive(
     size: u64,
     messages: &mut Streaming<WriteDirtyRequest>,
 ) -> Result<(Staged, String)> {
-    let (mut batch, mut written, mut received) = (Vec::new(), 0, 0);
+    let mut batch = Vec::new();
+    let mut written = 0;
+    let mut received = 0;
     loop {
         let next = tokio::time::timeout(2 * STALL_TIMEOUT, messages.message())
             .await
@@ -73,7 +75,8 @@ async fn receive(
         }
         batch.push(data);
         if etag.is_some() || received - written >= BATCH_BYTES as u64 {
-            (staged, written) = (staged.push(std::mem::take(&mut batch)).await?, received);
+            staged = staged.push(std::mem::take(&mut batch)).await?;
+            written = received;
         }
         if let Some(etag) = etag {
             return Ok((staged, etag));
@@ -123,8 +126,8 @@ impl Journal for Service {
         let mut messages = request.into_inner();
         let WriteDirtyRequest { bucket, object, .. } =
             messages.message().await?.unwrap_or_default();
-        let (DirtyObject { info, is_deleted, .. }, (keeper, term)) =
-            (object.unwrap_or_default(), self.0.enter(&bucket).await?);
+        let DirtyObject { info, is_deleted, .. } = object.unwrap_or_default();
+        let (keeper, term) = self.0.enter(&bucket).await?;
         let v1::ObjectInfo { key, size, headers, .. } = info.unwrap_or_default();
         if keeper.is_leaving.load(Relaxed) || !keeper.journal.can_hold(size) {
             return Ok(Response::new(
@@ -134,7 +137,8 @@ impl Journal for Service {
         let staged = keeper.journal.stage(size).await.map_err(to_status)?;
         // A task of its own, since a commit must not be cut short.
         let stored = tokio::spawn(async move {
-            let ((staged, etag), _term) = (receive(staged, size, &mut messages).await?, term);
+            let (staged, etag) = receive(staged, size, &mut messages).await?;
+            let _term = term;
             let about = About {
                 key,
                 is_deleted,

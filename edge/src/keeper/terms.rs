@@ -21,7 +21,8 @@ impl Node {
     /// The terms that the ring gives this disk and that it has not ended: bucket, term, and whether it is to.
     pub fn terms(&self) -> Vec<(String, u64, bool)> {
         let Some(keep) = &self.keep else { return Vec::new() };
-        let (ring, resigned) = (self.current_ring(), keep.disk.resigned());
+        let ring = self.current_ring();
+        let resigned = keep.disk.resigned();
         let ours = ring.keepers().iter().filter(|named| {
             named.disk == keep.id && resigned.get(&named.bucket) < Some(&named.term)
         });
@@ -85,7 +86,8 @@ impl Node {
                 return Ok(());
             }
         }
-        let (disk, name) = (keep.disk.clone(), bucket.to_owned());
+        let disk = keep.disk.clone();
+        let name = bucket.to_owned();
         let record = move || match disk.has_dirty(&name)? {
             true => Err(io::Error::other(
                 "the disk has dirty data of it that this spec gives no way to flush; restore its writeBack and volumes",

@@ -40,11 +40,12 @@ impl Backend {
 
 /// Accepts until it is dropped. Connections outlive that.
 pub async fn serve(node: Arc<Node>, listeners: Vec<TcpListener>) {
-    let (backend, places) =
-        (Arc::new(Backend(LocalVolumes(node))), Arc::new(Semaphore::new(MAX_CONNECTIONS)));
+    let backend = Arc::new(Backend(LocalVolumes(node)));
+    let places = Arc::new(Semaphore::new(MAX_CONNECTIONS));
     let accept = async |listener: &TcpListener| {
         loop {
-            let (stream, backend) = (net::accept(listener).await, backend.clone());
+            let stream = net::accept(listener).await;
+            let backend = backend.clone();
             if let Ok(place) = places.clone().try_acquire_owned() {
                 // A failure of the socket concerns nobody but its client.
                 tokio::spawn(async move { (converse(&backend, stream).await, place) });

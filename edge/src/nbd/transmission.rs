@@ -69,12 +69,10 @@ struct Writer {
 }
 
 pub async fn run(backend: &Backend, socket: Socket, volume: VolumeName) -> io::Result<()> {
-    let (session, (input, output)) =
-        (&Session { backend, volume, writer: OnceCell::new() }, tokio::io::split(socket));
-    let (mut input, mut output) = (
-        BufReader::with_capacity(BUFFER_BYTES, input),
-        BufWriter::with_capacity(BUFFER_BYTES, output),
-    );
+    let session = &Session { backend, volume, writer: OnceCell::new() };
+    let (input, output) = tokio::io::split(socket);
+    let mut input = BufReader::with_capacity(BUFFER_BYTES, input);
+    let mut output = BufWriter::with_capacity(BUFFER_BYTES, output);
     let work = async_stream::try_stream! {
         while let Some(command) = next(backend, &mut input).await? {
             yield async move { io::Result::Ok((session.answer(&command).await, command)) };
@@ -121,10 +119,12 @@ async fn next(
     backend: &Backend,
     input: &mut (impl AsyncRead + Unpin),
 ) -> io::Result<Option<Command>> {
-    let (magic, flags, kind) =
-        (input.read_u32().await?, input.read_u16().await?, input.read_u16().await?);
-    let (cookie, offset, length) =
-        (input.read_u64().await?, input.read_u64().await?, input.read_u32().await?);
+    let magic = input.read_u32().await?;
+    let flags = input.read_u16().await?;
+    let kind = input.read_u16().await?;
+    let cookie = input.read_u64().await?;
+    let offset = input.read_u64().await?;
+    let length = input.read_u32().await?;
     if magic != REQUEST_MAGIC || (kind == WRITE && length as usize > MAX_VOLUME_IO_BYTES) {
         return Err(ErrorKind::InvalidData.into());
     }
@@ -150,9 +150,10 @@ async fn next(
 
 impl Session<'_> {
     async fn answer(&self, command: &Command) -> Result<Bytes, Status> {
-        let (service, volume) =
-            (self.backend.service(&self.volume.bucket), Some(self.volume.clone()));
-        let (&Command { offset, length, .. }, flush) = (command, command.flags & FLAG_FUA != 0);
+        let service = self.backend.service(&self.volume.bucket);
+        let volume = Some(self.volume.clone());
+        let &Command { offset, length, .. } = command;
+        let flush = command.flags & FLAG_FUA != 0;
         match (command.kind, self.writer.get()) {
             (READ, writer) => {
                 let read = service
@@ -166,7 +167,8 @@ impl Session<'_> {
                 return Ok(read.into_inner().data);
             }
             (WRITE, _) => {
-                let (token, data) = (self.token().await?, command.data.clone());
+                let token = self.token().await?;
+                let data = command.data.clone();
                 service
                     .write(Request::new(v1::WriteVolumeRequest {
                         volume,
@@ -178,7 +180,8 @@ impl Session<'_> {
                     .await?
             }
             (TRIM | WRITE_ZEROES, _) => {
-                let (token, length) = (self.token().await?, length.into());
+                let token = self.token().await?;
+                let length = length.into();
                 service
                     .trim(Request::new(v1::TrimVolumeRequest {
                         volume,

@@ -56,7 +56,8 @@ impl Node {
     ) -> Download {
         let node = self.clone();
         Box::pin(async_stream::try_stream! {
-            let (mut asks, mut ahead) = (pin!(asks.fuse()), VecDeque::new());
+            let mut asks = pin!(asks.fuse());
+            let mut ahead = VecDeque::new();
             loop {
                 while (ahead.is_empty() || (has_room(&ahead) && node.sending.is_half_free()))
                     && let Some(ask) = asks.next().await

@@ -202,7 +202,8 @@ impl Node {
         space: Space,
         query: &Query<'_>,
     ) -> Result<Listing> {
-        let (mut listing, mut last) = (Listing::default(), query.after.to_owned());
+        let mut listing = Listing::default();
+        let mut last = query.after.to_owned();
         let mut cursor = Some(cursor_after(query, space, &last)).filter(|_| query.most > 0);
         let is_full =
             |listing: &Listing| listing.objects.len() + listing.prefixes.len() == query.most;

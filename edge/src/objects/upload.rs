@@ -71,7 +71,8 @@ impl Upload {
                 async move { node.offer(bucket, stripe, chunks).await }.boxed()
             }) as StripeSink
         });
-        let (looker, key) = (node.clone(), name.clone());
+        let looker = node.clone();
+        let key = name.clone();
         Ok(Self {
             name,
             writer: node.store(bucket).write(

@@ -187,10 +187,8 @@ impl Node {
             }
             // The key's home refuses a commit that a later one has overtaken.
             &Backing::Striped(id) => {
-                let (upload, about) = (
-                    Upload::begin(self, name_in(id, key), Some(size), true)?,
-                    Manifest { headers, ..Manifest::default() },
-                );
+                let upload = Upload::begin(self, name_in(id, key), Some(size), true)?;
+                let about = Manifest { headers, ..Manifest::default() };
                 Ok(Writer::striped(upload, about, Condition::Always))
             }
         }

@@ -93,7 +93,8 @@ impl Edge for Service {
     async fn read(&self, request: Request<internal::ReadRequest>) -> Reply<internal::ReadResponse> {
         let internal::ReadRequest { bucket, stripe, start, end } = request.into_inner();
         let read = async {
-            let (stripe, range) = (wire::stripe(&stripe)?, start as usize..end as usize);
+            let stripe = wire::stripe(&stripe)?;
+            let range = start as usize..end as usize;
             if range.is_empty() || range.end > stripe.bytes {
                 return Err(wire::garbled("the range is outside the stripe"));
             }

@@ -65,7 +65,8 @@ impl Node {
 
     /// `as_home` is for another cohort's read, which goes no further whatever this one's ring says.
     pub(super) fn begin_block(&self, wanted: Wanted, as_home: bool) -> Read {
-        let (id, figures) = (wanted.id(), &self.chunks.figures);
+        let id = wanted.id();
+        let figures = &self.chunks.figures;
         let is_near = !as_home && matches!(self.owner(slot_of(id.place)), Owner::Peer(_));
         let layer = if is_near { Layer::Near } else { Layer::Home };
         let look = self.blocks.look(id, layer, wanted.length());
@@ -90,9 +91,11 @@ impl Node {
         self: &Arc<Self>,
         Read { wanted, layer, found, bytes }: Read,
     ) -> Result<Bytes> {
-        let (id, mut bytes) = (wanted.id(), bytes);
+        let id = wanted.id();
+        let mut bytes = bytes;
         while bytes.is_none() {
-            let (node, wanted) = (self.clone(), wanted.clone());
+            let node = self.clone();
+            let wanted = wanted.clone();
             let work = async move { Some((id.version, node.obtain(&wanted, layer, found).await)) };
             let landed = self.fly((id.place, layer == Layer::Home), work).await;
             bytes = landed
@@ -109,7 +112,8 @@ impl Node {
         layer: Layer,
         found: Found,
     ) -> Result<Bytes> {
-        let (id, started) = (wanted.id(), Instant::now());
+        let id = wanted.id();
+        let started = Instant::now();
         if let Some(bytes) = self.blocks.load(id).await {
             return Ok(bytes);
         }
@@ -134,9 +138,10 @@ impl Node {
     }
 
     async fn fetch_from_origin(&self, wanted: &Wanted) -> Result<Bytes> {
-        let (Wanted { plain, key, etag, .. }, start) = (wanted, wanted.start());
-        let (_permit, started) =
-            (self.fetching.take(wanted.length()).await.map_err(of_storage)?, Instant::now());
+        let Wanted { plain, key, etag, .. } = wanted;
+        let start = wanted.start();
+        let _permit = self.fetching.take(wanted.length()).await.map_err(of_storage)?;
+        let started = Instant::now();
         let has_changed = |error: Error| match error.code {
             Code::PreconditionFailed | Code::NoSuchKey | Code::InvalidRange => {
                 Code::OperationAborted
@@ -171,16 +176,19 @@ impl Node {
         key: &str,
         index: u64,
     ) -> Result<Info> {
-        let (place, (tell, told)) = (plain.place(key, index), oneshot::channel());
-        let (node, opened, name) = (self.clone(), plain.clone(), key.to_owned());
+        let place = plain.place(key, index);
+        let (tell, told) = oneshot::channel();
+        let node = self.clone();
+        let opened = plain.clone();
+        let name = key.to_owned();
         let work = async move {
             if node.blocks.version_in(place).is_some()
                 || node.holder_of(place, None).await.is_some()
             {
                 return None;
             }
-            let (_permit, started) =
-                (node.fetching.take(BLOCK_BYTES as usize).await.ok()?, Instant::now());
+            let _permit = node.fetching.take(BLOCK_BYTES as usize).await.ok()?;
+            let started = Instant::now();
             let range =
                 index.checked_mul(BLOCK_BYTES)?..index.checked_add(1)?.checked_mul(BLOCK_BYTES)?;
             let answer = opened.watch(opened.origin.get(&name, Some(range), None)).await;

@@ -51,14 +51,12 @@ impl Node {
     where
         F: Future<Output = std::result::Result<Response<Streaming<BlockPart>>, Status>>,
     {
-        let (call, silent) =
-            (call(self.blocks_client(member)?), |_| Status::deadline_exceeded("it is silent"));
+        let call = call(self.blocks_client(member)?);
+        let silent = |_| Status::deadline_exceeded("it is silent");
         let heard = async {
-            let (mut parts, mut info, mut data) = (
-                timeout(SILENCE, call).await.map_err(silent)??.into_inner(),
-                None,
-                Vec::with_capacity(length),
-            );
+            let mut parts = timeout(SILENCE, call).await.map_err(silent)??.into_inner();
+            let mut info = None;
+            let mut data = Vec::with_capacity(length);
             while let Some(part) = timeout(SILENCE, parts.message())
                 .await
                 .map_err(silent)??
@@ -132,8 +130,8 @@ impl Node {
     }
 
     pub(super) async fn borrow(&self, id: BlockId, length: usize) -> Option<Bytes> {
-        let (holder, block) =
-            (self.holder_of(id.place, Some(id.version)).await?, wire::block(id, Bytes::new()));
+        let holder = self.holder_of(id.place, Some(id.version)).await?;
+        let block = wire::block(id, Bytes::new());
         Some(
             self.hear(&holder, length, |mut holder| async move { holder.lend(block).await })
                 .await?

@@ -55,7 +55,8 @@ impl Node {
         info: &Info,
         range: Range<u64>,
     ) -> Download {
-        let (node, object) = (self.clone(), Wanted::new(plain, key, &info.etag, info.size));
+        let node = self.clone();
+        let object = Wanted::new(plain, key, &info.etag, info.size);
         let blocks = if range.is_empty() {
             0..0
         } else {
@@ -64,11 +65,13 @@ impl Node {
         self.read_ahead(&object, &range);
         let failed = object.clone();
         let asks = futures::stream::iter(blocks).then(move |index| {
-            let (node, wanted) = (node.clone(), object.at(index));
+            let node = node.clone();
+            let wanted = object.at(index);
             let [start, end] = [range.start, range.end]
                 .map(|at| at.saturating_sub(wanted.start()).min(wanted.length() as u64) as usize);
             async move {
-                let (length, read) = (wanted.length(), node.begin_block(wanted, false));
+                let length = wanted.length();
+                let read = node.begin_block(wanted, false);
                 if let Some(bytes) = &read.bytes {
                     return Ok(Pending::Cached(in_parts(bytes.slice(start..end)).collect()));
                 }

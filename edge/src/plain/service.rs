@@ -67,7 +67,8 @@ impl Blocks for Service {
     type LendStream = Parts;
 
     async fn open(&self, request: Request<BlockName>) -> Reply<Parts> {
-        let (node, BlockName { bucket, object, index }) = (self.0.clone(), request.into_inner());
+        let node = self.0.clone();
+        let BlockName { bucket, object, index } = request.into_inner();
         eventually(async move {
             let key = object.unwrap_or_default().key;
             let info = node.open_here(node.plain(&bucket)?, &key, index).await?;
@@ -76,7 +77,8 @@ impl Blocks for Service {
     }
 
     async fn fetch(&self, request: Request<BlockName>) -> Reply<Parts> {
-        let (node, BlockName { bucket, object, index }) = (self.0.clone(), request.into_inner());
+        let node = self.0.clone();
+        let BlockName { bucket, object, index } = request.into_inner();
         eventually(async move {
             let v1::ObjectInfo { key, size, etag, .. } = object.unwrap_or_default();
             let wanted = Wanted::new(node.plain(&bucket)?, &key, &etag, size).at(index);
@@ -96,7 +98,8 @@ impl Blocks for Service {
     }
 
     async fn lend(&self, request: Request<Block>) -> Reply<Parts> {
-        let (node, id) = (self.0.clone(), wire::id_in(request.get_ref()));
+        let node = self.0.clone();
+        let id = wire::id_in(request.get_ref());
         eventually(async move {
             Ok((
                 None,

@@ -105,8 +105,8 @@ impl Call {
             ListStyle::V2 => ("ListBucketResult", "start-after", "Contents"),
             ListStyle::Versions => ("ListVersionsResult", "key-marker", "Version"),
         };
-        let (asked, token) =
-            (self.query(marker, "max-keys")?, self.request.parameter("continuation-token"));
+        let asked = self.query(marker, "max-keys")?;
+        let token = self.request.parameter("continuation-token");
         let resumed = token.filter(|token| !token.is_empty()).map(|token| {
             let key = hex::decode(token).ok().and_then(|bytes| String::from_utf8(bytes).ok());
             key.ok_or_else(|| {

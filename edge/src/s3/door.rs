@@ -27,7 +27,8 @@ const DRAIN_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// Returns once it is `closing` and the requests in progress have been answered.
 pub async fn serve(node: Arc<Node>, listeners: Vec<TcpListener>, closing: CancellationToken) {
-    let (connections, places) = (TaskTracker::new(), Arc::new(Semaphore::new(MAX_CONNECTIONS)));
+    let connections = TaskTracker::new();
+    let places = Arc::new(Semaphore::new(MAX_CONNECTIONS));
     let accept = async |listener: &TcpListener| {
         loop {
             let stream = net::accept(listener).await;

@@ -167,7 +167,8 @@ impl Call {
 
     /// The permit pays for the parsed elements, and is to be kept as long as they are.
     async fn document(&mut self, root: &str) -> Result<(xml::Element, Permit)> {
-        let (mut payload, mut text) = (self.payload()?, Vec::new());
+        let mut payload = self.payload()?;
+        let mut text = Vec::new();
         let too_large = || Code::EntityTooLarge.because("the limit is 4 MiB of XML");
         let most_bytes = payload.declared_bytes().unwrap_or(MAX_XML_BYTES as u64);
         let most_bytes = Some(most_bytes as usize)

@@ -106,8 +106,8 @@ impl Call {
             };
             Ok(Checksum { algorithm: algorithm.name().to_owned(), composite, value: String::new() })
         });
-        let (checksum, headers) =
-            (checksum.transpose()?, tidecache_s3::metadata_of(&self.request)?);
+        let checksum = checksum.transpose()?;
+        let headers = tidecache_s3::metadata_of(&self.request)?;
         let id = self.node.create_upload(&self.object()?, headers, checksum.clone()).await?;
         Ok(checksum.iter().fold(self.upload_begun(id), |reply, checksum| {
             reply
@@ -135,7 +135,8 @@ impl Call {
 
     pub(super) async fn upload_part(mut self) -> Result<Reply> {
         // However long the part takes, the upload is not abandoned meanwhile.
-        let (_pin, mut payload) = (self.node.pins.pin(self.upload_id().ok()), self.data()?);
+        let _pin = self.node.pins.pin(self.upload_id().ok());
+        let mut payload = self.data()?;
         let (writer, algorithm) = self.part(payload.declared_bytes()).await?;
         algorithm.map(|algorithm| payload.require(algorithm)).transpose()?;
         self.receive(writer, payload).await
@@ -155,7 +156,9 @@ impl Call {
     }
 
     pub(super) async fn complete_upload(mut self) -> Result<Reply> {
-        let (object, id, condition) = (self.object()?, self.upload_id()?, self.condition()?);
+        let object = self.object()?;
+        let id = self.upload_id()?;
+        let condition = self.condition()?;
         let checksum = self.take_object_checksum()?;
         let size = self.request.header("x-amz-mp-object-size").map(str::parse).transpose();
         let size = size

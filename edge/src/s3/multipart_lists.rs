@@ -42,8 +42,11 @@ type Entry<'a, I> = (&'a str, Option<(I, SystemTime)>);
 
 impl Call {
     pub(super) async fn list_parts(self) -> Result<Reply> {
-        let (record, bucket, id) = (self.upload().await?, self.object()?.0, self.upload_id()?);
-        let (query, prefix) = (self.parts_query()?, multipart::parts_prefix(id));
+        let record = self.upload().await?;
+        let bucket = self.object()?.0;
+        let id = self.upload_id()?;
+        let query = self.parts_query()?;
+        let prefix = multipart::parts_prefix(id);
         let (_, after) = multipart::part_name(bucket, id, MAX_PARTS.min(query.after));
         let (parts, next) =
             self.node.list_records(bucket, &prefix, &after.name, query.most).await?;
@@ -55,12 +58,14 @@ impl Call {
             size: part.size(),
             checksum: part.checksum.as_ref(),
         });
-        let (has_more, next) = (next.is_some(), next.as_deref().and_then(number));
+        let has_more = next.is_some();
+        let next = next.as_deref().and_then(number);
         Ok(self.parts_page(id, query, parts, has_more, next, record.checksum.as_ref()))
     }
 
     pub(super) async fn list_plain_parts(self, plain: &Plain) -> Result<Reply> {
-        let (id, query) = (self.origins_upload_id(), self.parts_query()?);
+        let id = self.origins_upload_id();
+        let query = self.parts_query()?;
         let call = plain.origin.list_parts(&self.request.key, id, query.after, query.most);
         let (parts, has_more) = plain.watch(call).await?;
         let next = parts.last().filter(|_| has_more).map(|(number, _)| *number);
@@ -104,8 +109,8 @@ impl Call {
     }
 
     pub(super) async fn list_uploads(self) -> Result<Reply> {
-        let (bucket, encoding) =
-            (self.node.bucket(&self.request.bucket)?, Encoding::of(&self.request)?);
+        let bucket = self.node.bucket(&self.request.bucket)?;
+        let encoding = Encoding::of(&self.request)?;
         let query = self.query("key-marker", "max-uploads")?;
         let id_marker = self.request.parameter("upload-id-marker").and_then(|id| id.parse().ok());
         let _permit = self.node.receiving.take(UPLOAD_LISTING_BYTES).await.map_err(of_storage)?;
@@ -136,8 +141,8 @@ impl Call {
     }
 
     pub(super) async fn list_plain_uploads(self, plain: &Plain) -> Result<Reply> {
-        let (query, encoding) =
-            (self.query("key-marker", "max-uploads")?, Encoding::of(&self.request)?);
+        let query = self.query("key-marker", "max-uploads")?;
+        let encoding = Encoding::of(&self.request)?;
         if !query.delimiter.is_empty() {
             return Err(Code::NotImplemented
                 .because("this bucket's uploads cannot be listed with a delimiter"));

@@ -46,7 +46,8 @@ impl Call {
     pub(super) async fn complete_plain_upload(mut self, plain: Arc<Plain>) -> Result<Reply> {
         self.check_writable()?;
         // Each part's own checksum has been verified. The origin is not given them.
-        let (condition, _) = (self.condition()?, self.take_object_checksum()?);
+        let condition = self.condition()?;
+        let _ = self.take_object_checksum()?;
         let (document, _permit) = self.document("CompleteMultipartUpload").await?;
         let parts: Vec<_> =
             chosen_parts(&document)?.into_iter().map(|part| (part.number, part.etag)).collect();

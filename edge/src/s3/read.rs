@@ -48,8 +48,8 @@ impl Call {
     async fn try_get_object(&self) -> Result<Reply> {
         let object =
             self.node.open(&self.request.bucket, &self.request.key, self.first_byte()).await?;
-        let (&Info { size, ref etag, modified, ref headers }, manifest) =
-            (&object.info, object.manifest());
+        let &Info { size, ref etag, modified, ref headers } = &object.info;
+        let manifest = object.manifest();
         let mut reply = Reply::default()
             .with(header::ETAG, reply::quoted(etag))
             .with(header::LAST_MODIFIED, HttpDate::from(modified))

@@ -41,7 +41,8 @@ impl Call {
     }
 
     pub(super) async fn put_object(mut self) -> Result<Reply> {
-        let (headers, payload) = (tidecache_s3::metadata_of(&self.request)?, self.data()?);
+        let headers = tidecache_s3::metadata_of(&self.request)?;
+        let payload = self.data()?;
         let writer = self.writer(payload.declared_bytes(), headers).await?;
         self.receive(writer, payload).await
     }
@@ -67,7 +68,8 @@ impl Call {
         &self,
         choose: impl Fn(u64) -> Result<Range<u64>>,
     ) -> Result<(Object, u64, Download)> {
-        let ((bucket, key), mut attempt) = (self.request.copy_source()?, 1);
+        let (bucket, key) = self.request.copy_source()?;
+        let mut attempt = 1;
         loop {
             let source = self.node.open(&bucket, &key, None).await?;
             if Conditions::on_copy_source(&self.request)
@@ -85,8 +87,8 @@ impl Call {
     }
 
     pub(super) async fn copy_object(self) -> Result<Reply> {
-        let (asked, (source, size, data)) =
-            (Algorithm::asked_in(&self.request)?, self.copy_source(|size| Ok(0..size)).await?);
+        let asked = Algorithm::asked_in(&self.request)?;
+        let (source, size, data) = self.copy_source(|size| Ok(0..size)).await?;
         let is_itself =
             self.request.copy_source()? == (self.request.bucket.clone(), self.request.key.clone());
         let headers = match self.request.header("x-amz-metadata-directive").unwrap_or("COPY") {
@@ -139,9 +141,12 @@ impl Call {
                 .because(format_args!("a request deletes from 1 to {MAX_KEYS} objects")));
         }
         objects.iter().try_for_each(|object| object.required("Key").map(drop))?;
-        let (node, bucket) = (self.node, self.request.bucket);
+        let node = self.node;
+        let bucket = self.request.bucket;
         reply::eventually(async move {
-            let (node, bucket, _permit) = (&node, &bucket, permit);
+            let node = &node;
+            let bucket = &bucket;
+            let _permit = permit;
             let deletes = futures::stream::iter(objects).map(|object| async move {
                 let delete = async {
                     object.field("VersionId").map(tidecache_s3::check_version).transpose()?;

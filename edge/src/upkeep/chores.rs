@@ -62,7 +62,8 @@ impl Node {
         let Ok(place) = self.chores.waiting.clone().try_acquire_owned() else { return };
         let node = self.clone();
         tokio::spawn(async move {
-            let (_place, mut delay) = (place, FIRST_DELAY);
+            let _place = place;
+            let mut delay = FIRST_DELAY;
             loop {
                 tokio::time::sleep(delay).await;
                 let _turn = node.chores.running.acquire().await;

@@ -115,8 +115,8 @@ async fn repair_regularly(node: &Arc<Node>, bucket: BucketId) {
         }
         sleep(FIRST_REPAIR_AFTER.min(node.timing.repair_every)).await;
         while node.owns(slot) {
-            let (name, outcome) =
-                (node.store(bucket).name(), node.repair(bucket, Check::Names).await);
+            let name = node.store(bucket).name();
+            let outcome = node.repair(bucket, Check::Names).await;
             outcome
                 .problems
                 .iter()

@@ -96,7 +96,8 @@ impl Pass<'_> {
     }
 
     fn note(&self, problem: impl Display) {
-        let (problem, outcome) = (problem.to_string(), &mut self.findings.lock().outcome);
+        let problem = problem.to_string();
+        let outcome = &mut self.findings.lock().outcome;
         if !outcome.problems.contains(&problem) {
             outcome.problems.push(problem);
             outcome.has_more_problems = outcome.problems.len() > MAX_PROBLEMS;
@@ -105,7 +106,8 @@ impl Pass<'_> {
     }
 
     async fn find_suspects(&self) -> Result<Option<HashMap<(Id, u32), u64>>> {
-        let (mut suspects, mut cursor) = (HashMap::default(), Some(Cursor::default()));
+        let mut suspects = HashMap::default();
+        let mut cursor = Some(Cursor::default());
         while let Some(from) = cursor {
             let census = self.node.store(self.bucket).census(from).await.map_err(of_storage)?;
             for stripe in census.stripes.iter().filter(|stripe| !stripe.is_whole) {
@@ -160,7 +162,8 @@ impl Pass<'_> {
     }
 
     async fn mend(&self, name: &Name, manifest: &Manifest) {
-        let (mut pieces, fault) = (Vec::new(), OnceLock::new());
+        let mut pieces = Vec::new();
+        let fault = OnceLock::new();
         for piece in &manifest.pieces {
             let stripes = futures::stream::iter(0..piece.stripe_count())
                 .map(|number| self.mend_stripe(piece.stripe(number), &fault));

@@ -36,7 +36,8 @@ pub async fn run(node: &Node, settled_epoch: &watch::Sender<u64>) {
         let figures = &node.chunks.figures;
         let settled = *settled_epoch.borrow() == epoch;
         let read = |figure: &AtomicU64| figure.load(Relaxed);
-        let (slot_bytes, blocks) = (node.slot_bytes(), node.blocks.status());
+        let slot_bytes = node.slot_bytes();
+        let blocks = node.blocks.status();
         let entry_bytes = slot_bytes.iter().sum();
         let report = Report {
             epoch,

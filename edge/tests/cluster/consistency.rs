@@ -14,7 +14,8 @@ use crate::{Edge, MIB, cohorts, data};
 #[test]
 fn no_cohort_serves_a_replaced_version_while_the_pool_grows_and_shrinks() {
     let mut edge = Edge::start(|edge| edge["cohorts"] = cohorts(2));
-    let (address, has_ended) = (edge.dev.address("s3").to_owned(), AtomicBool::new(false));
+    let address = edge.dev.address("s3").to_owned();
+    let has_ended = AtomicBool::new(false);
     let acknowledged: [AtomicU64; 6] = Default::default();
     let write = |key: usize, version: u64| {
         let body = version.to_be_bytes().repeat(100);
@@ -53,9 +54,11 @@ fn no_cohort_serves_a_replaced_version_while_the_pool_grows_and_shrinks() {
 #[test]
 fn a_download_ends_with_its_own_version_which_is_removed_only_then() {
     let edge = Edge::start(|edge| edge["cohorts"] = json!({"min": 2, "max": 2, "capacity": "4Mi"}));
-    let (addresses, old) = (edge.until_cohorts(), data(1, 36 * MIB));
+    let addresses = edge.until_cohorts();
+    let old = data(1, 36 * MIB);
     edge.put("film", &old);
-    let (mut download, mut first) = (http::send(&addresses[0], "GET /media/film", b""), [0]);
+    let mut download = http::send(&addresses[0], "GET /media/film", b"");
+    let mut first = [0];
     download.read_exact(&mut first).unwrap();
 
     http::call(&addresses[1], "PUT /media/film", b"new").ok();
@@ -92,7 +95,8 @@ fn a_filling_pool_scales_out_and_keeps_every_hit_and_an_idle_one_scales_in() {
 #[test]
 fn of_rival_writers_that_require_absence_exactly_one_wins() {
     let edge = Edge::start(|edge| edge["cohorts"] = cohorts(3));
-    let (addresses, request) = (edge.until_cohorts(), "PUT /media/lock\nif-none-match: *");
+    let addresses = edge.until_cohorts();
+    let request = "PUT /media/lock\nif-none-match: *";
     let rivals = (0..9).map(|n| http::send(&addresses[n % 3], request, &[n as u8]));
     let replies = Vec::from_iter(rivals).into_iter().map(http::Reply::read);
     let statuses: Vec<_> = replies.map(|reply| reply.status).collect();

@@ -61,7 +61,8 @@ fn reads_survive_each_pair_of_lost_origins_and_with_a_third_the_error_names_them
 
 #[test]
 fn corrupt_chunks_are_never_served() {
-    let (edge, body) = (Edge::start(|_| ()), data(1, 200_000));
+    let edge = Edge::start(|_| ());
+    let body = data(1, 200_000);
     edge.put("photo", &body);
     let chunks: Vec<_> = (0..5).map(|origin| edge.files(origin, "c").remove(0)).collect();
     let corrupt = |origin: usize| {

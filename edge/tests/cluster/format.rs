@@ -63,7 +63,8 @@ fn keys_of_any_length_and_letters_are_listed_in_order_page_by_page() {
     keys.iter().for_each(|key| edge.expect(key, key.as_bytes()));
 
     let list = |query: &str| {
-        let (mut found, mut marker) = (Vec::new(), Some(String::new()));
+        let mut found = Vec::new();
+        let mut marker = Some(String::new());
         while let Some(after) = marker {
             let page =
                 edge.call(&format!("GET /media?max-keys=1&marker={after}&{query}"), b"").ok();

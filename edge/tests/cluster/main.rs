@@ -49,7 +49,8 @@ impl Edge {
 
     /// `media` is the folder `o0` as it is, with these fields.
     fn plain(count: usize, mut bucket: Value) -> Self {
-        (bucket["name"], bucket["origins"]) = ("media".into(), origins(0..1));
+        bucket["name"] = "media".into();
+        bucket["origins"] = origins(0..1);
         Self::start(|edge| *edge = json!({"cohorts": cohorts(count), "buckets": [bucket]}))
     }
 
@@ -110,7 +111,8 @@ impl Edge {
 
     /// Takes an origin's folder away as an unplugged disk would, or brings it back.
     fn set_down(&self, origin: usize, is_down: bool) {
-        let (path, aside) = (self.origin(origin), self.origin(origin).with_extension("aside"));
+        let path = self.origin(origin);
+        let aside = self.origin(origin).with_extension("aside");
         if is_down {
             fs::rename(&path, aside).unwrap();
             fs::write(path, "not a folder").unwrap();

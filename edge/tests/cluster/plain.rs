@@ -33,7 +33,8 @@ impl Edge {
 #[test]
 fn each_block_leaves_the_origin_once_even_when_the_pool_changes_and_a_change_there_is_seen_at_once()
 {
-    let (mut edge, object) = (Edge::plain(2, json!({})), data(1, 21 * MIB + 5));
+    let mut edge = Edge::plain(2, json!({}));
+    let object = data(1, 21 * MIB + 5);
     fs::write(edge.origin(0).join("table"), &object).unwrap();
     for count in [3, 1] {
         std::thread::scope(|scope| {
@@ -96,8 +97,10 @@ fn a_request_can_choose_its_write_policy() {
 
 #[test]
 fn a_home_that_hangs_is_bypassed() {
-    let (edge, object) = (Edge::plain(2, json!({})), data(2, 40 * MIB));
-    let (addresses, status) = (edge.until_cohorts(), edge.dev.status());
+    let edge = Edge::plain(2, json!({}));
+    let object = data(2, 40 * MIB);
+    let addresses = edge.until_cohorts();
+    let status = edge.dev.status();
     fs::write(edge.origin(0).join("table"), &object).unwrap();
     let _paused = Process::of(edge_cohorts(&status)[1]).pause();
     assert!(http::call(&addresses[0], "GET /media/table", b"").ok().body == object);
@@ -105,7 +108,8 @@ fn a_home_that_hangs_is_bypassed() {
 
 #[test]
 fn a_disk_is_warm_after_a_restart_and_what_is_damaged_or_cannot_be_written_is_fetched_again() {
-    let (mut edge, object) = (Edge::plain(1, json!({})), data(3, 16 * MIB));
+    let mut edge = Edge::plain(1, json!({}));
+    let object = data(3, 16 * MIB);
     edge.edit(|edge| edge["cohorts"] = json!({"min": 1, "max": 1, "capacity": "4Mi", "disk": {}}));
     edge.restart();
     fs::write(edge.origin(0).join("table"), &object).unwrap();
@@ -130,8 +134,8 @@ fn a_disk_is_warm_after_a_restart_and_what_is_damaged_or_cannot_be_written_is_fe
 
 #[test]
 fn chunks_on_a_disk_are_read_after_a_restart_with_no_chunk_on_any_origin() {
-    let (mut edge, object) =
-        (Edge::start(|edge| edge["cohorts"]["disk"] = json!({})), data(4, MIB));
+    let mut edge = Edge::start(|edge| edge["cohorts"]["disk"] = json!({}));
+    let object = data(4, MIB);
     edge.put("key", &object);
     edge.expect("key", &object);
     edge.until_on_disk(3);

@@ -43,7 +43,8 @@ fn overwrites_deletes_and_ended_uploads_leave_nothing() {
 #[test]
 fn scheduled_passes_remove_abandoned_uploads_and_what_a_crash_left() {
     let edge = Edge::start(|edge| {
-        (edge["repairEvery"], edge["abandonAfter"]) = ("1s".into(), "2s".into());
+        edge["repairEvery"] = "1s".into();
+        edge["abandonAfter"] = "2s".into();
     });
     edge.put("kept", b"kept");
     let upload = begin_upload(&edge, "abandoned");

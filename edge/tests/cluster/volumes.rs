@@ -23,10 +23,12 @@ impl Edge {
 
 #[test]
 fn a_volume_has_one_writer_and_its_clone_outlives_it() {
-    let (edge, bytes) = (Edge::plain(2, json!({"volumes": {"cache": "16Mi"}})), data(1, 2 * MIB));
+    let edge = Edge::plain(2, json!({"volumes": {"cache": "16Mi"}}));
+    let bytes = data(1, 2 * MIB);
     edge.volume("create media/disk --size=16Mi").unwrap();
-    let (mut writer, mut other, at) =
-        (edge.attach("disk"), edge.attach("disk"), 3 * MIB as u64 + 1);
+    let mut writer = edge.attach("disk");
+    let mut other = edge.attach("disk");
+    let at = 3 * MIB as u64 + 1;
     writer.write(at, &bytes);
     assert!(other.read(at, bytes.len()) == bytes);
     let refusals = [
@@ -68,8 +70,8 @@ fn a_volume_has_one_writer_and_its_clone_outlives_it() {
 fn a_writer_whose_keeper_was_killed_is_cut_off_and_finds_what_it_had_flushed() {
     let edge = Edge::plain(1, json!({"volumes": {}, "writeBack": {"flushAfter": "1h"}}));
     edge.volume("create media/disk --size=1Ti").unwrap();
-    let (mut writer, killed) =
-        (edge.attach("disk"), keeper(&edge.dev.status()).unwrap()["pid"].clone());
+    let mut writer = edge.attach("disk");
+    let killed = keeper(&edge.dev.status()).unwrap()["pid"].clone();
     writer.write(1 << 39, &data(2, 8192));
     writer.flush();
     edge.set_down(0, true);

@@ -13,7 +13,8 @@ fn slow_to_flush() -> Value {
 
 #[test]
 fn dirty_objects_are_read_and_listed_through_every_cohort_and_outlive_their_keeper() {
-    let (edge, large) = (Edge::plain(2, slow_to_flush()), data(1, 3 * MIB));
+    let edge = Edge::plain(2, slow_to_flush());
+    let large = data(1, 3 * MIB);
     fs::create_dir(edge.origin(0).join("gone")).unwrap();
     ["gone/key", "old", "replaced"]
         .iter()
@@ -90,8 +91,8 @@ fn a_cohort_with_dirty_data_stays_until_the_origin_has_it_and_a_full_keeper_make
 #[test]
 fn a_write_through_or_a_stop_flushes_first_in_an_erasure_coded_bucket_too() {
     let mut edge = Edge::start(|edge| {
-        (edge["buckets"][0]["writePolicy"], edge["buckets"][0]["writeBack"]) =
-            ("WriteBack".into(), json!({"flushAfter": "1h"}));
+        edge["buckets"][0]["writePolicy"] = "WriteBack".into();
+        edge["buckets"][0]["writeBack"] = json!({"flushAfter": "1h"});
     });
     edge.put("key", b"dirty");
     edge.expect("key", b"dirty");

@@ -18,7 +18,8 @@ impl Listing {
         most: usize,
         next: Option<String>,
     ) -> Self {
-        let (mut listing, mut last) = (Self { next, ..Self::default() }, None);
+        let mut listing = Self { next, ..Self::default() };
+        let mut last = None;
         for (count, (name, info)) in names.into_iter().enumerate() {
             if count == most {
                 return Self { next: last, ..listing };

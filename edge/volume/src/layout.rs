@@ -110,8 +110,8 @@ impl Header {
         name: &str,
         expect: Expect,
     ) -> Result<()> {
-        let (text, target) =
-            (self.encode(), Target::Object { headers: Default::default(), expect });
+        let text = self.encode();
+        let target = Target::Object { headers: Default::default(), expect };
         upstream.put(&header_key(name), target, text.len() as u64, body_of(text)).await.map(drop)
     }
 }

@@ -112,19 +112,24 @@ impl Pages {
 
     /// Every page that it touches must be here.
     pub fn write(&mut self, start: usize, data: &[u8]) {
-        (self.is_referenced, self.changes) = (true, self.changes + 1);
+        self.is_referenced = true;
+        self.changes = self.changes + 1;
         for (page, part) in cut(start..start + data.len()) {
             let page = self.all.get_mut(&page).expect("the caller has filled it");
             page.frame[in_page(&part)].copy_from_slice(&data[part.start - start..part.end - start]);
             self.dirty += usize::from(page.stage == Stage::Clean);
-            (page.stage, page.is_logged) = (Stage::Dirty, false);
+            page.stage = Stage::Dirty;
+            page.is_logged = false;
         }
     }
 
     /// Returns the frames of all its pages.
     pub fn zero(&mut self) -> Vec<Frame> {
-        (self.is_zeroed, self.extends_log, self.dirty) = (true, false, 0);
-        (self.zeroings, self.changes) = (self.zeroings + 1, self.changes + 1);
+        self.is_zeroed = true;
+        self.extends_log = false;
+        self.dirty = 0;
+        self.zeroings = self.zeroings + 1;
+        self.changes = self.changes + 1;
         std::mem::take(&mut self.all).into_values().map(|page| page.frame).collect()
     }
 
@@ -143,10 +148,12 @@ impl Pages {
     /// Only after a put that succeeded. After any other, its pages simply stay dirty.
     pub fn end_put(&mut self, snapshot: Snapshot) {
         for page in self.all.values_mut().filter(|page| page.stage == Stage::Storing) {
-            (page.stage, self.dirty) = (Stage::Clean, self.dirty - 1);
+            page.stage = Stage::Clean;
+            self.dirty = self.dirty - 1;
         }
         self.is_zeroed &= self.zeroings != snapshot.zeroings;
-        (self.stored, self.extends_log) = (snapshot.changes, false);
+        self.stored = snapshot.changes;
+        self.extends_log = false;
     }
 
     /// Copies of the pages that the log lacks, and whether they replace what it has.

@@ -53,8 +53,14 @@ impl Drop for Frames<'_> {
 
 impl Pool {
     pub fn new(bytes: u64) -> Self {
-        let (stock, clock, dirty_pages, relieved, pressed) = Default::default();
-        Self { frames: bytes as usize / PAGE_BYTES, stock, clock, dirty_pages, relieved, pressed }
+        Self {
+            frames: bytes as usize / PAGE_BYTES,
+            stock: Mutex::default(),
+            clock: Mutex::default(),
+            dirty_pages: Default::default(),
+            relieved: Notify::new(),
+            pressed: Notify::new(),
+        }
     }
 
     /// Whether dirty pages should be stored before their time.
@@ -122,7 +128,8 @@ impl Pool {
     /// Looks at one object, and evicts it unless it has been used since the last look.
     fn turn(&self) {
         let Some((volume, number, object)) = self.clock.lock().pop_front() else { return };
-        let (mut frames, owner) = (Vec::new(), volume.upgrade());
+        let mut frames = Vec::new();
+        let owner = volume.upgrade();
         let is_gone = {
             let mut pages = object.pages.lock();
             if owner.is_none() || (!std::mem::take(&mut pages.is_referenced) && pages.pins == 0) {

@@ -72,7 +72,8 @@ impl Shelf {
     /// The same, with logs to which cached blocks give way if the disk is full.
     pub fn open_with_room(config: Config, room: Room) -> io::Result<Self> {
         let Config { upstream, logs, cache_bytes, flush_after } = config;
-        let (pool, puts) = (Pool::new(cache_bytes), Semaphore::new(MAX_PUTS));
+        let pool = Pool::new(cache_bytes);
+        let puts = Semaphore::new(MAX_PUTS);
         let shared = Arc::new(Shared {
             upstream,
             logs,
@@ -153,7 +154,8 @@ impl Shelf {
     }
 
     pub async fn create(&self, name: &str, size: u64, writes_back: bool) -> Result<()> {
-        let (_alone, header) = (self.catalog.lock().await, Header::new(size, writes_back)?);
+        let _alone = self.catalog.lock().await;
+        let header = Header::new(size, writes_back)?;
         self.check_free(name).await?;
         header.store(&*self.shared.upstream, name, Expect::Absent).await
     }
@@ -188,16 +190,18 @@ impl Shelf {
                 header.size
             )));
         }
-        (header.size, header.writes_back) =
-            (size.unwrap_or(header.size), writes_back.unwrap_or(header.writes_back));
+        header.size = size.unwrap_or(header.size);
+        header.writes_back = writes_back.unwrap_or(header.writes_back);
         volume.while_still(volume.replace_header(header.checked()?)).await
     }
 
     /// Its layers go too, but for those that other volumes have.
     pub async fn delete(&self, name: &str) -> Result<()> {
-        let (_alone, upstream) = (self.catalog.lock().await, &*self.shared.upstream);
+        let _alone = self.catalog.lock().await;
+        let upstream = &*self.shared.upstream;
         let volume = self.load(name).await?;
-        let (_writer, others) = (volume.attach()?, self.headers().await?);
+        let _writer = volume.attach()?;
+        let others = self.headers().await?;
         // The origin may delete the header though the call fails, so the volume is closed first.
         let remove = async {
             volume.close();
@@ -267,7 +271,8 @@ impl Shelf {
 
     /// Stores dirty objects when they are due, until it is dropped.
     pub async fn run(&self) {
-        let (pool, mut is_pressed) = (&self.shared.pool, false);
+        let pool = &self.shared.pool;
+        let mut is_pressed = false;
         loop {
             let is_urgent =
                 is_pressed || pool.is_half_dirty() || self.shared.is_leaving.load(Relaxed);
@@ -276,7 +281,8 @@ impl Shelf {
             } else {
                 self.flush_after
             });
-            let (mut has_more, mut failure) = (false, String::new());
+            let mut has_more = false;
+            let mut failure = String::new();
             for volume in self.volumes() {
                 let mut due = due_since.map(|time| volume.dirty_since(time)).unwrap_or_default();
                 has_more |= due.len() > ROUND_OBJECTS;

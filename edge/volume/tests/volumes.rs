@@ -109,7 +109,8 @@ struct Rig {
 }
 
 fn start(root: &tempfile::TempDir, origin: &Arc<Origin>) -> (Arc<Shelf>, JoinHandle<()>) {
-    let (upstream, logs) = (origin.clone(), root.path().join("logs"));
+    let upstream = origin.clone();
+    let logs = root.path().join("logs");
     std::fs::create_dir_all(&logs).unwrap();
     let config =
         Config { upstream, logs, cache_bytes: 2 * OBJECT, flush_after: Duration::from_secs(3600) };
@@ -163,8 +164,9 @@ impl Rig {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn random_writes_and_trims_read_back_through_evictions_failed_puts_and_crashes() {
-    let (mut rig, mut rng, mut model) =
-        (Rig::new().await, StdRng::seed_from_u64(7), vec![0; 6 * OBJECT_BYTES]);
+    let mut rig = Rig::new().await;
+    let mut rng = StdRng::seed_from_u64(7);
+    let mut model = vec![0; 6 * OBJECT_BYTES];
     for step in 0..600u32 {
         let longest = [600, 20_000, 1 << 20][rng.random_range(0..3)];
         let length = rng.random_range(1..longest);
@@ -175,8 +177,8 @@ async fn random_writes_and_trims_read_back_through_evictions_failed_puts_and_cra
                 rig.write("v", start as u64, &model[start..][..length]).await;
             }
             20 => {
-                let (volume, end) =
-                    (rig.shelf.get("v").await.unwrap(), model.len().min(start + 9 * length));
+                let volume = rig.shelf.get("v").await.unwrap();
+                let end = model.len().min(start + 9 * length);
                 volume
                     .trim(volume.attach().unwrap().token(), start as u64, (end - start) as u64)
                     .await

@@ -222,7 +222,8 @@ mod tests {
     fn lengths_are_found_however_the_stream_is_cut() {
         let stream = b"\0\0\0\0\x02ab\0\0\0\0\0\0\x01\0\0\0c";
         for piece in 1..=stream.len() {
-            let (mut lengths, mut found) = (Lengths::default(), Vec::new());
+            let mut lengths = Lengths::default();
+            let mut found = Vec::new();
             for data in stream.chunks(piece) {
                 let note = |length| {
                     found.push(length);
@@ -237,7 +238,8 @@ mod tests {
     #[test]
     fn large_messages_share_the_buffers_and_small_ones_need_none() {
         let buffers = Admission::new((), 3 << 20).buffers;
-        let (first, second) = (Share::default(), Share::default());
+        let first = Share::default();
+        let second = Share::default();
         buffers.admit(2 << 20, &first).unwrap();
         assert!(buffers.admit(2 << 20, &second).unwrap_err().message().contains("3145728 bytes"));
         buffers.admit(100, &second).unwrap();

@@ -28,7 +28,8 @@ pub fn incoming(
         Some((net::accept(&listener).await, listener))
     });
     let secure = move |stream| {
-        let (acceptor, place) = (acceptor.clone(), places.clone().try_acquire_owned());
+        let acceptor = acceptor.clone();
+        let place = places.clone().try_acquire_owned();
         async move {
             Some(Connection {
                 _place: place.ok()?,

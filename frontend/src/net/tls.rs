@@ -94,7 +94,8 @@ fn roots(keys: Keys) -> Result<RootCertStore, String> {
 }
 
 fn server_config(keys: Keys, clients: Arc<dyn ClientCertVerifier>) -> Result<ServerConfig, String> {
-    let (chain, key) = (certificates(keys, "tls.crt")?, private_key(keys)?);
+    let chain = certificates(keys, "tls.crt")?;
+    let key = private_key(keys)?;
     ServerConfig::builder_with_provider(provider())
         .with_safe_default_protocol_versions()
         .and_then(|builder| builder.with_client_cert_verifier(clients).with_single_cert(chain, key))
@@ -102,7 +103,9 @@ fn server_config(keys: Keys, clients: Arc<dyn ClientCertVerifier>) -> Result<Ser
 }
 
 pub(super) fn client_config(keys: Keys) -> Result<ClientConfig, String> {
-    let (roots, chain, key) = (roots(keys)?, certificates(keys, "tls.crt")?, private_key(keys)?);
+    let roots = roots(keys)?;
+    let chain = certificates(keys, "tls.crt")?;
+    let key = private_key(keys)?;
     ClientConfig::builder_with_provider(provider())
         .with_safe_default_protocol_versions()
         .and_then(|builder| builder.with_root_certificates(roots).with_client_auth_cert(chain, key))

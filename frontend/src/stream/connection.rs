@@ -175,7 +175,9 @@ impl<S: Session, B: Backend> Connection<S, B> {
     }
 
     async fn render_some(&mut self, Work { exchange, output, .. }: &mut Work) {
-        let (session, backend, tenant) = (&mut self.session, &*self.backend, exchange.tenant);
+        let session = &mut self.session;
+        let backend = &*self.backend;
+        let tenant = exchange.tenant;
         let ran = exchange.run_in_place(|commands| {
             let mut renderer = Renderer { session, backend, output, rendered: 0 };
             backend.run_now(tenant, commands, &mut renderer);
@@ -196,7 +198,8 @@ impl<S: Session, B: Backend> Connection<S, B> {
     /// Sends the output. While the client is not reading, it reads on: many clients send a whole
     /// pipeline before they read, and each side would wait for the other.
     async fn flush(&mut self, work: &mut Work) -> io::Result<()> {
-        let (mut sent, mut may_read) = (0, true);
+        let mut sent = 0;
+        let mut may_read = true;
         poll_fn(|context| {
             loop {
                 let socket = Pin::new(&mut self.socket);

@@ -44,7 +44,8 @@ pub fn process_facts() -> Facts {
 pub fn tenant_facts(status: Option<&TenantStatus>) -> Facts {
     let TenantStatus { entries, charged_bytes, share_bytes, hits, misses, evictions, .. } =
         status.cloned().unwrap_or_default();
-    let (used_bytes, capacity_bytes) = (charged_bytes, share_bytes);
+    let used_bytes = charged_bytes;
+    let capacity_bytes = share_bytes;
     Facts {
         entries,
         used_bytes,
@@ -117,8 +118,10 @@ impl<B: Backend> Streams<B> {
                     socket.into_std().and_then(|mut socket| socket.write(S::TOO_MANY_CONNECTIONS));
                 continue;
             };
-            let (task, session) = (Arc::new(OnceLock::new()), session_for(id));
-            let (acceptor, Self { backend, is_stopping, .. }) = (acceptor.clone(), self.clone());
+            let task = Arc::new(OnceLock::new());
+            let session = session_for(id);
+            let acceptor = acceptor.clone();
+            let Self { backend, is_stopping, .. } = self.clone();
             let hold = self.buffers.hold(task.clone());
             let closer = closing.map(|closing| hold.close_after(closing.clone().cancelled_owned()));
             let running = tokio::spawn(async move {

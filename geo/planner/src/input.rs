@@ -84,7 +84,8 @@ fn amount(field: impl ToString, value: f64) -> Result<(), Invalid> {
 impl Input {
     /// Every other call needs an input that has passed this.
     pub fn check(&self) -> Result<(), Invalid> {
-        let (count, workload) = (self.datacenters.len(), &self.workload);
+        let count = self.datacenters.len();
+        let workload = &self.workload;
         require(
             (1..=MAX_SITES).contains(&count),
             "datacenters",
@@ -148,7 +149,8 @@ impl Input {
             "workload.excluded_dcs",
             format_args!("must have only numbers below {count}"),
         )?;
-        let (failures, usable) = (workload.availability_target, self.usable().count());
+        let failures = workload.availability_target;
+        let usable = self.usable().count();
         let needed = failures.saturating_mul(2).saturating_add(1);
         require(
             needed <= usable,

@@ -110,9 +110,10 @@ impl Input {
         server: usize,
     ) -> [f64; 3] {
         let load = &self.workload;
-        let (piece, meta) = (load.object_size / GIB / k as f64, load.metadata_size);
-        let (inward, outward) =
-            (self.network_price[server][client], self.network_price[client][server]);
+        let piece = load.object_size / GIB / k as f64;
+        let meta = load.metadata_size;
+        let inward = self.network_price[server][client];
+        let outward = self.network_price[client][server];
         let (get, put) = match (protocol, phase) {
             (Protocol::Abd, 0) => (piece * inward, meta * inward),
             (Protocol::Abd, _) => (piece * outward, piece * outward),
@@ -131,10 +132,8 @@ impl Input {
     }
 
     pub(crate) fn storage_cost(&self, k: usize, sites: &[usize]) -> f64 {
-        let (load, price) = (
-            &self.workload,
-            sites.iter().map(|&site| self.datacenters[site].storage_price).sum::<f64>(),
-        );
+        let load = &self.workload;
+        let price = sites.iter().map(|&site| self.datacenters[site].storage_price).sum::<f64>();
         load.duration * load.num_objects * load.object_size / GIB / k as f64 * price / MONTH_SECONDS
     }
 
@@ -157,12 +156,13 @@ impl Input {
             {
                 let [get, put, vm] =
                     self.member_costs((placement.protocol, placement.k), phase, client, server);
-                (cost.get_cost, cost.put_cost, cost.vm_cost) =
-                    (cost.get_cost + get, cost.put_cost + put, cost.vm_cost + vm);
+                cost.get_cost = cost.get_cost + get;
+                cost.put_cost = cost.put_cost + put;
+                cost.vm_cost = cost.vm_cost + vm;
             }
             let [get, put] = placement.protocol.latencies(self.round_trips(placement, client));
-            (cost.get_latency_ms, cost.put_latency_ms) =
-                (cost.get_latency_ms.max(get), cost.put_latency_ms.max(put));
+            cost.get_latency_ms = cost.get_latency_ms.max(get);
+            cost.put_latency_ms = cost.put_latency_ms.max(put);
         }
         Cost {
             total_cost: cost.get_cost + cost.put_cost + cost.storage_cost + cost.vm_cost,
@@ -176,9 +176,10 @@ impl Input {
     }
 
     pub fn expected(&self, placement: &Placement, client: usize) -> Expected {
-        let ([q1, q2, ..], trips) =
-            (&placement.quorums[client], self.round_trips(placement, client));
-        let (ms, written) = (placement.protocol.latencies(trips), q2.len() as f64);
+        let [q1, q2, ..] = &placement.quorums[client];
+        let trips = self.round_trips(placement, client);
+        let ms = placement.protocol.latencies(trips);
+        let written = q2.len() as f64;
         match placement.protocol {
             Protocol::Abd if q2.iter().all(|site| q1.contains(site)) => {
                 Expected { ms: [trips[0], ms[1]], copies: [written, written] }

@@ -25,7 +25,8 @@ type Menu = [Vec<Vec<Choice>>; 4];
 
 /// The safe sizes of which none could be smaller: a larger quorum is never cheaper or faster.
 fn least_sizes(protocol: Protocol, n: usize, k: usize, failures: usize) -> Vec<[usize; 4]> {
-    let (phases, is_allowed) = (protocol.phases(), |sizes| protocol.allows(n, k, failures, sizes));
+    let phases = protocol.phases();
+    let is_allowed = |sizes| protocol.allows(n, k, failures, sizes);
     let all = (0..n.pow(phases as u32)).map(|code| {
         std::array::from_fn(
             |phase| if phase < phases { code / n.pow(phase as u32) % n + 1 } else { 0 },
@@ -75,15 +76,16 @@ fn by_distance(input: &Input, client: usize, sites: &[usize]) -> Vec<usize> {
 fn menu(input: &Input, Shape { protocol, k, sites, .. }: Shape, client: usize) -> Menu {
     let sites = by_distance(input, client, sites);
     std::array::from_fn(|phase| {
-        let (mut by_size, mut near) =
-            (vec![Vec::<Choice>::new(); sites.len() + 1], Vec::<(f64, usize)>::new());
+        let mut by_size = vec![Vec::<Choice>::new(); sites.len() + 1];
+        let mut near = Vec::<(f64, usize)>::new();
         by_size[0].push(Choice::default());
         for &site in sites.iter().filter(|_| phase < protocol.phases()) {
             let cost = input.member_costs((protocol, k), phase, client, site).iter().sum();
             near.insert(near.partition_point(|other| other.0 <= cost), (cost, site));
             let mut choice = Choice { ms: input.rtt_ms[client][site], ..Choice::default() };
             for (choices, (cost, site)) in by_size[1..].iter_mut().zip(&near) {
-                (choice.cost, choice.members) = (choice.cost + cost, choice.members | 1 << site);
+                choice.cost = choice.cost + cost;
+                choice.members = choice.members | 1 << site;
                 if choices.last().is_none_or(|last| choice.cost < last.cost) {
                     choices.push(choice);
                 }
@@ -135,7 +137,9 @@ fn with_nearest(input: &Input, Shape { protocol, k, sites, sizes }: Shape) -> Pl
 
 /// The cheapest placement within the goals. A site with no clients gets its nearest quorums.
 pub fn cheapest(input: &Input, protocols: &[Protocol]) -> Option<Placement> {
-    let (clients, mut best, mut least) = (Vec::from_iter(input.clients()), None, f64::INFINITY);
+    let clients = Vec::from_iter(input.clients());
+    let mut best = None;
+    let mut least = f64::INFINITY;
     each_code(input, protocols, |shapes| {
         let storage_cost = input.storage_cost(shapes[0].k, shapes[0].sites);
         let menus: Vec<_> = clients
@@ -156,7 +160,8 @@ pub fn cheapest(input: &Input, protocols: &[Protocol]) -> Option<Placement> {
                     placement.quorums[client] =
                         choices.map(|choice| members(choice.members).collect()) as Quorums;
                 }
-                (best, least) = (Some(placement), cost);
+                best = Some(placement);
+                least = cost;
             }
         }
     });
@@ -190,8 +195,8 @@ fn each_fastest(input: &Input, protocols: &[Protocol], mut visit: impl FnMut(Sha
 
 /// The placement that is furthest within the goals, or least over them, whatever it costs.
 pub fn nearest(input: &Input, protocols: &[Protocol]) -> Option<Placement> {
-    let (goals, mut best) =
-        ([input.workload.read_goal_ms, input.workload.write_goal_ms].map(|ms| ms.max(1e-3)), None);
+    let goals = [input.workload.read_goal_ms, input.workload.write_goal_ms].map(|ms| ms.max(1e-3));
+    let mut best = None;
     each_fastest(input, protocols, |shape, [get, put]| {
         let strain = f64::max(get / goals[0], put / goals[1]);
         if best.as_ref().is_none_or(|(least, _)| strain < *least) {
@@ -212,7 +217,8 @@ pub struct Tightest {
 }
 
 pub fn tightest(input: &Input, protocols: &[Protocol]) -> Tightest {
-    let (load, mut tightest) = (&input.workload, Tightest::default());
+    let load = &input.workload;
+    let mut tightest = Tightest::default();
     let lower = |least: Option<f64>, ms: f64, counts: bool| {
         least.into_iter().chain(counts.then_some(ms)).reduce(f64::min)
     };

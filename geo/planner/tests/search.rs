@@ -10,8 +10,9 @@ fn random_input(seed: u64, count: usize) -> Input {
             (0..count).map(|_| Vec::from_iter((0..count).map(|_| rng.random_range(0.0..most)))),
         )
     };
-    let (rtt_ms, network_price, read_ratio) =
-        (matrix(200.0), matrix(0.15), rng.random_range(0.0..1.0));
+    let rtt_ms = matrix(200.0);
+    let network_price = matrix(0.15);
+    let read_ratio = rng.random_range(0.0..1.0);
     let site = |_| Datacenter {
         name: String::new(),
         storage_price: rng.random_range(0.04..0.06),
@@ -45,10 +46,11 @@ fn subsets(of: &[usize]) -> Vec<Vec<usize>> {
 fn brute_force(input: &Input) -> Option<f64> {
     let mut totals = Vec::new();
     for sites in subsets(&Vec::from_iter(0..input.datacenters.len())) {
-        let (n, quorums) = (sites.len(), subsets(&sites));
+        let n = sites.len();
+        let quorums = subsets(&sites);
         for (protocol, k) in (1..n).map(|k| (Protocol::Cas, k)).chain([(Protocol::Abd, 1)]) {
-            let (phases, mut least) =
-                (if protocol == Protocol::Abd { 2 } else { 4 }, std::collections::BTreeMap::new());
+            let phases = if protocol == Protocol::Abd { 2 } else { 4 };
+            let mut least = std::collections::BTreeMap::new();
             for code in 0..quorums.len().pow(phases) {
                 let picked = [0, 1, 2, 3].map(|phase| {
                     if phase < phases {

@@ -115,7 +115,8 @@ impl Peer {
                 Err(format!("its endpoint is that of the site {}", report.site))
             }
         };
-        let (started, outcome) = (Instant::now(), timeout(SILENCE, self.delayed(ask)).await);
+        let started = Instant::now();
+        let outcome = timeout(SILENCE, self.delayed(ask)).await;
         let mut heard = self.heard.lock();
         let mut report = match outcome.unwrap_or_else(|_| Err("it does not answer".to_owned())) {
             Ok(report) => report,
@@ -127,7 +128,8 @@ impl Peer {
         let plans = std::mem::take(&mut report.plans);
         heard.trips.truncate(SAMPLES - 1);
         heard.trips.push_front(started.elapsed());
-        (heard.last, heard.failure) = (Some((Instant::now(), report)), String::new());
+        heard.last = Some((Instant::now(), report));
+        heard.failure = String::new();
         plans
     }
 }
@@ -138,7 +140,8 @@ fn root_cause(error: &dyn std::error::Error) -> String {
 
 impl Peers {
     pub fn new(config: &Config, store: Store) -> Result<Self, String> {
-        let (geo, mut all) = (&config.geo, BTreeMap::new());
+        let geo = &config.geo;
+        let mut all = BTreeMap::new();
         for site in &geo.sites {
             let channel = (site.name != geo.site)
                 .then(|| config.peer_network.named_channel(&site.endpoint))
@@ -166,11 +169,13 @@ impl Peers {
 
 impl Network for Peers {
     fn call(&self, site: &str, request: Request) -> BoxFuture<'static, Option<Reply>> {
-        let (peer, store, bytes) =
-            (self.all.get(site).cloned(), self.store.clone(), self.bytes.clone());
+        let peer = self.all.get(site).cloned();
+        let store = self.store.clone();
+        let bytes = self.bytes.clone();
         let count = move |body: Vec<u8>| (bytes.fetch_add(body.len() as u64, Relaxed), body).1;
         async move {
-            let (peer, body) = (peer?, count(encode(&request)));
+            let peer = peer?;
+            let body = count(encode(&request));
             let send = async {
                 match peer.client.clone() {
                     Some(mut client) => Some(

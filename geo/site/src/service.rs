@@ -40,7 +40,8 @@ impl Site {
                 "the site has its limit of {MAX_REQUESTS} requests in progress"
             ))
         };
-        let (_place, began) = (self.requests.try_acquire().map_err(busy)?, Instant::now());
+        let _place = self.requests.try_acquire().map_err(busy)?;
+        let began = Instant::now();
         let outcome = match write {
             Some(value) => self.client.put(key, value).await.map(|()| Got::default()),
             None => self.client.get(key).await,

@@ -133,7 +133,8 @@ impl Site {
     }
 
     pub fn report(&self, known: &Revisions) -> Report {
-        let (peers, plans) = (&self.client.network, self.client.plans.all());
+        let peers = &self.client.network;
+        let plans = self.client.plans.all();
         let round_trip =
             |name: &String| Some((name.clone(), 1000.0 * peers.round_trip(name)?.as_secs_f64()));
         Report {

@@ -12,7 +12,8 @@ use crate::site::Site;
 
 impl Site {
     pub fn status(&self) -> GeoStatus {
-        let (peers, plans) = (&self.client.network, self.client.plans.all());
+        let peers = &self.client.network;
+        let plans = self.client.plans.all();
         let sites = peers.all.iter().map(|(name, peer)| {
             let heard = peer.heard.lock();
             let (pid, address) = heard.report().and_then(|report| report.local.clone()).unzip();

@@ -65,7 +65,8 @@ impl Steward<'_> {
 
     /// Returns the outcome of a review that called for no move, if there was one.
     async fn step(&self, group: &GeoGroup, reviewer: &mut Reviewer) -> io::Result<Option<String>> {
-        let (client, prefix) = (&self.site.client, group.prefix.clone());
+        let client = &self.site.client;
+        let prefix = group.prefix.clone();
         self.loaded
             .get_or_try_init(async || self.load(&mut **self.ledger.lock().await).await)
             .await?;
@@ -122,7 +123,8 @@ impl Steward<'_> {
 
     /// Does nothing if the group's plan is no longer the revision that this one follows.
     async fn record(&self, plan: Plan, follows: u64) -> io::Result<()> {
-        let (mut ledger, known) = (self.ledger.lock().await, &self.site.client.plans);
+        let mut ledger = self.ledger.lock().await;
+        let known = &self.site.client.plans;
         self.load(&mut **ledger).await?;
         if known.get(&plan.prefix).map_or(0, |known| known.revision()) != follows {
             return Ok(());
@@ -137,8 +139,8 @@ impl Steward<'_> {
             .save(text)
             .await
             .map_err(|error| io::Error::other(format!("cannot record its plan: {error}")))?;
-        let (Plan { prefix, epoch, layout, reason, .. }, verb) =
-            (&plan, if plan.previous.is_some() { "moves to" } else { "is in" });
+        let Plan { prefix, epoch, layout, reason, .. } = &plan;
+        let verb = if plan.previous.is_some() { "moves to" } else { "is in" };
         let sites =
             Vec::from_iter(layout.servers.iter().map(|server| server.site.as_str())).join(", ");
         tracing::info!(
@@ -152,7 +154,8 @@ impl Steward<'_> {
 
     /// By the spec's sites. `None` while one may be about to answer, or has not heard from the others.
     fn reports(&self, has_plan: bool) -> Option<Vec<Option<Report>>> {
-        let (geo, peers) = (&self.site.geo, &self.site.client.network.all);
+        let geo = &self.site.geo;
+        let peers = &self.site.client.network.all;
         let patience = if has_plan { ABSENCE.max(geo.review_every.0) } else { ABSENCE };
         let report = |name: &String| {
             let heard = peers.get(name)?.heard.lock();

@@ -59,7 +59,8 @@ fn transact<T>(
         table: transaction.open_table(TABLE).map_err(io::Error::other)?,
         has_changed: false,
     };
-    let (done, has_changed) = (work(&mut open)?, open.has_changed);
+    let done = work(&mut open)?;
+    let has_changed = open.has_changed;
     drop(open);
     if has_changed {
         transaction.commit().map_err(io::Error::other)

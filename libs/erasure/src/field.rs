@@ -4,7 +4,9 @@ const MODULUS: u16 = 0x11D;
 
 /// The powers of x, twice over, so that a sum of two logarithms needs no reduction.
 const POWERS: [u8; 510] = {
-    let (mut powers, mut power, mut exponent) = ([0; 510], 1u16, 0);
+    let mut powers = [0; 510];
+    let mut power = 1u16;
+    let mut exponent = 0;
     while exponent < powers.len() {
         powers[exponent] = power as u8;
         power = if power < 0x80 { power << 1 } else { (power << 1) ^ MODULUS };
@@ -14,7 +16,8 @@ const POWERS: [u8; 510] = {
 };
 
 const LOGARITHMS: [u8; 256] = {
-    let (mut logarithms, mut exponent) = ([0; 256], 0);
+    let mut logarithms = [0; 256];
+    let mut exponent = 0;
     while exponent < 255 {
         logarithms[POWERS[exponent] as usize] = exponent as u8;
         exponent += 1;

@@ -7,8 +7,8 @@ use tidecache_erasure::{Code, Error};
 fn any_k_of_zfecs_chunks_give_the_others() {
     let mut random = StdRng::seed_from_u64(4);
     for (data, parity) in [(1, 1), (2, 1), (3, 7), (6, 3), (10, 4), (17, 9), (32, 16)] {
-        let (code, fec) =
-            (Code::new(data, parity).unwrap(), zfec_rs::Fec::new(data, data + parity));
+        let code = Code::new(data, parity).unwrap();
+        let fec = zfec_rs::Fec::new(data, data + parity);
         for length in [1, 63, 64, 65, 1000] {
             let stripe: Vec<u8> = (0..data * length).map(|_| random.random()).collect();
             let (mut chunks, _) = fec.as_ref().unwrap().encode(&stripe).unwrap();

@@ -69,7 +69,8 @@ impl Roll {
     ) -> Count<'a> {
         let all = status.iter().flat_map(|status| &status.cohorts);
         let by_name: BTreeMap<_, _> = all.map(|cohort| (&cohort.name, cohort)).collect();
-        let (mut seen_before, mut count) = (std::mem::take(&mut self.seen_at), Count::default());
+        let mut seen_before = std::mem::take(&mut self.seen_at);
+        let mut count = Count::default();
         for cohort in launched {
             let reported = by_name.get(&cohort.name).copied();
             let idle_as = reported.filter(|c| !c.is_member()).map(CohortStatus::state);

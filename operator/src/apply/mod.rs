@@ -103,7 +103,8 @@ impl Writer {
 
     /// By server-side apply, taking over the fields that others have set.
     async fn apply<K: Owned>(&self, object: &K) -> Result<K, Error> {
-        let (name, params) = (object.name_any(), PatchParams::apply(MANAGER).force());
+        let name = object.name_any();
+        let params = PatchParams::apply(MANAGER).force();
         self.api::<K>()
             .patch(&name, &params, &Patch::Apply(object))
             .await
@@ -153,10 +154,9 @@ impl Writer {
         object: &K,
         is_wanted: bool,
     ) -> Result<bool, Error> {
-        let (name, others) = (
-            object.name_any(),
-            object.finalizers().iter().map(String::as_str).filter(|&other| other != FINALIZER),
-        );
+        let name = object.name_any();
+        let others =
+            object.finalizers().iter().map(String::as_str).filter(|&other| other != FINALIZER);
         let finalizers: Vec<_> = others.chain(is_wanted.then_some(FINALIZER)).collect();
         let patch = Patch::Merge(
             json!({"metadata": {"resourceVersion": object.resource_version(), "finalizers": finalizers}}),

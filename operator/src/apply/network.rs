@@ -12,8 +12,9 @@ impl Writer {
     /// Makes or renews the certificates of mutual TLS, unless it is paused. Returns how to reach
     /// the coordinators.
     pub async fn ensure_network(&self, objects: Objects<'_>) -> Result<Network, Error> {
-        let (api, name, spec) =
-            (self.api::<Secret>(), objects.internal_secret_name(), &objects.cluster.spec);
+        let api = self.api::<Secret>();
+        let name = objects.internal_secret_name();
+        let spec = &objects.cluster.spec;
         if !spec.security.mutual_tls {
             return Ok(Network::default());
         }

@@ -35,7 +35,8 @@ impl Writer {
         objects: Objects<'_>,
         sizes: Sizes,
     ) -> Result<(), Error> {
-        let (uid, spec) = (&objects.cluster.uid().unwrap_or_default(), &objects.cluster.spec);
+        let uid = &objects.cluster.uid().unwrap_or_default();
+        let spec = &objects.cluster.spec;
         if spec.security.credentials_secret.is_empty() && !spec.security.allow_anonymous {
             let credentials = secrets::new_credentials("default");
             self.ensure_exists(objects.secret(objects.credentials_name(), credentials), uid)

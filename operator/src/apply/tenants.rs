@@ -14,7 +14,8 @@ impl Writer {
         objects: Objects<'_>,
         uid: &str,
     ) -> Result<(), Error> {
-        let (cluster, wanted) = (objects.cluster, &objects.cluster.spec.tenants);
+        let cluster = objects.cluster;
+        let wanted = &objects.cluster.spec.tenants;
         let listed = cluster.status.iter().flat_map(|status| &status.tenants);
         self.tenants.extend(listed.map(|tenant| tenant.name.clone()));
         self.tenants.extend(wanted.iter().map(|tenant| tenant.name.clone()));

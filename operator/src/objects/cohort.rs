@@ -60,8 +60,8 @@ impl Objects<'_> {
     }
 
     fn key_spec(self) -> Value {
-        let (cohorts, ports) =
-            (&self.cluster.spec.cohorts, [CLIENT_PORTS, INTERNAL_PORTS].concat());
+        let cohorts = &self.cluster.spec.cohorts;
+        let ports = [CLIENT_PORTS, INTERNAL_PORTS].concat();
         let mut spec = self.cohort_spec(
             Pool::Keys,
             cohorts.flags().into_iter(),

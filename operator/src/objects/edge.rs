@@ -63,8 +63,8 @@ impl Objects<'_> {
 
     /// Where S3 clients in the Kubernetes cluster connect. Empty if there is no bucket.
     pub fn s3_endpoint(self) -> String {
-        let (edge, namespace) =
-            (&self.cluster.spec.edge, self.cluster.namespace().unwrap_or_default());
+        let edge = &self.cluster.spec.edge;
+        let namespace = self.cluster.namespace().unwrap_or_default();
         if edge.buckets.is_empty() {
             return String::new();
         }

@@ -119,7 +119,8 @@ impl Objects<'_> {
 
     /// A pod that meets the `restricted` standard, and prefers a zone and a node with few siblings.
     fn pod_spec(self, role: Role, mut container: Value, resources: &Opaque) -> Value {
-        let (spec, observability) = (&self.cluster.spec, &self.cluster.spec.observability);
+        let spec = &self.cluster.spec;
+        let observability = &self.cluster.spec.observability;
         let format = if observability.log_format == LogFormat::Json { "json" } else { "text" };
         container["env"] = json!([
             {"name": "POD_NAME", "valueFrom": {"fieldRef": {"fieldPath": "metadata.name"}}},
@@ -209,8 +210,8 @@ pub mod tests {
 
     pub fn cluster() -> CacheCluster {
         let mut cluster = CacheCluster::new("demo", Default::default());
-        (cluster.metadata.namespace, cluster.metadata.uid) =
-            (Some("shop".into()), Some("uid".into()));
+        cluster.metadata.namespace = Some("shop".into());
+        cluster.metadata.uid = Some("uid".into());
         cluster
     }
 
@@ -253,7 +254,8 @@ pub mod tests {
     #[test]
     fn only_a_change_to_the_pod_itself_outdates_cohorts() {
         let template = |change: fn(&mut CacheCluster, &mut Installation)| {
-            let (mut cluster, mut image) = (cluster(), installation());
+            let mut cluster = cluster();
+            let mut image = installation();
             change(&mut cluster, &mut image);
             Objects { cluster: &cluster, operator: &image }.cohort_template(Pool::Keys)
         };
@@ -285,7 +287,8 @@ pub mod tests {
             "c",
             false
         ));
-        let (labels, container) = (&pod["metadata"]["labels"], &pod["spec"]["containers"][0]);
+        let labels = &pod["metadata"]["labels"];
+        let container = &pod["spec"]["containers"][0];
         assert_eq!(
             [&labels["team"], &labels[labels::ROLE], &container["image"]],
             ["a", "cohort", "other:1"]

@@ -27,7 +27,8 @@ impl Objects<'_> {
         others: impl IntoIterator<Item = &'n str>,
         for_clients: &[(&str, String)],
     ) {
-        let (security, mut mounts) = (&self.cluster.spec.security, Vec::new());
+        let security = &self.cluster.spec.security;
+        let mut mounts = Vec::new();
         let mut flags = Vec::new();
         let mut names: std::collections::BTreeSet<_> =
             others.into_iter().map(String::from).collect();

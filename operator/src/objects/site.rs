@@ -39,7 +39,8 @@ impl Objects<'_> {
     }
 
     pub fn site_deployment(self, geo: &Geo) -> Deployment {
-        let (name, ports) = (self.site_name(), [CONTROL, PEERS]);
+        let name = self.site_name();
+        let ports = [CONTROL, PEERS];
         let args = [
             "site".to_owned(),
             geo.flag(),

@@ -142,7 +142,8 @@ impl Digests {
 
     /// A multipart object's ETag, from those of its parts.
     pub fn etag_of_parts<'a>(etags: impl ExactSizeIterator<Item = &'a str>) -> String {
-        let (count, mut md5) = (etags.len(), Md5::new());
+        let count = etags.len();
+        let mut md5 = Md5::new();
         etags.for_each(|etag| md5.update(hex::decode(etag).unwrap_or_default()));
         format!("{}-{count}", hex::encode(md5.finalize()))
     }

@@ -85,7 +85,8 @@ impl Span {
             ("", count) => number(count).map(Self::Last),
             (first, "") => Some(Self::Between(number(first)?, u64::MAX)),
             (first, last) => {
-                let (first, last) = (number(first)?, number(last)?);
+                let first = number(first)?;
+                let last = number(last)?;
                 (first <= last).then_some(Self::Between(first, last))
             }
         }
@@ -142,7 +143,8 @@ mod tests {
     fn a_tag_outranks_a_date_and_dates_count_in_seconds() {
         let at = |ms| UNIX_EPOCH + Duration::from_millis(ms);
         let judge = |conditions: Conditions| conditions.judge("e", at(5500));
-        let (early, same) = (Some(at(4000).into()), Some(at(5000).into()));
+        let early = Some(at(4000).into());
+        let same = Some(at(5000).into());
         let none = Conditions::default;
         assert_eq!(judge(Conditions { unmodified_since: early, ..none() }), Verdict::Failed);
         assert_eq!(

@@ -44,7 +44,8 @@ pub fn metadata_of(request: &Request) -> Result<BTreeMap<String, String>, Error>
 
 /// Checks that each is a header that is stored, and that together they are within the limits.
 pub fn check_metadata(metadata: &BTreeMap<String, String>) -> Result<(), Error> {
-    let (mut user_bytes, mut bytes) = (0, 0);
+    let mut user_bytes = 0;
+    let mut bytes = 0;
     for (name, value) in metadata {
         if !is_stored(name) || HeaderName::from_lowercase(name.as_bytes()).is_err() {
             let known = STANDARD.join(", ");

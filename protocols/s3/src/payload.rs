@@ -25,7 +25,8 @@ enum Checksum {
 
 impl Payload {
     pub fn new(request: &Request, verifier: Option<ChunkVerifier>) -> Result<Self, Error> {
-        let (mut decoder, mut sha256) = (None, None);
+        let mut decoder = None;
+        let mut sha256 = None;
         match request.header("x-amz-content-sha256").unwrap_or("UNSIGNED-PAYLOAD") {
             "UNSIGNED-PAYLOAD" => {}
             "STREAMING-UNSIGNED-PAYLOAD-TRAILER" => decoder = Some(Decoder::new(None)),
@@ -67,7 +68,8 @@ impl Payload {
                 }
                 (None, None) => (Algorithm::asked_in(request)?, None),
             };
-        let (md5, hasher) = (md5.transpose()?, Hasher::new(algorithm));
+        let md5 = md5.transpose()?;
+        let hasher = Hasher::new(algorithm);
         Ok(Self { decoder, declared_bytes, bytes: 0, algorithm, hasher, md5, sha256, checksum })
     }
 

@@ -114,7 +114,8 @@ pub fn parse(body: &[u8], root: &str) -> Result<Element, Error> {
 pub fn parse_nested(body: &[u8], root: &str, depth: usize) -> Result<Element, Error> {
     let mut reader = Reader::from_str(str::from_utf8(body).map_err(malformed)?);
     reader.config_mut().expand_empty_elements = true;
-    let (mut open, mut count) = (Vec::<Element>::new(), 0);
+    let mut open = Vec::<Element>::new();
+    let mut count = 0;
     loop {
         let text = match reader.read_event().map_err(malformed)? {
             Event::Start(_) if open.len() == depth || count == MAX_ELEMENTS => {

@@ -37,7 +37,8 @@ fn receive(
     let mut run = || {
         let verifier =
             authenticate(&mut request, keys, UNIX_EPOCH + Duration::from_secs(SIGNED_AT + delay))?;
-        let (mut payload, mut data) = (Payload::new(&request, verifier)?, Vec::new());
+        let mut payload = Payload::new(&request, verifier)?;
+        let mut data = Vec::new();
         for mut input in body.chunks(step).map(Bytes::copy_from_slice) {
             while !input.is_empty() {
                 data.extend(payload.decode(&mut input)?);

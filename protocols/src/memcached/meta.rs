@@ -50,8 +50,8 @@ fn get(flags: &Flags) -> Result<Action<'static>, Stop> {
 }
 
 fn set<'a>(flags: &Flags, request: &Request<'a>) -> Result<(Action<'a>, Meta), Stop> {
-    let (expiry, client_flags) =
-        (flags.expiry(b'T')?.unwrap_or(Expiry::Never), flags.number(b'F')?.unwrap_or(0));
+    let expiry = flags.expiry(b'T')?.unwrap_or(Expiry::Never);
+    let client_flags = flags.number(b'F')?.unwrap_or(0);
     let mode = flags.token(b'M').unwrap_or(b"S");
     let condition = match (mode, condition(flags)?) {
         (b"E", _) => Condition::Absent,
@@ -59,7 +59,8 @@ fn set<'a>(flags: &Flags, request: &Request<'a>) -> Result<(Action<'a>, Meta), S
         (b"S" | b"R" | b"A" | b"P", condition) => condition,
         _ => return Err(Stop::refused("CLIENT_ERROR invalid mode for ms M token")),
     };
-    let (value, compares) = (request.data()?, matches!(condition, Condition::Version(_)));
+    let value = request.data()?;
+    let compares = matches!(condition, Condition::Version(_));
     let put = Put { value, expiry, condition, flags: client_flags };
     Ok(match mode {
         b"A" | b"P" => (
@@ -72,7 +73,8 @@ fn set<'a>(flags: &Flags, request: &Request<'a>) -> Result<(Action<'a>, Meta), S
 }
 
 fn delete(flags: &Flags) -> Result<Action<'static>, Stop> {
-    let (condition, expiry) = (condition(flags)?, flags.expiry(b'T')?.unwrap_or(Expiry::Keep));
+    let condition = condition(flags)?;
+    let expiry = flags.expiry(b'T')?.unwrap_or(Expiry::Keep);
     Ok(if flags.has(b'I') {
         Action::Invalidate(condition, expiry)
     } else {
@@ -90,7 +92,8 @@ fn arithmetic(flags: &Flags) -> Result<Action<'static>, Stop> {
 }
 
 fn counter(flags: &Flags, down: bool) -> Result<Action<'static>, Stop> {
-    let (start, expiry) = (flags.number(b'J')?.unwrap_or(0), flags.expiry(b'T')?);
+    let start = flags.number(b'J')?.unwrap_or(0);
+    let expiry = flags.expiry(b'T')?;
     Ok(Action::Count(Count {
         step: flags.number(b'D')?.unwrap_or(1),
         down,

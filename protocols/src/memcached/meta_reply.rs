@@ -130,7 +130,8 @@ fn seconds_since_write(found: &Found) -> u64 {
 }
 
 fn debug(key: &[u8], found: &Found, out: &mut Vec<u8>) {
-    let (left, idle) = (seconds_left(found.item.expires_at_ms, found), seconds_since_write(found));
+    let left = seconds_left(found.item.expires_at_ms, found);
+    let idle = seconds_since_write(found);
     let used = if found.item.has(Item::USED) { "yes" } else { "no" };
     let details = format!(
         " exp={left} la={idle} cas={} fetch={used} cls=1 size={}\r\n",

@@ -84,7 +84,8 @@ impl crate::Session for Session {
                 break Next::Parse;
             }
             let skipped = self.to_skip.min(input.len() - consumed);
-            (consumed, self.to_skip) = (consumed + skipped, self.to_skip - skipped);
+            consumed = consumed + skipped;
+            self.to_skip = self.to_skip - skipped;
             if plan.script.is_full(consumed) {
                 break Next::Parse;
             }
@@ -119,7 +120,8 @@ impl crate::Session for Session {
                 Some(Attempt::Anonymous) => self.tenant = Some(TenantId::OWN),
                 Some(Attempt::Right { tenant, taken }) => {
                     plan.script.text().extend_from_slice(b"STORED\r\n");
-                    (consumed, self.tenant) = (consumed + end + 1 + taken, Some(tenant));
+                    consumed = consumed + end + 1 + taken;
+                    self.tenant = Some(tenant);
                     continue;
                 }
                 Some(Attempt::Refused(refusal)) => {
@@ -150,7 +152,8 @@ impl crate::Session for Session {
                 }
                 Err(Stop::Quit) => break Next::Close,
             }
-            (consumed, self.to_skip) = (consumed + end + 1, request.data_bytes);
+            consumed = consumed + end + 1;
+            self.to_skip = request.data_bytes;
         };
         Parsed { consumed, then }
     }

@@ -96,7 +96,8 @@ fn node_line(ring: &Ring, member: &Member, me: Option<u64>) -> String {
 }
 
 fn info(ring: &Ring) -> String {
-    let (nodes, epoch) = (ring.members().len(), ring.epoch());
+    let nodes = ring.members().len();
+    let epoch = ring.epoch();
     let (state, slots) = if nodes == 0 { ("fail", 0) } else { ("ok", SLOT_COUNT) };
     let fields = format!(
         "state:{state} slots_assigned:{slots} slots_ok:{slots} slots_pfail:0 slots_fail:0 known_nodes:{nodes} size:{nodes} current_epoch:{epoch}"

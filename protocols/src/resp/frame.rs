@@ -87,7 +87,8 @@ impl Framer {
                 return Ok(None);
             };
             self.spans.push((start as u32, end as u32));
-            (left, at) = (left - 1, end + 2);
+            left = left - 1;
+            at = end + 2;
         }
         Ok(Some((Args { bytes: input, spans: &self.spans }, at)))
     }
@@ -187,7 +188,8 @@ fn unquote<'t>(mut text: &'t [u8], word: &mut Vec<u8>) -> Option<&'t [u8]> {
             (None, []) => return Some(text),
             (None, [space, ..]) if space.is_ascii_whitespace() => return Some(text),
             (None, [opening @ (b'"' | b'\''), rest @ ..]) => {
-                (quote, text) = (Some(*opening), rest);
+                quote = Some(*opening);
+                text = rest;
                 continue;
             }
             (Some(_), []) => return None,

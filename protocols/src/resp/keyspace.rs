@@ -47,7 +47,9 @@ impl Sweep {
             .ok()
             .and_then(|text| text.parse().ok())
             .ok_or(Error::fixed("ERR invalid cursor"))?;
-        let (mut count, mut pattern, mut matches_nothing) = (DEFAULT_SCAN_COUNT, None, false);
+        let mut count = DEFAULT_SCAN_COUNT;
+        let mut pattern = None;
+        let mut matches_nothing = false;
         let mut words = args.from(2);
         while let Some(option) = words.next() {
             let value = words.next().ok_or(Error::SYNTAX)?;

@@ -59,7 +59,8 @@ impl crate::Session for Session {
         commands: &mut impl FnMut(&Command),
     ) -> Parsed {
         let mut plan = Plan { script: &mut self.script, commands };
-        let (mut consumed, max_value_bytes) = (0, host.max_value_bytes());
+        let mut consumed = 0;
+        let max_value_bytes = host.max_value_bytes();
         let then = loop {
             if let Some(sweep) = &self.state.sweep {
                 plan.run(&[], sweep.walker.action(), Shape::Walk);

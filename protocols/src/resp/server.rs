@@ -29,7 +29,8 @@ pub fn info(args: Args, host: &impl Host, facts: Facts, out: &mut Writer) {
         pid,
         ..
     } = facts;
-    let (mode, version) = (mode(host), env!("CARGO_PKG_VERSION"));
+    let mode = mode(host);
+    let version = env!("CARGO_PKG_VERSION");
     let sections = [
         (
             "Server",

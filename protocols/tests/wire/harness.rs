@@ -89,8 +89,10 @@ pub fn converse<S: Session>(
     host: &FakeHost,
     mut answer: impl FnMut(&Command, &mut Vec<u8>),
 ) -> Transcript {
-    let (mut session, mut transcript) = (S::new(1), Transcript::default());
-    let (mut consumed, mut received) = (0, 0);
+    let mut session = S::new(1);
+    let mut transcript = Transcript::default();
+    let mut consumed = 0;
+    let mut received = 0;
     loop {
         let mut replies = Vec::new();
         let parsed = session.parse(&input[consumed..received], host, &mut |command| {

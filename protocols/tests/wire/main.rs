@@ -199,11 +199,10 @@ fn a_stranger_can_do_nothing_but_sign_in() {
 
 #[test]
 fn commands_on_either_side_of_an_auth_are_parsed_apart_each_with_its_tenant() {
-    let (host, input) = (
-        FakeHost { is_cohort: false, has_password: true },
-        b"AUTH c\r\nGET a\r\nAUTH p\r\nGET a\r\n",
-    );
-    let (mut session, mut consumed) = (resp::Session::new(1), 0);
+    let host = FakeHost { is_cohort: false, has_password: true };
+    let input = b"AUTH c\r\nGET a\r\nAUTH p\r\nGET a\r\n";
+    let mut session = resp::Session::new(1);
+    let mut consumed = 0;
     let batches = [(); 2].map(|()| {
         let mut commands = 0;
         consumed += session.parse(&input[consumed..], &host, &mut |_| commands += 1).consumed;

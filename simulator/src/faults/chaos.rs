@@ -43,7 +43,8 @@ impl World {
     pub(super) fn tempt(&mut self, parties: [Host; 3]) {
         self.busy_until = self.now + Duration::from_millis(150);
         if self.chance(6) {
-            let (victim, delay) = (parties[self.random.random_range(0..3)], self.up_to(90));
+            let victim = parties[self.random.random_range(0..3)];
+            let delay = self.up_to(90);
             self.after(delay, Host::Outside, Message::StrikeAt(victim));
         }
     }
@@ -106,7 +107,8 @@ impl World {
             }
             (Host::Outside, _) => return,
         };
-        let (island, name) = (self.network.island.clone(), self.name_of(victim));
+        let island = self.network.island.clone();
+        let name = self.name_of(victim);
         self.note(|| format!("{name} {what} for {lasts:.1?}; the island is {island:?}"));
         self.after(lasts, Host::Outside, Message::Mend(mend));
     }

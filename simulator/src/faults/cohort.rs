@@ -64,7 +64,8 @@ impl World {
             eviction: EvictionKind::S3Fifo,
             seed: 1,
         };
-        let (name, incarnation) = (self.pods[pod].name.clone(), self.random.random::<u64>() >> 11);
+        let name = self.pods[pod].name.clone();
+        let incarnation = self.random.random::<u64>() >> 11;
         self.pods[pod].process = Some(Box::new(Process {
             node: Node::new(CLUSTER_ID, incarnation, Store::with_one_shard(config)).into(),
             started_at: self.now,
@@ -201,7 +202,8 @@ impl Running<'_> {
     fn run(&mut self, header: Header, commands: &[u8]) -> (Vec<u8>, Ticket) {
         let mut replies = Vec::new();
         let mut ticket = Ticket::default();
-        let (node, now) = (&self.process.node, self.now());
+        let node = &self.process.node;
+        let now = self.now();
         let was_backlogged = node.store().lock(0).is_backlogged();
         let ran =
             node.run(header, commands, &mut Packer::new(&mut replies), Some(&mut ticket), now);

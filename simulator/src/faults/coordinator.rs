@@ -54,7 +54,8 @@ impl World {
 
     pub(super) fn deliver_to_coordinator(&mut self, number: usize, message: Message) {
         let Some(message) = self.route(number, message) else { return };
-        let (now, coordinator) = (self.now, &mut self.coordinators[number]);
+        let now = self.now;
+        let coordinator = &mut self.coordinators[number];
         let Some(steward) = &mut coordinator.steward else { return };
         let event = match message {
             Message::Event(life, event) if life == coordinator.life => Some(event),
@@ -98,7 +99,9 @@ impl World {
         let mut lines = Vec::new();
         for (number, coordinator) in self.coordinators.iter().enumerate() {
             for c in coordinator.steward.iter().flat_map(Steward::cohorts) {
-                let (name, state, health) = (&c.status.name, c.status.state(), c.health);
+                let name = &c.status.name;
+                let state = c.status.state();
+                let health = c.health;
                 lines.push(format!(
                     "coordinator {number} sees {name}: {state:?}, {health:?}; has the ring: {}, settled: {}",
                     c.has_ring, c.status.settled
@@ -109,7 +112,8 @@ impl World {
     }
 
     fn carry_out(&mut self, caller: Caller, order: Order) {
-        let (host, late) = (Host::Coordinator(caller.number), || "it timed out".to_owned());
+        let host = Host::Coordinator(caller.number);
+        let late = || "it timed out".to_owned();
         let Coordinator { store_call, seen_version, .. } = self.coordinators[caller.number];
         let (request, timeout) = match order {
             Order::Announce(news) => return self.announce(caller.number, news),

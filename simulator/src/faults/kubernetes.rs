@@ -74,7 +74,8 @@ impl World {
 
     pub(super) fn resize(&mut self) {
         let size = self.random.random_range(self.spec.copies..=MOST_COHORTS);
-        (self.spec.min, self.spec.max) = (size, size);
+        self.spec.min = size;
+        self.spec.max = size;
         self.note(|| format!("the spec asks for {size} cohorts"));
     }
 
@@ -125,8 +126,8 @@ impl World {
             Action::Launch(_) => {
                 // Addresses come free with their pods, and are soon used again.
                 let free = self.pods.iter().position(|pod| !pod.is_listed && pod.process.is_none());
-                let (number, name) =
-                    (free.unwrap_or(self.pods.len()), format!("c{}", self.network.sent));
+                let number = free.unwrap_or(self.pods.len());
+                let name = format!("c{}", self.network.sent);
                 let pod = Pod { name, process: None, is_listed: true, is_draining: false };
                 if free.is_some() {
                     self.pods[number] = pod
@@ -158,7 +159,8 @@ impl World {
         let holder = kept.or(near.iter().copied().find(wants)).or(self.kubernetes.lease_holder);
         self.kubernetes.lease_holder = holder;
         for &number in near {
-            let (coordinator, leads) = (&mut self.coordinators[number], holder == Some(number));
+            let coordinator = &mut self.coordinators[number];
+            let leads = holder == Some(number);
             if std::mem::replace(&mut coordinator.believes_it_leads, leads) != leads {
                 let host = Host::Coordinator(number);
                 let message = Message::Streamed(host, self.network.sent, Event::Leading(leads));

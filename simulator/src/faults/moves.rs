@@ -167,8 +167,10 @@ impl Running<'_> {
     /// its order and takes time for its bytes.
     fn send_batch(&mut self, batch: ImportRequest) {
         let Some(sending) = &mut self.process.sending else { return };
-        let (from, to) = (Host::Pod(self.pod), Host::Pod(sending.target));
-        let (sequence, bytes) = (batch.sequence, batch.records.len());
+        let from = Host::Pod(self.pod);
+        let to = Host::Pod(sending.target);
+        let sequence = batch.sequence;
+        let bytes = batch.records.len();
         let message = Message::Import { from: self.pod, stream: sending.stream, batch };
         if let Some(whole) = &mut sending.whole {
             whole.awaited = Some(sequence);

@@ -38,7 +38,8 @@ pub fn violation<'h>(history: impl Iterator<Item = &'h Operation> + Clone) -> Op
                 "a read that ended at {ended:?} gave a value that had not been written"
             ));
         };
-        (*first_end, *last_start) = (ended.min(*first_end), read.began.max(*last_start));
+        *first_end = ended.min(*first_end);
+        *last_start = read.began.max(*last_start);
     }
     // Each of the two values would have to come before the other.
     let pairs = zones.iter().flat_map(|a| zones.range(a.0..).skip(1).map(move |b| (a.1, b.1)));

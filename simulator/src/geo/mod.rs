@@ -39,14 +39,13 @@ fn random_plan(rng: &mut StdRng, last: Option<&Plan>) -> Plan {
         all.shuffle(rng);
         all[..count].to_vec()
     };
-    let (protocol, n) = (Protocol::ALL[rng.random_range(0..2)], rng.random_range(3..=SITES));
+    let protocol = Protocol::ALL[rng.random_range(0..2)];
+    let n = rng.random_range(3..=SITES);
     let (k, sizes) = loop {
-        let (k, sizes) = (
-            rng.random_range(1..n),
-            [0, 1, 2, 3].map(|phase| {
-                if protocol == Protocol::Abd && phase > 1 { 0 } else { rng.random_range(1..n) }
-            }),
-        );
+        let k = rng.random_range(1..n);
+        let sizes = [0, 1, 2, 3].map(|phase| {
+            if protocol == Protocol::Abd && phase > 1 { 0 } else { rng.random_range(1..n) }
+        });
         if protocol.allows(n, k, 1, sizes) {
             break (k, sizes);
         }
@@ -78,8 +77,10 @@ async fn use_store(
 ) {
     for _ in 0..REQUESTS_EACH {
         world.pause(150).await;
-        let (draw, began) = (client.network.random(), world.now());
-        let (key, is_write) = (usize::from(draw.is_multiple_of(8)), draw % 5 == 0);
+        let draw = client.network.random();
+        let began = world.now();
+        let key = usize::from(draw.is_multiple_of(8));
+        let is_write = draw % 5 == 0;
         let outcome = match is_write {
             // A writer may crash at any point.
             true => world
@@ -117,14 +118,16 @@ async fn move_group(world: World, client: Arc<Client<Link>>, mut plan: Plan) {
 }
 
 pub fn run(seed: u64, shortcut: Option<Shortcut>) -> Outcome {
-    let (world, history) = (World::new(seed, shortcut), Arc::default());
+    let world = World::new(seed, shortcut);
+    let history = Arc::default();
     let first = world.with_random(|rng| random_plan(rng, None));
     let client = |site: usize| {
         let client = Client { shortcut, ..Client::new(&site.to_string(), world.link(site)) };
         client.plans.learn(&first);
         Arc::new(client)
     };
-    let (clients, mover) = (Vec::from_iter((0..CLIENTS).map(|n| client(n % SITES))), client(0));
+    let clients = Vec::from_iter((0..CLIENTS).map(|n| client(n % SITES)));
+    let mover = client(0);
     let last_reads = world.run(async {
         let users = clients
             .iter()
@@ -137,7 +140,8 @@ pub fn run(seed: u64, shortcut: Option<Shortcut>) -> Outcome {
         world.link(0).sleep(Duration::from_secs(30)).await;
         let mut reads = Vec::new();
         for (key, name) in KEYS.iter().enumerate() {
-            let (began, got) = (world.now(), clients[key].get(name).await.ok());
+            let began = world.now();
+            let got = clients[key].get(name).await.ok();
             let ended = got.is_some().then(|| world.now());
             reads.push(Operation {
                 key,

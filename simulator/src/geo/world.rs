@@ -189,8 +189,9 @@ impl World {
 
 impl Network for Link {
     fn call(&self, site: &str, request: Request) -> BoxFuture<'static, Option<Reply>> {
-        let (mut state, (sender, reply), to) =
-            (self.0.0.lock(), oneshot::channel(), site.parse().expect("sites are numbers"));
+        let mut state = self.0.0.lock();
+        let (sender, reply) = oneshot::channel();
+        let to = site.parse().expect("sites are numbers");
         let is_lost = state.rng.random_bool(0.02)
             || (to != self.1 && [to, self.1].iter().any(|&end| state.sites[end].is_cut_off));
         let [there, back] = [(); 2].map(|()| state.delay());

@@ -45,7 +45,8 @@ pub fn run_with_spares(
 ) -> Outcome {
     let mut pool = Pool::new(workload, rule, start_up, spare);
     let mut outcome = Outcome::default();
-    let (mut ideal_entries, mut requests) = (0.0, 0.0);
+    let mut ideal_entries = 0.0;
+    let mut requests = 0.0;
     for second in 0..workload.seconds() {
         let traffic = pool.step(second, 1);
         outcome.overflow_seconds += f64::from(traffic.evictions > 0.0);
@@ -87,8 +88,8 @@ pub struct Balance {
 pub fn balance(cohorts: usize) -> Balance {
     const STEP_SECONDS: u64 = 10;
     let workload = Workload::Growth(cohorts);
-    let (mut pool, mut balance) =
-        (Pool::new(workload, Rule::Forecast, Duration::from_secs(30), 0), Balance::default());
+    let mut pool = Pool::new(workload, Rule::Forecast, Duration::from_secs(30), 0);
+    let mut balance = Balance::default();
     for second in (0..workload.seconds()).step_by(STEP_SECONDS as usize) {
         balance.evictions += pool.step(second, STEP_SECONDS).evictions;
         balance.fullest_over_mean = pool.fullest_over_mean();

@@ -112,8 +112,10 @@ impl Pool {
     }
 
     pub fn step(&mut self, second: u64, seconds: u64) -> Traffic {
-        let (demand, kept) = (self.workload.demand(second), self.workload.kept(second, seconds));
-        let (mut traffic, capacity) = (Traffic::default(), self.workload.capacity_entries());
+        let demand = self.workload.demand(second);
+        let kept = self.workload.kept(second, seconds);
+        let mut traffic = Traffic::default();
+        let capacity = self.workload.capacity_entries();
         for tank in self.tanks.values_mut() {
             let (entries, hits) =
                 demand.times(tank.share).after(tank.entries, kept, seconds as f64);
@@ -126,7 +128,8 @@ impl Pool {
     }
 
     fn decide(&mut self, second: u64, seconds: u64) {
-        let (mut time, mut cohorts) = (second as f64, self.observe(second));
+        let mut time = second as f64;
+        let mut cohorts = self.observe(second);
         loop {
             if let Some((plan, ranges, ended)) =
                 self.migration.take_if(|(.., end)| *end < (second + seconds) as f64)
@@ -156,7 +159,8 @@ impl Pool {
     }
 
     fn scale(&mut self, cohorts: &[Cohort], second: u64) {
-        let (launched, status) = (launched(&self.view.roster), self.view.status(cohorts));
+        let launched = launched(&self.view.roster);
+        let status = self.view.status(cohorts);
         for action in self.scaler.decide(&self.view.spec, &launched, status, second) {
             let number = |name: &str| name.parse().unwrap_or_default();
             match action {
@@ -180,12 +184,17 @@ impl Pool {
     }
 
     fn observe(&mut self, second: u64) -> Vec<Cohort> {
-        let (now, rate) = (Duration::from_secs(second), self.rate(second));
-        let (view, largest_slot) = (&mut self.view, (1.0 + SLOT_SPREAD) / SLOT_COUNT as f64);
-        (view.now, view.roster, view.contacts) = (now, Vec::new(), BTreeMap::new());
+        let now = Duration::from_secs(second);
+        let rate = self.rate(second);
+        let view = &mut self.view;
+        let largest_slot = (1.0 + SLOT_SPREAD) / SLOT_COUNT as f64;
+        view.now = now;
+        view.roster = Vec::new();
+        view.contacts = BTreeMap::new();
         for (&incarnation, tank) in &self.tanks {
-            let (name, ready, address) =
-                (incarnation.to_string(), second >= tank.ready_at, address(incarnation as usize));
+            let name = incarnation.to_string();
+            let ready = second >= tank.ready_at;
+            let address = address(incarnation as usize);
             let bytes = tank.entries * ENTRY_BYTES;
             let report = Report {
                 name: name.clone(),
@@ -229,7 +238,8 @@ impl Pool {
 
     fn begin(&mut self, plan: Move, time: f64, second: u64) {
         let source = &self.tanks[&plan.source.incarnation];
-        let (density, rate) = (source.entries / source.share, self.rate(second));
+        let density = source.entries / source.share;
+        let rate = self.rate(second);
         let shares = || self.below.windows(2).map(|pair| pair[1] - pair[0]);
         let loads = SlotLoadsResponse {
             bytes: shares().map(|share| (share * density * ENTRY_BYTES).ceil() as u64).collect(),
@@ -261,6 +271,7 @@ impl Pool {
             let share = self.share_of(&[range]);
             self.tanks.entry(owner.incarnation).and_modify(|tank| tank.share += share);
         }
-        (self.view.ring, self.view.changed_at) = (ring.into(), self.view.now);
+        self.view.ring = ring.into();
+        self.view.changed_at = self.view.now;
     }
 }

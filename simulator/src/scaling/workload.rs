@@ -35,7 +35,8 @@ impl Demand {
 
     /// The entries some time later, of which the share `kept` has not expired, and the hits.
     pub fn after(self, entries: f64, kept: f64, seconds: f64) -> (f64, f64) {
-        let (entries, requests) = (entries * kept, self.rate * seconds);
+        let entries = entries * kept;
+        let requests = self.rate * seconds;
         let misses =
             (self.keys - entries).max(0.0) * (1.0 - (-requests / self.keys.max(1e-9)).exp());
         (entries + misses, requests - misses)

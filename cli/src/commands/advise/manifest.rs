@@ -32,8 +32,10 @@ pub fn write(name: &str, needs: &Needs) -> anyhow::Result<String> {
     let capacity = capacity.clamp(LEAST_CAPACITY_BYTES, LARGE_CAPACITY_BYTES).next_power_of_two();
     let for_rate =
         needs.requests_per_second.div_ceil(Scaling::default().target_rate_per_cohort as u64);
-    let (min, max) = (Cohorts::default().min, total.div_ceil(capacity).max(for_rate));
-    let (capacity, eviction) = (Size(capacity), needs.eviction);
+    let min = Cohorts::default().min;
+    let max = total.div_ceil(capacity).max(for_rate);
+    let capacity = Size(capacity);
+    let eviction = needs.eviction;
     let break_even = needs.break_even.map_or(String::new(), |it| format!("    breakEven: {it}\n"));
     let text = format!(
         "apiVersion: tidecache.dev/v1alpha1

@@ -196,8 +196,8 @@ impl Advice {
             let bar = "█".repeat((BAR_WIDTH * point.best().1).round() as usize);
             let mark = if point == advised { " ◀ advised" } else { "" };
             let [s3fifo, lru] = [point.s3fifo, point.lru].map(|ratio| 100.0 * ratio);
-            let (bytes, entries) =
-                (BinaryBytes(point.bytes).to_string(), HumanCount(point.entries).to_string());
+            let bytes = BinaryBytes(point.bytes).to_string();
+            let entries = HumanCount(point.entries).to_string();
             format!("# {bytes:>11} {entries:>13} {s3fifo:6.1}% {lru:5.1}%  {bar}{mark}")
                 .trim_end()
                 .to_owned()

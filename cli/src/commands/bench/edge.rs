@@ -24,7 +24,8 @@ pub struct CodecArgs {
 }
 
 pub fn codec(CodecArgs { rounds }: CodecArgs) -> anyhow::Result<()> {
-    let (code, mut random) = (Code::new(DATA, PARITY)?, SmallRng::seed_from_u64(1));
+    let code = Code::new(DATA, PARITY)?;
+    let mut random = SmallRng::seed_from_u64(1);
     let mut chunks = vec![vec![0; CHUNK_BYTES]; DATA + PARITY];
     chunks.iter_mut().for_each(|chunk| random.fill_bytes(chunk));
     let first = chunks[0].clone();
@@ -40,8 +41,8 @@ pub fn codec(CodecArgs { rounds }: CodecArgs) -> anyhow::Result<()> {
             f64::from(rounds) * (DATA * CHUNK_BYTES) as f64 / started.elapsed().as_secs_f64() / 1e9,
         )
     };
-    let (encode, rebuild) =
-        (gigabytes_a_second(DATA..DATA + PARITY)?, gigabytes_a_second(0..PARITY)?);
+    let encode = gigabytes_a_second(DATA..DATA + PARITY)?;
+    let rebuild = gigabytes_a_second(0..PARITY)?;
     ensure!(chunks[0] == first, "a rebuilt chunk is wrong");
     process::print_json(
         &json!({"backEnd": tidecache_erasure::back_end_name(), "encodeGBps": encode, "rebuildGBps": rebuild}),
@@ -63,14 +64,16 @@ pub fn chunks(ChunksArgs { chunks, policy }: ChunksArgs) -> anyhow::Result<()> {
     const DECISIONS: u64 = 1_000_000;
     let capacity_bytes = u64::from(chunks) * CHUNK_BYTES as u64;
     let mut cache = ChunkCache::<u128, ()>::new(Config { policy, capacity_bytes, half_life: None });
-    let (mut random, mut nanoseconds) = (SmallRng::seed_from_u64(1), Histogram::<u64>::new(3)?);
+    let mut random = SmallRng::seed_from_u64(1);
+    let mut nanoseconds = Histogram::<u64>::new(3)?;
     while nanoseconds.len() < DECISIONS {
         // Nearly Zipf 0.9, over ten objects for each chunk of room.
         let key = (1.0 + random.random::<f64>() * ((10.0 * f64::from(chunks)).powf(0.1) - 1.0))
             .powi(10) as u64;
         let mut origins: [_; 18] = std::array::from_fn(|origin| LATENCIES_MS[origin / 3]);
         let (latencies_ms, _) = origins.partial_shuffle(&mut SmallRng::seed_from_u64(key), DATA);
-        let (is_full, started) = (cache.free_bytes() < (DATA * CHUNK_BYTES) as u64, Instant::now());
+        let is_full = cache.free_bytes() < (DATA * CHUNK_BYTES) as u64;
+        let started = Instant::now();
         if cache.simulate(&Stripe {
             key: key.into(),
             chunk_bytes: CHUNK_BYTES as u32,

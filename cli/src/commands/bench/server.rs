@@ -148,10 +148,8 @@ impl Counts {
     }
 
     fn report(&self, pids: &[u32]) -> anyhow::Result<Report> {
-        let (seconds, cpu) = (
-            self.started.elapsed().as_secs_f64(),
-            usage::cpu_seconds(pids)? - self.cpu_seconds_before,
-        );
+        let seconds = self.started.elapsed().as_secs_f64();
+        let cpu = usage::cpu_seconds(pids)? - self.cpu_seconds_before;
         Ok(Report {
             requests: self.requests,
             misses: self.misses,
@@ -167,8 +165,8 @@ impl Counts {
 }
 
 pub async fn run(args: Args) -> anyhow::Result<()> {
-    let (address, is_single) =
-        (args.address, matches!(args.protocol, Protocol::Grpc | Protocol::RespCluster));
+    let address = args.address;
+    let is_single = matches!(args.protocol, Protocol::Grpc | Protocol::RespCluster);
     ensure!(!is_single || args.pipeline == 1, "this protocol takes no --pipeline");
     ensure!(
         args.passwords.is_empty() || args.protocol == Protocol::Resp,
@@ -196,8 +194,8 @@ async fn measure<F: Future<Output = anyhow::Result<impl Connection>>>(
     args: Args,
     mut connect: impl FnMut() -> F,
 ) -> anyhow::Result<Report> {
-    let (interrupted, mut restarts) =
-        (process::termination()?, signal(SignalKind::user_defined1())?);
+    let interrupted = process::termination()?;
+    let mut restarts = signal(SignalKind::user_defined1())?;
     let connections =
         futures::future::try_join_all((0..args.connections).map(|_| connect())).await?;
     let counts = Counts::start(&args.server_pid)?.into();
@@ -227,7 +225,8 @@ async fn drive(mut connection: impl Connection, shared: Arc<Shared>) -> anyhow::
     let Args { operation, keys: key_count, pipeline, value_size, .. } = shared.args;
     let mut request =
         Request { is_write: operation != Operation::Get, value: vec![b'v'; value_size].into() };
-    let (mut rng, mut keys) = (SmallRng::seed_from_u64(rand::random()), Vec::new());
+    let mut rng = SmallRng::seed_from_u64(rand::random());
+    let mut keys = Vec::new();
     while !shared.stop.load(Relaxed) {
         request.is_write ^= operation == Operation::Mixed;
         keys.clear();

@@ -71,7 +71,8 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         store.curve().set_terms(&CurveTerms { max_cohorts: 8, share: 1.0, window_ms: 900_000 });
     }
 
-    let (started, mut longest) = (Instant::now(), Duration::ZERO);
+    let started = Instant::now();
+    let mut longest = Duration::ZERO;
     let mut last = started;
     for key in (0..args.entries).map(|number| args.key(number)) {
         store.lock(slot_of(&key)).key(&key, NOW).write(item)?;
@@ -131,8 +132,9 @@ impl Args {
         const STEP: u64 = 1024;
         let started = Instant::now();
         let work = |seed: u8| {
-            let (mut rng, mut scratch, mut done) =
-                (SmallRng::seed_from_u64(seed.into()), Vec::new(), 0);
+            let mut rng = SmallRng::seed_from_u64(seed.into());
+            let mut scratch = Vec::new();
+            let mut done = 0;
             while started.elapsed() < self.duration.0 {
                 (0..STEP)
                     .all(|_| operation(&self.key(rng.random_range(0..self.entries)), &mut scratch))
@@ -156,9 +158,12 @@ impl Args {
 }
 
 fn move_half(source: &Store, target: &Store) -> anyhow::Result<f64> {
-    let (started, mut moved, mut result) = (Instant::now(), 0, Ok(()));
+    let started = Instant::now();
+    let mut moved = 0;
+    let mut result = Ok(());
     for slot in 0..(SLOT_COUNT / 2) as Slot {
-        let (mut from, mut to) = (source.lock(slot), target.lock(slot));
+        let mut from = source.lock(slot);
+        let mut to = target.lock(slot);
         from.scan(0, NOW, |found| {
             result = to.key(found.key, NOW).restore(found.item, &found.holders());
             moved += 1;

@@ -183,7 +183,8 @@ impl Cluster {
 impl Connection for Cluster {
     async fn round(&mut self, request: &Request, keys: &[u64]) -> anyhow::Result<u64> {
         let key = key(keys[0]);
-        let (mut address, mut is_asking) = (self.owners.with(&key, |owner| *owner), false);
+        let mut address = self.owners.with(&key, |owner| *owner);
+        let mut is_asking = false;
         for _ in 0..MAX_REDIRECTIONS {
             let node = self.node(address).await?;
             node.output.extend(if is_asking { &b"ASKING\r\n"[..] } else { b"" });
@@ -201,8 +202,8 @@ impl Connection for Cluster {
             else {
                 bail!("the server said {line}")
             };
-            (address, is_asking) =
-                (to.parse().context("a redirection has no address")?, kind == "-ASK");
+            address = to.parse().context("a redirection has no address")?;
+            is_asking = kind == "-ASK";
             if !is_asking {
                 self.owners.with(&key, |owner| *owner = address);
             }

@@ -72,8 +72,8 @@ struct Outcome {
 
 pub fn run(args: Args) -> anyhow::Result<()> {
     let Args { policy, half_life, .. } = args;
-    let (origins, data) =
-        (args.latencies.repeat(args.origins_per_site.into()), usize::from(args.data));
+    let origins = args.latencies.repeat(args.origins_per_site.into());
+    let data = usize::from(args.data);
     ensure!(
         data <= origins.len(),
         "--data {data} needs that many origins, and there are {}",
@@ -86,7 +86,10 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     let capacity_bytes = u64::from(args.chunks) * u64::from(CHUNK_BYTES);
     let mut cache = ChunkCache::<u64, ()>::new(Config { policy, capacity_bytes, half_life });
 
-    let (mut requests, mut hits, mut total_ms, mut uncached_ms) = (0, 0u64, 0.0, 0.0);
+    let mut requests = 0;
+    let mut hits = 0u64;
+    let mut total_ms = 0.0;
+    let mut uncached_ms = 0.0;
     // The reads that the cache made any faster.
     let mut helped = 0;
     let mut means = [Means::default(), Means::default()];

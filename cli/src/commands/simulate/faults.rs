@@ -22,7 +22,8 @@ pub struct Args {
 
 pub fn run(Args { seeds, without_epoch_check }: Args) -> anyhow::Result<()> {
     let options = Options { without_epoch_check, is_verbose: seeds.seed.is_some() };
-    let (outcomes, mut counts) = (seeds.run(|seed| faults::run(seed, options)), Counts::default());
+    let outcomes = seeds.run(|seed| faults::run(seed, options));
+    let mut counts = Counts::default();
     for outcome in &outcomes {
         process::print(String::from_iter(outcome.log.iter().map(|line| format!("{line}\n"))))?;
         counts += outcome.counts.clone();

@@ -35,7 +35,8 @@ pub fn run(Args { seeds, shortcut }: Args) -> anyhow::Result<()> {
         [Shortcut::SmallAgreement, Shortcut::UnmarkedChunks, Shortcut::PartialFinalize]
             [shortcut as usize]
     });
-    let (outcomes, mut total) = (seeds.run(|seed| geo::run(seed, shortcut)), Outcome::default());
+    let outcomes = seeds.run(|seed| geo::run(seed, shortcut));
+    let mut total = Outcome::default();
     for outcome in &outcomes {
         total.requests += outcome.requests;
         total.failed_requests += outcome.failed_requests;

@@ -46,7 +46,8 @@ pub struct Args {
 pub fn run(
     Args { shares, zipf, objects, requests, policy, seed, json, plot }: Args,
 ) -> anyhow::Result<()> {
-    let (count, objects) = (shares.len(), objects as usize);
+    let count = shares.len();
+    let objects = objects as usize;
     ensure!(count <= MAX_TENANTS, "--shares has {count} tenants; the limit is {MAX_TENANTS}");
     ensure!(
         [1, count].contains(&zipf.len()),
@@ -89,7 +90,8 @@ fn table(setup: &Setup, outcome: &Outcome) -> String {
             .clone()
             .map(|rank| format!("{:11.3}", outcome.hit_probability[n][rank - 1]))
             .collect();
-        let (own, any) = (outcome.hit_ratio[n], outcome.served_ratio[n]);
+        let own = outcome.hit_ratio[n];
+        let any = outcome.served_ratio[n];
         format!("{n:6}{share:8}{exponent:6}{held}{own:11.3}{any:11.3}\n")
     });
     format!(

@@ -17,8 +17,9 @@ pub fn table(status: &ClusterStatus) -> String {
             [cohort.used_bytes, cohort.threshold_bytes, cohort.capacity_bytes]
                 .map(|bytes| BinaryBytes(bytes).to_string());
         let rate = format!("{:.0}", cohort.requests_per_second);
-        let (slots, entries, evictions) =
-            (cohort.slots.to_string(), cohort.entries.to_string(), cohort.evictions.to_string());
+        let slots = cohort.slots.to_string();
+        let entries = cohort.entries.to_string();
+        let evictions = cohort.evictions.to_string();
         let state = match cohort.state() {
             _ if cohort.fenced => "Fenced",
             CohortState::Standby if cohort.spare => "Spare",
@@ -88,8 +89,8 @@ fn tenant_table(tenants: &[TenantStatus]) -> String {
                 .map(|bytes| BinaryBytes(bytes).to_string());
         let [hits, ripples] =
             [tenant.hit_ratio, tenant.ripple_ratio()].map(|ratio| format!("{:.1}%", 100.0 * ratio));
-        let (entries, rate) =
-            (tenant.entries.to_string(), format!("{:.0}", tenant.requests_per_second));
+        let entries = tenant.entries.to_string();
+        let rate = format!("{:.0}", tenant.requests_per_second);
         let evictions = tenant.evictions.to_string();
         let refused = tenant.refused_requests.to_string();
         line(
@@ -189,7 +190,8 @@ fn origin_notes(status: &ClusterStatus) -> String {
 /// A line for each cohort that has blocks, a failing disk or NBD clients, and for each keeper.
 fn block_notes(status: &ClusterStatus) -> String {
     let layers = status.cohorts.iter().filter(|cohort| cohort.blocks().blocks > 0).map(|cohort| {
-        let (name, blocks) = (&cohort.name, cohort.blocks());
+        let name = &cohort.name;
+        let blocks = cohort.blocks();
         let [near, home, all, fetched] = [blocks.near_bytes, blocks.home_bytes, blocks.capacity_bytes, blocks.origin_bytes].map(BinaryBytes);
         format!("{name} has {near} near and {home} at home, of {all} split {}% near; it has fetched {fetched}", blocks.near_percent)
     });
@@ -228,8 +230,8 @@ pub fn geo_notes(geo: &GeoStatus) -> String {
     });
     let groups = geo.groups.iter().filter(|group| group.epoch > 0).map(|group| {
         let GroupStatus { prefix, epoch, protocol, k, reason, .. } = group;
-        let (verb, sites) =
-            (if group.moving { "is moving to" } else { "is in" }, group.sites.join(", "));
+        let verb = if group.moving { "is moving to" } else { "is in" };
+        let sites = group.sites.join(", ");
         format!(
             "the group {prefix:?} {verb} epoch {epoch}, {protocol} with k={k} on {sites}: {reason}"
         )

@@ -70,8 +70,9 @@ pub fn invalidate(
     let (None, Some(item)) = (unmet(key, condition), value_of(key)) else {
         return Ok(delete(key, condition));
     };
-    let (value, flags, marks) =
-        (item.value.to_vec(), item.flags, Item::STALE | item.marks & Item::USED);
+    let value = item.value.to_vec();
+    let flags = item.flags;
+    let marks = Item::STALE | item.marks & Item::USED;
     store(key, &Put { value: &value, expiry, condition, flags }, marks).map(|_| Reply::Done)
 }
 

@@ -60,11 +60,13 @@ fn a_move_outlives_other_rings_and_ends_with_every_change() {
     pair.fill(&[0; 300]);
     let mut model = vec![Some(vec![0; 300]); KEYS];
     let mut export = pair.begin_in_pieces();
-    let (mut commits, mut reopenings) = (0, 0);
+    let mut commits = 0;
+    let mut reopenings = 0;
     while pair.ring.has_member(1) {
         for _ in 0..rng.random_range(0..40) {
             let n = rng.random_range(0..KEYS);
-            let (key, value) = (n.to_string(), rng.random::<u64>().to_le_bytes().to_vec());
+            let key = n.to_string();
+            let value = rng.random::<u64>().to_le_bytes().to_vec();
             let owner = pair.owner_of(&key);
             assert_eq!(get(owner, &key).as_ref(), Ok(&model[n]));
             model[n] = rng.random::<bool>().then_some(value);

@@ -9,7 +9,8 @@ use tidecache_api::{
 use super::*;
 
 fn terms(name: &str, key_space: &str) -> TenantTerms {
-    let (name, key_space) = (name.to_owned(), key_space.to_owned());
+    let name = name.to_owned();
+    let key_space = key_space.to_owned();
     TenantTerms { name, key_space, share_bytes: 8 << 20, borrows: true, ..TenantTerms::default() }
 }
 
@@ -30,7 +31,8 @@ fn seated(pair: Pair) -> Pair {
 }
 
 fn ask_with(node: &Node, header: Header, command: Command, now: Now) -> String {
-    let (mut commands, mut replies) = (Vec::new(), Vec::new());
+    let mut commands = Vec::new();
+    let mut replies = Vec::new();
     record::push(&mut commands, &command);
     node.run(header, &commands, &mut Packer::new(&mut replies), Some(&mut Ticket::default()), now)
         .unwrap();

@@ -25,7 +25,9 @@ impl Eviction {
     /// Goes on under this policy, with the entries that it has.
     pub fn adopt(&mut self, kind: EvictionKind) {
         if kind != self.kind {
-            (self.policy, self.kind, self.has_strays) = (Policy::new(kind), kind, true);
+            self.policy = Policy::new(kind);
+            self.kind = kind;
+            self.has_strays = true;
         }
     }
 

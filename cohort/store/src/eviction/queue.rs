@@ -97,13 +97,15 @@ impl Queues {
     #[inline]
     pub fn count(&mut self, id: QueueId, bytes: usize) {
         let queue = &mut self.all[usize::from(id)];
-        (queue.entries, queue.bytes) = (queue.entries + 1, queue.bytes + bytes);
+        queue.entries = queue.entries + 1;
+        queue.bytes = queue.bytes + bytes;
     }
 
     #[inline]
     pub fn uncount(&mut self, id: QueueId, bytes: usize) {
         let queue = &mut self.all[usize::from(id)];
-        (queue.entries, queue.bytes) = (queue.entries - 1, queue.bytes - bytes);
+        queue.entries = queue.entries - 1;
+        queue.bytes = queue.bytes - bytes;
     }
 
     /// Makes the entry the newest of the queue that `heat` names.
@@ -139,7 +141,8 @@ impl Queues {
         newer: (Handle, Handle),
         older: (Handle, Handle),
     ) {
-        let (seat, queue) = (self.seat, &mut self.all[usize::from(id)]);
+        let seat = self.seat;
+        let queue = &mut self.all[usize::from(id)];
         let mut point = |from, link, to| {
             let cell = arena.cell_mut(from);
             entry::set_link(cell, holders::hook(cell, seat), link, to);

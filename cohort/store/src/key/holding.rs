@@ -45,14 +45,16 @@ impl KeyGuard<'_, '_> {
         if let Ok(handle) =
             self.slot.shard.rebuild(spot, Change::Join(self.slot.tenant.seat, newcomer))
         {
-            (self.handle, self.slot.resized) = (Some(handle), true);
+            self.handle = Some(handle);
+            self.slot.resized = true;
             self.note_change();
         }
     }
 
     /// Ends a request that may have raised somebody's charge.
     pub(super) fn conclude(&mut self) {
-        let (store, seat) = (self.slot.store, self.slot.tenant.seat);
+        let store = self.slot.store;
+        let seat = self.slot.tenant.seat;
         if self.slot.resized {
             self.slot.shard.accounts.post(store.ledger(), self.slot.number);
             if store.ledger().over_cap().is_some() {
@@ -69,8 +71,10 @@ impl KeyGuard<'_, '_> {
 
     /// Refuses what a tenant that may not borrow could never keep.
     pub(super) fn check_share(&self, item: &Item) -> Result<(), WriteError> {
-        let (ledger, seat) = (self.slot.store.ledger(), self.slot.tenant.seat);
-        let (needed, line) = (weight_of(self.key, item, 1) + INDEX_BYTES, &ledger[seat]);
+        let ledger = self.slot.store.ledger();
+        let seat = self.slot.tenant.seat;
+        let needed = weight_of(self.key, item, 1) + INDEX_BYTES;
+        let line = &ledger[seat];
         let limit = if line.is_capped.load(Relaxed) { ledger.allowed(line) } else { usize::MAX };
         match needed > limit {
             true => Err(WriteError::OverShare { needed, limit }),
@@ -101,7 +105,8 @@ impl KeyGuard<'_, '_> {
         item: &Item,
         given: &[(TenantId, Heat)],
     ) -> Result<(), WriteError> {
-        let (accounts, space) = (&self.slot.shard.accounts, self.slot.tenant.space);
+        let accounts = &self.slot.shard.accounts;
+        let space = self.slot.tenant.space;
         let mut wanted = Vec::with_capacity(given.len());
         for &(tenant, heat) in given {
             let seat = accounts.seat_of(tenant, space);

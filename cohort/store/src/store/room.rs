@@ -126,7 +126,8 @@ impl Store {
 
     /// Evicts from the tenants that have borrowed and may not, after a request that added `bytes`.
     pub(crate) fn enforce_caps(&self, home: &mut Home, bytes: usize) {
-        let (most, most_bytes) = (home.ripple.length + MAX_RIPPLE, home.ripple.bytes + bytes);
+        let most = home.ripple.length + MAX_RIPPLE;
+        let most_bytes = home.ripple.bytes + bytes;
         let over = |ledger: &Ledger, ripple: &Ripple| {
             ledger.over_cap().filter(|_| ripple.length < most || ripple.bytes < most_bytes)
         };
@@ -154,8 +155,8 @@ impl Store {
                 home.shard.evicted_alone_bytes += self.evict(home, seat).unwrap_or_default();
                 continue;
             }
-            let (drawn, is_due) =
-                (self.draw(seat), |ripple: &Ripple| victim(&self.ledger, ripple) == Some(seat));
+            let drawn = self.draw(seat);
+            let is_due = |ripple: &Ripple| victim(&self.ledger, ripple) == Some(seat);
             let shed_bytes = if drawn == home.number {
                 self.shed(home, seat, is_due)
             } else {
@@ -207,7 +208,8 @@ impl Store {
         seat: Seat,
         is_due: impl Fn(&Ripple) -> bool,
     ) -> usize {
-        let (before, mut evicted_bytes) = (at.shard.charge(), 0);
+        let before = at.shard.charge();
+        let mut evicted_bytes = 0;
         while at.shard.charge() + QUANTUM_BYTES > before && is_due(at.ripple) {
             let Some(bytes) = self.evict(at, seat) else {
                 at.shard.release_unused();

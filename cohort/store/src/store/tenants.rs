@@ -157,7 +157,8 @@ impl Store {
 
     fn renew(&self, tenant: Tenant, terms: &Terms) {
         let line = &self.ledger[tenant.seat];
-        let (before, left) = (line.share.swap(terms.share_bytes, Relaxed), line.left.load(Relaxed));
+        let before = line.share.swap(terms.share_bytes, Relaxed);
+        let left = line.left.load(Relaxed);
         line.left.store((left + terms.share_bytes).saturating_sub(before), Relaxed);
         line.is_capped.store(!terms.borrows, Relaxed);
         line.is_retired.store(false, Relaxed);
@@ -207,10 +208,12 @@ impl Store {
     /// The microseconds from the tenant's misses to their fills, and how many were timed, since
     /// the last call.
     pub fn take_fill_times(&self, tenant: Tenant) -> (u64, u64) {
-        let (mut total_us, mut fills) = (0, 0);
+        let mut total_us = 0;
+        let mut fills = 0;
         self.each_account(tenant, |account| {
             let (more_us, more) = account.timer.take();
-            (total_us, fills) = (total_us + more_us, fills + more);
+            total_us = total_us + more_us;
+            fills = fills + more;
         });
         (total_us, fills)
     }
@@ -228,7 +231,8 @@ impl Store {
             self.ledger.retired().or_else(|| self.ledger.over_cap()).or_else(overdrawn)
         };
         for seat in std::iter::from_fn(due).take(RECLAIM_STEPS) {
-            let (number, ripple) = (self.draw(seat), &mut Ripple::default());
+            let number = self.draw(seat);
+            let ripple = &mut Ripple::default();
             let at = &mut Home { number, shard: &mut self.shards[number].0.lock(), ripple, now };
             self.shed(at, seat, |ripple| {
                 ripple.length < RECLAIM_STEP_ENTRIES && due() == Some(seat)

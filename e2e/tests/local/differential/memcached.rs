@@ -119,8 +119,8 @@ fn compare(seed: u64, address: &str) {
     let mut lines = [address, &memcached.1].map(|address| Line::open(address, MARKER));
     // No entry has version 1 after this.
     lines.iter_mut().for_each(|line| drop(line.ask("set a 0 0 0\r\n\r\ndelete a")));
-    let (mut generator, mut disagreements) =
-        (Generator::new(seed, CHOICES), Disagreements::default());
+    let mut generator = Generator::new(seed, CHOICES);
+    let mut disagreements = Disagreements::default();
     for _ in 0..STEPS {
         let key = generator.expand("<k>");
         let request = generator.expand("<step>").replace('@', &key);

@@ -60,7 +60,8 @@ impl Line {
 
     fn ask(&mut self, request: &str) -> String {
         self.socket.write_all(format!("{request}\r\n{}", self.marker.0).as_bytes()).unwrap();
-        let (mut reply, mut buffer) = (String::new(), [0; 4096]);
+        let mut reply = String::new();
+        let mut buffer = [0; 4096];
         while !reply.ends_with(self.marker.1) {
             let read = self
                 .socket
@@ -81,7 +82,8 @@ fn agree(ours: &str, theirs: &str, slack: i64) -> bool {
         runs.map(|run| String::from_utf8_lossy(run).into_owned()).collect::<Vec<_>>()
     };
     let is_close = |a: &str, b: &str| matches!((a.parse::<i64>(), b.parse::<i64>()), (Ok(a @ 900..), Ok(b)) if (a - b).abs() <= slack);
-    let (ours, theirs) = (pieces(ours), pieces(theirs));
+    let ours = pieces(ours);
+    let theirs = pieces(theirs);
     ours.len() == theirs.len() && ours.iter().zip(&theirs).all(|(a, b)| a == b || is_close(a, b))
 }
 

@@ -156,8 +156,8 @@ fn compare(seed: u64, address: &str, version: u8, tag: &str) {
     let redis = Peer::start("redis-server --bind 127.0.0.1 --port {port} --save  --appendonly no");
     let mut lines = [address, &redis.1].map(|address| Line::open(address, MARKER));
     lines.iter_mut().for_each(|line| drop(line.ask(&format!("HELLO {version}\r\nFLUSHDB"))));
-    let (mut generator, mut disagreements) =
-        (Generator::new(seed, CHOICES), Disagreements::default());
+    let mut generator = Generator::new(seed, CHOICES);
+    let mut disagreements = Disagreements::default();
     for _ in 0..STEPS {
         let request = generator.expand("<step>");
         let request = request.replace('@', if request.starts_with("MULTI") { "{t}" } else { tag });
@@ -182,7 +182,8 @@ fn compare(seed: u64, address: &str, version: u8, tag: &str) {
 
 /// Every key of a whole scan, in order: cursors and pages are each server's own affair.
 fn scan(line: &mut Line, first: &str) -> String {
-    let (mut keys, mut request) = (Vec::new(), first.to_owned());
+    let mut keys = Vec::new();
+    let mut request = first.to_owned();
     loop {
         let page = line.ask(&request);
         let words: Vec<_> = page.split_terminator("\r\n").collect();

@@ -51,7 +51,8 @@ impl Answers<Listing> {
 impl Bucket {
     /// The next keys with this prefix. A page may be empty and still have a successor.
     pub async fn list(&self, space: Space, prefix: &str, from: Cursor) -> Result<Page, Error> {
-        let (mut page, mut all) = (Page { next: Some(from), ..Page::default() }, Holders::new());
+        let mut page = Page { next: Some(from), ..Page::default() };
+        let mut all = Holders::new();
         let mut group = None;
         let mut heard = 0;
         // The page goes on until it has the whole of the group of long keys that it would end in.

@@ -138,7 +138,8 @@ impl Bucket {
         untried.sort_by_cached_key(|origin| {
             std::cmp::Reverse((origin.is_down(), origin.latency_ms().to_bits()))
         });
-        let (mut reads, mut failures) = (FuturesUnordered::new(), Vec::new());
+        let mut reads = FuturesUnordered::new();
+        let mut failures = Vec::new();
         loop {
             let mut patience = Duration::MAX;
             if let Some(origin) = untried.pop() {
@@ -159,13 +160,15 @@ impl Bucket {
     /// Stores a manifest, and says whether every origin took it. After a failure, it may still
     /// take effect.
     pub async fn store(&self, space: Space, manifest: &Manifest) -> Result<bool, Error> {
-        let (name, bytes) = (names::manifest(space, manifest), Bytes::from(manifest.encode()));
+        let name = names::manifest(space, manifest);
+        let bytes = Bytes::from(manifest.encode());
         let action = || format!("store the manifest of {:?}", manifest.key);
         if bytes.len() > manifest::MAX_BYTES {
             return Err(Error::origins(action(), vec!["it is over 16 MiB".to_owned()]));
         }
         let put = |origin: Arc<Origin>| {
-            let (name, bytes) = (name.clone(), bytes.clone());
+            let name = name.clone();
+            let bytes = bytes.clone();
             async move { origin.put(&name, vec![bytes]).await }
         };
         let answers = self.origins.ask(put, |_| false).await;

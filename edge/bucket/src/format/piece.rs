@@ -35,7 +35,8 @@ pub struct Piece {
 impl Piece {
     pub(crate) fn empty(id: Id, code: Code) -> Self {
         let chunk_bytes = MAX_CHUNK_BYTES.min(MAX_STRIPE_BYTES / code.data().next_power_of_two());
-        let (data, parity) = (code.data(), code.parity());
+        let data = code.data();
+        let parity = code.parity();
         Self { id, size: 0, data, parity, stripe_bytes: data * chunk_bytes, runs: Vec::new() }
     }
 

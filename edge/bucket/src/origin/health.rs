@@ -52,7 +52,8 @@ mod tests {
 
     #[test]
     fn only_fetches_move_the_average_once_there_has_been_one() {
-        let (mut health, ms) = (Health::default(), Duration::from_millis);
+        let mut health = Health::default();
+        let ms = Duration::from_millis;
         health.note_other_call(ms(50));
         assert_eq!(health.latency_ms, 50.0);
         health.note_fetch(ms(500));

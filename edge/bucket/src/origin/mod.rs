@@ -49,8 +49,8 @@ pub struct Origin {
 
 impl Origin {
     fn open(bucket: &str, config: &OriginConfig, open: Opener) -> Result<Self, Error> {
-        let (url, endpoint) =
-            (config.url.trim_end_matches('/'), config.endpoint.trim_end_matches('/'));
+        let url = config.url.trim_end_matches('/');
+        let endpoint = config.endpoint.trim_end_matches('/');
         let label =
             if endpoint.is_empty() { url.to_owned() } else { format!("{url} at {endpoint}") };
         let store = open(config).map_err(|error| Error::Config(error.message))?;

@@ -119,7 +119,8 @@ impl Origins {
         let mut calls: FuturesUnordered<_> = self.iter().enumerate().map(start).collect();
         let mut waiting: Vec<_> = (0..self.len()).collect();
         let mut answers = Answers { given: Vec::new(), failures: Vec::new() };
-        let (started, mut deadline) = (Instant::now(), None);
+        let started = Instant::now();
+        let mut deadline = None;
         while !enough(&answers.given) && !waiting.is_empty() {
             let has_quorum = answers.given.len() >= self.write_quorum();
             let are_down = waiting.iter().all(|&position| self.all[position].is_down());
@@ -157,7 +158,8 @@ impl Origins {
         enough: impl Fn(&[(usize, Listing)]) -> bool,
     ) -> Answers<Listing> {
         let list = |origin: Arc<Origin>| {
-            let (prefix, after) = (prefix.to_owned(), after.to_owned());
+            let prefix = prefix.to_owned();
+            let after = after.to_owned();
             async move { origin.list(&prefix, &after, most).await }
         };
         self.ask(list, enough).await

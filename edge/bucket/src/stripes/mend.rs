@@ -44,7 +44,8 @@ impl Bucket {
         let reads =
             join_all(homes().map(|(index, at)| get_chunk(&self.origins[at], stripe, index))).await;
 
-        let (mut chunks, mut faults) = (vec![None; positions.len()], Vec::new());
+        let mut chunks = vec![None; positions.len()];
+        let mut faults = Vec::new();
         for ((index, position), read) in homes().zip(reads) {
             match read {
                 Ok(chunk) => chunks[index] = Some(chunk),

@@ -101,12 +101,14 @@ impl Bucket {
         let mut attempts = vec![Attempt::Untried; chunks.len()];
         let mut starts = vec![Instant::now(); chunks.len()];
         for (index, chunk) in held {
-            (chunks[index], attempts[index]) = (Some(chunk), Attempt::Ended);
+            chunks[index] = Some(chunk);
+            attempts[index] = Attempt::Ended;
         }
         let mut nearest_first: Vec<_> = (0..chunks.len()).collect();
         nearest_first.sort_by(|&a, &b| sources.latencies_ms[a].total_cmp(&sources.latencies_ms[b]));
-        let (mut fetches, mut failures, mut needs_mending) =
-            (FuturesUnordered::new(), Vec::new(), false);
+        let mut fetches = FuturesUnordered::new();
+        let mut failures = Vec::new();
+        let mut needs_mending = false;
 
         while wanted.iter().any(|&index| chunks[index].is_none())
             && chunks.iter().flatten().count() < stripe.data
@@ -188,7 +190,8 @@ impl Bucket {
         index: usize,
         range: Range<usize>,
     ) -> Option<Bytes> {
-        let (sources, layout) = (self.sources(stripe), Layout { stripe, index });
+        let sources = self.sources(stripe);
+        let layout = Layout { stripe, index };
         let sectors = layout.sectors_around(&range);
         let origin = sources.origins[index].filter(|origin| {
             4 * sectors.len() <= stripe.chunk_bytes()

@@ -92,7 +92,8 @@ impl Bucket {
 
 impl PieceWriter {
     pub async fn push(&mut self, mut bytes: &[u8]) -> Result<(), Error> {
-        let (code, stripe_bytes) = (self.shared.bucket.code, self.piece.stripe_bytes());
+        let code = self.shared.bucket.code;
+        let stripe_bytes = self.piece.stripe_bytes();
         while !bytes.is_empty() {
             let (buffer, _) = match &mut self.filling {
                 Some(filling) => filling,
@@ -129,7 +130,8 @@ impl PieceWriter {
 
     fn send(&mut self) {
         let Some((buffer, permit)) = self.filling.take() else { return };
-        let (shared, piece) = (self.shared.clone(), self.piece.id);
+        let shared = self.shared.clone();
+        let piece = self.piece.id;
         let number = self.piece.stripe_count() + self.in_flight.len() as u32;
         self.in_flight.push_back(AbortOnDropHandle::new(tokio::spawn(async move {
             let _permit = permit;
@@ -149,7 +151,8 @@ impl PieceWriter {
 
 impl Shared {
     async fn store(&self, piece: Id, number: u32, mut buffer: Vec<u8>) -> Result<Stripe, Error> {
-        let (origins, code) = (&self.bucket.origins, self.bucket.code);
+        let origins = &self.bucket.origins;
+        let code = self.bucket.code;
         let positions = self.placement.lock().positions.clone();
         let places = positions.iter().map(|&position| origins.place(position)).collect();
         let stripe = Stripe { piece, number, bytes: buffer.len(), data: code.data(), places };
@@ -189,7 +192,8 @@ impl Shared {
         let mut puts: FuturesUnordered<_> =
             positions.iter().enumerate().map(|(i, &at)| put(i, at)).collect();
         let mut waiting: Vec<_> = (0..chunks.len()).collect();
-        let (started, mut deadline) = (Instant::now(), None);
+        let started = Instant::now();
+        let mut deadline = None;
         while let Some(&first) = waiting.first() {
             if chunks.len() - waiting.len() >= stripe.data {
                 deadline.get_or_insert_with(|| started + 3 * started.elapsed() + STRAGGLER_SLACK);

@@ -34,7 +34,8 @@ impl Volume {
     }
 
     pub async fn read(&self, offset: u64, length: usize) -> Result<Vec<u8>> {
-        let (span, mut data) = (self.span(offset, length as u64)?, vec![0; length]);
+        let span = self.span(offset, length as u64)?;
+        let mut data = vec![0; length];
         let mut rest = &mut data[..];
         for (number, part) in objects_of(span) {
             let into = rest.split_off_mut(..part.len()).unwrap_or_default();
@@ -55,8 +56,8 @@ impl Volume {
         while let Some((missing, zeroings)) = look(into) {
             let wanted =
                 missing.start / LOAD_PAGES * LOAD_PAGES..missing.end.next_multiple_of(LOAD_PAGES);
-            let (from, loaded) =
-                (bytes_of(&wanted).start, self.load(number, bytes_of(&wanted)).await?);
+            let from = bytes_of(&wanted).start;
+            let loaded = self.load(number, bytes_of(&wanted)).await?;
             let mut frames = self.shared.pool.try_take(loaded.len().div_ceil(PAGE_BYTES));
             let mut pages = pin.0.pages.lock();
             if pages.zeroings != zeroings {
@@ -80,7 +81,8 @@ impl Volume {
 
     /// Under write-through, it returns once the origin has the bytes.
     pub async fn write(&self, token: u64, offset: u64, data: &[u8]) -> Result<()> {
-        let (_shared, span) = (self.gate.read().await, self.span(offset, data.len() as u64)?);
+        let _shared = self.gate.read().await;
+        let span = self.span(offset, data.len() as u64)?;
         self.check_writer(token)?;
         let mut rest = data;
         for (number, part) in objects_of(span.clone()) {
@@ -97,7 +99,8 @@ impl Volume {
 
     /// The bytes read as zeros afterwards. Whole objects give their room back.
     pub async fn trim(&self, token: u64, offset: u64, length: u64) -> Result<()> {
-        let (_shared, span) = (self.gate.read().await, self.span(offset, length)?);
+        let _shared = self.gate.read().await;
+        let span = self.span(offset, length)?;
         self.check_writer(token)?;
         let bases = self.bases().await?;
         for (number, part) in objects_of(span.clone()) {
@@ -133,8 +136,8 @@ impl Volume {
             return Ok(());
         }
         // Frames come first: a pin that waited for them could keep them from ever being free.
-        let (mut frames, pin) =
-            (self.shared.pool.take(parts.clone().count()).await, self.pin(number));
+        let mut frames = self.shared.pool.take(parts.clone().count()).await;
+        let pin = self.pin(number);
         loop {
             let (partial, zeroings) = {
                 let pages = pin.0.pages.lock();

@@ -67,7 +67,8 @@ impl Volume {
 
     /// Flushes that wait for the same one are then done together.
     async fn sync(&self, may_create: bool) -> Result<()> {
-        let (mut log, volume) = (self.log.clone().lock_owned().await, self.this.upgrade());
+        let mut log = self.log.clone().lock_owned().await;
+        let volume = self.this.upgrade();
         let is_due = (may_create || log.has_file)
             && (log.has_failed || !self.books.lock().touched.is_empty());
         let Some(volume) = volume.filter(|_| is_due) else { return Ok(()) };
@@ -84,10 +85,8 @@ impl Volume {
     }
 
     fn write_log(&self, log: &mut Log) -> io::Result<()> {
-        let (folder, open) = (
-            &self.shared.logs,
-            log.open.take().filter(|open| open.bytes() < self.shared.cache_bytes * 3 / 2),
-        );
+        let folder = &self.shared.logs;
+        let open = log.open.take().filter(|open| open.bytes() < self.shared.cache_bytes * 3 / 2);
         let numbers = {
             let mut books = self.books.lock();
             let touched = std::mem::take(&mut books.touched);

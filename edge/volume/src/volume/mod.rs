@@ -105,20 +105,20 @@ fn objects_of(bytes: Range<u64>) -> impl Iterator<Item = (u32, Range<usize>)> {
 
 impl Volume {
     pub(crate) fn new(name: &str, header: Header, shared: Arc<Shared>) -> Arc<Self> {
-        let (bases, objects, books, log, gate, writer, is_closed) = Default::default();
-        let (name, header) = (name.to_owned(), header.into());
+        let name = name.to_owned();
+        let header = header.into();
         Arc::new_cyclic(|this| Self {
             name,
             shared,
             this: this.clone(),
             header,
-            bases,
-            objects,
-            books,
-            log,
-            gate,
-            writer,
-            is_closed,
+            bases: Default::default(),
+            objects: Default::default(),
+            books: Default::default(),
+            log: Default::default(),
+            gate: Default::default(),
+            writer: Default::default(),
+            is_closed: Default::default(),
         })
     }
 
@@ -197,7 +197,8 @@ impl Volume {
         pages: &mut Pages,
         act: impl FnOnce(&mut Pages) -> T,
     ) -> T {
-        let (dirty, progress) = (pages.dirty, (pages.changes, pages.stored));
+        let dirty = pages.dirty;
+        let progress = (pages.changes, pages.stored);
         let result = act(pages);
         if (pages.changes, pages.stored) != progress {
             self.shared.pool.dirty_pages.fetch_add(pages.dirty.wrapping_sub(dirty), Relaxed);

@@ -65,7 +65,8 @@ impl Volume {
         let Some(base) = base.filter(|base| base.size > bytes.start as u64) else {
             return Ok(Vec::new());
         };
-        let (start, end) = (bytes.start as u64, bytes.end as u64);
+        let start = bytes.start as u64;
+        let end = bytes.end as u64;
         match self.shared.upstream.get(&object_key(&base.layer, number), start..end, None).await {
             Ok((info, body)) => collect(body, (end.min(info.size) - start) as usize).await,
             Err(error) if error.code == Code::InvalidRange => Ok(Vec::new()),
@@ -79,7 +80,8 @@ impl Volume {
     async fn store(&self, number: u32) -> Result<()> {
         let Some(object) = self.objects.read().get(&number).cloned() else { return Ok(()) };
         let wanted = object.pages.lock().changes;
-        let (_turn, mut attempts) = (object.storing.lock().await, 0);
+        let _turn = object.storing.lock().await;
+        let mut attempts = 0;
         while object.pages.lock().stored < wanted {
             let _place = self.shared.puts.acquire().await;
             attempts += 1;
@@ -96,7 +98,9 @@ impl Volume {
 
     /// The put names the version that it replaces, so that it has no effect if it arrives late.
     async fn put(&self, number: u32) -> Result<()> {
-        let (pin, layer, bases) = (self.pin(number), self.own_layer(), self.bases().await?);
+        let pin = self.pin(number);
+        let layer = self.own_layer();
+        let bases = self.bases().await?;
         let own = bases
             .lock()
             .get(&number)
@@ -112,7 +116,8 @@ impl Volume {
             data.rchunks(SECTOR_BYTES).take_while(|sector| **sector == [0; SECTOR_BYTES]).count();
         data.truncate(OBJECT_BYTES - SECTOR_BYTES * zero_sectors);
 
-        let (size, expect) = (data.len() as u64, own.map_or(Expect::Absent, Expect::Etag));
+        let size = data.len() as u64;
+        let expect = own.map_or(Expect::Absent, Expect::Etag);
         let target = Target::Object { headers: Default::default(), expect };
         let etag = self
             .shared

@@ -41,7 +41,8 @@ unsafe fn sum_steps<const N: usize>(terms: &[Term<N>], sums: &mut [&mut [u8]; N]
             let lows = bytes.map(|bytes| _mm256_and_si256(bytes, nibble));
             let highs = bytes.map(|bytes| _mm256_and_si256(_mm256_srli_epi16(bytes, 4), nibble));
             for (total, products) in totals.iter_mut().zip(products) {
-                let (low, high) = (table(&products.low), table(&products.high));
+                let low = table(&products.low);
+                let high = table(&products.high);
                 for half in 0..2 {
                     let product = _mm256_xor_si256(
                         _mm256_shuffle_epi8(low, lows[half]),

@@ -37,7 +37,8 @@ unsafe fn sum_steps<const N: usize>(terms: &[Term<N>], sums: &mut [&mut [u8]; N]
             let lows = bytes.map(|bytes| vandq_u8(bytes, vdupq_n_u8(15)));
             let highs = bytes.map(|bytes| vshrq_n_u8::<4>(bytes));
             for (total, products) in totals.iter_mut().zip(products) {
-                let (low, high) = (table(&products.low), table(&products.high));
+                let low = table(&products.low);
+                let high = table(&products.high);
                 for quarter in 0..4 {
                     let product =
                         veorq_u8(vqtbl1q_u8(low, lows[quarter]), vqtbl1q_u8(high, highs[quarter]));

@@ -38,7 +38,8 @@ impl Cluster {
     }
 
     fn add(&mut self, state: CohortState) {
-        let (name, ready) = (format!("c{}", self.launched.len()), state != CohortState::Starting);
+        let name = format!("c{}", self.launched.len());
+        let ready = state != CohortState::Starting;
         self.launched.push(Launched { name: name.clone(), ready, ..Launched::default() });
         let slots = u32::from(state == CohortState::Serving) * 100;
         self.cohorts.push(CohortStatus {
@@ -52,9 +53,12 @@ impl Cluster {
     }
 
     fn set(&mut self, n: usize, (fill, rate): (f64, f64)) {
-        let (cohort, bytes) = (&mut self.cohorts[n], (fill * CAPACITY as f64) as u64);
-        (cohort.used_bytes, cohort.entry_bytes, cohort.entries, cohort.requests_per_second) =
-            (bytes, bytes, bytes / 1000, rate);
+        let cohort = &mut self.cohorts[n];
+        let bytes = (fill * CAPACITY as f64) as u64;
+        cohort.used_bytes = bytes;
+        cohort.entry_bytes = bytes;
+        cohort.entries = bytes / 1000;
+        cohort.requests_per_second = rate;
     }
 
     fn attach(&mut self, n: usize, nbd_clients: u32) {
@@ -62,8 +66,8 @@ impl Cluster {
     }
 
     fn decide(&mut self, at_seconds: u64) -> Vec<Action> {
-        let (load, serving) =
-            (Load::of(&self.cohorts), self.cohorts.iter().filter(|c| c.slots > 0).count());
+        let load = Load::of(&self.cohorts);
+        let serving = self.cohorts.iter().filter(|c| c.slots > 0).count();
         for cohort in &mut self.cohorts {
             cohort.threshold_bytes = load.threshold_bytes(cohort, serving, &self.spec.scaling);
         }
@@ -181,7 +185,8 @@ fn lowering_max_drains_at_once_and_min_stops_scale_in() {
     let mut cluster = Cluster::of(&[(0.0, 0.0); 2]);
     cluster.spec.min = 2;
     assert_eq!([cluster.decide(0), cluster.decide(1000)], [[], []]);
-    (cluster.spec.min, cluster.spec.max) = (1, 1);
+    cluster.spec.min = 1;
+    cluster.spec.max = 1;
     assert_eq!(cluster.decide(1001), [drain("c1", Reason::AboveMax)]);
 }
 
@@ -274,7 +279,8 @@ fn first_forecast_launch(start_up: u64, load: impl Fn(f64) -> (f64, f64)) -> Opt
     cluster.spec.scaling.policy = tidecache_crds::Policy::Forecast;
     cluster.add(CohortState::Starting);
     cluster.decide(0);
-    (cluster.cohorts[0].state, cluster.cohorts[0].slots) = (CohortState::Serving.into(), 16_384);
+    cluster.cohorts[0].state = CohortState::Serving.into();
+    cluster.cohorts[0].slots = 16_384;
     (0..2000).find_map(|second| {
         cluster.set(0, load(second as f64));
         Some((second, cluster.decide(start_up + second).len())).filter(|&(_, count)| count > 0)
@@ -311,7 +317,8 @@ fn a_keeper_is_the_last_to_drain_and_is_removed_only_once_it_has_resigned() {
     assert_eq!(cluster.decide(0), [Action::Drain("c0".into(), Reason::AboveMax)]);
 
     cluster.launched[1].draining = true;
-    (cluster.cohorts[1].state, cluster.cohorts[1].slots) = (CohortState::Draining.into(), 0);
+    cluster.cohorts[1].state = CohortState::Draining.into();
+    cluster.cohorts[1].slots = 0;
     assert_eq!(cluster.decide(3600), []);
     cluster.spec.max = 0;
     assert_eq!(cluster.decide(3601), [Action::Remove("c0".into())]);

@@ -39,8 +39,8 @@ impl Signer {
         }
         let mut names: Vec<_> = head.headers.keys().map(|name| name.as_str()).collect();
         names.sort_unstable();
-        let (signed_headers, scope) =
-            (&names.join(";"), &format!("{}/{region}/s3/aws4_request", &time[..8]));
+        let signed_headers = &names.join(";");
+        let scope = &format!("{}/{region}/s3/aws4_request", &time[..8]);
         let claim = Claim {
             key_id: &self.key_id,
             scope,

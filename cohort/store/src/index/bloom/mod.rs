@@ -92,7 +92,8 @@ impl CountingBloom {
 
     fn merge_if_sparse(&mut self, at: usize) {
         let Some([low, high]) = self.runs.get(at..at + 2) else { return };
-        let (low, high) = (low.cells.len(), high.cells.len());
+        let low = low.cells.len();
+        let high = high.cells.len();
         if low + high <= MERGE_CELLS || low == 0 || high == 0 {
             let cells = [self.take_run(at), self.take_run(at)].concat();
             self.add_run(at, cells);

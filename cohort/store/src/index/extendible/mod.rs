@@ -154,7 +154,8 @@ impl Directory {
 
     /// Stores a bucket, and aims every pointer of its prefix at it.
     fn put(&mut self, bucket: Bucket) {
-        let (hash, mask) = (bucket.owner.hash, bucket.suffix_mask());
+        let hash = bucket.owner.hash;
+        let mask = bucket.suffix_mask();
         let pointers = self.pointer(hash & !mask)..=self.pointer(hash | mask);
         self.bucket_bytes += bucket.bytes();
         let place = self.buckets.insert(bucket);
@@ -172,7 +173,8 @@ impl Directory {
             self.pointers = self.pointers.iter().flat_map(|&place| [place, place]).collect();
             self.depth += 1;
         }
-        let (bit, cells) = (1 << (31 - whole.depth()), whole.to_vec(tables));
+        let bit = 1 << (31 - whole.depth());
+        let cells = whole.to_vec(tables);
         let (low, high) = cells.split_at(cells.partition_point(|cell| cell.hash() & bit == 0));
         let half = |hash| Bucket::empty(Owner { hash, ..whole.owner }, whole.depth() + 1);
         let low = half(hash & !bit).holding(tables, low)?;
