@@ -8,7 +8,7 @@ use tonic::{
     transport::{Certificate, Channel, ClientTlsConfig, Endpoint, Uri},
 };
 
-use crate::badge::Badge;
+use crate::metadata::CallMetadata;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 const PING_EVERY: Duration = Duration::from_secs(2);
@@ -41,7 +41,7 @@ pub enum DialError {
 pub type Connection = InterceptedService<Channel, Bearer>;
 
 /// The badge that is a password.
-pub type Bearer = Badge;
+pub type Bearer = CallMetadata;
 
 /// Dials a coordinator, and the cohorts that it names. Their certificates must be good for the
 /// coordinator's name.
@@ -70,7 +70,8 @@ impl Dialer {
             ("https", Some(pem)) => Some(tls.ca_certificate(Certificate::from_pem(pem))),
             _ => return Err(DialError::Url),
         };
-        let bearer = Badge::bearer(access.password.as_deref()).map_err(|_| DialError::Password)?;
+        let bearer =
+            CallMetadata::bearer(access.password.as_deref()).map_err(|_| DialError::Password)?;
         Ok(Self { coordinator: address.to_owned(), tls, bearer })
     }
 

@@ -1,4 +1,4 @@
-//! The lease under which a cohort serves. `docs/guarantees.md` says why it is safe.
+//! The lease under which a cohort serves. `docs/failover.md` says why it is safe.
 //!
 //! A cohort hands out *stamps*, readings of its own clock. A coordinator that has since made sure
 //! that the cohort is not fenced gives one back, and the lease runs from that reading. No two

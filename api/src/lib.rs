@@ -1,14 +1,17 @@
 //! What Tidecache's parts say to each other and to clients: the gRPC stubs, slots, the ring,
 //! and the commands that cross the hop from a coordinator to a cohort.
+//!
+//! This crate depends on no other crate of the project, and knows nothing of Kubernetes or storage.
+//! Read `ring/mod.rs` first.
 
 pub mod access;
-pub mod badge;
 mod codec;
 pub mod command;
 pub mod curve;
 pub mod hop;
 pub mod lease;
 pub mod limits;
+pub mod metadata;
 pub mod number;
 pub mod record;
 pub mod reply;
@@ -16,6 +19,15 @@ pub mod ring;
 pub mod slot;
 mod status;
 pub mod tenant;
+
+/// What a gRPC call gives.
+pub type GrpcResult<T> = Result<tonic::Response<T>, tonic::Status>;
+
+/// The former place of [`metadata`].
+pub mod badge {
+    #[deprecated(note = "use metadata::CallMetadata")]
+    pub type Badge = crate::metadata::CallMetadata;
+}
 
 /// The public gRPC API.
 pub mod v1 {

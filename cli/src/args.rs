@@ -22,11 +22,11 @@ pub struct Args {
 pub enum Command {
     /// Start a local cluster, raise and drop its load, and watch it scale
     Demo,
-    /// Run a manifest on this machine, and follow edits to it
+    /// Run a spec file on this machine, and follow edits to it
     Dev(dev::Args),
-    /// Check manifests, with no cluster
+    /// Check spec files, with no cluster
     Validate(validate::Args),
-    /// Draw a trace's hit ratio against memory, and print a manifest to start from
+    /// Draw a trace's hit ratio against memory, and print a spec file to start from
     Advise(advise::Args),
     /// Print a key's value; exits with 1 if there is none
     Get(entries::GetArgs),

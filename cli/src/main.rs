@@ -1,4 +1,7 @@
 //! The `tidecache` binary.
+//!
+//! This crate wires the other crates together, may depend on any of them, and has no algorithm of
+//! its own. Read `args.rs` first.
 
 mod args;
 mod choices;

@@ -149,6 +149,7 @@ fn plan_explains_its_choice_and_names_what_is_wrong_with_its_input() {
     };
     let said = plan(|_| ());
     assert!(said.starts_with("The cheapest plan is CAS") && said.contains("nearest"), "{said}");
+    assert!(said.contains("Costs in US dollars over 30.4 days:"), "{said}");
     for (said, wanted) in [
         (
             plan(|input| input["workload"]["excluded_dc"] = json!([1])),
@@ -163,6 +164,19 @@ fn plan_explains_its_choice_and_names_what_is_wrong_with_its_input() {
             "plan.k: must be from 1 to 2",
         ),
     ] {
+        assert!(said.contains(wanted), "{said}");
+    }
+}
+
+#[test]
+fn validate_says_which_limit_a_huge_file_is_past() {
+    for (text, wanted) in [
+        (format!("[{}]", "0,".repeat(260_000)), "it has over 250000 values"),
+        ("- ".repeat(70), "it is nested over 64 levels deep"),
+        ("a: 1\n---\n".repeat(1100), "it has over 1024 documents"),
+    ] {
+        let output = Command::new(BINARY).args(["validate", "-"]).feed(text.as_bytes());
+        let said = String::from_utf8([output.stderr, output.stdout].concat()).unwrap();
         assert!(said.contains(wanted), "{said}");
     }
 }

@@ -18,6 +18,8 @@
 //!
 //! Share one client among tasks; cloning it is cheap. Operations that are in progress together
 //! may take effect in any order.
+//!
+//! This crate depends only on `api/`, and on no server. Read this file first.
 
 mod geo;
 mod lane;

@@ -6,6 +6,7 @@ use std::{net::SocketAddr, sync::Arc, time::Duration};
 
 use futures::{StreamExt, stream::BoxStream};
 use tidecache_api::{
+    GrpcResult,
     internal::{
         self,
         cohort_client::CohortClient,
@@ -40,8 +41,6 @@ impl From<Refusal> for Status {
     }
 }
 
-pub type Reply<T> = Result<Response<T>, Status>;
-
 pub fn target_address(request: &internal::ExportRequest) -> Result<SocketAddr, Status> {
     let address = request.target_address.parse();
     address.map_err(|_| Status::invalid_argument("the target's address is not host:port"))
@@ -55,7 +54,7 @@ impl Control {
     >(
         &self,
         work: impl FnOnce(Arc<Shared>) -> F,
-    ) -> Reply<T> {
+    ) -> GrpcResult<T> {
         let task = AbortOnDropHandle::new(self.0.workers.spawn(work(self.0.clone())));
         task.await.map_err(|_| Status::unavailable("the cohort is stopping"))?.map(Response::new)
     }
@@ -75,7 +74,7 @@ impl Cohort for Control {
     async fn watch(
         &self,
         request: Request<Streaming<internal::WatchRequest>>,
-    ) -> Reply<Self::WatchStream> {
+    ) -> GrpcResult<Self::WatchStream> {
         let mut requests = request.into_inner();
         let first = requests.message().await?.unwrap_or_default();
         self.0.node.check_cluster(&first.cluster_id)?;
@@ -105,7 +104,7 @@ impl Cohort for Control {
     async fn sync_ring(
         &self,
         request: Request<internal::SyncRingRequest>,
-    ) -> Reply<internal::SyncRingResponse> {
+    ) -> GrpcResult<internal::SyncRingResponse> {
         let request = request.into_inner();
         let ring = Ring::decode(&request.ring)
             .map_err(|error| Status::invalid_argument(error.to_string()))?;
@@ -119,7 +118,7 @@ impl Cohort for Control {
     async fn slot_loads(
         &self,
         request: Request<internal::Addressee>,
-    ) -> Reply<internal::SlotLoadsResponse> {
+    ) -> GrpcResult<internal::SlotLoadsResponse> {
         self.0.node.check_identity(&request.get_ref().cluster_id, request.get_ref().incarnation)?;
         Ok(Response::new(self.0.node.slot_loads()))
     }
@@ -127,7 +126,7 @@ impl Cohort for Control {
     async fn renew(
         &self,
         request: Request<internal::RenewRequest>,
-    ) -> Reply<internal::RenewResponse> {
+    ) -> GrpcResult<internal::RenewResponse> {
         Self::until_alive(&self.0).await;
         Ok(Response::new(self.0.node.renew(request.get_ref(), lease::uptime())?))
     }
@@ -135,14 +134,14 @@ impl Cohort for Control {
     async fn export(
         &self,
         request: Request<internal::ExportRequest>,
-    ) -> Reply<internal::ExportResponse> {
+    ) -> GrpcResult<internal::ExportResponse> {
         self.on_workers(|shared| export_whole(shared, request.into_inner())).await
     }
 
     async fn import(
         &self,
         request: Request<internal::ImportRequest>,
-    ) -> Reply<internal::ImportResponse> {
+    ) -> GrpcResult<internal::ImportResponse> {
         let import = async move |shared: Arc<Shared>| {
             shared.node.import(request.get_ref(), now())?;
             if request.get_ref().sequence == 0 {
@@ -156,7 +155,7 @@ impl Cohort for Control {
     async fn replicate(
         &self,
         request: Request<internal::ReplicateRequest>,
-    ) -> Reply<internal::ImportResponse> {
+    ) -> GrpcResult<internal::ImportResponse> {
         let replicate = async move |shared: Arc<Shared>| {
             shared.node.replicate(request.get_ref(), now())?;
             Ok(internal::ImportResponse {})

@@ -9,6 +9,9 @@
 //!
 //! [`node::Node`] is synchronous and takes the time as an argument. The other modules are the
 //! tokio shell around it.
+//!
+//! This crate may depend on its store, `api/`, `protocols/`, `frontend/` and `libs/`, and knows
+//! nothing of Kubernetes or buckets. Read `node/mod.rs` first.
 
 mod backend;
 mod batches;

@@ -5,6 +5,7 @@ use std::{io, net::SocketAddr, sync::Arc, time::Duration};
 
 use parking_lot::Mutex;
 use tidecache_api::{
+    GrpcResult,
     hop::Purpose,
     internal::{
         BeginRequest, ImportRequest, ImportResponse, InPieces, MoveName, SealRequest, SealResponse,
@@ -18,7 +19,7 @@ use tonic::{Request, Response, Status};
 
 use crate::{
     batches,
-    control::{Reply, target_address},
+    control::target_address,
     node::{Export, Progress},
     pace::Pace,
     shared::{Shared, now},
@@ -40,7 +41,7 @@ pub struct Service {
 
 #[tonic::async_trait]
 impl Moves for Service {
-    async fn begin(&self, request: Request<BeginRequest>) -> Reply<ImportResponse> {
+    async fn begin(&self, request: Request<BeginRequest>) -> GrpcResult<ImportResponse> {
         let request = request.into_inner();
         let asked = request.export.clone().unwrap_or_default();
         let target = (target_address(&asked)?, asked.target_incarnation);
@@ -59,7 +60,7 @@ impl Moves for Service {
         Ok(Response::new(ImportResponse {}))
     }
 
-    async fn seal(&self, request: Request<SealRequest>) -> Reply<SealResponse> {
+    async fn seal(&self, request: Request<SealRequest>) -> GrpcResult<SealResponse> {
         let mut progress = self.shared.moved.subscribe();
         let mut sealed = self.shared.node.seal(request.get_ref())?;
         self.shared.send_now.notify_one();
@@ -72,7 +73,7 @@ impl Moves for Service {
         }
     }
 
-    async fn cancel(&self, request: Request<MoveName>) -> Reply<ImportResponse> {
+    async fn cancel(&self, request: Request<MoveName>) -> GrpcResult<ImportResponse> {
         if self.shared.node.cancel(request.get_ref())? {
             self.sending.lock().take();
             self.shared.moved.send_replace(());

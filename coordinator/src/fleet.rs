@@ -33,7 +33,7 @@ use crate::{
     metrics::Metrics,
     read_through::Relayed,
     sizing,
-    steward::{Call, Event, News, Order, Reply, Steward},
+    steward::{Call, CallResult, Event, News, Order, Steward},
     tenants::{self, Totals},
     view::Peer,
 };
@@ -307,33 +307,33 @@ fn announce(news: News, pool: Pool, metrics: &Metrics) {
     traces::past(news.kind, news.took, news.text);
 }
 
-async fn make(channel: Option<Channel>, call: Call) -> Reply {
+async fn make(channel: Option<Channel>, call: Call) -> CallResult {
     let limit = if matches!(call, Call::Export(_)) { Duration::MAX } else { CALL_TIMEOUT };
     let made = async {
         let channel = channel.ok_or_else(|| Status::unavailable("the cohort is not followed"))?;
         let mut client = CohortClient::new(channel.clone());
         let mut moves = MovesClient::new(channel);
         Ok::<_, Status>(match call {
-            Call::Renew(request) => Reply::Stamp(client.renew(request).await?.into_inner()),
+            Call::Renew(request) => CallResult::Stamp(client.renew(request).await?.into_inner()),
             Call::SlotLoads(request) => {
-                Reply::SlotLoads(client.slot_loads(request).await?.into_inner())
+                CallResult::SlotLoads(client.slot_loads(request).await?.into_inner())
             }
             Call::Export(request) => {
-                Reply::Exported { records: client.export(request).await?.get_ref().records }
+                CallResult::Exported { records: client.export(request).await?.get_ref().records }
             }
-            Call::Begin(request) => moves.begin(request).await.map(|_| Reply::Begun)?,
-            Call::Seal(request) => Reply::Sealed(moves.seal(request).await?.into_inner()),
-            Call::Cancel(name) => moves.cancel(name).await.map(|_| Reply::Cancelled)?,
+            Call::Begin(request) => moves.begin(request).await.map(|_| CallResult::Begun)?,
+            Call::Seal(request) => CallResult::Sealed(moves.seal(request).await?.into_inner()),
+            Call::Cancel(name) => moves.cancel(name).await.map(|_| CallResult::Cancelled)?,
             Call::SyncRing(request) => {
                 Ring::decode(&client.sync_ring(request).await?.get_ref().ring)
-                    .map_or_else(|error| Reply::Failed(error.to_string()), Reply::Ring)
+                    .map_or_else(|error| CallResult::Failed(error.to_string()), CallResult::Ring)
             }
         })
     };
     let made = timeout(limit, made)
         .await
         .unwrap_or_else(|_| Err(Status::unavailable("the cohort does not answer")));
-    made.unwrap_or_else(|status| Reply::Failed(status.message().to_owned()))
+    made.unwrap_or_else(|status| CallResult::Failed(status.message().to_owned()))
 }
 
 async fn follow(

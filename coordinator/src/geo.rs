@@ -4,7 +4,8 @@ use std::{sync::Arc, time::Duration};
 
 use parking_lot::Mutex;
 use tidecache_api::{
-    badge::Badge,
+    GrpcResult,
+    metadata::CallMetadata,
     v1::{self, GeoStatus, geo_client::GeoClient, geo_server::Geo},
 };
 use tidecache_crds::CacheClusterSpec;
@@ -22,7 +23,7 @@ pub struct GeoProxy {
     /// HOST:PORT.
     address: watch::Receiver<String>,
     network: Network,
-    badge: Badge,
+    metadata: CallMetadata,
     dialled: Arc<Mutex<Option<(String, Channel)>>>,
 }
 
@@ -31,13 +32,13 @@ impl GeoProxy {
         spec: watch::Receiver<CacheClusterSpec>,
         address: watch::Receiver<String>,
         network: Network,
-        badge: Badge,
+        metadata: CallMetadata,
     ) -> Self {
-        Self { spec, address, network, badge, dialled: Arc::default() }
+        Self { spec, address, network, metadata, dialled: Arc::default() }
     }
 
-    fn client(&self) -> Result<GeoClient<InterceptedService<Channel, Badge>>, Status> {
-        Ok(GeoClient::with_interceptor(self.channel()?, self.badge.clone()))
+    fn client(&self) -> Result<GeoClient<InterceptedService<Channel, CallMetadata>>, Status> {
+        Ok(GeoClient::with_interceptor(self.channel()?, self.metadata.clone()))
     }
 
     fn channel(&self) -> Result<Channel, Status> {
@@ -78,7 +79,7 @@ impl GeoProxy {
 }
 
 /// A status with a source is the connection's, and not the site's.
-fn passed_on<T>(answer: Reply<T>) -> Reply<T> {
+fn passed_on<T>(answer: GrpcResult<T>) -> GrpcResult<T> {
     answer.map_err(|status| match std::error::Error::source(&status) {
         Some(_) => {
             Status::unavailable("the site's server does not answer; a write may yet take effect")
@@ -87,23 +88,21 @@ fn passed_on<T>(answer: Reply<T>) -> Reply<T> {
     })
 }
 
-type Reply<T> = Result<Response<T>, Status>;
-
 #[tonic::async_trait]
 impl Geo for GeoProxy {
-    async fn get(&self, request: Request<v1::GeoKey>) -> Reply<v1::GeoValue> {
+    async fn get(&self, request: Request<v1::GeoKey>) -> GrpcResult<v1::GeoValue> {
         passed_on(self.client()?.get(request.into_inner()).await)
     }
 
-    async fn put(&self, request: Request<v1::GeoPutRequest>) -> Reply<v1::GeoDone> {
+    async fn put(&self, request: Request<v1::GeoPutRequest>) -> GrpcResult<v1::GeoDone> {
         passed_on(self.client()?.put(request.into_inner()).await)
     }
 
-    async fn delete(&self, request: Request<v1::GeoKey>) -> Reply<v1::GeoDone> {
+    async fn delete(&self, request: Request<v1::GeoKey>) -> GrpcResult<v1::GeoDone> {
         passed_on(self.client()?.delete(request.into_inner()).await)
     }
 
-    async fn status(&self, request: Request<v1::GeoStatusRequest>) -> Reply<GeoStatus> {
+    async fn status(&self, request: Request<v1::GeoStatusRequest>) -> GrpcResult<GeoStatus> {
         passed_on(self.client()?.status(request.into_inner()).await)
     }
 }

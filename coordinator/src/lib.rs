@@ -11,6 +11,9 @@
 //!
 //! Each pool has a fleet, a steward and a ring of its own. The fleets share a thread that serves no client.
 //! The coordinator's [`Surroundings`] are Kubernetes objects, or a file and child processes in `tidecache dev`.
+//!
+//! This crate may depend on Kubernetes, `api/`, `crds/`, `protocols/`, `frontend/`, `libs/` and the
+//! scaling policy, and never on how a cohort stores. Read `routing.rs` first.
 
 mod admin;
 mod backend;

@@ -5,20 +5,20 @@ use std::{collections::HashMap, net::SocketAddr, sync::Arc};
 use futures::StreamExt;
 use parking_lot::Mutex;
 use tidecache_api::{
-    badge::Badge,
+    GrpcResult,
+    metadata::CallMetadata,
     slot::slot_of_object,
     v1::{self, objects_client::ObjectsClient, objects_server::Objects},
 };
 use tidecache_crds::CacheClusterSpec;
 use tokio::sync::watch;
 use tonic::{
-    Request, Response, Status, Streaming, service::interceptor::InterceptedService,
-    transport::Channel,
+    Request, Status, Streaming, service::interceptor::InterceptedService, transport::Channel,
 };
 
 use crate::fleet::Fleet;
 
-type Client = ObjectsClient<InterceptedService<Channel, Badge>>;
+type Client = ObjectsClient<InterceptedService<Channel, CallMetadata>>;
 
 pub struct ObjectsProxy {
     edge: Arc<Fleet>,
@@ -52,28 +52,26 @@ impl ObjectsProxy {
         }
         let dial = || self.edge.network.shared_channel(address);
         let channel = channels.entry(address).or_insert_with(dial).clone();
-        Ok(ObjectsClient::with_interceptor(channel, Badge::new(ring.cluster_id())))
+        Ok(ObjectsClient::with_interceptor(channel, CallMetadata::new(ring.cluster_id())))
     }
 }
-
-type Reply<T> = Result<Response<T>, Status>;
 
 #[tonic::async_trait]
 impl Objects for ObjectsProxy {
     type GetStream = Streaming<v1::GetObjectResponse>;
 
-    async fn get(&self, request: Request<v1::GetObjectRequest>) -> Reply<Self::GetStream> {
+    async fn get(&self, request: Request<v1::GetObjectRequest>) -> GrpcResult<Self::GetStream> {
         self.client(request.get_ref().name.as_ref())?.get(request).await
     }
 
-    async fn head(&self, request: Request<v1::ObjectName>) -> Reply<v1::ObjectInfo> {
+    async fn head(&self, request: Request<v1::ObjectName>) -> GrpcResult<v1::ObjectInfo> {
         self.client(Some(request.get_ref()))?.head(request).await
     }
 
     async fn put(
         &self,
         request: Request<Streaming<v1::PutObjectRequest>>,
-    ) -> Reply<v1::ObjectInfo> {
+    ) -> GrpcResult<v1::ObjectInfo> {
         let (metadata, extensions, mut rest) = request.into_parts();
         let first = rest.message().await?.unwrap_or_default();
         let mut client =
@@ -93,22 +91,25 @@ impl Objects for ObjectsProxy {
         stored.map_err(|status| failure.try_recv().unwrap_or(status))
     }
 
-    async fn delete(&self, request: Request<v1::ObjectName>) -> Reply<v1::DeleteObjectResponse> {
+    async fn delete(
+        &self,
+        request: Request<v1::ObjectName>,
+    ) -> GrpcResult<v1::DeleteObjectResponse> {
         self.client(Some(request.get_ref()))?.delete(request).await
     }
 
     async fn list(
         &self,
         request: Request<v1::ListObjectsRequest>,
-    ) -> Reply<v1::ListObjectsResponse> {
+    ) -> GrpcResult<v1::ListObjectsResponse> {
         self.client(None)?.list(request).await
     }
 
-    async fn flush(&self, request: Request<v1::FlushRequest>) -> Reply<v1::FlushResponse> {
+    async fn flush(&self, request: Request<v1::FlushRequest>) -> GrpcResult<v1::FlushResponse> {
         self.client(None)?.flush(request).await
     }
 
-    async fn repair(&self, request: Request<v1::RepairRequest>) -> Reply<v1::RepairResponse> {
+    async fn repair(&self, request: Request<v1::RepairRequest>) -> GrpcResult<v1::RepairResponse> {
         self.client(None)?.repair(request).await
     }
 }

@@ -3,8 +3,8 @@
 use std::{net::SocketAddr, sync::Arc, time::Duration};
 
 use tidecache_api::{
-    badge::Badge,
     internal::{TenantList, coordinator_server::CoordinatorServer},
+    metadata::CallMetadata,
     ring::Ring,
     v1::{
         self, ClusterStatus, Pool, cluster_server::ClusterServer, geo_server::GeoServer,
@@ -14,7 +14,7 @@ use tidecache_api::{
 use tidecache_crds::{CacheClusterSpec, Decision};
 use tidecache_frontend::{
     Clients, grpc,
-    keepers::Keepers,
+    keepers::KeeperClient,
     net::{self, BindError, Network},
     stream::{self, Streams},
     thread::run_apart,
@@ -232,7 +232,8 @@ impl Server {
             clients: clients.clone(),
             metrics: metrics.clone(),
         };
-        let geo = GeoProxy::new(spec.clone(), site, network.clone(), Badge::new(&cluster_id));
+        let geo =
+            GeoProxy::new(spec.clone(), site, network.clone(), CallMetadata::new(&cluster_id));
         let geo_status = watch::Sender::default();
         let specs = spec.clone();
         let has_volumes = move |name: &str| {
@@ -243,8 +244,11 @@ impl Server {
                 .iter()
                 .any(|bucket| bucket.name == name && bucket.volumes.is_some())
         };
-        let volumes =
-            VolumesServer::new(Keepers::new(edge.ring.subscribe(), network.clone(), has_volumes));
+        let volumes = VolumesServer::new(KeeperClient::new(
+            edge.ring.subscribe(),
+            network.clone(),
+            has_volumes,
+        ));
         let objects = ObjectsServer::new(ObjectsProxy::new(edge.clone(), spec.clone()));
         let cluster = ClusterServer::new(ClusterService {
             fleet: fleet.clone(),

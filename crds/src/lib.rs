@@ -1,5 +1,7 @@
 //! The `CacheCluster` resource: its types, the CRD generated from them, and the same validation
 //! for manifests that never reach an API server.
+//!
+//! This crate depends on no other crate of the project. Read `spec.rs` first.
 
 mod definition;
 mod edge;

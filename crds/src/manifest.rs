@@ -6,6 +6,7 @@ use k8s_openapi::{api::core::v1::Secret, apimachinery::pkg::apis::meta::v1::Obje
 use kube::Resource;
 use serde::Deserialize;
 use serde_json::Value;
+use serde_saphyr::budget::{Budget, BudgetBreach};
 
 use crate::{CacheCluster, CacheClusterSpec, Problem, spelling, validate::NAME};
 
@@ -101,10 +102,24 @@ pub fn parse_all(text: &str) -> Result<(Vec<CacheCluster>, Secrets), Error> {
 /// Each document of YAML or JSON text.
 pub fn documents(text: &str) -> Result<Vec<Value>, Error> {
     serde_saphyr::from_multiple(text).map_err(|error| {
-        Error::Yaml(
-            error.to_string().replace(", set DuplicateKeyPolicy in Options if acceptable", ""),
-        )
+        Error::Yaml(match error.without_snippet() {
+            serde_saphyr::Error::Budget { breach, .. } => past_a_limit(breach),
+            _ => error.to_string().replace(", set DuplicateKeyPolicy in Options if acceptable", ""),
+        })
     })
+}
+
+/// Words for the parser's limits, which it names only in its own terms.
+fn past_a_limit(breach: &BudgetBreach) -> String {
+    let limits = Budget::default();
+    match breach {
+        BudgetBreach::Nodes { .. } | BudgetBreach::Events { .. } => {
+            format!("it has over {} values, counting those that aliases repeat", limits.max_nodes)
+        }
+        BudgetBreach::Depth { .. } => format!("it is nested over {} levels deep", limits.max_depth),
+        BudgetBreach::Documents { .. } => format!("it has over {} documents", limits.max_documents),
+        _ => "its anchors and aliases repeat too much".to_owned(),
+    }
 }
 
 /// An error does not repeat the parser's, which could quote a value.

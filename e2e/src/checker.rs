@@ -175,7 +175,7 @@ impl Shared {
             .map_or_else(open, Ok)
             .and_then(|mut open| open.ask(request).inspect(|_| *connection = Some(open)));
         let mut tally = self.tally.lock().unwrap();
-        tally.requests = tally.requests + 1;
+        tally.requests += 1;
         tally.longest_wait = tally.longest_wait.max(started.elapsed());
         match reply {
             Ok(reply) if !reply.starts_with('-') => return Some(reply),

@@ -7,7 +7,7 @@ use std::{
 
 /// A reply, with as much of its body as came.
 #[derive(Debug)]
-pub struct Reply {
+pub struct Response {
     pub status: u16,
     head: String,
     pub body: Vec<u8>,
@@ -33,11 +33,11 @@ pub fn send(address: &str, request: &str, body: &[u8]) -> TcpStream {
 }
 
 /// Sends a request as [`send`] does, and reads the reply.
-pub fn call(address: &str, request: &str, body: &[u8]) -> Reply {
-    Reply::read(send(address, request, body))
+pub fn call(address: &str, request: &str, body: &[u8]) -> Response {
+    Response::read(send(address, request, body))
 }
 
-impl Reply {
+impl Response {
     pub fn read(mut stream: impl Read) -> Self {
         let mut bytes = Vec::new();
         let _ = stream.read_to_end(&mut bytes);
@@ -74,3 +74,6 @@ impl Reply {
         self
     }
 }
+
+#[deprecated(note = "use Response")]
+pub type Reply = Response;

@@ -1,4 +1,6 @@
 //! What the tests use to drive real processes: `tidecache dev`, `kubectl`, and any other command.
+//!
+//! This crate may depend on any crate but `cli/`. Read `dev.rs` first.
 
 mod certificate;
 mod checker;

@@ -22,7 +22,7 @@ pub struct Config {
 #[derive(Debug, Clone)]
 pub struct DiskConfig {
     pub folder: PathBuf,
-    /// What cached blocks and chunks may take of it.
+    /// How much of the disk the cached blocks and chunks may take.
     pub cache_bytes: u64,
 }
 
@@ -31,14 +31,28 @@ pub struct BucketConfig {
     pub name: String,
     pub storage: Storage,
     pub write_policy: WritePolicy,
-    /// If it can have dirty data.
-    pub keeping: Option<Keeping>,
+    /// Set if the bucket can have dirty data, in objects or in volumes.
+    pub keeping: Option<WriteBackConfig>,
+}
+
+impl BucketConfig {
+    pub(crate) fn has_volumes(&self) -> bool {
+        self.keeping.is_some_and(|keeping| keeping.volume_cache_bytes.is_some())
+    }
 }
 
 #[derive(Debug, Clone)]
 pub enum Storage {
+    /// Erasure-coded over several origins.
     Striped(Striping),
+    /// An existing S3 bucket, which is cached as it is.
     Plain { origin: tidecache_upstream::Config, revalidate_after: Duration },
+}
+
+impl Storage {
+    pub(crate) fn striping(&self) -> Option<&Striping> {
+        if let Self::Striped(striping) = self { Some(striping) } else { None }
+    }
 }
 
 #[derive(Debug, Clone)]
@@ -49,11 +63,11 @@ pub struct Striping {
 }
 
 #[derive(Debug, Clone, Copy)]
-pub struct Keeping {
-    /// 0 if its objects are never written back.
+pub struct WriteBackConfig {
+    /// The limit is 0 if the bucket's objects are never written back.
     pub max_dirty_bytes: u64,
     pub flush_after: Duration,
-    /// If it has volumes.
+    /// Set if the bucket has volumes.
     pub volume_cache_bytes: Option<u64>,
 }
 
@@ -73,4 +87,17 @@ pub struct Addresses {
     pub grpc: SocketAddr,
     pub s3: SocketAddr,
     pub nbd: SocketAddr,
+}
+
+/// A guard that a simulation can take away, to show that it notices.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Shortcut {
+    /// Retiring a multipart object only checks that its upload has ended and is not in use. A
+    /// completion that is retried between the look at the key and that check loses its chunks.
+    RetireUnlocked,
+    /// A home ignores the bucket's floor.
+    NoFloor,
+    /// A home ignores tickets.
+    NoTickets,
 }

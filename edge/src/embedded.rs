@@ -12,27 +12,16 @@ use tidecache_api::{
 use tidecache_origin::Opener;
 use tonic::service::Routes;
 
-use crate::{Config, ServeError, control::Control, error::Error, node::Node, s3, server, upkeep};
-
-/// A guard that a simulation can take away, to show that it notices.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Shortcut {
-    /// Retiring a multipart object only checks that its upload has ended and is not in use. A
-    /// completion that is retried between the look at the key and that check loses its chunks.
-    RetireUnlocked,
-    /// A home ignores the bucket's floor.
-    NoFloor,
-    /// A home ignores tickets.
-    NoTickets,
-}
+use crate::{
+    assembly::{Assembly, Simulated},
+    config::{Config, Shortcut},
+    control,
+    error::{Error, ServeError},
+};
 
 /// A clone is the same cohort.
 #[derive(Clone)]
-pub struct Embedded {
-    node: Arc<Node>,
-    routes: Routes,
-}
+pub struct Embedded(Arc<Assembly>);
 
 impl Embedded {
     /// `open` gives the store of each origin. The configuration's addresses are not used.
@@ -43,39 +32,38 @@ impl Embedded {
         shortcut: Option<Shortcut>,
     ) -> Result<Self, ServeError> {
         let report = Report { name: config.name.clone(), incarnation, ..Report::default() };
-        let node = Arc::new(Node { shortcut, ..Node::new(config, report, Some(open))? });
-        Ok(Self { routes: server::control_routes(&node), node })
+        Ok(Self(Assembly::new(config, report, Some(Simulated { open, shortcut }))?.into()))
     }
 
     /// Does the background work, apart from reports, until it is dropped.
     pub async fn run(self) {
         // A cohort whose reports have no reader takes the coordinators to have gone.
-        let _reader = self.node.report.subscribe();
-        upkeep::run_unreported(&self.node).await;
+        let _reader = self.0.control.reports.latest.subscribe();
+        self.0.run().await;
     }
 
     /// All that other cohorts call.
     pub fn routes(&self) -> Routes {
-        self.routes.clone()
+        self.0.routes.clone()
     }
 
     /// What coordinators call.
     pub fn control(&self) -> impl Cohort + use<> {
-        Control(self.node.clone())
+        control::Service(self.0.control.clone())
     }
 
     pub fn objects(&self) -> impl Objects + use<> {
-        crate::grpc::Service(self.node.clone())
+        self.0.objects()
     }
 
     pub async fn s3(
         &self,
         request: Request<http_body_util::Full<Bytes>>,
     ) -> Response<impl Body<Data = Bytes, Error = Error> + use<>> {
-        s3::respond(self.node.clone(), request).await
+        self.0.s3.clone().respond(request).await
     }
 
     pub fn disk(&self) -> Option<DiskStatus> {
-        self.node.keep.as_ref().map(|keep| keep.status(String::new()))
+        self.0.control.keeper.status(String::new())
     }
 }

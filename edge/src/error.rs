@@ -1,13 +1,30 @@
-//! Failures are in S3's terms everywhere. This turns them to and from the others'.
+//! The edge's errors are S3's. This module turns them to and from those of storage and gRPC.
 
-use tidecache_frontend::keepers::CODE_KEY;
+use std::path::PathBuf;
+
+use tidecache_frontend::{keepers::CODE_KEY, net::BindError};
 pub use tidecache_s3::{Code, Error};
 use tokio::task::JoinError;
-use tonic::{Response, Status};
+use tonic::Status;
 
 pub type Result<T> = std::result::Result<T, Error>;
-/// What a gRPC call answers.
-pub type Reply<T> = std::result::Result<Response<T>, Status>;
+
+/// Why an edge cohort cannot serve.
+#[derive(Debug, thiserror::Error)]
+pub enum ServeError {
+    #[error(transparent)]
+    Bind(#[from] BindError),
+    #[error(transparent)]
+    Bucket(#[from] tidecache_bucket::Error),
+    #[error(transparent)]
+    Origin(#[from] Error),
+    #[error("cannot use the disk at {}", .0.display())]
+    Disk(PathBuf, #[source] std::io::Error),
+    #[error("stopped with dirty data on the disk, which is flushed when a cohort has it again")]
+    Dirty,
+    #[error("a gRPC server failed")]
+    Grpc(#[from] tonic::transport::Error),
+}
 
 /// The outcome of a task, which may also have panicked or been aborted.
 pub fn joined<T>(ended: std::result::Result<Result<T>, JoinError>) -> Result<T> {
@@ -49,4 +66,10 @@ pub fn to_status(Error { code, message }: Error) -> Status {
 /// The error that another cohort gave, unless the call itself failed.
 pub fn in_status(status: &Status) -> Option<Error> {
     Some(Code::named(status.metadata().get(CODE_KEY)?.to_str().ok()?)?.because(status.message()))
+}
+
+/// The error for a call to another cohort that got no answer.
+pub fn unreachable(status: &Status) -> Error {
+    Code::ServiceUnavailable
+        .because(format_args!("another edge cohort does not answer: {}", status.message()))
 }

@@ -1,42 +1,49 @@
 //! An edge cohort: a front door to buckets and volumes, and a share of their cache.
 //!
+//! Any cohort takes any request. A module uses only modules that stand below it here:
+//!
 //! ```text
-//! clients ─ S3, gRPC ─▶ objects ─┬─ a key's manifest ──▶ the key's home ──────▶ ┐
-//!                                ├─ a stripe's bytes ──▶ the stripe's cache ──▶ │
-//!                                ├─ a plain block ─────▶ near layer ─▶ home ──▶ ├─ origins
-//!                                ├─ new data ─────────────────────────────────▶ │
-//!         ─ NBD, gRPC ─▶ volumes ┴─ dirty data ────────▶ the bucket's keeper ─▶ ┘
-//! coordinators ─ control ─▶ ring, hand-over        upkeep: reports, garbage, repair
+//! server, embedded     run a cohort, with sockets or in a simulation
+//! assembly             builds the parts, and hands each what it needs
+//! doors    control     S3, gRPC and NBD for clients; rings, hand-overs and reports for coordinators
+//! write_back           a bucket as clients see it: its dirty data, over what its origins have
+//! striped  existing    the two kinds of bucket
+//! keeper               the disk that has a bucket's dirty data
+//! bucket               the interface that both kinds of bucket have
+//! cache  peers  transfer  reports
 //! ```
 //!
-//! Any cohort takes any request. The edge pool's ring gives each key of an erasure-coded bucket one
-//! home, which alone stores and caches its manifests, so no cohort can serve a version that has been
-//! replaced. Stripes and blocks never change, and are spread over the ring by their own names.
+//! Read `bucket/mod.rs` first, then `write_back/mod.rs`. This crate may depend on the crates in
+//! `edge/`, `libs/`, `api/`, `protocols/` and `frontend/`, and knows nothing of Kubernetes or the
+//! key store.
 
-mod blocks;
+mod assembly;
+mod bucket;
 mod cache;
 mod config;
 mod control;
-mod curve;
+mod doors;
 mod embedded;
 mod error;
-mod grpc;
-mod handover;
-mod home;
+mod existing;
 mod keeper;
-mod manifests;
-mod nbd;
-mod node;
-mod objects;
 mod peers;
-mod pins;
-mod plain;
-mod s3;
+mod reports;
 mod server;
-mod upkeep;
+mod striped;
+mod transfer;
+mod wire;
+mod write_back;
 
 pub use self::{
-    config::{Addresses, BucketConfig, Config, DiskConfig, Keeping, Storage, Striping, Timing},
-    embedded::{Embedded, Shortcut},
-    server::{ServeError, Server},
+    config::{
+        Addresses, BucketConfig, Config, DiskConfig, Shortcut, Storage, Striping, Timing,
+        WriteBackConfig,
+    },
+    embedded::Embedded,
+    error::ServeError,
+    server::Server,
 };
+
+#[deprecated(note = "use WriteBackConfig")]
+pub type Keeping = WriteBackConfig;

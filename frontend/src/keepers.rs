@@ -5,14 +5,13 @@ use std::{collections::HashMap, net::SocketAddr, sync::Arc, time::Duration};
 use futures::{StreamExt, stream::BoxStream};
 use parking_lot::Mutex;
 use tidecache_api::{
-    badge::Badge,
+    GrpcResult,
+    metadata::CallMetadata,
     ring::Ring,
     v1::{self, volumes_client::VolumesClient, volumes_server::Volumes},
 };
 use tokio::{sync::watch, time::Instant};
-use tonic::{
-    Code, Request, Response, Status, service::interceptor::InterceptedService, transport::Channel,
-};
+use tonic::{Code, Request, Status, service::interceptor::InterceptedService, transport::Channel};
 
 use crate::net::{Network, SILENCE_TIMEOUT};
 
@@ -20,10 +19,16 @@ use crate::net::{Network, SILENCE_TIMEOUT};
 pub const CODE_KEY: &str = "tidecache-code";
 const ASK_AGAIN_AFTER: Duration = Duration::from_millis(50);
 
-pub type Line = InterceptedService<Channel, Badge>;
+/// A connection to another part of the cluster. Each call on it carries the cluster's id.
+pub type ClusterChannel = InterceptedService<Channel, CallMetadata>;
+
+#[deprecated(note = "use ClusterChannel")]
+pub type Line = ClusterChannel;
+#[deprecated(note = "use KeeperClient")]
+pub type Keepers = KeeperClient;
 
 #[derive(Clone)]
-pub struct Keepers {
+pub struct KeeperClient {
     rings: watch::Receiver<Arc<Ring>>,
     network: Network,
     channels: Arc<Mutex<HashMap<SocketAddr, Channel>>>,
@@ -31,7 +36,7 @@ pub struct Keepers {
     has_volumes: Arc<dyn Fn(&str) -> bool + Send + Sync>,
 }
 
-impl Keepers {
+impl KeeperClient {
     pub fn new(
         rings: watch::Receiver<Arc<Ring>>,
         network: Network,
@@ -40,7 +45,7 @@ impl Keepers {
         Self { rings, network, channels: Arc::default(), has_volumes: Arc::new(has_volumes) }
     }
 
-    fn line(&self, bucket: &str) -> Option<(Line, String)> {
+    fn channel(&self, bucket: &str) -> Option<(ClusterChannel, String)> {
         let ring = self.rings.borrow().clone();
         let keeper = ring.keeper(bucket)?;
         let mut channels = self.channels.lock();
@@ -52,7 +57,7 @@ impl Keepers {
             .entry(keeper.address)
             .or_insert_with(|| self.network.shared_channel(keeper.address));
         Some((
-            InterceptedService::new(channel.clone(), Badge::new(ring.cluster_id())),
+            InterceptedService::new(channel.clone(), CallMetadata::new(ring.cluster_id())),
             keeper.cohort.clone(),
         ))
     }
@@ -63,17 +68,17 @@ impl Keepers {
         &self,
         bucket: &str,
         must_have: impl Fn() -> bool,
-        call: impl Fn(Line) -> F,
+        call: impl Fn(ClusterChannel) -> F,
     ) -> Result<Option<T>, Status>
     where
         F: Future<Output = Result<T, Status>>,
     {
         let deadline = Instant::now() + SILENCE_TIMEOUT;
         loop {
-            let reason = match self.line(bucket) {
+            let reason = match self.channel(bucket) {
                 None if !must_have() => return Ok(None),
                 None => format!("no edge cohort keeps the bucket {bucket} yet"),
-                Some((line, cohort)) => match call(line).await {
+                Some((channel, cohort)) => match call(channel).await {
                     Err(status) if status.code() == Code::Unimplemented => {
                         return Err(Status::unimplemented(format!(
                             "{cohort}, which keeps {bucket}, runs a release that lacks this call"
@@ -99,10 +104,10 @@ impl Keepers {
         &self,
         bucket: &str,
         request: &Q,
-        call: impl Fn(VolumesClient<Line>, Q) -> F,
-    ) -> Reply<A>
+        call: impl Fn(VolumesClient<ClusterChannel>, Q) -> F,
+    ) -> GrpcResult<A>
     where
-        F: Future<Output = Reply<A>>,
+        F: Future<Output = GrpcResult<A>>,
     {
         let missing = || {
             Status::not_found(format!("spec.edge.buckets has no bucket {bucket:?} with volumes"))
@@ -110,13 +115,11 @@ impl Keepers {
         let answer = self.call(
             bucket,
             || (self.has_volumes)(bucket),
-            |line| call(VolumesClient::new(line), request.clone()),
+            |channel| call(VolumesClient::new(channel), request.clone()),
         );
         answer.await?.ok_or_else(missing)
     }
 }
-
-type Reply<T> = Result<Response<T>, Status>;
 
 /// Passes on a call whose request names its bucket in `volume`, or itself.
 macro_rules! forward {
@@ -139,60 +142,69 @@ macro_rules! forward {
 }
 
 #[tonic::async_trait]
-impl Volumes for Keepers {
+impl Volumes for KeeperClient {
     type AttachStream = BoxStream<'static, Result<v1::Attachment, Status>>;
 
-    async fn create(&self, request: Request<v1::CreateVolumeRequest>) -> Reply<v1::VolumeInfo> {
+    async fn create(
+        &self,
+        request: Request<v1::CreateVolumeRequest>,
+    ) -> GrpcResult<v1::VolumeInfo> {
         forward!(self.create(request.volume))
     }
 
     async fn clone_volume(
         &self,
         request: Request<v1::CloneVolumeRequest>,
-    ) -> Reply<v1::VolumeInfo> {
+    ) -> GrpcResult<v1::VolumeInfo> {
         forward!(self.clone_volume(request.volume))
     }
 
-    async fn update(&self, request: Request<v1::UpdateVolumeRequest>) -> Reply<v1::VolumeInfo> {
+    async fn update(
+        &self,
+        request: Request<v1::UpdateVolumeRequest>,
+    ) -> GrpcResult<v1::VolumeInfo> {
         forward!(self.update(request.volume))
     }
 
-    async fn delete(&self, request: Request<v1::VolumeName>) -> Reply<v1::VolumeDone> {
+    async fn delete(&self, request: Request<v1::VolumeName>) -> GrpcResult<v1::VolumeDone> {
         forward!(self.delete(request))
     }
 
-    async fn describe(&self, request: Request<v1::VolumeName>) -> Reply<v1::VolumeInfo> {
+    async fn describe(&self, request: Request<v1::VolumeName>) -> GrpcResult<v1::VolumeInfo> {
         forward!(self.describe(request))
     }
 
     async fn list(
         &self,
         request: Request<v1::ListVolumesRequest>,
-    ) -> Reply<v1::ListVolumesResponse> {
+    ) -> GrpcResult<v1::ListVolumesResponse> {
         forward!(self.list(request))
     }
 
-    async fn attach(&self, request: Request<v1::VolumeName>) -> Reply<Self::AttachStream> {
+    async fn attach(&self, request: Request<v1::VolumeName>) -> GrpcResult<Self::AttachStream> {
         Ok(forward!(self.attach(request))?.map(StreamExt::boxed))
     }
 
-    async fn detach(&self, request: Request<v1::VolumeName>) -> Reply<v1::VolumeInfo> {
+    async fn detach(&self, request: Request<v1::VolumeName>) -> GrpcResult<v1::VolumeInfo> {
         forward!(self.detach(request))
     }
 
-    async fn read(&self, request: Request<v1::ReadVolumeRequest>) -> Reply<v1::ReadVolumeResponse> {
+    async fn read(
+        &self,
+        request: Request<v1::ReadVolumeRequest>,
+    ) -> GrpcResult<v1::ReadVolumeResponse> {
         forward!(self.read(request.volume))
     }
 
-    async fn write(&self, request: Request<v1::WriteVolumeRequest>) -> Reply<v1::VolumeDone> {
+    async fn write(&self, request: Request<v1::WriteVolumeRequest>) -> GrpcResult<v1::VolumeDone> {
         forward!(self.write(request.volume))
     }
 
-    async fn trim(&self, request: Request<v1::TrimVolumeRequest>) -> Reply<v1::VolumeDone> {
+    async fn trim(&self, request: Request<v1::TrimVolumeRequest>) -> GrpcResult<v1::VolumeDone> {
         forward!(self.trim(request.volume))
     }
 
-    async fn flush(&self, request: Request<v1::FlushVolumeRequest>) -> Reply<v1::VolumeDone> {
+    async fn flush(&self, request: Request<v1::FlushVolumeRequest>) -> GrpcResult<v1::VolumeDone> {
         forward!(self.flush(request.volume))
     }
 }

@@ -6,9 +6,13 @@
 //!
 //! A server translates all the requests that have arrived into one [`Exchange`], and renders the
 //! replies as the [`Backend`] produces them.
+//!
+//! This crate may depend on `api/` and `protocols/`, and knows nothing of storage. Read
+//! `exchange.rs` first.
 
 mod clients;
 mod exchange;
+pub mod flights;
 mod frames;
 pub mod grpc;
 pub mod keepers;

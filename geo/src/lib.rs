@@ -8,6 +8,8 @@
 //! ABD is that of Attiya, Bar-Noy and Dolev, with many writers, and CAS that of Cadambe, Lynch,
 //! Médard and Musial. A server that learns of a new epoch takes no more requests in the old one.
 //! Whoever then finds a key missing carries it over, so a move needs no coordinator to stay up.
+//!
+//! This crate may depend on the planner and `libs/`. Read `client.rs` first.
 
 mod attempt;
 mod client;
@@ -22,8 +24,11 @@ pub use tidecache_planner::Protocol;
 
 pub use self::{
     client::{Client, Error, Got, Shortcut},
-    message::{Action, Reply, Request, decode, encode},
+    message::{Action, Request, Response, decode, encode},
     plan::{Layout, Plan, Plans, Route, Server},
     quorum::Network,
     replica::{Replica, Retention, Table},
 };
+
+#[deprecated(note = "use Response")]
+pub type Reply = Response;

@@ -61,7 +61,7 @@ pub struct Answer {
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
-pub enum Reply {
+pub enum Response {
     Done(Answer),
     /// Nothing was done, as there is this later plan.
     Moved(Box<Plan>),

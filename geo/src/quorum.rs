@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use futures::{FutureExt, StreamExt, future::BoxFuture, stream::FuturesUnordered};
 
-use crate::{Action, Client, Layout, Plan, Reply, Request, message::Answer};
+use crate::{Action, Client, Layout, Plan, Request, Response, message::Answer};
 
 const RETRY_AFTER: Duration = Duration::from_millis(200);
 /// Beside half as much again as the round trip: the time of a sync, and of a busy moment.
@@ -13,7 +13,7 @@ const SLACK: Duration = Duration::from_millis(100);
 /// One site's view of the world.
 pub trait Network: Send + Sync {
     /// `None` if the call has failed. It may have had its effect, or yet have it.
-    fn call(&self, site: &str, request: Request) -> BoxFuture<'static, Option<Reply>>;
+    fn call(&self, site: &str, request: Request) -> BoxFuture<'static, Option<Response>>;
     /// `None` if the site has stopped answering.
     fn round_trip(&self, site: &str) -> Option<Duration>;
     fn sleep(&self, time: Duration) -> BoxFuture<'static, ()>;
@@ -47,13 +47,13 @@ impl<N: Network> Client<N> {
         place: usize,
         request: &(dyn Fn(usize) -> Request + Sync),
         delay: Option<Duration>,
-    ) -> (usize, Option<Reply>) {
+    ) -> (usize, Option<Response>) {
         let site = &round.layout.servers[place].site;
         if let Some(delay) = delay {
             self.network.sleep(delay).await;
         }
         let reply = match self.network.call(site, request(place)).await {
-            Some(Reply::Behind) => {
+            Some(Response::Behind) => {
                 let plan = Some(Box::new(round.plan.clone()));
                 self.network.call(site, Request { plan, ..request(place) }).await
             }
@@ -99,8 +99,8 @@ impl<N: Network> Client<N> {
         }
         while answers.len() < round.needed {
             match calls.next().await.ok_or(Again)? {
-                Some((place, Some(Reply::Done(answer)))) => answers.push((place, answer)),
-                Some((_, Some(Reply::Moved(plan)))) => {
+                Some((place, Some(Response::Done(answer)))) => answers.push((place, answer)),
+                Some((_, Some(Response::Moved(plan)))) => {
                     self.plans.learn(&plan);
                     return Err(Again);
                 }

@@ -14,7 +14,7 @@ use serde_bytes::ByteBuf;
 use tidecache_planner::Protocol;
 
 use crate::{
-    Action, Plan, Plans, Reply, Request, Shortcut, decode, encode,
+    Action, Plan, Plans, Request, Response, Shortcut, decode, encode,
     message::{Answer, Tag, Wants},
 };
 
@@ -109,18 +109,18 @@ impl Replica {
         table: &mut impl Table,
         request: Request,
         now: Duration,
-    ) -> io::Result<Reply> {
+    ) -> io::Result<Response> {
         let Request { prefix, revision, fingerprint, disk, plan, key, action } = request;
         plan.map(|plan| self.adopt(table, &plan)).transpose()?;
         let Some(plan) = self.plans.get(&prefix).filter(|plan| plan.revision() >= revision) else {
-            return Ok(Reply::Behind);
+            return Ok(Response::Behind);
         };
         let is_of_previous = matches!(action, Action::HandOver | Action::Keys);
         if plan.epoch != revision / 2 || (is_of_previous && plan.previous.is_none()) {
-            return Ok(Reply::Moved(Box::new((*plan).clone())));
+            return Ok(Response::Moved(Box::new((*plan).clone())));
         }
         if disk != self.disk || fingerprint != plan.layout.fingerprint() {
-            return Ok(Reply::Mismatch);
+            return Ok(Response::Mismatch);
         }
         let epoch = plan.epoch - u64::from(is_of_previous);
         let at = place(b'r', epoch, &key);
@@ -183,7 +183,7 @@ impl Replica {
                 )?;
             }
         }
-        Ok(Reply::Done(Answer { tag: record.tag, holders: record.holders, ..answer }))
+        Ok(Response::Done(Answer { tag: record.tag, holders: record.holders, ..answer }))
     }
 
     /// One step of a pass that removes ended epochs and old versions. It begins with no cursor, and

@@ -8,6 +8,9 @@
 //!
 //! Everything it creates but claims for disks is owned by the resource, and Kubernetes removes
 //! it with the resource.
+//!
+//! This crate may depend on Kubernetes, `api/`, `crds/`, its scaling policy, and `frontend/` for
+//! TLS, and never on the data path. Read `controller/mod.rs` first.
 
 mod apply;
 mod controller;

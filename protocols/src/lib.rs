@@ -3,6 +3,8 @@
 //! A [`Session`] turns one connection's input into commands, and their replies into output. It
 //! does no I/O and stores nothing, and never allocates on the word of a claimed length.
 //! `docs/protocols.md` lists what is supported.
+//!
+//! This crate may depend on `api/`, and knows nothing of sockets or storage. Read this file first.
 
 pub mod memcached;
 pub mod resp;

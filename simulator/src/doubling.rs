@@ -12,7 +12,7 @@ use tidecache_api::{
 };
 use tidecache_coordinator::{
     Peer,
-    steward::{Call, Event, Order, Reply, Steward},
+    steward::{Call, CallResult, Event, Order, Steward},
 };
 use tidecache_crds::{CacheClusterSpec, PoolSpec};
 
@@ -152,26 +152,28 @@ impl World {
         })
     }
 
-    fn answer(&mut self, pod: usize, call: Call) -> Option<Reply> {
+    fn answer(&mut self, pod: usize, call: Call) -> Option<CallResult> {
         Some(match call {
             Call::Renew(_) => {
                 let epoch = self.cohorts[pod].epoch;
                 let stamp_us = self.now.as_micros() as u64;
-                Reply::Stamp(RenewResponse { incarnation: pod as u64, epoch, stamp_us })
+                CallResult::Stamp(RenewResponse { incarnation: pod as u64, epoch, stamp_us })
             }
             Call::SyncRing(_) => return self.install(pod),
             Call::SlotLoads(_) => {
                 let bytes = vec![self.slot_bytes; SLOT_COUNT];
-                Reply::SlotLoads(SlotLoadsResponse { bytes, ..Default::default() })
+                CallResult::SlotLoads(SlotLoadsResponse { bytes, ..Default::default() })
             }
             Call::Begin(request) => self.begin(pod, request),
             Call::Seal(_) => self.seal(pod),
-            Call::Export(_) | Call::Cancel(_) => Reply::Failed("nothing fails here".to_owned()),
+            Call::Export(_) | Call::Cancel(_) => {
+                CallResult::Failed("nothing fails here".to_owned())
+            }
         })
     }
 
     /// The steward learns nothing from the ring that a cohort would give back.
-    fn install(&mut self, pod: usize) -> Option<Reply> {
+    fn install(&mut self, pod: usize) -> Option<CallResult> {
         let ring = &self.stored;
         let cohort = &mut self.cohorts[pod];
         cohort.epoch = ring.epoch();
@@ -185,7 +187,7 @@ impl World {
         None
     }
 
-    fn begin(&mut self, pod: usize, BeginRequest { id, export }: BeginRequest) -> Reply {
+    fn begin(&mut self, pod: usize, BeginRequest { id, export }: BeginRequest) -> CallResult {
         let export = export.unwrap_or_default();
         let target = export.target_incarnation as usize;
         let ranges = export.ranges.iter().filter_map(|range| range.try_into().ok()).collect();
@@ -193,7 +195,7 @@ impl World {
         self.cohorts[target].receiving = id;
         let moves = self.cohorts.iter().filter(|cohort| cohort.sending.is_some()).count();
         self.outcome.most_moves_at_once = self.outcome.most_moves_at_once.max(moves);
-        Reply::Begun
+        CallResult::Begun
     }
 
     /// The first slot of a move that its link has not carried in full.
@@ -204,16 +206,16 @@ impl World {
         slots.nth((bytes / self.slot_bytes as f64) as usize).map_or(SLOT_COUNT, usize::from)
     }
 
-    fn seal(&mut self, pod: usize) -> Reply {
+    fn seal(&mut self, pod: usize) -> CallResult {
         let Some(sending) = &self.cohorts[pod].sending else {
-            return Reply::Failed("there is no such move".to_owned());
+            return CallResult::Failed("there is no such move".to_owned());
         };
         let copied = slot::within(&sending.ranges, 0..self.copied_before(sending));
         let holdings = copied.into_iter().flat_map(|range| self.stored.holdings_in(range));
         let still_owned = holdings.filter(|(_, owner, _)| owner.incarnation == pod as u64);
         let piece = Vec::from_iter(still_owned.map(|(range, ..)| range.into()));
         self.cohorts[pod].held_at = (!piece.is_empty()).then_some(self.now);
-        Reply::Sealed(SealResponse { piece, records: 0 })
+        CallResult::Sealed(SealResponse { piece, records: 0 })
     }
 
     /// A cohort reports twice a second, and at once when anything has changed.

@@ -5,6 +5,9 @@
 //! clients and servers, [`layers`] edge cohorts' two layers, and [`sharing`] tenants in one store.
 //! [`edge`] runs whole edge cohorts over simulated origins, and [`doubling`] the leader over a large pool.
 //! [`sizing`] plays a [`trace`] to a pool that sizes itself by its hit curve.
+//!
+//! This crate may depend on any crate whose logic it runs, and opens no socket. Read
+//! `faults/mod.rs` first.
 
 pub mod doubling;
 pub mod edge;

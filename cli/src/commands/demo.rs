@@ -51,7 +51,7 @@ pub async fn run() -> anyhow::Result<()> {
     let endpoint = Endpoint::at(cluster.addresses().grpc);
     let statuses = cluster.status();
     process::print(format!(
-        "Running this manifest, with cohorts as child processes:\n\n{MANIFEST}\n"
+        "Running this spec file, with cohorts as child processes:\n\n{MANIFEST}\n"
     ))?;
 
     let mut result = Err(anyhow::anyhow!("interrupted"));

@@ -28,7 +28,7 @@ const CHECK_MANIFEST_EVERY: Duration = Duration::from_millis(200);
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// A CacheCluster manifest, with any Secrets; without one, every field has its default
+    /// A file with a CacheCluster, and any Secrets; without one, every field has its default
     #[arg(short, long, value_name = "FILE")]
     file: Option<PathBuf>,
     /// Where to keep the ring, edge cohorts' disks and sites' data; a temporary folder by default

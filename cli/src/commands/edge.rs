@@ -8,7 +8,7 @@ use tidecache_bucket::OriginConfig;
 use tidecache_chunks::Policy;
 use tidecache_crds::{Bucket, ChunkPolicy, Size, Span, WritePolicy};
 use tidecache_edge::{
-    Addresses, BucketConfig, Config, DiskConfig, Keeping, Server, Storage, Striping, Timing,
+    Addresses, BucketConfig, Config, DiskConfig, Server, Storage, Striping, Timing, WriteBackConfig,
 };
 
 use super::serve::{ANY_LOOPBACK_PORT, NodeArgs};
@@ -64,7 +64,7 @@ impl Args {
     }
 
     fn bucket(&self, bucket: &Bucket) -> BucketConfig {
-        let keeping = Keeping {
+        let keeping = WriteBackConfig {
             max_dirty_bytes: bucket.max_dirty_bytes(),
             flush_after: bucket.write_back.unwrap_or_default().flush_after.0,
             volume_cache_bytes: bucket.volumes.map(|volumes| volumes.cache.0),

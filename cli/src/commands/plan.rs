@@ -183,6 +183,29 @@ pub fn run(Args { file, json }: Args) -> anyhow::Result<()> {
     if json { process::print_json(&outcome) } else { process::print(explain(&input, &outcome)) }
 }
 
+/// What the letters in a plan stand for.
+fn legend(protocol: Protocol) -> &'static str {
+    match protocol {
+        Protocol::Abd => {
+            "\nEach of the n sites has a whole copy. A site's clients ask Q1 for the newest version,\n\
+             and send values to Q2.\n"
+        }
+        Protocol::Cas => {
+            "\nEach of the n sites has a chunk, and any k chunks give the value. A site's clients ask Q1\n\
+             for the newest version, send chunks to Q2, complete a put at Q3, and get chunks from Q4.\n"
+        }
+    }
+}
+
+/// A length of time in the largest unit of which it has two.
+fn period(seconds: f64) -> String {
+    let units = [(86_400.0, "days"), (3600.0, "hours"), (60.0, "minutes")];
+    match units.into_iter().find(|(length, _)| seconds >= 2.0 * length) {
+        Some((length, unit)) => format!("{} {unit}", (10.0 * seconds / length).round() / 10.0),
+        None => format!("{seconds} s"),
+    }
+}
+
 fn explain(input: &Input, Outcome { chosen, alternatives }: &Outcome) -> String {
     let name = |&site: &usize| {
         Some(input.datacenters[site].name.clone())
@@ -208,7 +231,8 @@ fn explain(input: &Input, Outcome { chosen, alternatives }: &Outcome) -> String 
             .join("; ")
         ));
     }
-    lines.push(format!("\nUSD for {} s:", input.workload.duration));
+    lines.push(legend(chosen.plan.protocol).to_owned());
+    lines.push(format!("Costs in US dollars over {}:", period(input.workload.duration)));
     lines.push(format!(
         "{:24}{:>12}{:>12}{:>12}{:>12}{:>8}{:>8}{:>8}",
         "PLAN", "TOTAL", "NETWORK", "STORAGE", "VMS", "EXTRA", "GET MS", "PUT MS"

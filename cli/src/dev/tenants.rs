@@ -1,4 +1,4 @@
-//! The tenants of the manifest, with the passwords in their Secrets' folders.
+//! The tenants of the spec file, with the passwords in their Secrets' folders.
 
 use std::{collections::BTreeMap, fs, path::Path};
 

@@ -1,4 +1,4 @@
-//! Opens manifests, traces and plan inputs as people save them. Every one is read through here,
+//! Opens spec files, traces and plan inputs as people save them. Every one is read through here,
 //! and comes out unpacked, in UTF-8, with no byte-order mark, and with lines that end in LF or CRLF.
 
 mod unpack;
@@ -15,7 +15,7 @@ use encoding_rs_io::DecodeReaderBytesBuilder;
 
 pub use self::unpack::unpacked;
 
-/// Of a manifest or a plan input, once it is unpacked.
+/// Of a spec file or a plan input, once it is unpacked.
 const MAX_SMALL_BYTES: u64 = 1 << 20;
 /// Enough to hold the end of the first line, since a key has at most 4 KiB.
 const SNIFFED_BYTES: usize = 16 << 10;
@@ -31,7 +31,7 @@ pub fn file(path: &Path) -> io::Result<File> {
     }
 }
 
-/// The whole text of a manifest or a plan input.
+/// The whole text of a spec file or a plan input.
 pub fn read_small(path: &Path) -> anyhow::Result<String> {
     let mut bytes = Vec::new();
     text(Box::new(file(path)?))?.take(MAX_SMALL_BYTES + 1).read_to_end(&mut bytes)?;

@@ -95,7 +95,7 @@ impl Splitter {
         loop {
             let (result, read, written) = self.reader.read_field(row, &mut field[filled..]);
             row = &row[read..];
-            filled = filled + written;
+            filled += written;
             match result {
                 ReadFieldResult::InputEmpty => {}
                 ReadFieldResult::Field { record_end } => {

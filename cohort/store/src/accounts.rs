@@ -1,16 +1,58 @@
 //! Each holder's part of one shard: its eviction order, its charge and its counts.
 
-use tidecache_api::tenant::{KeySpace, TenantId};
+use tidecache_api::tenant::{KeySpace, RIPPLE_BOUNDS, TenantId};
 
 use crate::{
-    EvictionKind, Usage,
-    arena::{Arena, Handle},
+    EvictionKind,
+    arena::Arena,
     delay::MissTimer,
     entries::Entries,
+    entry,
     eviction::Eviction,
+    handle::Handle,
     holders,
     ledger::{Ledger, Seat},
 };
+
+/// What a tenant holds, and its counts since it was seated.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct Usage {
+    pub entries: u64,
+    pub charged_bytes: u64,
+    /// What the other holders of its entries are charged for them.
+    pub saved_bytes: u64,
+    /// The part of `charged_bytes` that a migration in progress has brought.
+    pub imported_bytes: u64,
+    pub hits: u64,
+    /// The hits on entries that only others held.
+    pub shared_hits: u64,
+    pub misses: u64,
+    pub evictions: u64,
+    /// Its writes and shared hits, by how many evictions they caused: see [`RIPPLE_BOUNDS`].
+    pub ripples: [u64; RIPPLE_BOUNDS.len() + 1],
+    /// Those evictions together.
+    pub rippled: u64,
+}
+
+impl Usage {
+    #[inline]
+    pub(crate) fn count_ripple(&mut self, length: usize) {
+        self.ripples[RIPPLE_BOUNDS.iter().take_while(|&&most| most < length as u64).count()] += 1;
+        self.rippled += length as u64;
+    }
+
+    pub(crate) fn add(&mut self, Account { order, usage, .. }: &Account) {
+        self.entries += order.queues.entries() as u64;
+        self.charged_bytes += order.queues.bytes() as u64;
+        self.saved_bytes += usage.saved_bytes;
+        self.hits += usage.hits;
+        self.shared_hits += usage.shared_hits;
+        self.misses += usage.misses;
+        self.evictions += usage.evictions;
+        self.ripples.iter_mut().zip(usage.ripples).for_each(|(total, more)| *total += more);
+        self.rippled += usage.rippled;
+    }
+}
 
 pub struct Account {
     pub tenant: TenantId,
@@ -131,7 +173,7 @@ impl Accounts {
         let cell = entries.arena.cell(handle);
         let size = entries.size(handle);
         for (n, seat) in holders::seats(cell).enumerate() {
-            let part = holders::part(size, n, holders::count(cell));
+            let part = holders::part(size, n, entry::holder_count(cell));
             let queues = &mut self.order(seat).queues;
             let id = holders::heat(cell, n).queue();
             if is_charge {
@@ -149,7 +191,7 @@ impl Accounts {
 
     /// Repoints every holder's neighbours of an entry that has been copied to `handle`.
     pub fn follow(&mut self, arena: &mut Arena, handle: Handle) {
-        for n in 0..holders::count(arena.cell(handle)).max(1) {
+        for n in 0..entry::holder_count(arena.cell(handle)).max(1) {
             self.order(holders::seat(arena.cell(handle), n)).queues.follow(arena, handle);
         }
     }
@@ -157,7 +199,7 @@ impl Accounts {
     /// Takes an entry out of every holder's queues and charge.
     pub fn remove(&mut self, entries: &mut Entries, handle: Handle) {
         self.uncount(entries, handle);
-        for n in 0..holders::count(entries.arena.cell(handle)).max(1) {
+        for n in 0..entry::holder_count(entries.arena.cell(handle)).max(1) {
             let seat = holders::seat(entries.arena.cell(handle), n);
             self.order(seat).queues.unlink(&mut entries.arena, handle);
         }

@@ -8,6 +8,7 @@ use std::io;
 
 use crate::{
     entry::{self, Link},
+    handle::{Handle, PLACE_BITS},
     prefetch::prefetch,
     region::{HugePage, Region, page_bytes},
 };
@@ -20,34 +21,10 @@ const REGION_BYTES: usize = 2 << 20;
 const FINE_BYTES: usize = 256;
 const FINE_CLASSES: usize = FINE_BYTES / 4;
 const CLASSES: usize = class_of(MAX_CELL_BYTES) + 1;
-const PLACE_BITS: u32 = 24;
 /// Bounds the entries moved in one go, and so the pause.
 const MAX_SLACK_BYTES: usize = 128 << 10;
 /// How far ahead of its move a cell's hole and neighbours are asked for.
 const MOVES_AHEAD: usize = 8;
-
-/// Names a cell: 8 bits of class, then its place in the class's array.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct Handle(pub u32);
-
-impl Handle {
-    /// The end of a queue. No cell has it, since there are fewer than 255 classes.
-    pub const NONE: Self = Self(u32::MAX);
-
-    fn new(class: usize, place: u32) -> Self {
-        Self((class as u32) << PLACE_BITS | place)
-    }
-
-    #[inline]
-    fn class(self) -> usize {
-        (self.0 >> PLACE_BITS) as usize
-    }
-
-    #[inline]
-    fn place(self) -> u32 {
-        self.0 & ((1 << PLACE_BITS) - 1)
-    }
-}
 
 const fn class_of(bytes: usize) -> usize {
     let last = bytes - 1;

@@ -31,8 +31,8 @@ impl MissTimer {
         if way.0 == hash
             && let took_us @ ..=MAX_DELAY_US = now.0.saturating_sub(std::mem::take(way).1)
         {
-            self.total_us = self.total_us + took_us;
-            self.fills = self.fills + 1;
+            self.total_us += took_us;
+            self.fills += 1;
         }
     }
 

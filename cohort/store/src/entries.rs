@@ -5,9 +5,10 @@ use std::io;
 use tidecache_api::reply::Item;
 
 use crate::{
-    arena::{self, Arena, Handle, MAX_CELL_BYTES},
-    entry::{self, INDIRECT},
-    holders::{self, INDEX_BYTES, table_bytes},
+    arena::{self, Arena, MAX_CELL_BYTES},
+    entry::{self, INDIRECT, table_bytes},
+    handle::Handle,
+    holders::{self, INDEX_BYTES},
     large::LargeValues,
     ledger::{SEATS, Seat},
     region::page_bytes,
@@ -89,7 +90,7 @@ impl Entries {
         }
         let cell = self.arena.cell(handle);
         let n = holders::position(cell, seat).unwrap_or_default();
-        holders::part(self.size(handle), n, holders::count(cell))
+        holders::part(self.size(handle), n, entry::holder_count(cell))
     }
 
     /// Stores a new entry that is in no queue. Its table of holders is left to be written.
@@ -112,7 +113,7 @@ impl Entries {
     #[inline]
     pub fn overwrite(&mut self, handle: Handle, key: &[u8], item: &Item) -> bool {
         let cell = self.arena.cell_mut(handle);
-        let holders = holders::count(cell);
+        let holders = entry::holder_count(cell);
         if let Some(number) = large_number(cell) {
             return !fits_in_cell(key, item, holders)
                 && self.overwrite_large(handle, number, key, item);
@@ -131,7 +132,7 @@ impl Entries {
             let cell = self.arena.cell_mut(handle);
             let marks = item.marks | INDIRECT;
             let pointer = Item { value: &number.to_le_bytes(), marks, ..*item };
-            entry::write(cell, key, &pointer, holders::count(cell));
+            entry::write(cell, key, &pointer, entry::holder_count(cell));
         }
         fits
     }

@@ -10,14 +10,14 @@
 
 use tidecache_api::reply::Item;
 
-use crate::{
-    Heat,
-    arena::Handle,
-    holders::{self, table_bytes},
-};
+use crate::{Heat, handle::Handle};
 
 const HEADER_END: usize = 24;
 const EXTENSION_BYTES: usize = 5;
+/// Two links and a byte of heat, by which one eviction queue holds an entry.
+pub const HOOK_BYTES: usize = 9;
+/// A row of the table of holders: a seat and a hook.
+pub const ROW_BYTES: usize = HOOK_BYTES + 1;
 
 /// A run of bits in the header.
 #[derive(Clone, Copy)]
@@ -129,6 +129,18 @@ fn key_start(extended: bool) -> usize {
     HEADER_END + usize::from(extended) * EXTENSION_BYTES
 }
 
+/// The size of a table of this many holders.
+#[inline]
+pub const fn table_bytes(count: usize) -> usize {
+    if count == 0 { 0 } else { 2 + ROW_BYTES * (count - 1) }
+}
+
+/// How many holders the entry's table has.
+#[inline]
+pub fn holder_count(cell: &[u8]) -> usize {
+    if get(cell, HELD) == 0 { 0 } else { cell[cell.len() - 1].into() }
+}
+
 /// The bytes that the entry needs in a cell, with so many in its table of holders.
 #[inline]
 pub fn size(key: &[u8], item: &Item, holders: usize) -> usize {
@@ -137,7 +149,7 @@ pub fn size(key: &[u8], item: &Item, holders: usize) -> usize {
 
 #[inline]
 pub fn value_end(cell: &[u8]) -> usize {
-    cell.len() - table_bytes(holders::count(cell)) - get(cell, PADDING) as usize
+    cell.len() - table_bytes(holder_count(cell)) - get(cell, PADDING) as usize
 }
 
 /// Divides what follows the value into padding and a table of at least one holder.
@@ -222,7 +234,7 @@ mod tests {
             write(&mut cell, &key, &written, holders);
             assert_eq!((super::key(&cell), item(&cell)), (&key[..], written));
             assert_eq!(
-                (heat(&cell, 0), holders::count(&cell), is_hole(&cell)),
+                (heat(&cell, 0), holder_count(&cell), is_hole(&cell)),
                 (Heat(9), holders, false)
             );
         }

@@ -9,17 +9,24 @@
 //! than one outside any tenant's key space, which has no table.
 
 use arrayvec::ArrayVec;
+use serde::{Deserialize, Serialize};
+use tidecache_api::tenant::TenantId;
 
 use crate::{
     Heat,
-    entry::{self, HELD},
+    entry::{self, HELD, HOOK_BYTES, ROW_BYTES},
     ledger::{SEATS, Seat},
 };
 
-const HOOK_BYTES: usize = 9;
-const ROW_BYTES: usize = HOOK_BYTES + 1;
 /// What an index and S3-FIFO's ghost spend on an entry, about. It is part of a tenant's charge.
 pub const INDEX_BYTES: usize = 12;
+
+/// Whose eviction orders have an entry, and what each has learnt of it.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Holders {
+    Own(Heat),
+    Tenants(Vec<(TenantId, Heat)>),
+}
 
 /// A copy of one holder's row.
 #[derive(Clone, Copy)]
@@ -33,18 +40,6 @@ impl Row {
     pub fn new(seat: Seat) -> Self {
         Self { seat, hook: [0; HOOK_BYTES] }
     }
-}
-
-/// The size of a table with this many holders.
-#[inline]
-pub const fn table_bytes(count: usize) -> usize {
-    if count == 0 { 0 } else { 2 + ROW_BYTES * (count - 1) }
-}
-
-/// The holders in its table.
-#[inline]
-pub fn count(cell: &[u8]) -> usize {
-    if entry::get(cell, HELD) == 0 { 0 } else { cell[cell.len() - 1].into() }
 }
 
 /// Where the nth holder's seat is. Its hook follows, unless it is the first.
@@ -66,7 +61,7 @@ pub fn seat(cell: &[u8], n: usize) -> Seat {
 
 #[inline]
 pub fn seats(cell: &[u8]) -> impl Iterator<Item = Seat> {
-    (0..count(cell).max(1)).map(|n| seat(cell, n))
+    (0..entry::holder_count(cell).max(1)).map(|n| seat(cell, n))
 }
 
 #[inline]

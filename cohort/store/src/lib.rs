@@ -9,19 +9,22 @@
 //!
 //! The store reads no clock and starts no thread: callers pass the time and call
 //! [`Store::maintain`].
+//!
+//! This crate may depend on `api/` and `libs/`. Read `store.rs` first.
 
 mod accounts;
 mod arena;
 mod budget;
+mod config;
 mod delay;
 mod entries;
 mod entry;
+mod error;
 mod eviction;
-mod guard;
+mod handle;
 mod handover;
 mod holders;
 pub mod index;
-mod key;
 mod large;
 mod layout;
 mod ledger;
@@ -30,16 +33,20 @@ mod region;
 mod shard;
 mod store;
 
-pub use eviction::{EvictionKind, Heat};
-pub use guard::{FlushCursor, Scanned, SlotGuard};
+pub use accounts::Usage;
+pub use config::Config;
+pub use error::WriteError;
 pub use handover::{Access, SpacedKey};
+pub use holders::Holders;
 pub use index::IndexKind;
-pub use key::{Holders, KeyGuard, WriteError};
 pub use store::{
-    Config, Place, Store,
+    Place, Store,
+    guard::{FlushCursor, Scanned, SlotGuard},
+    key::KeyGuard,
     stats::{SlotLoad, Stats},
-    tenants::{Tenant, Terms, Usage},
+    tenants::{Tenant, Terms},
 };
+pub use tidecache_eviction::{EvictionKind, Heat};
 
 /// A moment, as microseconds of Unix time.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]

@@ -19,10 +19,10 @@ use self::{census::Census, expiry::Sweep, places::Places};
 use crate::{
     Access, Config, Heat, Holders, IndexKind, Time,
     accounts::Accounts,
-    arena::Handle,
     entries::Entries,
     entry,
     eviction::Newcomer,
+    handle::Handle,
     handover::Changes,
     holders::{self, Row},
     index::{AnyIndex, Cell, Index, Tables},
@@ -177,7 +177,7 @@ impl Shard {
     pub fn holders(&self, handle: Handle) -> Holders {
         let cell = self.entries.arena.cell(handle);
         let holder = |(n, seat)| Some((self.accounts.get(seat)?.tenant, holders::heat(cell, n)));
-        match holders::count(cell) {
+        match entry::holder_count(cell) {
             0 => Holders::Own(holders::heat(cell, 0)),
             _ => Holders::Tenants(holders::seats(cell).enumerate().filter_map(holder).collect()),
         }
@@ -269,7 +269,7 @@ impl Shard {
         let spot = self.spot_of(victim);
         let cell = self.entries.arena.cell(victim);
         let bytes = self.entries.part(victim, seat);
-        let is_shared = holders::count(cell) > 1;
+        let is_shared = entry::holder_count(cell) > 1;
         let is_live = !entry::has_expired(cell, now.ms()) && !self.is_flushed(spot.place, victim);
         let account = self.accounts.get_mut(seat);
         if is_live && account.as_ref().is_none_or(|account| account.is_open) {

@@ -1,7 +1,9 @@
 //! The shards together: locking a slot, and the memory that they use.
 
 mod curve;
+pub(crate) mod guard;
 mod handover;
+pub(crate) mod key;
 pub(crate) mod room;
 pub(crate) mod stats;
 pub(crate) mod tenants;
@@ -17,9 +19,9 @@ use tidecache_api::{slot::Slot, tenant::KeySpace};
 use tidecache_curve::Estimator;
 
 use crate::{
-    EvictionKind, IndexKind, SlotGuard, Tenant, Time,
-    arena::Handle,
+    Config, SlotGuard, Tenant, Time,
     budget::Budget,
+    handle::Handle,
     handover::Changes,
     index::Index,
     layout::{Layout, short},
@@ -33,17 +35,6 @@ const CAPACITY_PER_SHARD_BYTES: usize = 16 << 20;
 /// Enough that threads seldom meet. Any more would only leave more regions partly filled.
 const SHARDS_PER_THREAD: usize = 16;
 const MAX_SHARDS: usize = 64;
-
-/// What a store is built from.
-#[derive(Debug, Clone, Copy)]
-pub struct Config {
-    /// Covers entries, indexes, eviction state and the arena's slack.
-    pub capacity_bytes: usize,
-    pub index: IndexKind,
-    pub eviction: EvictionKind,
-    /// The same on every cohort of a cluster, so that they scan a slot in the same order.
-    pub seed: u64,
-}
 
 /// A key's position on the ring.
 #[derive(Debug, Clone, Copy)]

@@ -11,13 +11,9 @@ mod monitor;
 mod relay;
 mod service;
 
-use std::{collections::HashMap, sync::Arc, time::Duration};
+use std::{sync::Arc, time::Duration};
 
-use futures::{
-    FutureExt,
-    future::{BoxFuture, Shared},
-};
-use parking_lot::Mutex;
+use futures::FutureExt;
 use tidecache_api::{
     command::{Action, Command, Condition, Expiry, Put},
     hop::Header,
@@ -26,7 +22,10 @@ use tidecache_api::{
     tenant::{KeySpace, TenantId},
 };
 use tidecache_crds::{CacheClusterSpec, ReadThrough};
-use tidecache_frontend::Exchange;
+use tidecache_frontend::{
+    Exchange,
+    flights::{Flight, Flights},
+};
 use tokio::{sync::watch, time::Instant};
 
 use self::{
@@ -57,6 +56,12 @@ struct Filled(
 );
 
 impl Filled {
+    async fn by(flight: Flight<Self>) -> Self {
+        flight
+            .await
+            .unwrap_or_else(|| Self::failed(Fault::Unavailable, "the coordinator is stopping"))
+    }
+
     fn with(reply: &Reply) -> Self {
         let mut encoded = Vec::new();
         record::push(&mut encoded, reply);
@@ -70,7 +75,6 @@ impl Filled {
 
 /// A key space's name, a key, and the version of its placeholder.
 type FlightId = (String, Box<[u8]>, u64);
-type Flight = Shared<BoxFuture<'static, Filled>>;
 
 /// The router, with read-through on top.
 #[derive(Clone)]
@@ -81,7 +85,7 @@ struct Inner {
     spec: watch::Receiver<CacheClusterSpec>,
     service: Service,
     monitor: Arc<Monitor>,
-    flights: Mutex<HashMap<FlightId, Flight>>,
+    flights: Flights<FlightId, Filled>,
 }
 
 impl Filler {
@@ -95,7 +99,7 @@ impl Filler {
             spec,
             service: Service::new(),
             monitor,
-            flights: Mutex::default(),
+            flights: Flights::default(),
         }))
     }
 
@@ -134,7 +138,7 @@ impl Filler {
             steps.iter().map(|&step| self.flight_for(exchange, space, step)).collect();
         for (step, flight) in steps.into_iter().zip(flights) {
             let filled = match (flight, exchange.command(step), exchange.reply(step)) {
-                (Some(flight), ..) => flight.await,
+                (Some(flight), ..) => Filled::by(flight).await,
                 (None, Some(command), Some(Reply::Pending { placeholder })) => {
                     self.poll(exchange.tenant, command.key, placeholder).await
                 }
@@ -147,16 +151,14 @@ impl Filler {
     }
 
     /// Starts or joins this coordinator's call for a step that missed.
-    fn flight_for(&self, exchange: &Exchange, space: &str, step: usize) -> Option<Flight> {
+    fn flight_for(&self, exchange: &Exchange, space: &str, step: usize) -> Option<Flight<Filled>> {
         let space = space.to_owned();
         let key = exchange.command(step)?.key.into();
         match exchange.reply(step)? {
             Reply::Reserved { placeholder } => {
                 Some(self.start(exchange.tenant, (space, key, placeholder)))
             }
-            Reply::Pending { placeholder } => {
-                self.0.flights.lock().get(&(space, key, placeholder)).cloned()
-            }
+            Reply::Pending { placeholder } => self.0.flights.join(&(space, key, placeholder)),
             _ => None,
         }
     }
@@ -177,14 +179,14 @@ impl Filler {
                 return Filled::with(&exchange.reply(0).unwrap_or(malformed));
             }
             if let Some(flight) = self.flight_for(&exchange, &space, 0) {
-                return flight.await;
+                return Filled::by(flight).await;
             }
             // The awaited call cached nothing, and another has begun. With a hot key that is never
             // cached, waiting for a turn could take for ever.
             if let Some(Reply::Pending { placeholder }) = exchange.reply(0)
                 && placeholder != awaited
             {
-                return self.start(tenant, (space, key.into(), placeholder)).await;
+                return Filled::by(self.start(tenant, (space, key.into(), placeholder))).await;
             }
             if started.elapsed() > Duration::from_millis(header.reserve_ms.into()) + STORE_MARGIN {
                 let reason = "another coordinator's read-through did not finish in time";
@@ -193,28 +195,15 @@ impl Filler {
         }
     }
 
-    /// The call is a task of its own, so a caller that gives up does not fail the others.
-    fn start(&self, tenant: TenantId, id: FlightId) -> Flight {
-        let mut flights = self.0.flights.lock();
-        if let Some(flight) = flights.get(&id) {
-            return flight.clone();
-        }
-        if flights.len() >= MAX_FLIGHTS {
-            let reason = format!("read-through has a limit of {MAX_FLIGHTS} keys in progress");
-            self.0.monitor.note_call(Duration::ZERO, Some(&reason));
-            return futures::future::ready(Filled::failed(Fault::NoRoom, &reason)).boxed().shared();
-        }
+    fn start(&self, tenant: TenantId, id: FlightId) -> Flight<Filled> {
         let filler = self.clone();
         let own_id = id.clone();
-        let task = tokio::spawn(async move {
-            let filled = filler.fill(tenant, &own_id).await;
-            filler.0.flights.lock().remove(&own_id);
-            filled
-        });
-        let stopped = |_| Filled::failed(Fault::Unavailable, "the coordinator is stopping");
-        let flight = task.map(move |filled| filled.unwrap_or_else(stopped)).boxed().shared();
-        flights.insert(id, flight.clone());
-        flight
+        let fill = async move { filler.fill(tenant, &own_id).await };
+        self.0.flights.join_or_start_within(MAX_FLIGHTS, id, fill).unwrap_or_else(|| {
+            let reason = format!("read-through has a limit of {MAX_FLIGHTS} keys in progress");
+            self.0.monitor.note_call(Duration::ZERO, Some(&reason));
+            futures::future::ready(Some(Filled::failed(Fault::NoRoom, &reason))).boxed().shared()
+        })
     }
 
     async fn fill(&self, tenant: TenantId, (space, key, placeholder): &FlightId) -> Filled {

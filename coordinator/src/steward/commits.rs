@@ -14,7 +14,7 @@ use tidecache_api::{
 };
 
 use super::{
-    Call, Reply,
+    Call, CallResult,
     calls::Calls,
     moves::{Moves, Running, cohort_of},
 };
@@ -102,17 +102,17 @@ impl Commits {
     /// Gives the reply back if it is to none of the round's calls.
     pub fn handle_reply(
         &mut self,
-        (call, reply): (u64, Reply),
+        (call, reply): (u64, CallResult),
         moves: &mut Moves,
         view: &View,
         calls: &mut Calls,
-    ) -> Option<Reply> {
+    ) -> Option<CallResult> {
         self.follow(&view.ring);
         let Some(round) = &mut self.round else { return Some(reply) };
         let Some(id) = round.awaited.remove(&call) else { return Some(reply) };
         let running = moves.running.iter_mut().find(|running| running.id == id);
         match (reply, running) {
-            (Reply::Sealed(SealResponse { piece, records }), Some(running)) => {
+            (CallResult::Sealed(SealResponse { piece, records }), Some(running)) => {
                 running.records = records;
                 match piece.iter().map(SlotRange::try_from).collect::<Result<Vec<_>, _>>() {
                     Ok(piece) if piece.is_empty() => {}
@@ -122,7 +122,7 @@ impl Commits {
             }
             (reply, _) => {
                 round.may_hold_more = true;
-                if let Reply::Failed(reason) = reply {
+                if let CallResult::Failed(reason) = reply {
                     moves.give_up(id, &reason, view, calls);
                 }
             }

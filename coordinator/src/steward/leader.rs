@@ -9,7 +9,7 @@ use tidecache_api::{
 };
 
 use super::{
-    News, Order, Reply,
+    CallResult, News, Order,
     calls::{Calls, news},
     commits::Commits,
     moves::{Moves, STRAY_TIME, cohort_of},
@@ -104,7 +104,7 @@ impl Leader {
         self.calls.announce("store_failure", true, text);
     }
 
-    pub fn handle_reply(&mut self, call: u64, reply: Reply, view: &View) {
+    pub fn handle_reply(&mut self, call: u64, reply: CallResult, view: &View) {
         let Self { commits, moves, calls, .. } = self;
         if let Some(reply) = commits.handle_reply((call, reply), moves, view, calls) {
             moves.handle_reply(call, reply, view, calls);

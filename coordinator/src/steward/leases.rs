@@ -103,7 +103,7 @@ impl Leases {
             );
         }
         if view.now >= self.next_round_at {
-            self.last_round = self.last_round + 1;
+            self.last_round += 1;
             self.next_round_at = view.now + ROUND_EVERY;
             self.answers.retain(|address, _| view.contacts.contains_key(address));
             let stamps: Vec<_> =

@@ -38,7 +38,7 @@ pub enum Event {
     /// The stream of reports has failed.
     Lost(SocketAddr),
     /// The reply to the [`Order::Call`] with this address and number.
-    Reply(SocketAddr, u64, Reply),
+    Reply(SocketAddr, u64, CallResult),
     /// The end of the one [`Order::Load`] or [`Order::Save`] in progress, which must come.
     Loaded(Result<Option<Ring>, String>),
     Saved(Result<(), String>),
@@ -65,8 +65,12 @@ pub enum Call {
     Cancel(MoveName),
 }
 
+#[deprecated(note = "use CallResult")]
+pub type Reply = CallResult;
+
+/// How a [`Call`] ended.
 #[derive(Debug, Clone)]
-pub enum Reply {
+pub enum CallResult {
     Stamp(RenewResponse),
     /// Only stored rings ever reach a cohort, so one may be learnt back from it.
     Ring(Ring),
@@ -166,7 +170,7 @@ impl Steward {
                     contact.has_failed = true;
                 });
             }
-            Event::Reply(address, round, Reply::Stamp(stamp)) => {
+            Event::Reply(address, round, CallResult::Stamp(stamp)) => {
                 self.leases.note(address, round, stamp, now);
                 self.contact(address, |contact| {
                     if contact.report.as_ref().is_some_and(|r| r.incarnation == stamp.incarnation) {
@@ -174,7 +178,7 @@ impl Steward {
                     }
                 });
             }
-            Event::Reply(_, _, Reply::Ring(ring)) => self.adopt(ring),
+            Event::Reply(_, _, CallResult::Ring(ring)) => self.adopt(ring),
             Event::Reply(_, call, reply) => self.leader.handle_reply(call, reply, &self.view),
             Event::Loaded(loaded) => {
                 let Some(StoreCall::Load(round)) = self.store.take() else { return };

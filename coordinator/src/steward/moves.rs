@@ -9,7 +9,7 @@ use tidecache_api::{
     slot::SlotRange,
 };
 
-use super::{Call, News, Order, Reply, calls::Calls};
+use super::{Call, CallResult, News, Order, calls::Calls};
 use crate::{
     placement::{Busy, Kind, Move, Urgency, slot_count},
     view::{Cohort, Health, View},
@@ -173,21 +173,21 @@ impl Moves {
         });
     }
 
-    pub fn handle_reply(&mut self, call: u64, reply: Reply, view: &View, calls: &mut Calls) {
+    pub fn handle_reply(&mut self, call: u64, reply: CallResult, view: &View, calls: &mut Calls) {
         let Some(running) = self.running.iter_mut().find(|it| it.awaited == Some(call)) else {
             return;
         };
         let id = running.id;
         match reply {
-            Reply::SlotLoads(loads) if !running.ask_for_copy(&loads, view, calls) => {
+            CallResult::SlotLoads(loads) if !running.ask_for_copy(&loads, view, calls) => {
                 self.give_up(id, "its share has no slot", view, calls)
             }
-            Reply::Begun => running.awaited = None,
-            Reply::Exported { records } => {
+            CallResult::Begun => running.awaited = None,
+            CallResult::Exported { records } => {
                 running.awaited = None;
                 running.records = records;
             }
-            Reply::Failed(reason) => self.give_up(id, &reason, view, calls),
+            CallResult::Failed(reason) => self.give_up(id, &reason, view, calls),
             _ => {}
         }
     }

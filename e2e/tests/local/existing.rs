@@ -110,7 +110,7 @@ fn no_acknowledged_write_is_lost_or_reordered_when_the_keeper_is_killed_before_a
             volume.write(page << 20, &[round; 4096]);
             volume.flush();
             pages[page as usize] = round;
-            count = count + 1;
+            count += 1;
             written.extend((step == 3).then_some(page));
         }
         let killed = keeper(&dev.status()).unwrap().clone();

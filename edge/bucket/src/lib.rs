@@ -8,6 +8,8 @@
 //!
 //! Nothing that is stored ever changes, so any number of processes may read and write pieces. The
 //! caller sees to it that one process at a time stores or settles a key's manifests.
+//!
+//! This crate may depend on `edge/origin`, `edge/machine` and `libs/`. Read this file first.
 
 mod budget;
 mod catalog;

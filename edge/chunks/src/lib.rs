@@ -4,6 +4,8 @@
 //! A stripe's chunks are fetched in parallel, so a read takes as long as the slowest one that is
 //! not cached. Keeping a stripe's few slowest chunks can save more time for each byte than keeping
 //! all of another's. Nothing here does I/O or reads a clock: time is counted in reads.
+//!
+//! This crate depends on no other crate of the project. Read `cache.rs` first.
 
 mod cache;
 mod history;

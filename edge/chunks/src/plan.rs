@@ -38,7 +38,7 @@ pub fn replace(candidates: &[Candidate], mut room_bytes: u64) -> Vec<usize> {
         let more_bytes = candidates[n].bytes(chunks.saturating_sub(counts[n]));
         if chunks > counts[n] && more_bytes <= room_bytes {
             counts[n] = chunks;
-            room_bytes = room_bytes - more_bytes;
+            room_bytes -= more_bytes;
         }
     }
     counts

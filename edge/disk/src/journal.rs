@@ -59,7 +59,7 @@ impl Draft {
             let (now, later) =
                 data.split_at(data.len().min((SECTOR_BYTES - self.size % SECTOR_BYTES) as usize));
             self.sector.update(now);
-            self.size = self.size + now.len() as u64;
+            self.size += now.len() as u64;
             data = later;
             self.sums.extend(
                 self.size.is_multiple_of(SECTOR_BYTES).then(|| self.sector.finalize_reset() as u32),

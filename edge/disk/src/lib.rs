@@ -6,6 +6,8 @@
 //! dirty/BUCKET/objects/        acknowledged writes that the origin does not have yet
 //! dirty/BUCKET/volumes/NAME    the same for a volume's pages
 //! ```
+//!
+//! This crate may depend on `edge/machine` and `libs/`. Read this file first.
 
 mod blocks;
 mod journal;

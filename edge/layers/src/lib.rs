@@ -4,6 +4,8 @@
 //! what this cohort's own clients read of other homes' blocks, and the *home* layer has the blocks
 //! that the ring gives it. A block is in one of them, so one copy serves both kinds of reader.
 //! Either layer may use what the other leaves free.
+//!
+//! This crate depends on no other crate of the project. Read this file first.
 
 mod shadow;
 mod split;

@@ -2,6 +2,8 @@
 //! block. A [`Simulation`] replaces all three on its own thread, so that a seed replays.
 //!
 //! Code that a simulation runs measures spans of time with `tokio::time`, which can be paused.
+//!
+//! This crate depends on no other crate of the project.
 
 use std::{
     cell::RefCell,

@@ -8,6 +8,9 @@
 //!
 //! A [`Store`] makes one attempt at a call. An [`Origin`] decides whether to make another, and
 //! checks the answer against what was asked.
+//!
+//! This crate may depend on `edge/machine`, `protocols/s3` and `frontend/secret`. Read `store.rs`
+//! first.
 
 mod content;
 mod credentials;

@@ -1,275 +1,70 @@
-//! The cached chunks, with the figures that scaling needs.
+//! What this cohort has cached: chunks of erasure-coded buckets, and blocks of existing ones.
+//!
+//! Neither ever changes, so nothing here can be stale. The buckets decide what to ask for and offer.
 
-mod read;
+pub mod blocks;
+pub mod chunks;
+pub mod curve;
+mod reads;
+mod slots;
 
-use std::sync::{
-    Arc,
-    atomic::{AtomicI64, AtomicU32, AtomicU64, Ordering::Relaxed},
+use std::sync::Arc;
+
+use tidecache_api::slot::Slot;
+use tidecache_bucket::Id;
+use tidecache_chunks::Policy;
+use tidecache_curve::EvictionKind;
+use tidecache_disk::BlockFiles;
+
+use self::{
+    blocks::Blocks,
+    chunks::Chunks,
+    curve::{Curve, Item},
+    reads::ReadCounts,
 };
-
-use bytes::Bytes;
-use parking_lot::Mutex;
-use tidecache_api::slot::{SLOT_COUNT, Slot};
-use tidecache_bucket::{Id, Stripe};
-use tidecache_chunks::{Change, ChunkCache, Entry};
-use tokio::time::Instant;
-
-pub use self::read::Flights;
-use crate::{
-    Striping, curve,
-    node::{BucketId, slot_of_stripe},
+pub use self::{
+    chunks::BucketId,
+    slots::{piece_in, slot_of_stripe},
 };
+use crate::config::Config;
 
-/// What the bookkeeping takes for a stripe, and for each of its chunks.
-const STRIPE_OVERHEAD_BYTES: usize = 448;
-const CHUNK_OVERHEAD_BYTES: usize = 96;
-/// Evicted chunks stay in memory while slow clients are sent them. Past this, nothing is admitted.
-const MAX_LINGERING_BYTES: usize = 32 << 20;
-
-type StripeId = (Id, u32);
-
-fn id_of(stripe: &Stripe) -> StripeId {
-    (stripe.piece, stripe.number)
+pub struct Cache {
+    pub chunks: Chunks,
+    pub blocks: Arc<Blocks>,
+    pub curve: Curve,
+    pub reads: ReadCounts,
 }
 
-/// What a cached stripe is, and when it was last read.
-pub struct About {
-    pub bucket: BucketId,
-    pub stripe: Stripe,
-    /// In seconds since the cohort started. It is below zero for some that came from another.
-    read_at: AtomicI64,
-}
-
-impl About {
-    pub fn slot(&self) -> Slot {
-        slot_of_stripe(self.stripe.piece, self.stripe.number)
-    }
-
-    /// An allocator rounds a size up by as much as an eighth.
-    fn chunk_cost(&self) -> u32 {
-        let bytes = self.stripe.chunk_bytes();
-        let allocated = bytes.next_multiple_of((bytes.next_power_of_two() / 16).max(16));
-        (allocated + CHUNK_OVERHEAD_BYTES + STRIPE_OVERHEAD_BYTES / self.stripe.data) as u32
-    }
-
-    fn item(&self) -> curve::Item {
-        let bytes = u64::from(self.chunk_cost()) * self.stripe.data as u64;
-        curve::Item { bytes, ..curve::Item::of_stripe(self.stripe.piece, self.stripe.number) }
-    }
-
-    fn shape<'a>(&self, latencies_ms: &'a [f32]) -> tidecache_chunks::Stripe<'a, StripeId> {
-        let key = id_of(&self.stripe);
-        tidecache_chunks::Stripe { key, chunk_bytes: self.chunk_cost(), latencies_ms }
-    }
-}
-
-struct Chunk {
-    bytes: Bytes,
-    about: Arc<About>,
-}
-
-/// A cached stripe, as another cohort needs to know it.
-pub struct Snapshot {
-    pub about: Arc<About>,
-    pub chunks: Vec<(usize, Bytes)>,
-    pub popularity: f64,
-}
-
-/// Counters since the cohort started, and what is cached now.
-#[derive(Default)]
-pub struct Figures {
-    pub entries: AtomicU64,
-    pub hits: AtomicU64,
-    pub misses: AtomicU64,
-    pub evictions: AtomicU64,
-    pub degraded_reads: AtomicU64,
-}
-
-#[derive(Default)]
-pub struct SlotFigures {
-    pub bytes: AtomicU64,
-    /// Since the last report.
-    pub requests: AtomicU32,
-}
-
-/// Policies cannot weigh one another's chunks, so buckets share memory only with those that have
-/// the same policy. Each bucket brings an equal part of the capacity to its pool.
-pub struct Chunks {
-    pools: Vec<Mutex<ChunkCache<StripeId, Chunk>>>,
-    /// For each bucket, its pool and whether that has a half-life.
-    buckets: Vec<(usize, bool)>,
-    lingering: Mutex<Vec<Bytes>>,
-    started: Instant,
-    pub figures: Figures,
-    pub slots: Vec<SlotFigures>,
-    /// Each slot's reads a second, as last reported.
-    pub rates: Mutex<Vec<f32>>,
-}
-
-impl Chunks {
-    pub fn new(configs: &[&Striping], capacity_bytes: u64) -> Self {
-        let mut pools = Vec::<tidecache_chunks::Config>::new();
-        let mut buckets = Vec::new();
-        for &&Striping { policy, half_life, .. } in configs {
-            let same =
-                pools.iter().position(|pool| (pool.policy, pool.half_life) == (policy, half_life));
-            let pool = same.unwrap_or_else(|| {
-                pools.push(tidecache_chunks::Config { policy, half_life, capacity_bytes: 0 });
-                pools.len() - 1
-            });
-            pools[pool].capacity_bytes += capacity_bytes / configs.len() as u64;
-            buckets.push((pool, policy.has_half_life()));
-        }
+impl Cache {
+    /// `reserved_bytes` of the capacity are for something else. `disk` is where blocks may lie, and
+    /// how many bytes of them. With a disk, this blocks while it finds what is there.
+    pub fn new(config: &Config, reserved_bytes: u64, disk: Option<(BlockFiles, u64)>) -> Self {
+        let stripings =
+            Vec::from_iter(config.buckets.iter().filter_map(|it| it.storage.striping()));
+        let is_all_lru = stripings.iter().all(|it| it.policy == Policy::Lru);
+        let eviction = if is_all_lru { EvictionKind::Lru } else { EvictionKind::S3Fifo };
+        let mut curve = Curve::new(eviction, config.capacity_bytes, config.timing.keep_idle);
+        // Each bucket brings an equal part of the memory to its kind of cache.
+        let part_bytes = curve.set_aside(reserved_bytes) / config.buckets.len().max(1) as u64;
+        let existing_buckets = config.buckets.len() - stripings.len();
         Self {
-            pools: pools.into_iter().map(ChunkCache::new).map(Mutex::new).collect(),
-            buckets,
-            lingering: Mutex::default(),
-            started: Instant::now(),
-            figures: Figures::default(),
-            slots: (0..SLOT_COUNT).map(|_| SlotFigures::default()).collect(),
-            rates: Mutex::new(vec![0.0; SLOT_COUNT]),
+            chunks: Chunks::new(&stripings, part_bytes * stripings.len() as u64),
+            blocks: Blocks::new(part_bytes * existing_buckets as u64, disk),
+            curve,
+            reads: ReadCounts::default(),
         }
     }
 
-    fn pool(&self, bucket: BucketId) -> &Mutex<ChunkCache<StripeId, Chunk>> {
-        &self.pools[self.buckets[bucket].0]
+    /// Frees what is cached of a piece that is gone.
+    pub fn forget_piece(&self, piece: Id, stripes: u32) {
+        self.chunks.forget(piece, stripes);
+        (0..stripes).for_each(|number| self.curve.remove(Item::of_stripe(piece, number)));
     }
 
-    fn now(&self) -> i64 {
-        self.started.elapsed().as_secs() as i64
-    }
-
-    fn about(&self, bucket: BucketId, stripe: Stripe, idle_seconds: u32) -> About {
-        About { bucket, stripe, read_at: (self.now() - i64::from(idle_seconds)).into() }
-    }
-
-    pub fn idle_seconds(&self, about: &About) -> u32 {
-        (self.now() - about.read_at.load(Relaxed)).max(0) as u32
-    }
-
-    pub fn half_life(&self, bucket: BucketId) -> u64 {
-        if self.buckets[bucket].1 { self.pool(bucket).lock().half_life() } else { 0 }
-    }
-
-    /// Counts a read, and gives the stripe's cached data chunks by index.
-    fn read(&self, about: &About, latencies_ms: &[f32], wanted: u32) -> Vec<Option<Bytes>> {
-        let mut held = vec![None; about.stripe.data];
-        if let Some(entry) = self.pool(about.bucket).lock().read(&about.shape(latencies_ms), wanted)
-        {
-            for (index, chunk) in entry.chunks() {
-                chunk.about.read_at.store(about.read_at.load(Relaxed), Relaxed);
-                held.get_mut(index).map(|place| place.replace(chunk.bytes.clone()));
-            }
-        }
-        held
-    }
-
-    /// Whether a stripe has been read just once, and caching it would displace another.
-    fn is_long_shot(&self, about: &About) -> bool {
-        let pool = self.pool(about.bucket).lock();
-        pool.free_bytes() < about.chunk_cost().into()
-            && !pool.was_read_before(&id_of(&about.stripe))
-    }
-
-    /// Each chunk must be an allocation of its own.
-    fn offer(
-        &self,
-        about: About,
-        latencies_ms: &[f32],
-        chunks: impl Iterator<Item = (usize, Bytes)>,
-        popularity: Option<f64>,
-    ) {
-        let mut lingering = self.lingering.lock();
-        lingering.retain(|chunk| !chunk.is_unique());
-        if lingering.iter().map(Bytes::len).sum::<usize>() > MAX_LINGERING_BYTES {
-            return;
-        }
-        let shape = about.shape(latencies_ms);
-        let about = Arc::new(about);
-        let mut pool = self.pool(about.bucket).lock();
-        popularity.inspect(|&popularity| pool.remember(&shape.key, popularity));
-        let chunks = chunks.map(|(index, bytes)| (index, Chunk { bytes, about: about.clone() }));
-        pool.offer(&shape, chunks, |_, change| match change {
-            Change::Admitted(chunk) => {
-                self.figures.entries.fetch_add(1, Relaxed);
-                self.bytes_in(&chunk.about).fetch_add(chunk.about.chunk_cost().into(), Relaxed);
-            }
-            Change::Evicted(chunk) => {
-                self.figures.evictions.fetch_add(1, Relaxed);
-                self.release(&chunk);
-                lingering.extend(Some(chunk.bytes).filter(|bytes| !bytes.is_unique()));
-            }
-        });
-    }
-
-    fn bytes_in(&self, about: &About) -> &AtomicU64 {
-        &self.slots[usize::from(about.slot())].bytes
-    }
-
-    fn release(&self, chunk: &Chunk) {
-        self.figures.entries.fetch_sub(1, Relaxed);
-        self.bytes_in(&chunk.about).fetch_sub(chunk.about.chunk_cost().into(), Relaxed);
-    }
-
-    pub fn forget(&self, piece: Id, stripes: u32) {
-        (0..stripes).for_each(|number| self.remove((piece, number)));
-    }
-
-    /// Evicts this part of each pool's bytes, from the stripes that its policy values least.
-    pub async fn evict_part(&self, part: f64) {
-        for pool in &self.pools {
-            let keep_bytes = ((1.0 - part) * pool.lock().used_bytes() as f64) as u64;
-            let evict = || {
-                let mut pool = pool.lock();
-                (pool.used_bytes() > keep_bytes).then(|| pool.evict())?
-            };
-            while let Some(entry) = evict() {
-                self.figures.evictions.fetch_add(entry.chunks().len() as u64, Relaxed);
-                entry.chunks().for_each(|(_, chunk)| self.release(chunk));
-                tokio::task::coop::consume_budget().await;
-            }
-        }
-    }
-
-    fn remove(&self, stripe: StripeId) {
-        for entry in self.pools.iter().filter_map(|pool| pool.lock().remove(&stripe)) {
-            entry.chunks().for_each(|(_, chunk)| self.release(chunk));
-        }
-    }
-
-    /// The cached stripes that are wanted, taking each pool's lock for one at a time. A stripe that
-    /// is offered meanwhile may be left out.
-    pub fn walk(
-        &self,
-        wanted: impl Fn(&About) -> bool + Copy,
-    ) -> impl Iterator<Item = Option<Snapshot>> {
-        self.pools.iter().flat_map(move |pool| {
-            let places = pool.lock().places();
-            (0..places).map(move |place| {
-                let pool = pool.lock();
-                let entry: &Entry<_, _> = pool.at(place)?;
-                let about = entry
-                    .chunks()
-                    .next()
-                    .map(|(_, chunk)| &chunk.about)
-                    .filter(|about| wanted(about))?;
-                let chunks =
-                    entry.chunks().map(|(index, chunk)| (index, chunk.bytes.clone())).collect();
-                Some(Snapshot {
-                    about: about.clone(),
-                    chunks,
-                    popularity: pool.popularity(entry.key()),
-                })
-            })
-        })
-    }
-
-    /// Removes the stripes that are not wanted, letting other tasks run as it goes.
-    pub async fn purge(&self, is_unwanted: impl Fn(&About) -> bool + Copy) {
-        self.lingering.lock().retain(|chunk| !chunk.is_unique());
-        for found in self.walk(is_unwanted) {
-            found.inspect(|found| self.remove(id_of(&found.about.stripe)));
-            tokio::task::coop::consume_budget().await;
-        }
+    /// The bytes that are cached in each slot. Blocks of the slots of other cohorts do not count.
+    pub fn slot_bytes(&self, is_owned: impl Fn(Slot) -> bool) -> Vec<u64> {
+        let mut bytes = self.chunks.slot_bytes();
+        self.blocks.add_loads(&mut bytes, is_owned);
+        bytes
     }
 }

@@ -4,26 +4,23 @@ use std::{collections::BTreeSet, sync::Arc, time::Duration};
 
 use futures::{StreamExt, stream::FuturesUnordered};
 use parking_lot::Mutex;
-use tidecache_origin::Query;
+use tidecache_origin::{Origin, Query};
 use tokio::time::{Instant, sleep, sleep_until};
 
 use super::{
-    Keeper,
-    journal::{About, Dirty},
+    dirty::{About, Dirty},
+    kept::KeptBucket,
 };
 use crate::{
+    bucket::MAX_KEYS,
     error::{Code, Error, Result},
-    node::Node,
-    objects::MAX_KEYS,
-    plain::Plain,
 };
 
 const FIRST_RETRY: Duration = Duration::from_millis(100);
 const LONGEST_RETRY: Duration = Duration::from_secs(2);
 
 struct Flusher<'a> {
-    node: &'a Arc<Node>,
-    keeper: &'a Keeper,
+    kept: &'a KeptBucket,
     /// The keys whose put was refused, and then dropped for a later entry that is still dirty.
     withdrawn: Mutex<BTreeSet<String>>,
 }
@@ -43,33 +40,31 @@ fn is_lasting(error: &Error) -> bool {
     (error.code.status().is_client_error() && !is_race) || error.code == Code::NotImplemented
 }
 
-impl Node {
-    /// Runs until it is dropped.
-    pub(super) async fn flush_journal(self: &Arc<Self>, keeper: &Keeper) {
-        let flusher = Flusher { node: self, keeper, withdrawn: Mutex::default() };
-        let journal = &keeper.journal;
-        let mut running = FuturesUnordered::new();
-        let mut begun = BTreeSet::new();
-        // The deletes that are set aside take turns, so that any number of them is a light load.
-        let mut last_turn = (Instant::now(), String::new());
-        loop {
-            let changed = journal.changed();
-            let (mut ready, next_due) = journal.queue().ready(Instant::now());
-            if last_turn.0.elapsed() >= LONGEST_RETRY {
-                let next = journal.queue().set_aside_after(&last_turn.1);
-                let key = next.as_ref().map(|dirty| dirty.entry.about.key.clone());
-                last_turn = (Instant::now(), key.unwrap_or_default());
-                ready.extend(next);
-            }
-            ready.retain(|dirty| begun.insert(dirty.entry.sequence));
-            running.extend(ready.into_iter().map(|dirty| flusher.flush(dirty)));
-            let next_turn = last_turn.0 + LONGEST_RETRY;
-            tokio::select! {
-                biased;
-                Some(sequence) = running.next() => { begun.remove(&sequence); }
-                () = changed => {}
-                () = sleep_until(next_due.map_or(next_turn, |due| due.min(next_turn))) => {}
-            }
+/// Runs until it is dropped.
+pub async fn run(kept: &KeptBucket) {
+    let flusher = Flusher { kept, withdrawn: Mutex::default() };
+    let journal = &kept.journal;
+    let mut running = FuturesUnordered::new();
+    let mut begun = BTreeSet::new();
+    // The deletes that are set aside take turns, so that any number of them is a light load.
+    let mut last_turn = (Instant::now(), String::new());
+    loop {
+        let changed = journal.changed();
+        let (mut ready, next_due) = journal.queue().ready(Instant::now());
+        if last_turn.0.elapsed() >= LONGEST_RETRY {
+            let next = journal.queue().set_aside_after(&last_turn.1);
+            let key = next.as_ref().map(|dirty| dirty.entry.about.key.clone());
+            last_turn = (Instant::now(), key.unwrap_or_default());
+            ready.extend(next);
+        }
+        ready.retain(|dirty| begun.insert(dirty.entry.sequence));
+        running.extend(ready.into_iter().map(|dirty| flusher.flush(dirty)));
+        let next_turn = last_turn.0 + LONGEST_RETRY;
+        tokio::select! {
+            biased;
+            Some(sequence) = running.next() => { begun.remove(&sequence); }
+            () = changed => {}
+            () = sleep_until(next_due.map_or(next_turn, |due| due.min(next_turn))) => {}
         }
     }
 }
@@ -77,13 +72,13 @@ impl Node {
 impl Flusher<'_> {
     /// Returns the entry's number once it has left the journal, or has been set aside.
     async fn flush(&self, dirty: Arc<Dirty>) -> u64 {
-        let journal = &self.keeper.journal;
+        let journal = &self.kept.journal;
         let key = &dirty.entry.about.key;
         let mut pause = FIRST_RETRY;
         let mut wait_after = async |error: Error| {
             let failure = format!("{key:?}: {error}");
             if pause == FIRST_RETRY {
-                tracing::warn!("cannot flush {}: {failure}", self.keeper.bucket);
+                tracing::warn!("cannot flush {}: {failure}", self.kept.name);
             }
             journal.change(|queue| queue.note_failure(failure));
             sleep(pause).await;
@@ -101,7 +96,7 @@ impl Flusher<'_> {
                 Next::SetAside => {
                     let reason = format!("{key:?} cannot be deleted: {error}");
                     if journal.change(|queue| queue.set_aside(dirty.clone(), reason.clone())) {
-                        tracing::warn!("in {}, {reason}", self.keeper.bucket);
+                        tracing::warn!("in {}, {reason}", self.kept.name);
                     }
                     return dirty.entry.sequence;
                 }
@@ -122,19 +117,19 @@ impl Flusher<'_> {
             return Next::Retry;
         }
         // Writing or deleting the key again is the way past an entry that the origin will not take.
-        if self.keeper.journal.queue().is_superseded(dirty) {
+        if self.kept.journal.queue().is_superseded(dirty) {
             self.withdrawn.lock().extend((!is_deleted).then(|| key.clone()));
             return Next::Drop;
         }
-        match self.node.plain(&self.keeper.bucket) {
-            Ok(plain) if *is_deleted => self.judge_refused_delete(plain, key).await,
+        match self.kept.stored.sole_origin() {
+            Some(origin) if *is_deleted => self.judge_refused_delete(origin, key).await,
             _ => Next::Retry,
         }
     }
 
-    async fn judge_refused_delete(&self, plain: &Plain, key: &str) -> Next {
+    async fn judge_refused_delete(&self, origin: &Origin, key: &str) -> Next {
         let list = async |prefix| {
-            plain.origin.list(&Query { prefix, most: MAX_KEYS, ..Query::default() }, None).await
+            origin.list(&Query { prefix, most: MAX_KEYS, ..Query::default() }, None).await
         };
         match list(key).await {
             Ok(page) if page.is_truncated || page.entries.iter().any(|(name, _)| name == key) => {
@@ -147,7 +142,7 @@ impl Flusher<'_> {
             }
             // The policy hides the key from us altogether, and the delete only takes back a put.
             Err(_) if self.withdrawn.lock().contains(key) => {
-                let bucket = &plain.name;
+                let bucket = &self.kept.name;
                 tracing::warn!(
                     "{key:?} in {bucket} was written and deleted, and both were refused"
                 );
@@ -160,13 +155,12 @@ impl Flusher<'_> {
     async fn send(&self, dirty: &Dirty) -> Result<()> {
         let About { key, is_deleted, headers, .. } = &dirty.entry.about;
         let size = dirty.entry.size;
-        let front = self.node.front(&self.keeper.bucket)?;
+        let stored = self.kept.stored.clone();
         if *is_deleted {
-            return self.node.delete_fenced(front, key).await;
+            return stored.delete_fenced(key).await;
         }
-        let mut writer = self.node.write_fenced(front, key, size, headers.clone()).await?;
-        let data = self.keeper.journal.read(dirty.entry.sequence, None, 0..size).await?;
-        let digests = writer.copy(data, None).await?;
-        writer.finish(&digests).await.map(drop)
+        let writer = stored.write_fenced(key, size, headers.clone()).await?;
+        let data = self.kept.journal.read(dirty.entry.sequence, None, 0..size).await?;
+        writer.copy(data, None).await.map(drop)
     }
 }

@@ -8,19 +8,22 @@ use std::{
 };
 
 use parking_lot::{Mutex, MutexGuard};
-use serde::{Deserialize, Serialize};
-use tidecache_disk::{Draft, Entry, JournalFiles};
-use tidecache_origin::{Headers, Query};
+
+use tidecache_disk::{Draft, JournalFiles};
+use tidecache_origin::Query;
 use tokio::{
     sync::{Notify, OwnedSemaphorePermit, Semaphore, futures::Notified},
     time::{Instant, timeout},
 };
 
-use super::queue::{Progress, Queue};
+use super::{
+    dirty::{About, Dirty},
+    queue::{Progress, Queue},
+};
 use crate::{
-    Keeping,
+    config::WriteBackConfig,
     error::{Code, Result},
-    objects::Download,
+    transfer::Download,
 };
 
 /// Room is counted in this many equal parts, and a write takes at least one, which bounds their number.
@@ -30,24 +33,6 @@ const PATIENCE: Duration = Duration::from_secs(20);
 /// A caller that waits for a flush is told once so many attempts have failed.
 const FAILURES_TO_TELL: u64 = 2;
 
-#[derive(Serialize, Deserialize)]
-#[serde(rename_all = "camelCase")]
-pub struct About {
-    pub key: String,
-    pub is_deleted: bool,
-    pub etag: String,
-    pub headers: Headers,
-    pub modified_ms: i64,
-}
-
-pub struct Dirty {
-    pub entry: Entry<About>,
-    /// The last write that had been acknowledged when this one began. It must reach the origin first.
-    pub after: u64,
-    pub due: Instant,
-    _room: Option<OwnedSemaphorePermit>,
-}
-
 pub struct Journal {
     files: Arc<JournalFiles>,
     queue: Mutex<Queue>,
@@ -55,7 +40,7 @@ pub struct Journal {
     room: Arc<Semaphore>,
     most_bytes: u64,
     flush_after: Duration,
-    /// Held while a write gets its number and becomes durable, so that they do so in order.
+    /// This is held while a write gets its number and becomes durable, so that they do so in order.
     committing: tokio::sync::Mutex<()>,
 }
 
@@ -82,7 +67,7 @@ impl Staged {
 }
 
 impl Journal {
-    pub fn open(files: JournalFiles, keeping: &Keeping) -> io::Result<Self> {
+    pub fn open(files: JournalFiles, keeping: &WriteBackConfig) -> io::Result<Self> {
         let journal = Self {
             files: files.into(),
             queue: Mutex::default(),
@@ -104,7 +89,7 @@ impl Journal {
         Ok(Self { queue: queue.into(), ..journal })
     }
 
-    /// For reading. [`Self::change`] tells those who wait.
+    /// The queue, for reading. [`Self::change`] tells those who wait.
     pub fn queue(&self) -> MutexGuard<'_, Queue> {
         self.queue.lock()
     }
@@ -124,7 +109,7 @@ impl Journal {
         size.div_ceil(self.most_bytes.div_ceil(ROOM_PARTS).max(1)).clamp(1, ROOM_PARTS) as u32
     }
 
-    /// Its bytes and entries, and why the last attempt to flush one failed.
+    /// The journal's bytes and entries, and why the last attempt to flush one failed.
     pub fn dirty(&self) -> (u64, u64, String) {
         self.queue().figures()
     }
@@ -255,7 +240,7 @@ impl Journal {
             .because(format_args!("earlier writes cannot be flushed: {reason}")))
     }
 
-    /// For an entry that the origin has, or no longer needs.
+    /// Removes an entry that the origin has, or no longer needs.
     pub async fn remove(&self, dirty: &Dirty) -> Result<()> {
         let files = self.files.clone();
         let sequence = dirty.entry.sequence;

@@ -3,9 +3,10 @@
 //! The ring names the keeper's disk and a term. Only that disk can end the term, by resigning once
 //! the origin has everything, so there is never a second keeper, and none needs a lease.
 
-mod client;
+mod dirty;
 mod flusher;
 mod journal;
+mod kept;
 mod queue;
 mod service;
 mod terms;
@@ -15,162 +16,127 @@ use std::{
     io,
     sync::{
         Arc,
-        atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
+        atomic::{AtomicBool, Ordering::Relaxed},
     },
 };
 
 use tidecache_api::{ring::Ring, v1::DiskStatus};
 use tidecache_disk::Disk;
-use tidecache_volume::Shelf;
-use tokio::sync::{OwnedRwLockReadGuard, RwLock};
+use tokio::sync::OwnedRwLockReadGuard;
 use tonic::Status;
 
-use self::journal::Journal;
-pub use self::{client::BackWriter, service::service, volumes::LocalVolumes};
-use crate::{BucketConfig, Keeping, node::Node, objects::Front};
+use self::kept::KeptBucket;
+pub use self::{service::service, volumes::LocalVolumes};
+use crate::{bucket::Bucket, config::BucketConfig, peers::Peers, reports::Reports};
 
-/// The metadata in which a read of a dirty object gives its ETag. Its number is not enough: the read
-/// may reach the next keeper, whose disk has given that number to another write.
-const ETAG_KEY: &str = "tidecache-etag";
-
-/// A bucket that this cohort can keep.
+/// A cohort with no disk has a keeper too, which keeps nothing.
 pub struct Keeper {
-    bucket: String,
-    journal: Arc<Journal>,
-    volumes: Option<Shelf>,
-    /// Shared by whatever can make data dirty, so that resigning can wait for it.
-    gate: Arc<RwLock<()>>,
-    resigned: AtomicU64,
-    /// Writes go straight to the origin, so that what is dirty comes to an end.
-    is_leaving: AtomicBool,
-}
-
-/// The disk, and the buckets that it can keep.
-pub struct Keep {
-    disk: Arc<Disk>,
-    id: String,
-    keepers: Vec<Arc<Keeper>>,
-    /// The buckets with dirty data that this spec gives no way to flush.
-    unserved: Vec<String>,
+    disk: Option<KeeperDisk>,
+    peers: Arc<Peers>,
+    reports: Arc<Reports>,
     /// The process is about to end.
     is_stopping: AtomicBool,
 }
 
-impl Keep {
-    /// Takes back what the disk has of each bucket, which blocks.
-    pub fn open(disk: Disk, buckets: &[BucketConfig], fronts: &[Arc<Front>]) -> io::Result<Self> {
-        let kept =
-            buckets.iter().zip(fronts).filter_map(|(bucket, front)| Some((front, bucket.keeping?)));
-        let keepers: Vec<_> = kept
-            .map(|(front, keeping)| Keeper::open(&disk, front, &keeping).map(Arc::new))
-            .collect::<io::Result<_>>()?;
-        let is_served = |(bucket, is_volumes): &(String, bool)| {
-            keepers
-                .iter()
-                .any(|keeper| keeper.bucket == *bucket && (!is_volumes || keeper.volumes.is_some()))
-        };
-        let unserved = disk
-            .dirty_parts()?
-            .into_iter()
-            .filter(|part| !is_served(part))
-            .map(|(bucket, _)| bucket)
-            .collect();
-        Ok(Self { id: disk.id(), disk: disk.into(), keepers, unserved, is_stopping: false.into() })
-    }
-
-    fn get(&self, bucket: &str) -> Option<&Arc<Keeper>> {
-        self.keepers.iter().find(|keeper| keeper.bucket == bucket)
-    }
-
-    /// Whether a ring gives it any bucket.
-    pub fn is_named_in(&self, ring: &Ring) -> bool {
-        ring.keepers().iter().any(|named| named.disk == self.id)
-    }
-
-    pub fn stop(&self) {
-        self.is_stopping.store(true, Relaxed);
-    }
-
-    pub fn status(&self, failure: String) -> DiskStatus {
-        let keepable = self
-            .keepers
-            .iter()
-            .filter(|_| !self.is_stopping.load(Relaxed))
-            .map(|keeper| keeper.bucket.clone());
-        DiskStatus {
-            id: self.id.clone(),
-            keepable: keepable.collect(),
-            resigned: self.disk.resigned().into_iter().collect(),
-            failure,
-            unserved: self.unserved.clone(),
-        }
-    }
-
-    /// A bucket's dirty bytes and objects, and why they are not reaching the origin.
-    pub fn dirty(&self, bucket: &str) -> (u64, u64, String) {
-        let Some(keeper) = self.get(bucket) else { return Default::default() };
-        let (bytes, objects, failure) = keeper.journal.dirty();
-        let (volume_bytes, volume_objects, volume_failure) =
-            keeper.volumes.as_ref().map(Shelf::dirty).unwrap_or_default();
-        (
-            bytes + volume_bytes,
-            objects + volume_objects,
-            if failure.is_empty() { volume_failure } else { failure },
-        )
-    }
+/// The disk, and the buckets that it can keep.
+pub struct KeeperDisk {
+    files: Arc<Disk>,
+    id: String,
+    buckets: Vec<Arc<KeptBucket>>,
+    /// The buckets with dirty data that this spec gives no way to flush.
+    unserved: Vec<String>,
 }
 
-impl Node {
-    /// The bucket's keeper, if that is this cohort.
-    fn keeper(&self, bucket: &str) -> Result<&Arc<Keeper>, Status> {
-        let is_in_term = |keep: &Keep, keeper: &Keeper| {
-            self.ring.borrow().keeper(bucket).is_some_and(|named| {
-                named.disk == keep.id && named.term > keeper.resigned.load(Relaxed)
-            })
+impl KeeperDisk {
+    /// Takes back what the disk has of each bucket, which blocks. `stored` is in the order of `configs`.
+    pub fn open(
+        files: Disk,
+        configs: &[BucketConfig],
+        stored: &[Arc<dyn Bucket>],
+    ) -> io::Result<Self> {
+        let mut buckets = Vec::new();
+        for (config, stored) in configs.iter().zip(stored) {
+            if let Some(keeping) = &config.keeping {
+                let kept = KeptBucket::open(&files, &config.name, stored.clone(), keeping)?;
+                buckets.push(Arc::new(kept));
+            }
+        }
+        let is_served = |(name, is_volumes): &(String, bool)| {
+            buckets.iter().any(|kept| kept.name == *name && (!is_volumes || kept.volumes.is_some()))
         };
-        let found = self
-            .keep
-            .as_ref()
-            .and_then(|keep| keep.get(bucket).filter(|keeper| is_in_term(keep, keeper)));
-        found.ok_or_else(|| Status::failed_precondition("it is not the bucket's keeper"))
+        let unserved = files.dirty_parts()?.into_iter().filter(|part| !is_served(part));
+        let unserved = unserved.map(|(name, _)| name).collect();
+        Ok(Self { id: files.id(), files: files.into(), buckets, unserved })
     }
 
-    pub fn keeps(&self, bucket: &str) -> bool {
-        self.keeper(bucket).is_ok()
-    }
-
-    /// The same, which it stays for as long as the guard is held.
-    async fn enter(&self, bucket: &str) -> Result<(Arc<Keeper>, OwnedRwLockReadGuard<()>), Status> {
-        let guard = self.keeper(bucket)?.gate.clone().read_owned().await;
-        Ok((self.keeper(bucket)?.clone(), guard))
-    }
-
-    /// Whether the disk has anything that an origin lacks, as far as it can tell.
-    pub fn has_dirty_data(&self) -> bool {
-        self.keep.iter().any(|keep| {
-            keep.keepers.iter().any(|keeper| keep.dirty(&keeper.bucket).1 > 0)
-                || !keep.disk.dirty_parts().is_ok_and(|parts| parts.is_empty())
-        })
+    fn get(&self, bucket: &str) -> Option<&Arc<KeptBucket>> {
+        self.buckets.iter().find(|kept| kept.name == bucket)
     }
 }
 
 impl Keeper {
-    fn open(disk: &Disk, front: &Front, keeping: &Keeping) -> io::Result<Self> {
-        let bucket = &front.name;
-        let flush_after = keeping.flush_after;
-        let logs = disk.page_logs(bucket)?;
-        let upstream = front.plain().map(|plain| Arc::new(plain.origin.clone()) as _);
-        let shelf = |(cache_bytes, upstream)| {
-            let config = tidecache_volume::Config { upstream, logs, cache_bytes, flush_after };
-            Shelf::open_with_room(config, disk.room())
-        };
-        Ok(Self {
-            bucket: bucket.clone(),
-            journal: Journal::open(disk.journal(bucket)?, keeping)?.into(),
-            volumes: keeping.volume_cache_bytes.zip(upstream).map(shelf).transpose()?,
-            gate: Arc::default(),
-            resigned: disk.resigned().get(bucket).copied().unwrap_or(0).into(),
-            is_leaving: false.into(),
+    pub fn new(disk: Option<KeeperDisk>, peers: &Arc<Peers>, reports: &Arc<Reports>) -> Self {
+        Self { disk, peers: peers.clone(), reports: reports.clone(), is_stopping: false.into() }
+    }
+
+    /// Whether a ring gives this cohort's disk any bucket.
+    pub fn is_named_in(&self, ring: &Ring) -> bool {
+        self.disk.iter().any(|disk| ring.keepers().iter().any(|named| named.disk == disk.id))
+    }
+
+    /// Begins to give up every bucket.
+    pub fn stop(&self) {
+        self.is_stopping.store(true, Relaxed);
+    }
+
+    /// `failure` is what the cache has met on the same disk.
+    pub fn status(&self, failure: String) -> Option<DiskStatus> {
+        let disk = self.disk.as_ref()?;
+        let keepable = disk.buckets.iter().filter(|_| !self.is_stopping.load(Relaxed));
+        Some(DiskStatus {
+            id: disk.id.clone(),
+            keepable: keepable.map(|kept| kept.name.clone()).collect(),
+            resigned: disk.files.resigned().into_iter().collect(),
+            failure,
+            unserved: disk.unserved.clone(),
         })
+    }
+
+    /// A bucket's dirty bytes and objects, and why they are not reaching the origin.
+    pub fn dirty(&self, bucket: &str) -> (u64, u64, String) {
+        let kept = self.disk.as_ref().and_then(|disk| disk.get(bucket));
+        kept.map(|kept| kept.dirty()).unwrap_or_default()
+    }
+
+    /// Whether the disk has anything that an origin lacks, as far as it can tell.
+    pub fn has_dirty_data(&self) -> bool {
+        self.disk.iter().any(|disk| {
+            disk.buckets.iter().any(|kept| kept.dirty().1 > 0)
+                || !disk.files.dirty_parts().is_ok_and(|parts| parts.is_empty())
+        })
+    }
+
+    pub fn keeps(&self, bucket: &str) -> bool {
+        self.kept(bucket).is_ok()
+    }
+
+    /// The bucket's dirty data, if this cohort is its keeper.
+    fn kept(&self, bucket: &str) -> Result<&Arc<KeptBucket>, Status> {
+        let ring = self.peers.ring();
+        let find = || {
+            let disk = self.disk.as_ref()?;
+            let named = ring.keeper(bucket).filter(|named| named.disk == disk.id)?;
+            disk.get(bucket).filter(|kept| named.term > kept.resigned.load(Relaxed))
+        };
+        find().ok_or_else(|| Status::failed_precondition("it is not the bucket's keeper"))
+    }
+
+    /// As [`Self::kept`], and the cohort stays the keeper for as long as the guard is held.
+    async fn enter(
+        &self,
+        bucket: &str,
+    ) -> Result<(Arc<KeptBucket>, OwnedRwLockReadGuard<()>), Status> {
+        let guard = self.kept(bucket)?.gate.clone().read_owned().await;
+        Ok((self.kept(bucket)?.clone(), guard))
     }
 }

@@ -15,7 +15,7 @@ use std::{
 use tidecache_origin::Query;
 use tokio::time::Instant;
 
-use super::journal::Dirty;
+use super::dirty::Dirty;
 
 const MAX_AT_ONCE: usize = 8;
 
@@ -86,7 +86,7 @@ impl Queue {
         listed.take(most).map(|(_, dirty)| dirty.clone()).collect()
     }
 
-    /// Its bytes and entries, and why one is not reaching the origin.
+    /// The queue's bytes and entries, and why one is not reaching the origin.
     pub fn figures(&self) -> (u64, u64, String) {
         let aside = self.set_aside.values().next().map(|(_, reason)| reason);
         let failure = aside.filter(|_| self.failure.is_empty()).unwrap_or(&self.failure);
@@ -106,7 +106,7 @@ impl Queue {
         self.failures += 1;
     }
 
-    /// Returns whether it was in line until now.
+    /// Returns whether the delete was in line until now.
     pub fn set_aside(&mut self, dirty: Arc<Dirty>, reason: String) -> bool {
         self.failure.clear();
         self.set_aside.insert(dirty.entry.about.key.clone(), (dirty, reason)).is_none()

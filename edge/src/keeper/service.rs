@@ -1,9 +1,10 @@
 //! The keeper's end of the calls for dirty objects.
 
-use std::{sync::Arc, sync::atomic::Ordering::Relaxed};
+use std::sync::Arc;
 
 use futures::{StreamExt, TryStreamExt, stream::BoxStream};
 use tidecache_api::{
+    GrpcResult,
     internal::{
         self, BlockPart, DirtyObject, DirtyObjects, Done, WriteDirtyRequest, WriteDirtyResponse,
         journal_server::{Journal, JournalServer},
@@ -11,31 +12,29 @@ use tidecache_api::{
     v1,
 };
 use tidecache_upstream::Query;
-use tonic::{
-    Request, Response, Status, Streaming,
-    service::{Interceptor, interceptor::InterceptedService},
-};
+use tonic::{Request, Response, Status, Streaming};
 
-use super::journal::{About, Dirty, Staged};
+use super::{
+    Keeper,
+    dirty::{About, Dirty},
+    journal::Staged,
+};
 use crate::{
-    error::{Code, Reply, Result, joined, to_status},
-    node::{Node, STALL_TIMEOUT},
-    peers::wire,
+    error::{Code, Result, joined, to_status},
+    transfer::STALL_TIMEOUT,
+    wire,
 };
 
-/// Of up to 1 KiB each, and some more for the rest.
+/// Keys have up to 1 KiB each, so this many fit a message with room for the rest.
 const MAX_LISTED_KEYS: usize = 2000;
 /// What is gathered for one write to the disk.
 const BATCH_BYTES: usize = 1 << 20;
 
-pub fn service(
-    node: Arc<Node>,
-) -> InterceptedService<JournalServer<Service>, impl Interceptor + Clone> {
-    let badge = node.peers.badge.clone();
-    InterceptedService::new(JournalServer::new(Service(node)), badge.check())
+pub fn service(keeper: Arc<Keeper>) -> JournalServer<Service> {
+    JournalServer::new(Service(keeper))
 }
 
-pub struct Service(Arc<Node>);
+pub struct Service(Arc<Keeper>);
 
 type Stream<T> = BoxStream<'static, std::result::Result<T, Status>>;
 
@@ -89,30 +88,32 @@ impl Journal for Service {
     type ReadStream = Stream<BlockPart>;
     type WriteStream = Stream<WriteDirtyResponse>;
 
-    async fn lookup(&self, request: Request<v1::ObjectName>) -> Reply<DirtyObjects> {
-        let found =
-            self.0.keeper(&request.get_ref().bucket)?.journal.lookup(&request.get_ref().key);
+    async fn lookup(&self, request: Request<v1::ObjectName>) -> GrpcResult<DirtyObjects> {
+        let found = self.0.kept(&request.get_ref().bucket)?.journal.lookup(&request.get_ref().key);
         Ok(Response::new(DirtyObjects {
             objects: found.iter().map(|dirty| message(dirty, true)).collect(),
             has_more: false,
         }))
     }
 
-    async fn list(&self, request: Request<v1::ListObjectsRequest>) -> Reply<DirtyObjects> {
+    async fn list(&self, request: Request<v1::ListObjectsRequest>) -> GrpcResult<DirtyObjects> {
         let v1::ListObjectsRequest { bucket, prefix, delimiter, after, .. } = request.get_ref();
         let found = self
             .0
-            .keeper(bucket)?
+            .kept(bucket)?
             .journal
             .list(&Query { prefix, delimiter, after, most: 0 }, MAX_LISTED_KEYS);
         let objects = found.iter().map(|dirty| message(dirty, false)).collect();
         Ok(Response::new(DirtyObjects { objects, has_more: found.len() == MAX_LISTED_KEYS }))
     }
 
-    async fn read(&self, request: Request<internal::ReadDirtyRequest>) -> Reply<Self::ReadStream> {
-        let etag = request.metadata().get(super::ETAG_KEY).and_then(|etag| etag.to_str().ok());
+    async fn read(
+        &self,
+        request: Request<internal::ReadDirtyRequest>,
+    ) -> GrpcResult<Self::ReadStream> {
+        let etag = request.metadata().get(wire::ETAG_KEY).and_then(|etag| etag.to_str().ok());
         let internal::ReadDirtyRequest { bucket, sequence, start, end } = request.get_ref();
-        let journal = &self.0.keeper(bucket)?.journal;
+        let journal = &self.0.kept(bucket)?.journal;
         let body = journal.read(*sequence, etag, *start..*end).await.map_err(to_status)?;
         Ok(Response::new(
             body.map_ok(|data| BlockPart { info: None, data }).map_err(to_status).boxed(),
@@ -122,20 +123,20 @@ impl Journal for Service {
     async fn write(
         &self,
         request: Request<Streaming<WriteDirtyRequest>>,
-    ) -> Reply<Self::WriteStream> {
+    ) -> GrpcResult<Self::WriteStream> {
         let mut messages = request.into_inner();
         let WriteDirtyRequest { bucket, object, .. } =
             messages.message().await?.unwrap_or_default();
         let DirtyObject { info, is_deleted, .. } = object.unwrap_or_default();
-        let (keeper, term) = self.0.enter(&bucket).await?;
+        let (kept, term) = self.0.enter(&bucket).await?;
         let v1::ObjectInfo { key, size, headers, .. } = info.unwrap_or_default();
-        if keeper.is_leaving.load(Relaxed) || !keeper.journal.can_hold(size) {
+        if kept.is_leaving() || !kept.journal.can_hold(size) {
             return Ok(Response::new(
                 futures::stream::iter([Ok(WriteDirtyResponse { is_through: true })]).boxed(),
             ));
         }
-        let staged = keeper.journal.stage(size).await.map_err(to_status)?;
-        // A task of its own, since a commit must not be cut short.
+        let staged = kept.journal.stage(size).await.map_err(to_status)?;
+        // The write is a task of its own, since a commit must not be cut short.
         let stored = tokio::spawn(async move {
             let (staged, etag) = receive(staged, size, &mut messages).await?;
             let _term = term;
@@ -146,18 +147,18 @@ impl Journal for Service {
                 headers: headers.into_iter().collect(),
                 modified_ms: wire::unix_ms(tidecache_machine::now()),
             };
-            keeper.journal.commit(staged, about).await
+            kept.journal.commit(staged, about).await
         });
         let stored = async { joined(stored.await).map_err(to_status) };
         let answers = futures::stream::iter([Ok(())]).chain(futures::stream::once(stored));
         Ok(Response::new(answers.map_ok(|()| WriteDirtyResponse::default()).boxed()))
     }
 
-    async fn flush(&self, request: Request<internal::FlushJournalRequest>) -> Reply<Done> {
-        let keeper = self.0.keeper(&request.get_ref().bucket)?;
-        keeper.journal.flush(request.get_ref().key.as_deref()).await.map_err(to_status)?;
-        if let Some(shelf) = keeper.volumes.as_ref().filter(|_| request.get_ref().with_volumes) {
-            shelf.drain().await.map_err(to_status)?;
+    async fn flush(&self, request: Request<internal::FlushJournalRequest>) -> GrpcResult<Done> {
+        let kept = self.0.kept(&request.get_ref().bucket)?;
+        kept.journal.flush(request.get_ref().key.as_deref()).await.map_err(to_status)?;
+        if let Some(volumes) = kept.volumes.as_ref().filter(|_| request.get_ref().with_volumes) {
+            volumes.drain().await.map_err(to_status)?;
         }
         Ok(Response::new(Done {}))
     }

@@ -1,229 +1,184 @@
-//! Calls that go to whichever cohort is responsible, which may be this one.
+//! The edge pool as this cohort knows it: its own place, who owns each slot, and how to reach them.
 
-mod pieces;
-mod service;
-pub mod wire;
+mod channels;
 
-use std::{net::SocketAddr, ops::Range, sync::Arc, time::Duration};
+use std::{sync::Arc, time::Duration};
 
-use bytes::Bytes;
-use foldhash::HashMap;
-use parking_lot::Mutex;
 use tidecache_api::{
-    badge::Badge,
-    internal::{self, edge_client::EdgeClient},
-    ring::Member,
+    internal::{self, Addressee, RenewRequest, RenewResponse},
+    lease::Lease,
+    metadata::CallMetadata,
+    ring::{Member, Ring},
+    slot::{Slot, SlotRange},
 };
-use tidecache_bucket::{Check, Found, Stripe};
-use tidecache_frontend::{keepers::Line, net::Network};
-use tokio::time::Instant;
-use tonic::{Status, service::interceptor::InterceptedService, transport::Channel};
-
-pub use self::service::service;
-use crate::{
-    error::{self, Code, Result, of_storage},
-    home::{Answer, Change, Refusal, Settled},
-    manifests::Name,
-    node::{BucketId, Node, Owner, slot_of_stripe},
+use tidecache_frontend::{keepers::ClusterChannel, net::Network};
+use tokio::sync::{Notify, watch};
+use tonic::{
+    Status,
+    service::{Interceptor, interceptor::InterceptedService},
+    transport::Channel,
 };
 
-/// A manifest or a stripe, and what surrounds it.
-const MAX_MESSAGE_BYTES: usize = 17 << 20;
-/// How long a change waits for its key to have a home, and a lookup before it asks the origins.
-const CHANGE_PATIENCE: Duration = Duration::from_secs(10);
-const LOOKUP_PATIENCE: Duration = Duration::from_secs(1);
-const ASK_AGAIN_AFTER: Duration = Duration::from_millis(50);
-
-type Client = EdgeClient<Line>;
+use self::channels::Channels;
 
 pub struct Peers {
-    pub badge: Badge,
-    pub network: Network,
-    channels: Mutex<HashMap<SocketAddr, Channel>>,
+    cluster_id: String,
+    incarnation: u64,
+    /// A cohort whose lease has run out is no key's home.
+    lease: Lease,
+    ring: watch::Sender<Arc<Ring>>,
+    /// This wakes its waiters in order, which `ring` does not, so that a simulation replays.
+    ring_changed: Notify,
+    metadata: CallMetadata,
+    channels: Channels,
+}
+
+pub enum Owner {
+    Here,
+    Peer(Member),
+    Nobody,
+}
+
+/// The steady clock by which the lease runs.
+fn uptime() -> Duration {
+    tidecache_machine::simulated_uptime().unwrap_or_else(tidecache_api::lease::uptime)
 }
 
 impl Peers {
-    pub fn new(cluster_id: &str, network: Network) -> Self {
-        Self { badge: Badge::new(cluster_id), network, channels: Mutex::default() }
+    pub fn new(cluster_id: &str, incarnation: u64, network: Network) -> Self {
+        Self {
+            cluster_id: cluster_id.to_owned(),
+            incarnation,
+            lease: Lease::default(),
+            ring: watch::Sender::new(Arc::new(Ring::empty(cluster_id))),
+            ring_changed: Notify::new(),
+            metadata: CallMetadata::new(cluster_id),
+            channels: Channels::new(network),
+        }
     }
 
-    pub fn channel(&self, member: &Member) -> Channel {
-        let address = member.address(member.ports.control);
-        self.channels
-            .lock()
-            .entry(address)
-            .or_insert_with(|| self.network.bulk_channel(address))
-            .clone()
+    /// The number that tells this process from any other in a ring.
+    pub fn incarnation(&self) -> u64 {
+        self.incarnation
     }
 
-    pub fn line(&self, member: &Member) -> Line {
-        InterceptedService::new(self.channel(member), self.badge.clone())
+    pub fn check_identity(&self, cluster_id: &str, incarnation: u64) -> Result<(), Status> {
+        if cluster_id == self.cluster_id && incarnation == self.incarnation {
+            return Ok(());
+        }
+        Err(Status::failed_precondition(
+            "the message is for another process than the one at this address",
+        ))
     }
 
-    fn client(&self, member: &Member) -> Client {
-        EdgeClient::new(self.line(member)).max_decoding_message_size(MAX_MESSAGE_BYTES)
+    /// Refuses a message that is not for this process under its present ring.
+    pub fn check_addressee(&self, addressee: &Addressee) -> Result<(), Status> {
+        self.check_identity(&addressee.cluster_id, addressee.incarnation)?;
+        if addressee.epoch != self.epoch() {
+            return Err(Status::failed_precondition("the message is for another epoch"));
+        }
+        Ok(())
     }
 
-    /// Closes the connections to all others.
-    pub fn keep(&self, members: &[Member]) {
-        let is_member =
-            |address: &SocketAddr| members.iter().any(|m| m.address(m.ports.control) == *address);
-        self.channels.lock().retain(|address, _| is_member(address));
+    /// Refuses the calls of other clusters.
+    pub fn cluster_check(&self) -> impl Interceptor + Clone + use<> {
+        self.metadata.clone().check()
     }
-}
 
-fn unreachable(status: &Status) -> error::Error {
-    Code::ServiceUnavailable
-        .because(format_args!("another edge cohort does not answer: {}", status.message()))
-}
+    pub fn has_lease(&self) -> bool {
+        self.lease.covers(uptime())
+    }
 
-impl Node {
-    /// Has the key's home do something. `None` if no home could be reached in time; a call that
-    /// was cut off may still take effect, and is made again only if it `can_repeat`.
-    async fn at_home<A, H, T>(
+    pub fn renew_lease(&self, request: &RenewRequest) -> RenewResponse {
+        let uptime = uptime();
+        self.lease.renew(request, self.incarnation, uptime, self.epoch())
+    }
+
+    pub fn ring(&self) -> Arc<Ring> {
+        self.ring.borrow().clone()
+    }
+
+    pub fn rings(&self) -> watch::Receiver<Arc<Ring>> {
+        self.ring.subscribe()
+    }
+
+    pub fn epoch(&self) -> u64 {
+        self.ring.borrow().epoch()
+    }
+
+    /// Only `Home::install` calls this, since the ring must not change while a home looks at a key.
+    pub fn replace_ring(&self, ring: Ring) {
+        self.ring.send_replace(ring.into());
+        self.ring_changed.notify_waiters();
+    }
+
+    pub async fn ring_changed(&self) {
+        self.ring_changed.notified().await;
+    }
+
+    pub fn owner(&self, slot: Slot) -> Owner {
+        match self.ring.borrow().owner(slot) {
+            Some(member) if member.incarnation == self.incarnation => Owner::Here,
+            Some(member) => Owner::Peer(member.clone()),
+            None => Owner::Nobody,
+        }
+    }
+
+    pub fn owns(&self, slot: Slot) -> bool {
+        self.ring.borrow().owner(slot).is_some_and(|owner| owner.incarnation == self.incarnation)
+    }
+
+    /// The sorted ranges of a migration, if this cohort owns all their slots or none, as `are_ours` says.
+    pub fn ranges_in(
         &self,
-        name: &Name,
-        can_repeat: bool,
-        patience: Duration,
-        here: impl Fn() -> H,
-        there: impl Fn(Client) -> T,
-    ) -> Result<Option<A>>
-    where
-        H: Future<Output = Answer<A>>,
-        T: Future<Output = std::result::Result<Result<A>, Status>>,
-    {
-        let mut deadline = None;
-        loop {
-            match self.owner(self.slot_of(name)) {
-                Owner::Here => match here().await {
-                    Ok(answer) => return Ok(Some(answer)),
-                    Err(Refusal::Failed(error)) => return Err(error),
-                    Err(Refusal::NotHome) => {}
-                },
-                Owner::Peer(home) => match there(self.peers.client(&home)).await {
-                    Ok(answer) => return answer.map(Some),
-                    Err(status) => match error::in_status(&status) {
-                        Some(error) => return Err(error),
-                        None if can_repeat || status.code() == tonic::Code::FailedPrecondition => {}
-                        None => return Err(unreachable(&status)),
-                    },
-                },
-                Owner::Nobody => {}
-            }
-            if Instant::now() >= *deadline.get_or_insert_with(|| Instant::now() + patience) {
-                return Ok(None);
-            }
-            let _ = tokio::time::timeout(ASK_AGAIN_AFTER, self.ring_changed.notified()).await;
-        }
-    }
-
-    pub async fn lookup(self: &Arc<Self>, name: &Name) -> Result<Found> {
-        let there = |mut home: Client| async move {
-            Ok(wire::found(home.lookup(self.key_message(name)).await?.get_ref()))
+        ranges: &[internal::SlotRange],
+        are_ours: bool,
+    ) -> Result<Vec<SlotRange>, Status> {
+        let ranges: Result<Vec<SlotRange>, _> = ranges.iter().map(SlotRange::try_from).collect();
+        let are_right = |ranges: &Vec<SlotRange>| {
+            ranges.is_sorted_by(|a, b| a.last < b.first)
+                && ranges
+                    .iter()
+                    .flat_map(|range| range.slots())
+                    .all(|slot| self.owns(slot) == are_ours)
         };
-        match self.at_home(name, true, LOOKUP_PATIENCE, || self.lookup_here(name), there).await? {
-            Some(found) => Ok(found),
-            None => Box::pin(self.store(name.0).find(&name.1)).await.map_err(of_storage),
-        }
+        ranges.ok().filter(are_right).ok_or_else(|| {
+            Status::failed_precondition(
+                "the slots are not the source's to give, or not the target's to take",
+            )
+        })
     }
 
-    /// Unless the condition is what fails, a commit that fails may still take effect.
-    pub async fn commit(self: &Arc<Self>, name: &Name, change: Change) -> Result<Found> {
-        let change = &change;
-        let here = || self.commit_here(name, change.clone(), None);
-        let there = |mut home: Client| async move {
-            let request = internal::CommitRequest {
-                key: Some(self.key_message(name)),
-                manifest: change.manifest.encode().into(),
-                condition: wire::json(&change.condition),
-                parts: change.parts.clone(),
-                ticket: self.take_ticket(&mut home, name).await?,
-            };
-            Ok(wire::found(home.commit(request).await?.get_ref()))
-        };
-        let answer = self.at_home(name, false, CHANGE_PATIENCE, here, there).await?;
-        answer.ok_or_else(|| Refusal::NotHome.into())
+    /// Whether this cohort owns any slot.
+    pub fn is_member(&self) -> bool {
+        self.ring.borrow().has_member(self.incarnation)
     }
 
-    /// Nothing has been committed if this fails, so the failure says to try again.
-    async fn take_ticket(
-        &self,
-        home: &mut Client,
-        name: &Name,
-    ) -> std::result::Result<Option<internal::Ticket>, Status> {
-        match home.prepare(self.key_message(name)).await {
-            Ok(answer) => {
-                let internal::PrepareResponse { ticket, floor } = answer.into_inner();
-                self.buckets[name.0].floor.learn(floor.parse().unwrap_or_default());
-                Ok(ticket)
-            }
-            // The home runs the first release.
-            Err(status) if status.code() == tonic::Code::Unimplemented => Ok(None),
-            Err(_) => Err(Refusal::NotHome.into()),
-        }
+    pub fn other_members(&self) -> Vec<Member> {
+        let ring = self.ring.borrow();
+        let others = ring.members().iter().filter(|member| member.incarnation != self.incarnation);
+        others.cloned().collect()
     }
 
-    pub async fn settle(self: &Arc<Self>, name: &Name, check: Check) -> Result<Settled> {
-        let there = |mut home: Client| async move {
-            let key = Some(self.key_message(name));
-            let request = internal::SettleRequest { key, check_contents: check == Check::Contents };
-            Ok(wire::settled(home.settle(request).await?.get_ref()))
-        };
-        self.at_home(name, true, CHANGE_PATIENCE, || self.settle_here(name, check), there)
-            .await?
-            .ok_or_else(|| Refusal::NotHome.into())
+    /// Whether the ring gives the bucket a keeper.
+    pub fn has_keeper(&self, bucket: &str) -> bool {
+        self.ring.borrow().keeper(bucket).is_some()
     }
 
-    pub async fn fence_there(
-        &self,
-        member: &Member,
-        request: &internal::FenceRequest,
-    ) -> Result<internal::FenceResponse> {
-        match self.peers.client(member).fence(request.clone()).await {
-            Ok(answer) => Ok(answer.into_inner()),
-            Err(status) if status.code() == tonic::Code::Unimplemented => {
-                let reason = format!("{} has yet to be upgraded", member.name);
-                Err(Code::ServiceUnavailable.because(reason))
-            }
-            Err(status) => Err(error::in_status(&status).unwrap_or_else(|| unreachable(&status))),
-        }
+    pub fn network(&self) -> &Network {
+        &self.channels.network
     }
 
-    /// Some bytes of a stripe from another cohort's cache, or `None` if that cannot give them.
-    pub async fn read_there(
-        &self,
-        peer: &Member,
-        bucket: BucketId,
-        stripe: &Stripe,
-        range: &Range<usize>,
-    ) -> Option<Result<Vec<Bytes>>> {
-        let request = internal::ReadRequest {
-            bucket: self.store(bucket).name().to_owned(),
-            stripe: wire::json(stripe),
-            start: range.start as u32,
-            end: range.end as u32,
-        };
-        match self.peers.client(peer).read(request).await {
-            Ok(response) => Some(Ok(response.into_inner().parts)),
-            Err(status) => {
-                error::in_status(&status).filter(|e| e.code != Code::NoSuchBucket).map(Err)
-            }
-        }
+    /// A connection for the calls that name their cluster in the message itself.
+    pub fn bare_channel(&self, member: &Member) -> Channel {
+        self.channels.to(member)
     }
 
-    /// Offers a stripe that has just been written to the cohort that would cache it.
-    pub async fn offer(&self, bucket: BucketId, stripe: Stripe, chunks: Vec<Bytes>) {
-        let chunks = chunks.into_iter().enumerate();
-        match self.owner(slot_of_stripe(stripe.piece, stripe.number)) {
-            Owner::Here => self.cache_written(bucket, stripe, chunks),
-            Owner::Peer(peer) => {
-                let _ = self
-                    .peers
-                    .client(&peer)
-                    .offer(self.stripe_message(bucket, &stripe, chunks))
-                    .await;
-            }
-            Owner::Nobody => {}
-        }
+    pub fn channel(&self, member: &Member) -> ClusterChannel {
+        InterceptedService::new(self.channels.to(member), self.metadata.clone())
+    }
+
+    pub fn disconnect_all_but(&self, members: &[Member]) {
+        self.channels.retain(members);
     }
 }

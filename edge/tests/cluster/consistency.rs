@@ -66,7 +66,7 @@ fn a_download_ends_with_its_own_version_which_is_removed_only_then() {
     edge.repair(&["--quick"]);
     assert_eq!(edge.counts(), [65, 10, 0]);
     edge.expect("film", b"new");
-    assert!(http::Reply::read(first.chain(download)).body == old);
+    assert!(http::Response::read(first.chain(download)).body == old);
     until("the old chunks are gone", || (edge.counts() == [5, 5, 0]).then_some(()));
 }
 
@@ -98,7 +98,7 @@ fn of_rival_writers_that_require_absence_exactly_one_wins() {
     let addresses = edge.until_cohorts();
     let request = "PUT /media/lock\nif-none-match: *";
     let rivals = (0..9).map(|n| http::send(&addresses[n % 3], request, &[n as u8]));
-    let replies = Vec::from_iter(rivals).into_iter().map(http::Reply::read);
+    let replies = Vec::from_iter(rivals).into_iter().map(http::Response::read);
     let statuses: Vec<_> = replies.map(|reply| reply.status).collect();
     assert_eq!(statuses.iter().filter(|&&status| status == 412).count(), 8, "{statuses:?}");
     edge.expect("lock", &[statuses.iter().position(|&status| status == 200).unwrap() as u8]);

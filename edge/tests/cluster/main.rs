@@ -77,7 +77,7 @@ impl Edge {
         self.dev.restart();
     }
 
-    fn call(&self, request: &str, body: &[u8]) -> http::Reply {
+    fn call(&self, request: &str, body: &[u8]) -> http::Response {
         http::call(self.dev.address("s3"), request, body)
     }
 

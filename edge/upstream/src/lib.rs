@@ -1,5 +1,7 @@
 //! An existing bucket, as volumes see it. Its objects keep their own keys and bytes, bodies are
 //! streams, and failures are in S3's terms. `tidecache-origin` does the work.
+//!
+//! This crate may depend on `edge/origin` and `protocols/s3`. Read this file first.
 
 mod adapter;
 mod listing;

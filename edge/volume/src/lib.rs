@@ -6,17 +6,23 @@
 //! ```
 //!
 //! The cache follows `cached`, from the NTUA thesis "Implementation of an O(1) in-memory cache for
-//! a distributed storage service". One process at a time may have a bucket's [`Shelf`] in use.
+//! a distributed storage service". One process at a time may have a bucket's [`VolumeSet`] in use.
 //! `docs/volumes.md` gives the format.
+//!
+//! This crate may depend on `edge/disk`, `edge/upstream` and `protocols/s3`. Read `volume_set.rs`
+//! first.
 
 mod layout;
 mod object;
 mod pool;
-mod shelf;
 mod volume;
+mod volume_set;
 
 pub use self::{
     layout::{Header, KEY_PREFIX, OBJECT_BYTES},
-    shelf::{Config, Shelf},
     volume::{Volume, Writer},
+    volume_set::{Config, VolumeSet},
 };
+
+#[deprecated(note = "use VolumeSet")]
+pub type Shelf = VolumeSet;

@@ -113,7 +113,7 @@ impl Pages {
     /// Every page that it touches must be here.
     pub fn write(&mut self, start: usize, data: &[u8]) {
         self.is_referenced = true;
-        self.changes = self.changes + 1;
+        self.changes += 1;
         for (page, part) in cut(start..start + data.len()) {
             let page = self.all.get_mut(&page).expect("the caller has filled it");
             page.frame[in_page(&part)].copy_from_slice(&data[part.start - start..part.end - start]);
@@ -128,8 +128,8 @@ impl Pages {
         self.is_zeroed = true;
         self.extends_log = false;
         self.dirty = 0;
-        self.zeroings = self.zeroings + 1;
-        self.changes = self.changes + 1;
+        self.zeroings += 1;
+        self.changes += 1;
         std::mem::take(&mut self.all).into_values().map(|page| page.frame).collect()
     }
 
@@ -149,7 +149,7 @@ impl Pages {
     pub fn end_put(&mut self, snapshot: Snapshot) {
         for page in self.all.values_mut().filter(|page| page.stage == Stage::Storing) {
             page.stage = Stage::Clean;
-            self.dirty = self.dirty - 1;
+            self.dirty -= 1;
         }
         self.is_zeroed &= self.zeroings != snapshot.zeroings;
         self.stored = snapshot.changes;

@@ -15,7 +15,7 @@ use tidecache_s3::Code;
 use tidecache_upstream::{
     Body, Expect, Headers, Info, Listing, Query, Result, Target, Upload, Upstream,
 };
-use tidecache_volume::{Config, OBJECT_BYTES, Shelf};
+use tidecache_volume::{Config, OBJECT_BYTES, VolumeSet};
 use tokio::{sync::watch, task::JoinHandle};
 
 const OBJECT: u64 = OBJECT_BYTES as u64;
@@ -104,18 +104,18 @@ impl Upstream for Origin {
 struct Rig {
     root: tempfile::TempDir,
     origin: Arc<Origin>,
-    shelf: Arc<Shelf>,
+    volumes: Arc<VolumeSet>,
     upkeep: JoinHandle<()>,
 }
 
-fn start(root: &tempfile::TempDir, origin: &Arc<Origin>) -> (Arc<Shelf>, JoinHandle<()>) {
+fn start(root: &tempfile::TempDir, origin: &Arc<Origin>) -> (Arc<VolumeSet>, JoinHandle<()>) {
     let upstream = origin.clone();
     let logs = root.path().join("logs");
     std::fs::create_dir_all(&logs).unwrap();
     let config =
         Config { upstream, logs, cache_bytes: 2 * OBJECT, flush_after: Duration::from_secs(3600) };
-    let shelf = Arc::new(Shelf::open(config).unwrap());
-    (shelf.clone(), tokio::spawn(async move { shelf.run().await }))
+    let volumes = Arc::new(VolumeSet::open(config).unwrap());
+    (volumes.clone(), tokio::spawn(async move { volumes.run().await }))
 }
 
 impl Rig {
@@ -128,32 +128,32 @@ impl Rig {
                 .unwrap();
         let origin =
             Arc::new(Origin { folder, puts: watch::Sender::new(Puts::Work), begun: 0.into() });
-        let (shelf, upkeep) = start(&root, &origin);
-        shelf.create("v", 6 * OBJECT, true).await.unwrap();
+        let (volumes, upkeep) = start(&root, &origin);
+        volumes.create("v", 6 * OBJECT, true).await.unwrap();
         origin.begun.store(0, SeqCst);
-        Self { root, origin, shelf, upkeep }
+        Self { root, origin, volumes, upkeep }
     }
 
     async fn crash(&mut self) {
         self.upkeep.abort();
         let _ = (&mut self.upkeep).await;
         // A write to the log that has begun ends first.
-        self.shelf.is_clean().await;
-        (self.shelf, self.upkeep) = start(&self.root, &self.origin);
+        self.volumes.is_clean().await;
+        (self.volumes, self.upkeep) = start(&self.root, &self.origin);
     }
 
     async fn write(&self, name: &str, offset: u64, data: &[u8]) {
-        let volume = self.shelf.get(name).await.unwrap();
+        let volume = self.volumes.get(name).await.unwrap();
         volume.write(volume.attach().unwrap().token(), offset, data).await.unwrap();
     }
 
     async fn flush(&self) {
-        let volume = self.shelf.get("v").await.unwrap();
+        let volume = self.volumes.get("v").await.unwrap();
         volume.flush(volume.attach().unwrap().token()).await.unwrap();
     }
 
     async fn read(&self, name: &str, offset: u64, length: usize) -> Vec<u8> {
-        self.shelf.get(name).await.unwrap().read(offset, length).await.unwrap()
+        self.volumes.get(name).await.unwrap().read(offset, length).await.unwrap()
     }
 
     async fn stored_objects(&self) -> usize {
@@ -177,7 +177,7 @@ async fn random_writes_and_trims_read_back_through_evictions_failed_puts_and_cra
                 rig.write("v", start as u64, &model[start..][..length]).await;
             }
             20 => {
-                let volume = rig.shelf.get("v").await.unwrap();
+                let volume = rig.volumes.get("v").await.unwrap();
                 let end = model.len().min(start + 9 * length);
                 volume
                     .trim(volume.attach().unwrap().token(), start as u64, (end - start) as u64)
@@ -187,7 +187,7 @@ async fn random_writes_and_trims_read_back_through_evictions_failed_puts_and_cra
             }
             21 => {
                 rig.origin.puts.send_replace([Puts::Fail, Puts::AreUnheard][step as usize % 2]);
-                let _ = rig.shelf.drain().await;
+                let _ = rig.volumes.drain().await;
                 rig.origin.puts.send_replace(Puts::Work);
             }
             22 | 23 => rig.flush().await,
@@ -201,8 +201,8 @@ async fn random_writes_and_trims_read_back_through_evictions_failed_puts_and_cra
             ),
         }
     }
-    rig.shelf.drain().await.unwrap();
-    assert!(rig.shelf.is_clean().await);
+    rig.volumes.drain().await.unwrap();
+    assert!(rig.volumes.is_clean().await);
     rig.crash().await;
     assert!(rig.read("v", 0, model.len()).await == model);
 }
@@ -213,7 +213,7 @@ async fn an_older_page_in_the_log_does_not_come_back_over_one_that_the_origin_ha
     rig.write("v", 0, b"old").await;
     rig.flush().await;
     rig.write("v", 0, b"new").await;
-    rig.shelf.drain().await.unwrap();
+    rig.volumes.drain().await.unwrap();
     rig.write("v", OBJECT, b"other").await;
     rig.flush().await;
     rig.crash().await;
@@ -226,7 +226,7 @@ async fn an_empty_pool_makes_writes_wait_while_dirty_pages_stay_readable_and_eac
     let rig = Arc::new(Rig::new().await);
     rig.origin.puts.send_replace(Puts::Wait);
     rig.write("v", 0, &vec![1; 2 * OBJECT_BYTES]).await;
-    let volume = rig.shelf.get("v").await.unwrap();
+    let volume = rig.volumes.get("v").await.unwrap();
     let writer = volume.attach().unwrap();
     let mut waiting = Box::pin(volume.write(writer.token(), 2 * OBJECT, b"late"));
     while rig.origin.begun.load(SeqCst) < 2 {
@@ -240,7 +240,7 @@ async fn an_empty_pool_makes_writes_wait_while_dirty_pages_stay_readable_and_eac
 
     rig.origin.puts.send_replace(Puts::Work);
     waiting.await.unwrap();
-    rig.shelf.drain().await.unwrap();
+    rig.volumes.drain().await.unwrap();
     assert_eq!((rig.read("v", 0, 2).await, rig.origin.begun.load(SeqCst)), (vec![8, 1], 4));
 }
 
@@ -249,10 +249,10 @@ async fn a_clone_copies_nothing_goes_its_own_way_and_outlives_its_source() {
     let rig = Rig::new().await;
     rig.write("v", OBJECT - 2, b"abcd").await;
     for name in ["first", "second"] {
-        rig.shelf.clone_volume("v", name).await.unwrap();
+        rig.volumes.clone_volume("v", name).await.unwrap();
     }
     assert_eq!(
-        (rig.stored_objects().await, rig.shelf.get("v").await.unwrap().header().layers.len()),
+        (rig.stored_objects().await, rig.volumes.get("v").await.unwrap().header().layers.len()),
         (2, 2)
     );
     rig.write("v", OBJECT - 2, b"v").await;
@@ -261,25 +261,25 @@ async fn a_clone_copies_nothing_goes_its_own_way_and_outlives_its_source() {
         assert_eq!(rig.read(name, OBJECT - 2, 4).await, expected);
     }
     for name in ["v", "second"] {
-        rig.shelf.delete(name).await.unwrap();
+        rig.volumes.delete(name).await.unwrap();
     }
-    rig.shelf.drain().await.unwrap();
-    rig.shelf.close_all();
+    rig.volumes.drain().await.unwrap();
+    rig.volumes.close_all();
     assert_eq!(
         (rig.read("first", OBJECT - 2, 4).await, rig.stored_objects().await),
         (b"ab1d".into(), 3)
     );
-    rig.shelf.delete("first").await.unwrap();
+    rig.volumes.delete("first").await.unwrap();
     assert_eq!(rig.stored_objects().await, 0);
 }
 
 #[tokio::test]
 async fn the_policy_changes_under_a_writer_and_there_is_only_one_of_those() {
     let rig = Rig::new().await;
-    let volume = rig.shelf.get("v").await.unwrap();
+    let volume = rig.volumes.get("v").await.unwrap();
     let writer = volume.attach().unwrap();
     assert_eq!(
-        [volume.attach().err(), rig.shelf.delete("v").await.err()].map(|e| e.unwrap().code),
+        [volume.attach().err(), rig.volumes.delete("v").await.err()].map(|e| e.unwrap().code),
         [Code::OperationAborted; 2]
     );
     assert_eq!(
@@ -293,9 +293,9 @@ async fn the_policy_changes_under_a_writer_and_there_is_only_one_of_those() {
 
     volume.write(writer.token(), 0, b"back").await.unwrap();
     assert_eq!(rig.stored_objects().await, 0);
-    rig.shelf.update("v", Some(7 * OBJECT), Some(false)).await.unwrap();
+    rig.volumes.update("v", Some(7 * OBJECT), Some(false)).await.unwrap();
     volume.write(writer.token(), 6 * OBJECT, b"through").await.unwrap();
-    assert_eq!((rig.stored_objects().await, rig.shelf.is_clean().await), (2, true));
+    assert_eq!((rig.stored_objects().await, rig.volumes.is_clean().await), (2, true));
     let header =
         std::fs::read_to_string(rig.root.path().join("origin/tidecache-volumes-v1/volumes/v"))
             .unwrap();

@@ -1,4 +1,6 @@
 //! A Kubernetes Secret, as a folder with a file for each key.
+//!
+//! This crate depends on no other crate of the project.
 
 use std::{
     fmt, fs,

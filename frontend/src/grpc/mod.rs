@@ -10,6 +10,7 @@ use std::{collections::VecDeque, sync::Arc};
 
 use futures::{FutureExt, StreamExt, stream::BoxStream};
 use tidecache_api::{
+    GrpcResult,
     hop::BATCH_BYTES,
     limits::{MAX_BATCH_OPERATIONS, MAX_MESSAGE_BYTES},
     tenant::{TENANT_REMOVED, TenantId},
@@ -64,30 +65,28 @@ macro_rules! unary {
     }};
 }
 
-type Reply<T> = Result<Response<T>, Status>;
-
 #[tonic::async_trait]
 impl<B: Backend> Cache for CacheService<B> {
-    async fn get(&self, request: Request<v1::GetRequest>) -> Reply<v1::GetResponse> {
+    async fn get(&self, request: Request<v1::GetRequest>) -> GrpcResult<v1::GetResponse> {
         unary!(self, request, Get)
     }
 
-    async fn put(&self, request: Request<v1::PutRequest>) -> Reply<v1::PutResponse> {
+    async fn put(&self, request: Request<v1::PutRequest>) -> GrpcResult<v1::PutResponse> {
         unary!(self, request, Put)
     }
 
-    async fn delete(&self, request: Request<v1::DeleteRequest>) -> Reply<v1::DeleteResponse> {
+    async fn delete(&self, request: Request<v1::DeleteRequest>) -> GrpcResult<v1::DeleteResponse> {
         unary!(self, request, Delete)
     }
 
     async fn compare_and_set(
         &self,
         request: Request<v1::CompareAndSetRequest>,
-    ) -> Reply<v1::CompareAndSetResponse> {
+    ) -> GrpcResult<v1::CompareAndSetResponse> {
         unary!(self, request, CompareAndSet)
     }
 
-    async fn batch(&self, request: Request<v1::BatchRequest>) -> Reply<v1::BatchResponse> {
+    async fn batch(&self, request: Request<v1::BatchRequest>) -> GrpcResult<v1::BatchResponse> {
         let (_, extensions, batch) = request.into_parts();
         let mut exchange = exchange_for(&extensions);
         let verbs = push_batch(&mut exchange, batch);
@@ -99,7 +98,7 @@ impl<B: Backend> Cache for CacheService<B> {
     async fn pipeline(
         &self,
         request: Request<Streaming<v1::BatchRequest>>,
-    ) -> Reply<Self::PipelineStream> {
+    ) -> GrpcResult<Self::PipelineStream> {
         let exchange = exchange_for(request.extensions());
         let removal = self.0.clients().removal(exchange.tenant);
         let pipeline = Pipeline {

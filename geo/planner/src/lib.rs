@@ -2,6 +2,8 @@
 //!
 //! The cost model is that of Zare et al., "LEGOStore: A Linearizable Geo-Distributed Store Combining
 //! Replication and Erasure Coding". The search is exact, over quorum membership too.
+//!
+//! This crate depends on no other crate of the project. Read `model.rs` first.
 
 mod input;
 mod model;

@@ -156,9 +156,9 @@ impl Input {
             {
                 let [get, put, vm] =
                     self.member_costs((placement.protocol, placement.k), phase, client, server);
-                cost.get_cost = cost.get_cost + get;
-                cost.put_cost = cost.put_cost + put;
-                cost.vm_cost = cost.vm_cost + vm;
+                cost.get_cost += get;
+                cost.put_cost += put;
+                cost.vm_cost += vm;
             }
             let [get, put] = placement.protocol.latencies(self.round_trips(placement, client));
             cost.get_latency_ms = cost.get_latency_ms.max(get);

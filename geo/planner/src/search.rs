@@ -84,8 +84,8 @@ fn menu(input: &Input, Shape { protocol, k, sites, .. }: Shape, client: usize) -
             near.insert(near.partition_point(|other| other.0 <= cost), (cost, site));
             let mut choice = Choice { ms: input.rtt_ms[client][site], ..Choice::default() };
             for (choices, (cost, site)) in by_size[1..].iter_mut().zip(&near) {
-                choice.cost = choice.cost + cost;
-                choice.members = choice.members | 1 << site;
+                choice.cost += cost;
+                choice.members |= 1 << site;
                 if choices.last().is_none_or(|last| choice.cost < last.cost) {
                     choices.push(choice);
                 }

@@ -13,7 +13,7 @@ use futures::{FutureExt, future::BoxFuture};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tidecache_api::internal::{Envelope, site_client::SiteClient};
-use tidecache_geo::{Network, Plan, Reply, Request, decode, encode};
+use tidecache_geo::{Network, Plan, Request, Response, decode, encode};
 use tokio::time::{Instant, sleep, timeout};
 use tonic::transport::Channel;
 
@@ -168,7 +168,7 @@ impl Peers {
 }
 
 impl Network for Peers {
-    fn call(&self, site: &str, request: Request) -> BoxFuture<'static, Option<Reply>> {
+    fn call(&self, site: &str, request: Request) -> BoxFuture<'static, Option<Response>> {
         let peer = self.all.get(site).cloned();
         let store = self.store.clone();
         let bytes = self.bytes.clone();

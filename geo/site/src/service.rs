@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use tidecache_api::{
+    GrpcResult,
     internal::{self, Envelope},
     limits::{MAX_GEO_KEY_BYTES, MAX_GEO_VALUE_BYTES},
     v1::{self, GeoDone, GeoKey, GeoValue, geo_server::Geo},
@@ -11,13 +12,12 @@ use tidecache_geo::{Error, Got, decode, encode};
 use tokio::time::Instant;
 use tonic::{Request, Response, Status};
 
-use crate::{site::Site, store::now};
-
-pub const MAX_REQUESTS: usize = 512;
+use crate::{
+    site::{MAX_REQUESTS, Site},
+    store::now,
+};
 
 pub struct Service(pub Arc<Site>);
-
-type Reply<T> = Result<Response<T>, Status>;
 
 impl Site {
     /// A write is `Some`, with no value for a delete.
@@ -70,7 +70,7 @@ impl Site {
 
 #[tonic::async_trait]
 impl Geo for Service {
-    async fn get(&self, request: Request<GeoKey>) -> Reply<GeoValue> {
+    async fn get(&self, request: Request<GeoKey>) -> GrpcResult<GeoValue> {
         let value = self.0.run(&request.get_ref().key, None).await?.value;
         Ok(Response::new(GeoValue {
             found: value.is_some(),
@@ -78,18 +78,18 @@ impl Geo for Service {
         }))
     }
 
-    async fn put(&self, request: Request<v1::GeoPutRequest>) -> Reply<GeoDone> {
+    async fn put(&self, request: Request<v1::GeoPutRequest>) -> GrpcResult<GeoDone> {
         self.0
             .run(&request.get_ref().key, Some(Some(&request.get_ref().value)))
             .await
             .map(|_| Response::new(GeoDone {}))
     }
 
-    async fn delete(&self, request: Request<GeoKey>) -> Reply<GeoDone> {
+    async fn delete(&self, request: Request<GeoKey>) -> GrpcResult<GeoDone> {
         self.0.run(&request.get_ref().key, Some(None)).await.map(|_| Response::new(GeoDone {}))
     }
 
-    async fn status(&self, _: Request<v1::GeoStatusRequest>) -> Reply<v1::GeoStatus> {
+    async fn status(&self, _: Request<v1::GeoStatusRequest>) -> GrpcResult<v1::GeoStatus> {
         Ok(Response::new(self.0.status()))
     }
 }
@@ -100,7 +100,7 @@ fn opened<T: serde::de::DeserializeOwned>(request: &Request<Envelope>) -> Result
 
 #[tonic::async_trait]
 impl internal::site_server::Site for Service {
-    async fn call(&self, request: Request<Envelope>) -> Reply<Envelope> {
+    async fn call(&self, request: Request<Envelope>) -> GrpcResult<Envelope> {
         let request = opened(&request)?;
         let reply =
             self.0.store().run(|replica, table| replica.handle(table, request, now())).await;
@@ -110,7 +110,7 @@ impl internal::site_server::Site for Service {
         }))
     }
 
-    async fn report(&self, request: Request<Envelope>) -> Reply<Envelope> {
+    async fn report(&self, request: Request<Envelope>) -> GrpcResult<Envelope> {
         Ok(Response::new(Envelope { body: encode(&self.0.report(&opened(&request)?)).into() }))
     }
 }

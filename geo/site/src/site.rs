@@ -1,57 +1,24 @@
-//! What a site's tasks share, and starting them.
+//! What a site's tasks share, and its background work.
 
-use std::{collections::BTreeMap, path::PathBuf, sync::Arc, time::Duration};
+use std::{collections::BTreeMap, net::SocketAddr, time::Duration};
 
 use futures::future::join_all;
 use parking_lot::Mutex;
-use tidecache_api::{badge::Badge, internal::site_server::SiteServer, v1::geo_server::GeoServer};
 use tidecache_crds::Geo;
-use tidecache_frontend::{
-    grpc,
-    net::{self, Network},
-};
-use tidecache_geo::{Client, Network as _, Plan, Retention};
+use tidecache_geo::{Client, Network as _, Plan};
 use tokio::{
-    net::TcpListener,
     sync::{Notify, Semaphore},
     time::{Instant, sleep, timeout},
 };
-use tonic::service::Interceptor;
 
 use crate::{
-    Ledger,
     meter::Meter,
     peers::{Peers, Report, Revisions},
-    service::{MAX_REQUESTS, Service},
-    steward,
     store::Store,
 };
 
+pub const MAX_REQUESTS: usize = 512;
 const REPORT_EVERY: Duration = Duration::from_secs(1);
-const MAX_CONNECTIONS: usize = 256;
-
-pub struct Config {
-    pub geo: Geo,
-    pub folder: PathBuf,
-    /// If it is given, a call on the control port must bear it.
-    pub cluster_id: Option<String>,
-    /// To this cluster's coordinators.
-    pub network: Network,
-    pub peer_network: Network,
-    /// All sites are on this machine, so it adds the spec's round trips as delays.
-    pub is_local: bool,
-}
-
-/// Why a site's server stopped.
-#[derive(Debug, thiserror::Error)]
-pub enum ServeError {
-    #[error("cannot use the database in {}", .0.display())]
-    Store(PathBuf, #[source] std::io::Error),
-    #[error("{0}")]
-    Endpoint(String),
-    #[error("a gRPC server failed")]
-    Grpc(#[from] tonic::transport::Error),
-}
 
 pub struct Site {
     pub geo: Geo,
@@ -61,73 +28,29 @@ pub struct Site {
     pub problems: Mutex<BTreeMap<String, String>>,
     pub requests: Semaphore,
     local: Option<(u32, String)>,
-    /// A move has ended.
+    /// Notified when a move has ended, which leaves garbage.
     has_garbage: Notify,
 }
 
-/// Serves coordinators on `control` and other sites on `peers`, until it fails or is dropped. Only
-/// the planner site uses the ledger.
-pub async fn serve(
-    config: Config,
-    [control, peers]: [TcpListener; 2],
-    ledger: Box<dyn Ledger>,
-) -> Result<(), ServeError> {
-    let retention = Retention {
-        versions: config.geo.keep_versions as usize,
-        period: config.geo.collect_every.0,
-    };
-    let failed = |error| ServeError::Store(config.folder.clone(), error);
-    let (store, failure) = Store::open(&config.folder, retention).map_err(failed)?;
-    let site = Arc::new(Site {
-        geo: config.geo.clone(),
-        client: Client::new(
-            &config.geo.site,
-            Peers::new(&config, store.clone()).map_err(ServeError::Endpoint)?,
-        ),
-        meters: Mutex::default(),
-        problems: Mutex::default(),
-        requests: Semaphore::new(MAX_REQUESTS),
-        local: control
-            .local_addr()
-            .ok()
-            .filter(|_| config.is_local)
-            .map(|address| (std::process::id(), address.to_string())),
-        has_garbage: Notify::new(),
-    });
-    let stored = store.run(|replica, _| Ok(replica.plans.all())).await;
-    stored.iter().flatten().for_each(|plan| _ = site.client.plans.learn(plan));
-    let mut badge = config.cluster_id.map(|id| Badge::new(&id).check());
-    let admit = move |call| match &mut badge {
-        Some(badge) => badge.call(call),
-        None => Ok(call),
-    };
-    let control = net::grpc_server()
-        .add_service(GeoServer::with_interceptor(Service(site.clone()), admit))
-        .serve_with_incoming(grpc::incoming(control, config.network.acceptor(), MAX_CONNECTIONS));
-    let peers = net::bulk_grpc_server()
-        .add_service(SiteServer::new(Service(site.clone())))
-        .serve_with_incoming(grpc::incoming(
-            peers,
-            config.peer_network.acceptor(),
-            MAX_CONNECTIONS,
-        ));
-    let upkeep = async {
-        tokio::join!(
-            site.follow_peers(),
-            site.end_periods(),
-            site.collect(),
-            steward::run(&site, ledger)
-        )
-    };
-    tokio::select! {
-        result = control => Ok(result?),
-        result = peers => Ok(result?),
-        Ok(error) = failure => Err(failed(error)),
-        _ = upkeep => Ok(()),
-    }
-}
-
 impl Site {
+    /// `local_address` is where it serves clients, if all sites are on this machine.
+    pub fn new(geo: Geo, peers: Peers, local_address: Option<SocketAddr>) -> Self {
+        Self {
+            client: Client::new(&geo.site, peers),
+            geo,
+            meters: Mutex::default(),
+            problems: Mutex::default(),
+            requests: Semaphore::new(MAX_REQUESTS),
+            local: local_address.map(|address| (std::process::id(), address.to_string())),
+            has_garbage: Notify::new(),
+        }
+    }
+
+    /// Runs until it is dropped.
+    pub async fn run_upkeep(&self) {
+        tokio::join!(self.follow_peers(), self.end_periods(), self.collect());
+    }
+
     pub fn store(&self) -> &Store {
         &self.client.network.store
     }

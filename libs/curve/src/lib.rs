@@ -7,9 +7,12 @@
 //!
 //! Each cohort does this for the slots that it owns, and coordinators add up their reports. Read
 //! `sample.rs` first. Nothing here does I/O or reads a clock.
+//!
+//! This crate may depend on `api/` and the rest of `libs/`.
 
 mod handover;
 mod history;
+mod key;
 mod level;
 mod miniature;
 mod nodes;
@@ -28,8 +31,11 @@ use tidecache_api::{
 };
 pub use tidecache_eviction::EvictionKind;
 
-pub use self::miniature::{Entry, Key, Miniature};
 use self::sample::Sample;
+pub use self::{
+    key::{Entry, Key},
+    miniature::Miniature,
+};
 
 /// A cohort's reads since it started, and what it can hold now.
 #[derive(Debug, Clone, Copy, Default)]

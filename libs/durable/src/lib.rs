@@ -1,5 +1,7 @@
 //! Changes to files that survive a crash once they return. A name is on disk only after its folder
 //! has been synced.
+//!
+//! This crate depends on no other crate of the project.
 
 use std::{
     fs::{self, File},

@@ -3,6 +3,8 @@
 //! At each byte offset, the chunks of a stripe are the values of one polynomial over GF(2⁸) at
 //! fixed points. Any K of them give any other by interpolation, so encoding and rebuilding are one
 //! operation: [`Code::derive`].
+//!
+//! This crate depends on no other crate of the project. Read this file first.
 
 #[cfg(not(feature = "zfec-rs"))]
 mod field;

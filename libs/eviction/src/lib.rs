@@ -3,6 +3,8 @@
 //! A policy only moves entries between up to four [`Queues`], which its caller keeps. The store
 //! links them through its entries' own cells, and the hit curve through a sample of keys, so both
 //! run the same code.
+//!
+//! This crate depends on no other crate of the project. Read `lru.rs` first.
 
 mod ghost;
 mod lru;

@@ -1,6 +1,8 @@
 //! How many cohorts there should be. `docs/scaling.md` states the rules.
 //!
 //! Nothing here does I/O or reads a clock, so the operator and `tidecache dev` run the same code.
+//!
+//! This crate may depend on `api/` and `crds/`. Read `policy.rs` first.
 
 mod action;
 mod coordinators;

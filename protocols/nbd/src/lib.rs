@@ -2,6 +2,8 @@
 //!
 //! A server sends the [`GREETING`], and gives the client's bytes to a [`Handshake`]. That answers
 //! most options itself. The others come out as an [`Event`], since they need TLS or the volumes.
+//!
+//! This crate depends on no other crate of the project. Read this file first.
 
 mod reply;
 

@@ -3,6 +3,8 @@
 //! A server makes a [`Request`] of the head, has [`authenticate`] check it, and runs its
 //! [`Operation`]. A body goes through a [`Payload`], which undoes any framing and checks every
 //! length, signature and checksum that the client gave.
+//!
+//! This crate depends on no other crate of the project. Read `operation.rs` first.
 
 mod checksum;
 mod chunked;

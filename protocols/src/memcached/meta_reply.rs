@@ -2,7 +2,7 @@
 
 use tidecache_api::reply::{Found, Item, Reply};
 
-use super::{shape, words::Words};
+use super::{failure::failure, words::Words};
 use crate::push_number;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -35,7 +35,7 @@ pub fn render(meta: Meta, context: &[u8], reply: &Reply, out: &mut Vec<u8>) {
         (Meta::Store, Reply::Unmet { .. }) | (Meta::Concat, Reply::Unmet { version: 0 }) => "NS",
         (_, Reply::Miss | Reply::Unmet { version: 0 }) => "NF",
         (_, Reply::Unmet { .. }) => "EX",
-        _ => return shape::failure(reply, out),
+        _ => return failure(reply, out),
     };
     let is_usual = if meta == Meta::Get { code == "EN" } else { matches!(code, "HD" | "VA") };
     if is_usual && has(b'q') {

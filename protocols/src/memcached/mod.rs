@@ -1,6 +1,7 @@
 //! memcached's text and meta protocols.
 
 mod binary;
+mod failure;
 mod meta;
 mod meta_flags;
 mod meta_reply;
@@ -16,6 +17,7 @@ use tidecache_api::{
 };
 
 use self::{
+    failure::failure,
     shape::{Renderer, Shape},
     sign_in::Attempt,
     words::{Request, Stop, Words},
@@ -84,8 +86,8 @@ impl crate::Session for Session {
                 break Next::Parse;
             }
             let skipped = self.to_skip.min(input.len() - consumed);
-            consumed = consumed + skipped;
-            self.to_skip = self.to_skip - skipped;
+            consumed += skipped;
+            self.to_skip -= skipped;
             if plan.script.is_full(consumed) {
                 break Next::Parse;
             }
@@ -120,7 +122,7 @@ impl crate::Session for Session {
                 Some(Attempt::Anonymous) => self.tenant = Some(TenantId::OWN),
                 Some(Attempt::Right { tenant, taken }) => {
                     plan.script.text().extend_from_slice(b"STORED\r\n");
-                    consumed = consumed + end + 1 + taken;
+                    consumed += end + 1 + taken;
                     self.tenant = Some(tenant);
                     continue;
                 }
@@ -152,7 +154,7 @@ impl crate::Session for Session {
                 }
                 Err(Stop::Quit) => break Next::Close,
             }
-            consumed = consumed + end + 1;
+            consumed += end + 1;
             self.to_skip = request.data_bytes;
         };
         Parsed { consumed, then }
@@ -167,7 +169,7 @@ impl crate::Session for Session {
                     Progress::Unfinished => self.flush = Some((walker, is_quiet)),
                     _ if is_quiet => {}
                     Progress::Finished { .. } => out.extend_from_slice(b"OK\r\n"),
-                    Progress::Failed => shape::failure(reply, out),
+                    Progress::Failed => failure(reply, out),
                 }
             }
             Some((shape, context)) => self.renderer.render(shape, context, reply, out),

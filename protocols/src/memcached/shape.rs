@@ -1,9 +1,12 @@
 //! How each classic command shows its reply.
 
-use tidecache_api::reply::{Fault, Found, Reply};
+use tidecache_api::reply::{Found, Reply};
 
-use super::meta_reply::{self, Meta};
-use crate::{push_number, push_on_one_line};
+use super::{
+    failure::failure,
+    meta_reply::{self, Meta},
+};
+use crate::push_number;
 
 pub enum Shape {
     /// One key of a `get`. The context is the key.
@@ -90,20 +93,5 @@ fn line(outcome: Outcome, reply: &Reply, out: &mut Vec<u8>) {
         (Outcome::Count, Reply::Found(found)) => found.item.value,
         _ => return failure(reply, out),
     });
-    out.extend_from_slice(b"\r\n");
-}
-
-/// Writes the error for a reply that is not one of its command's results.
-pub fn failure(reply: &Reply, out: &mut Vec<u8>) {
-    let (kind, reason) = match reply {
-        Reply::Failed(Fault::Invalid, reason) => ("CLIENT_ERROR ", *reason),
-        Reply::Failed(_, reason) => ("SERVER_ERROR ", *reason),
-        Reply::Moved(_) => {
-            ("SERVER_ERROR ", "another cohort owns the key; connect to a coordinator")
-        }
-        _ => ("SERVER_ERROR ", "the cohort's reply does not match the command"),
-    };
-    out.extend_from_slice(kind.as_bytes());
-    push_on_one_line(out, reason.as_bytes());
     out.extend_from_slice(b"\r\n");
 }

@@ -87,7 +87,7 @@ impl Framer {
                 return Ok(None);
             };
             self.spans.push((start as u32, end as u32));
-            left = left - 1;
+            left -= 1;
             at = end + 2;
         }
         Ok(Some((Args { bytes: input, spans: &self.spans }, at)))

@@ -1,4 +1,6 @@
 //! Reads a whole zstd stream. `ruzstd` reads one frame, and leaves its checksum to the caller.
+//!
+//! This crate depends on no other crate of the project.
 
 use std::io::{self, BufRead, Read};
 

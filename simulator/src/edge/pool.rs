@@ -1,4 +1,4 @@
-//! The coordinators' part: rings, leases, migrations and keepers, by the rules of `docs/guarantees.md`.
+//! The coordinators' part: rings, leases, migrations and keepers, by the rules of `docs/failover.md`.
 //! [`crate::faults`] runs the real coordinators; this only has to be as safe as they are.
 
 use std::{sync::Arc, time::Duration};

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use rand::{RngExt, rngs::SmallRng, seq::IndexedRandom};
 use tidecache_api::v1::WritePolicy;
-use tidecache_edge::{BucketConfig, Keeping, Storage, Striping};
+use tidecache_edge::{BucketConfig, Storage, Striping, WriteBackConfig};
 
 pub const BUCKET: &str = "media";
 
@@ -56,7 +56,7 @@ impl Setting {
                 half_life: None,
             }),
         };
-        let keeping = Keeping {
+        let keeping = WriteBackConfig {
             max_dirty_bytes: 64 << 20,
             flush_after: Duration::from_secs(1),
             volume_cache_bytes: None,

@@ -14,7 +14,7 @@ use tidecache_api::{
 use tidecache_cohort::node::{Node, Now, Ticket, Verdict};
 use tidecache_coordinator::{
     routing::LinkError,
-    steward::{Call, Event, Reply},
+    steward::{Call, CallResult, Event},
 };
 use tidecache_store::{Config, EvictionKind, IndexKind, Store, Time};
 
@@ -121,7 +121,7 @@ impl Running<'_> {
         self.world.send(Host::Pod(self.pod), to, message);
     }
 
-    pub fn reply(&mut self, (caller, number): (Caller, u64), reply: Reply) {
+    pub fn reply(&mut self, (caller, number): (Caller, u64), reply: CallResult) {
         let event = Event::Reply(address(self.pod), number, reply);
         self.send(Host::Coordinator(caller.number), Message::Event(caller.life, event));
     }
@@ -173,30 +173,32 @@ impl Running<'_> {
         let install =
             |ring| if is_checked { node.install(ring) } else { node.install_if(ring, |_, _| true) };
         let reply = match call {
-            Call::Renew(request) => node.renew(&request, self.now().uptime).map(Reply::Stamp),
+            Call::Renew(request) => node.renew(&request, self.now().uptime).map(CallResult::Stamp),
             Call::SlotLoads(to) => node
                 .check_identity(CLUSTER_ID, to.incarnation)
-                .map(|()| Reply::SlotLoads(node.slot_loads())),
+                .map(|()| CallResult::SlotLoads(node.slot_loads())),
             Call::SyncRing(request) => {
                 node.check_identity(CLUSTER_ID, request.incarnation).map(|()| {
                     if Ring::decode(&request.ring).is_ok_and(install) {
                         self.report();
                     }
-                    Reply::Ring(Ring::clone(&node.ring()))
+                    CallResult::Ring(Ring::clone(&node.ring()))
                 })
             }
             Call::Export(request) => match self.begin_whole(caller, &request) {
                 Ok(()) => return,
                 Err(refusal) => Err(refusal),
             },
-            Call::Begin(request) => self.begin_in_pieces(caller.0, &request).map(|()| Reply::Begun),
+            Call::Begin(request) => {
+                self.begin_in_pieces(caller.0, &request).map(|()| CallResult::Begun)
+            }
             Call::Seal(request) => return self.ask_for_piece(caller, request),
             Call::Cancel(name) => node.cancel(&name).map(|_| {
                 self.report();
-                Reply::Cancelled
+                CallResult::Cancelled
             }),
         };
-        self.reply(caller, reply.unwrap_or_else(|refusal| Reply::Failed(refusal.to_string())));
+        self.reply(caller, reply.unwrap_or_else(|refusal| CallResult::Failed(refusal.to_string())));
     }
 
     fn run(&mut self, header: Header, commands: &[u8]) -> (Vec<u8>, Ticket) {

@@ -5,7 +5,7 @@ use std::{collections::BTreeMap, time::Duration};
 use tidecache_api::{ring::Ring, v1::Pool};
 use tidecache_coordinator::{
     Peer,
-    steward::{Call, Event, News, Order, Reply, Steward},
+    steward::{Call, CallResult, Event, News, Order, Steward},
 };
 
 use super::{
@@ -76,7 +76,7 @@ impl World {
             _ => return,
         };
         let is_routine = match &event {
-            Some(Event::Reply(_, _, Reply::Stamp(_) | Reply::Ring(_))) => true,
+            Some(Event::Reply(_, _, CallResult::Stamp(_) | CallResult::Ring(_))) => true,
             Some(Event::Report(_, report)) => report.move_id == 0,
             _ => false,
         };
@@ -119,7 +119,7 @@ impl World {
             Order::Announce(news) => return self.announce(caller.number, news),
             Order::Call(address, number, call) => {
                 if !matches!(call, Call::Renew(_) | Call::SyncRing(_) | Call::Cancel(_)) {
-                    let event = Event::Reply(address, number, Reply::Failed(late()));
+                    let event = Event::Reply(address, number, CallResult::Failed(late()));
                     self.after(CALL_TIMEOUT, host, Message::Event(caller.life, event));
                 }
                 return self.send(

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use tidecache_api::internal::{BeginRequest, ExportRequest, ImportRequest, SealRequest};
 use tidecache_cohort::node::{Export, Progress, Refusal};
-use tidecache_coordinator::steward::Reply;
+use tidecache_coordinator::steward::CallResult;
 
 use super::{
     cohort::Running,
@@ -97,8 +97,8 @@ impl Running<'_> {
         for (caller, request) in std::mem::take(&mut self.process.seals) {
             match self.process.node.seal(&request) {
                 Ok(None) => self.process.seals.push((caller, request)),
-                Ok(Some(response)) => self.reply(caller, Reply::Sealed(response)),
-                Err(refusal) => self.reply(caller, Reply::Failed(refusal.to_string())),
+                Ok(Some(response)) => self.reply(caller, CallResult::Sealed(response)),
+                Err(refusal) => self.reply(caller, CallResult::Failed(refusal.to_string())),
             }
         }
     }
@@ -120,7 +120,7 @@ impl Running<'_> {
             return;
         };
         match (answer, &mut sending.whole) {
-            (Err(reason), _) => self.end_sending(Reply::Failed(reason)),
+            (Err(reason), _) => self.end_sending(CallResult::Failed(reason)),
             (Ok(sequence), None) => sending.export.acknowledge(sequence, now),
             (Ok(sequence), Some(whole)) => {
                 whole.awaited.take_if(|awaited| *awaited == sequence);
@@ -135,7 +135,7 @@ impl Running<'_> {
             None => sending.export.longest_wait(self.now().unix),
         };
         if self.process.sending.as_ref().is_some_and(|sending| waited(sending) > STALL_TIME) {
-            self.end_sending(Reply::Failed("it timed out".to_owned()));
+            self.end_sending(CallResult::Failed("it timed out".to_owned()));
         }
     }
 
@@ -150,9 +150,9 @@ impl Running<'_> {
                 Ok(Progress::Waiting) => break,
                 Ok(Progress::Done) => {
                     let records = sending.export.records();
-                    self.end_sending(Reply::Exported { records });
+                    self.end_sending(CallResult::Exported { records });
                 }
-                Err(refusal) => self.end_sending(Reply::Failed(refusal.to_string())),
+                Err(refusal) => self.end_sending(CallResult::Failed(refusal.to_string())),
             }
         }
         let is_news = |it: &&mut Sending| !it.has_reported && it.export.has_copied_all();
@@ -185,14 +185,14 @@ impl Running<'_> {
         }
     }
 
-    fn end_sending(&mut self, outcome: Reply) {
+    fn end_sending(&mut self, outcome: CallResult) {
         let Some(Sending { export, whole, .. }) = self.process.sending.take() else { return };
         match (whole, outcome) {
             (Some(whole), outcome) => {
                 drop(export);
                 self.reply(whole.caller, outcome);
             }
-            (None, Reply::Failed(reason)) => export.fail(reason),
+            (None, CallResult::Failed(reason)) => export.fail(reason),
             (None, _) => drop(export),
         }
         self.report();

@@ -80,7 +80,7 @@ async fn use_store(
         let draw = client.network.random();
         let began = world.now();
         let key = usize::from(draw.is_multiple_of(8));
-        let is_write = draw % 5 == 0;
+        let is_write = draw.is_multiple_of(5);
         let outcome = match is_write {
             // A writer may crash at any point.
             true => world

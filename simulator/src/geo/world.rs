@@ -16,7 +16,7 @@ use futures::{
 };
 use parking_lot::Mutex;
 use rand::{RngExt, SeedableRng, rngs::StdRng};
-use tidecache_geo::{Network, Replica, Reply, Request, Retention, Shortcut, Table};
+use tidecache_geo::{Network, Replica, Request, Response, Retention, Shortcut, Table};
 
 pub const SITES: usize = 6;
 const RETENTION: Retention = Retention { versions: 2, period: Duration::from_millis(100) };
@@ -45,8 +45,8 @@ impl Table for Memory {
 
 enum Event {
     Wake(oneshot::Sender<()>),
-    /// At a site. It is carried out even if its sender has gone.
-    Arrive(usize, Box<Request>, oneshot::Sender<Reply>),
+    /// A request arrives at a site. It is carried out even if its sender has gone.
+    Arrive(usize, Box<Request>, oneshot::Sender<Response>),
 }
 
 struct Site {
@@ -188,7 +188,7 @@ impl World {
 }
 
 impl Network for Link {
-    fn call(&self, site: &str, request: Request) -> BoxFuture<'static, Option<Reply>> {
+    fn call(&self, site: &str, request: Request) -> BoxFuture<'static, Option<Response>> {
         let mut state = self.0.0.lock();
         let (sender, reply) = oneshot::channel();
         let to = site.parse().expect("sites are numbers");

@@ -112,7 +112,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     let entry_bytes = eviction::entry_bytes(key_bytes, value_bytes)?.max(value_bytes as u64);
     if sample.value_sizes().any(|bytes| bytes > MAX_VALUE_BYTES as u64) {
         eprintln!(
-            "warning: some values are over 64 MiB, which only the edge pool can cache; give the manifest's sizes to spec.edge.cohorts"
+            "warning: some values are over 64 MiB, which only the edge pool can cache; give the spec file's sizes to spec.edge.cohorts"
         );
     }
     let curve = curve(&sample, entry_bytes)?;

@@ -1,8 +1,11 @@
 //! A plain tonic server whose calls do nothing: the most that unary gRPC could give.
 
-use tidecache_api::v1::{
-    self,
-    cache_server::{Cache, CacheServer},
+use tidecache_api::{
+    GrpcResult,
+    v1::{
+        self,
+        cache_server::{Cache, CacheServer},
+    },
 };
 use tidecache_frontend::net;
 use tonic::{
@@ -21,34 +24,32 @@ pub async fn run() -> anyhow::Result<()> {
 
 struct Idle;
 
-type Reply<T> = Result<Response<T>, Status>;
-
-fn empty<T: Default>() -> Reply<T> {
+fn empty<T: Default>() -> GrpcResult<T> {
     Ok(Response::new(T::default()))
 }
 
 #[tonic::async_trait]
 impl Cache for Idle {
-    async fn get(&self, _: Request<v1::GetRequest>) -> Reply<v1::GetResponse> {
+    async fn get(&self, _: Request<v1::GetRequest>) -> GrpcResult<v1::GetResponse> {
         empty()
     }
 
-    async fn put(&self, _: Request<v1::PutRequest>) -> Reply<v1::PutResponse> {
+    async fn put(&self, _: Request<v1::PutRequest>) -> GrpcResult<v1::PutResponse> {
         empty()
     }
 
-    async fn delete(&self, _: Request<v1::DeleteRequest>) -> Reply<v1::DeleteResponse> {
+    async fn delete(&self, _: Request<v1::DeleteRequest>) -> GrpcResult<v1::DeleteResponse> {
         empty()
     }
 
     async fn compare_and_set(
         &self,
         _: Request<v1::CompareAndSetRequest>,
-    ) -> Reply<v1::CompareAndSetResponse> {
+    ) -> GrpcResult<v1::CompareAndSetResponse> {
         empty()
     }
 
-    async fn batch(&self, _: Request<v1::BatchRequest>) -> Reply<v1::BatchResponse> {
+    async fn batch(&self, _: Request<v1::BatchRequest>) -> GrpcResult<v1::BatchResponse> {
         empty()
     }
 
@@ -57,7 +58,7 @@ impl Cache for Idle {
     async fn pipeline(
         &self,
         _: Request<Streaming<v1::BatchRequest>>,
-    ) -> Reply<Self::PipelineStream> {
+    ) -> GrpcResult<Self::PipelineStream> {
         Ok(Response::new(futures::stream::empty()))
     }
 }

@@ -179,9 +179,12 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     let mut passwords = args.passwords.clone().into_iter().cycle();
     let owners = stream::Owners::all_at(address);
     let report = match args.protocol {
-        Protocol::Resp => measure(args, || stream::Plain::sign_in(address, passwords.next())).await,
+        Protocol::Resp => {
+            measure(args, || stream::StreamConnection::sign_in(address, passwords.next())).await
+        }
         Protocol::Memcached => {
-            measure(args, || stream::Plain::connect(address, stream::Dialect::Memcached)).await
+            measure(args, || stream::StreamConnection::connect(address, stream::Dialect::Memcached))
+                .await
         }
         Protocol::RespCluster => measure(args, || stream::Cluster::connect(owners.clone())).await,
         Protocol::Grpc => measure(args, || grpc::Unary::connect(address)).await,

@@ -44,7 +44,7 @@ enum Answer {
     Other(String),
 }
 
-pub struct Plain {
+pub struct StreamConnection {
     socket: TcpStream,
     dialect: Dialect,
     output: Vec<u8>,
@@ -52,7 +52,7 @@ pub struct Plain {
     parsed: usize,
 }
 
-impl Plain {
+impl StreamConnection {
     pub async fn connect(address: SocketAddr, dialect: Dialect) -> anyhow::Result<Self> {
         let socket = TcpStream::connect(address).await?;
         socket.set_nodelay(true)?;
@@ -129,7 +129,7 @@ fn parse(input: &[u8], value_bytes: usize) -> anyhow::Result<Option<(Answer, usi
     Ok((input.len() >= total).then_some((Answer::Done, total)))
 }
 
-impl Connection for Plain {
+impl Connection for StreamConnection {
     async fn round(&mut self, request: &Request, keys: &[u64]) -> anyhow::Result<u64> {
         keys.iter().for_each(|&number| self.queue(request, &key(number)));
         self.send().await?;
@@ -162,7 +162,7 @@ impl Owners {
 /// A client with a connection to each node that it has been sent to.
 pub struct Cluster {
     owners: Owners,
-    nodes: HashMap<SocketAddr, Plain>,
+    nodes: HashMap<SocketAddr, StreamConnection>,
 }
 
 impl Cluster {
@@ -172,10 +172,12 @@ impl Cluster {
         Ok(cluster)
     }
 
-    async fn node(&mut self, address: SocketAddr) -> anyhow::Result<&mut Plain> {
+    async fn node(&mut self, address: SocketAddr) -> anyhow::Result<&mut StreamConnection> {
         Ok(match self.nodes.entry(address) {
             Entry::Occupied(known) => known.into_mut(),
-            Entry::Vacant(new) => new.insert(Plain::connect(address, Dialect::Resp).await?),
+            Entry::Vacant(new) => {
+                new.insert(StreamConnection::connect(address, Dialect::Resp).await?)
+            }
         })
     }
 }

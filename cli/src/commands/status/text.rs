@@ -193,7 +193,7 @@ fn block_notes(status: &ClusterStatus) -> String {
         let name = &cohort.name;
         let blocks = cohort.blocks();
         let [near, home, all, fetched] = [blocks.near_bytes, blocks.home_bytes, blocks.capacity_bytes, blocks.origin_bytes].map(BinaryBytes);
-        format!("{name} has {near} near and {home} at home, of {all} split {}% near; it has fetched {fetched}", blocks.near_percent)
+        format!("{name} caches {home} of its own blocks and {near} of others' for nearby clients, in {all} of which {}% is meant for others'; it has fetched {fetched} from origins", blocks.near_percent)
     });
     let failing = status.cohorts.iter().filter_map(|cohort| {
         cohort

@@ -2,11 +2,11 @@
 
 mod queue;
 
-use tidecache_eviction::Policy;
-pub use tidecache_eviction::{EvictionKind, Heat, Newcomer};
+pub use tidecache_eviction::Newcomer;
+use tidecache_eviction::{EvictionKind, Policy};
 
 use self::queue::{Linked, Queues};
-use crate::{Time, arena::Handle, entries::Entries, ledger::Seat};
+use crate::{Time, entries::Entries, handle::Handle, ledger::Seat};
 
 /// The eviction order of one holder in one shard.
 pub(crate) struct Eviction {

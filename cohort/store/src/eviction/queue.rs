@@ -3,9 +3,10 @@
 use tidecache_eviction::{Heat, QueueId};
 
 use crate::{
-    arena::{Arena, Handle},
+    arena::Arena,
     entries::Entries,
     entry::{self, Link},
+    handle::Handle,
     holders,
     ledger::Seat,
 };
@@ -97,15 +98,15 @@ impl Queues {
     #[inline]
     pub fn count(&mut self, id: QueueId, bytes: usize) {
         let queue = &mut self.all[usize::from(id)];
-        queue.entries = queue.entries + 1;
-        queue.bytes = queue.bytes + bytes;
+        queue.entries += 1;
+        queue.bytes += bytes;
     }
 
     #[inline]
     pub fn uncount(&mut self, id: QueueId, bytes: usize) {
         let queue = &mut self.all[usize::from(id)];
-        queue.entries = queue.entries - 1;
-        queue.bytes = queue.bytes - bytes;
+        queue.entries -= 1;
+        queue.bytes -= bytes;
     }
 
     /// Makes the entry the newest of the queue that `heat` names.

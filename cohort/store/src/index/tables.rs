@@ -6,7 +6,7 @@
 use std::io;
 
 use super::Cell;
-use crate::arena::{Arena, Handle};
+use crate::{arena::Arena, handle::Handle};
 
 /// Whose table it is: an index's number, and a hash that leads to the table within that index.
 #[derive(Debug, Clone, Copy, Default)]

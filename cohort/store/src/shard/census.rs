@@ -9,8 +9,8 @@ use tidecache_api::tenant::KeySpace;
 
 use super::Shard;
 use crate::{
-    arena::Handle,
     entry::{self, VERSION},
+    handle::Handle,
 };
 
 /// What a map spends on one flush, about.

@@ -3,8 +3,8 @@
 use super::Shard;
 use crate::{
     Time,
-    arena::Handle,
     entry::{self, EXPIRES_AT},
+    handle::Handle,
 };
 
 /// The progress of a pass over the arena that frees expired entries.

@@ -6,8 +6,8 @@ use tidecache_api::reply::Item;
 
 use super::{Shard, Spot};
 use crate::{
-    arena::Handle,
     eviction::Newcomer,
+    handle::Handle,
     holders::{self, Row},
     index::{Cell, Index},
     ledger::Seat,

@@ -2,10 +2,16 @@
 
 use std::time::Duration;
 
+use tidecache_api::tenant::KeySpace;
 use tidecache_curve::{Estimator, Totals};
 
 use super::Store;
 use crate::Time;
+
+/// What the hit curve knows a key space by.
+pub fn space_digest(space: KeySpace) -> u8 {
+    if space == KeySpace::OWN { 0 } else { (space.salt() as u8).max(1) }
+}
 
 impl Store {
     /// Sets aside the memory of the hit curve in a new store, out of its capacity.

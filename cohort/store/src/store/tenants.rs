@@ -2,7 +2,7 @@
 
 use std::{sync::atomic::Ordering::Relaxed, time::Duration};
 
-use tidecache_api::tenant::{KeySpace, RIPPLE_BOUNDS, TenantId};
+use tidecache_api::tenant::{KeySpace, TenantId};
 
 use super::{
     Store,
@@ -10,7 +10,7 @@ use super::{
 };
 use crate::{
     EvictionKind, Time,
-    accounts::Account,
+    accounts::{Account, Usage},
     ledger::{SEATS, Seat},
 };
 
@@ -52,46 +52,6 @@ impl Tenant {
     #[inline]
     pub fn space(self) -> KeySpace {
         self.space
-    }
-}
-
-/// What a tenant holds, and its counts since it was seated.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
-pub struct Usage {
-    pub entries: u64,
-    pub charged_bytes: u64,
-    /// What the other holders of its entries are charged for them.
-    pub saved_bytes: u64,
-    /// The part of `charged_bytes` that a migration in progress has brought.
-    pub imported_bytes: u64,
-    pub hits: u64,
-    /// The hits on entries that only others held.
-    pub shared_hits: u64,
-    pub misses: u64,
-    pub evictions: u64,
-    /// Its writes and shared hits, by how many evictions they caused: see [`RIPPLE_BOUNDS`].
-    pub ripples: [u64; RIPPLE_BOUNDS.len() + 1],
-    /// Those evictions together.
-    pub rippled: u64,
-}
-
-impl Usage {
-    #[inline]
-    pub(crate) fn count_ripple(&mut self, length: usize) {
-        self.ripples[RIPPLE_BOUNDS.iter().take_while(|&&most| most < length as u64).count()] += 1;
-        self.rippled += length as u64;
-    }
-
-    fn add(&mut self, Account { order, usage, .. }: &Account) {
-        self.entries += order.queues.entries() as u64;
-        self.charged_bytes += order.queues.bytes() as u64;
-        self.saved_bytes += usage.saved_bytes;
-        self.hits += usage.hits;
-        self.shared_hits += usage.shared_hits;
-        self.misses += usage.misses;
-        self.evictions += usage.evictions;
-        self.ripples.iter_mut().zip(usage.ripples).for_each(|(total, more)| *total += more);
-        self.rippled += usage.rippled;
     }
 }
 
@@ -212,8 +172,8 @@ impl Store {
         let mut fills = 0;
         self.each_account(tenant, |account| {
             let (more_us, more) = account.timer.take();
-            total_us = total_us + more_us;
-            fills = fills + more;
+            total_us += more_us;
+            fills += more;
         });
         (total_us, fills)
     }

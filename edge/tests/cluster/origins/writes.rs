@@ -13,7 +13,7 @@ use super::Origin;
 use crate::{Edge, MIB, data};
 
 /// Uploads one part, and returns the reply to the completion, which has these headers.
-fn upload(edge: &Edge, key: &str, bytes: &[u8], headers: &str) -> tidecache_e2e::http::Reply {
+fn upload(edge: &Edge, key: &str, bytes: &[u8], headers: &str) -> tidecache_e2e::http::Response {
     let id =
         edge.call(&format!("POST /media/{key}?uploads"), b"").ok().elements("UploadId").remove(0);
     let part = edge.call(&format!("PUT /media/{key}?uploadId={id}&partNumber=1"), bytes).ok();

@@ -7,7 +7,7 @@ use tidecache_s3::Code;
 use tidecache_upstream::Result;
 
 use super::Volume;
-use crate::{Header, OBJECT_BYTES, shelf::Shared};
+use crate::{Header, OBJECT_BYTES, volume_set::Shared};
 
 #[derive(Default)]
 pub struct Log {

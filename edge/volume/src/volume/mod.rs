@@ -26,7 +26,7 @@ use self::{durable::Log, origin::Base};
 use crate::{
     Header, OBJECT_BYTES,
     object::{Object, Pages},
-    shelf::Shared,
+    volume_set::Shared,
 };
 
 pub struct Volume {

@@ -13,7 +13,7 @@ use super::{Volume, objects_of};
 use crate::{
     Header, OBJECT_BYTES,
     layout::{SECTOR_BYTES, header_key, object_key, objects_in},
-    shelf::MAX_PUTS,
+    volume_set::MAX_PUTS,
 };
 
 /// A put is refused if an earlier one that seemed to fail has arrived after all.
