@@ -18,7 +18,7 @@ const SILENCE_TIMEOUT: Duration = Duration::from_secs(10);
 #[derive(Clone, Default)]
 pub struct Access {
     pub password: Option<String>,
-    /// For `https`: the authority to trust, in PEM. By default, the system's are.
+    /// The authority to trust for `https`, in PEM. By default, the system's are trusted.
     pub authority: Option<Vec<u8>>,
 }
 

@@ -10,7 +10,7 @@ use crate::slot::{SLOT_COUNT, Slot, slot_of};
 /// One operation.
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
 pub struct Command<'a> {
-    /// Empty for the actions that name a slot themselves.
+    /// The key is empty for the actions that name a slot themselves.
     #[serde(with = "serde_bytes")]
     pub key: &'a [u8],
     #[serde(borrow)]
@@ -121,9 +121,9 @@ impl Read {
 /// When, besides staleness, one reader is told to refill an entry.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Claim {
-    /// On a miss, which then leaves an empty entry with this expiry.
+    /// A miss wins the claim, and leaves an empty entry with this expiry.
     pub if_missing: Option<Expiry>,
-    /// If the entry expires before this.
+    /// A read wins the claim if the entry expires before this.
     pub if_expiring: Option<Expiry>,
 }
 

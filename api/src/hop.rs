@@ -49,7 +49,7 @@ pub struct Header {
     /// How long a placeholder left by `Fetch` lasts; 0 makes `Fetch` a plain `Get`.
     pub reserve_ms: u32,
     pub tenant: TenantId,
-    /// With `reserve_ms`, the tenant's key space as the coordinator knows it.
+    /// The tenant's key space as the coordinator knows it. It counts only with `reserve_ms`.
     pub fills: KeySpace,
     /// The coordinator is asking again for the same client, so it is no further request.
     pub is_repeat: bool,

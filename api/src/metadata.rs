@@ -19,7 +19,7 @@ impl CallMetadata {
         Self { key: "tidecache-cluster", value: cluster_id.parse().ok() }
     }
 
-    /// Only for sending: [`Self::check`] does not compare in constant time.
+    /// The result is only for sending, since [`Self::check`] does not compare in constant time.
     pub(crate) fn bearer(password: Option<&str>) -> Result<Self, InvalidMetadataValue> {
         let value = password.map(|password| format!("Bearer {password}").parse());
         let mut value: Option<AsciiMetadataValue> = value.transpose()?;

@@ -42,11 +42,12 @@ impl Item<'_> {
 /// The answer to a command.
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
 pub enum Reply<'a> {
-    /// Not run: the cohort does not own the slot.
+    /// The command was not run: the cohort does not own the slot.
     Moved(Slot),
-    /// Not run: the slot is changing hands. Try again in a moment.
+    /// The command was not run: the slot is changing hands. Try again in a moment.
     Held,
-    /// Not run: only other tenants hold the entry. Send it again after so many microseconds.
+    /// The command was not run: only other tenants hold the entry. Send it again after so many
+    /// microseconds.
     Delayed(u64),
     /// A miss that the caller is to fill, on the condition of this placeholder.
     Reserved {
@@ -86,8 +87,8 @@ pub enum Reply<'a> {
 /// An entry in detail.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Found<'a> {
-    /// With the marks it had before the command, and the expiry it has after. The value is empty
-    /// unless it was asked for.
+    /// The item has the marks it had before the command, and the expiry it has after. The value is
+    /// empty unless it was asked for.
     #[serde(borrow)]
     pub item: Item<'a>,
     pub length: u64,
@@ -101,7 +102,7 @@ pub struct Found<'a> {
 /// Why a command failed.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Fault {
-    /// It can never succeed.
+    /// The command can never succeed.
     Invalid,
     /// The cohort has no room for it.
     NoRoom,
@@ -116,7 +117,7 @@ pub enum Fault {
 }
 
 impl Reply<'_> {
-    /// For a command of a tenant that has left the spec.
+    /// The reply for a command of a tenant that has left the spec.
     pub const NO_TENANT: Self = Self::Failed(Fault::Denied, TENANT_REMOVED);
 
     /// Whether the encoded reply says that its command was not run, without decoding it.

@@ -41,7 +41,7 @@ impl SlotRange {
     /// The whole ring.
     pub const ALL: Self = Self { first: 0, last: SLOT_COUNT as Slot - 1 };
 
-    /// Its slots, in order.
+    /// The range's slots, in order.
     pub fn slots(self) -> std::ops::RangeInclusive<Slot> {
         self.first..=self.last
     }

@@ -45,7 +45,7 @@ impl ClusterStatus {
         }
     }
 
-    /// For a reader who has no right to see keys.
+    /// Removes the names of keys, for a reader who has no right to see keys.
     pub fn hide_keys(&mut self) {
         let hot = self.cohorts.iter_mut().filter(|cohort| !cohort.hot_key.is_empty());
         hot.for_each(|cohort| cohort.hot_key = "(hidden)".to_owned());
@@ -205,7 +205,7 @@ impl ReadThroughStatus {
 }
 
 impl From<&TenantTerms> for TenantStatus {
-    /// With no figures yet.
+    /// The status starts with no figures.
     fn from(terms: &TenantTerms) -> Self {
         let TenantTerms { name, key_space, share_bytes, problem, .. } = terms.clone();
         Self { name, key_space, share_bytes, problem, ..Self::default() }

@@ -36,7 +36,7 @@ impl TenantId {
 }
 
 impl KeySpace {
-    /// That of [`TenantId::OWN`].
+    /// The key space of [`TenantId::OWN`].
     pub const OWN: Self = Self(0);
 
     pub fn named(name: &str) -> Self {

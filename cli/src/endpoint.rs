@@ -35,7 +35,7 @@ pub struct Endpoint {
 }
 
 impl Endpoint {
-    /// With no password and no TLS.
+    /// An endpoint with no password and no TLS.
     pub fn at(address: SocketAddr) -> Self {
         Self { endpoint: address.to_string(), password: None, ca: None, wait: Span(Duration::ZERO) }
     }

@@ -12,12 +12,12 @@ use plotters::{
 };
 
 const CHART_SIZE: (u32, u32) = (640, 400);
-/// Of one line. More would not show.
+/// The most points of one line. More would not show.
 const MAX_POINTS: usize = 1000;
 /// A [`Means`] has from this many windows to twice as many.
 const WINDOWS: usize = 100;
 const FONT: &str = "sans-serif";
-/// Those of Okabe and Ito, which the colour-blind can tell apart.
+/// The colours of Okabe and Ito, which the colour-blind can tell apart.
 const COLOURS: [RGBColor; 8] = [
     RGBColor(0, 114, 178),
     RGBColor(213, 94, 0),
@@ -38,7 +38,7 @@ pub struct PlotFile {
 
 pub struct Chart {
     title: String,
-    /// For x and y.
+    /// The labels of the x and y axes.
     labels: [&'static str; 2],
     log_x_base: Option<f64>,
     /// One with no name is left out of the legend.

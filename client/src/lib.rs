@@ -107,7 +107,7 @@ impl Client {
         Self::connect_with(endpoint, &Access::default()).await
     }
 
-    /// The same, with a password, or with an authority to trust for `https`.
+    /// Connects with a password, or with an authority to trust for `https`.
     pub async fn connect_with(endpoint: &str, access: &Access) -> Result<Self, Error> {
         Router::connect(Dialer::new(endpoint, access)?).await.map(|router| Self(Arc::new(router)))
     }

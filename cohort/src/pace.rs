@@ -19,7 +19,7 @@ const MOST_BATCH_BYTES: usize = 256 << 10;
 /// Clients are taken to be there for this long after their last request.
 const CLIENTS_STAY: Duration = Duration::from_millis(20);
 
-/// Set by each client's request.
+/// The flag is set by each client's request.
 #[derive(Default)]
 pub struct Demand {
     is_there: AtomicBool,

@@ -70,7 +70,7 @@ pub struct Shared {
     pub trim: parking_lot::Mutex<Option<Trim>>,
     /// The used bytes past which to report at once, as a coordinator last set them.
     alert_bytes: AtomicUsize,
-    /// The same, or `usize::MAX` while the crossing has been reported.
+    /// The level at which to report at once, or `usize::MAX` while the crossing has been reported.
     armed_bytes: AtomicUsize,
 }
 

@@ -50,7 +50,8 @@ async fn trim(shared: &Arc<Shared>) {
     }
 }
 
-/// It stops at what was too much when it began, or a flood of writes could keep it going for ever.
+/// The trim stops at what was too much when it began, or a flood of writes could keep it going for
+/// ever.
 fn evict_excess(shared: &Shared) {
     let store = shared.node.store();
     let excess_bytes = || {

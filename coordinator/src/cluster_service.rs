@@ -14,7 +14,7 @@ use crate::fleet::Fleet;
 pub struct ClusterService {
     /// The key pool.
     pub fleet: Arc<Fleet>,
-    /// Of both pools.
+    /// The status of both pools.
     pub status: tokio::sync::watch::Receiver<v1::ClusterStatus>,
     pub spec: tokio::sync::watch::Receiver<tidecache_crds::CacheClusterSpec>,
     /// Ends the watches, which would otherwise hold up a graceful stop.

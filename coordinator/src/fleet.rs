@@ -39,7 +39,7 @@ use crate::{
 };
 
 const RECONNECT_AFTER: Duration = Duration::from_millis(200);
-/// For every call but an export, which lasts as long as its copy.
+/// The time limit for every call but an export, which lasts as long as its copy.
 const CALL_TIMEOUT: Duration = Duration::from_secs(3);
 /// Within an epoch, cohorts hear this often of what the others use.
 const ALLOW_EVERY: Duration = Duration::from_millis(250);
@@ -61,7 +61,7 @@ pub struct Sources {
     pub spec: watch::Receiver<CacheClusterSpec>,
     pub roster: watch::Receiver<Vec<Peer>>,
     pub election: Election,
-    /// Empty for the edge pool.
+    /// The list is empty for the edge pool.
     pub tenants: watch::Receiver<TenantList>,
     /// This coordinator's calls. The edge pool has none.
     pub read_through: watch::Receiver<ReadThroughReport>,
@@ -83,7 +83,7 @@ struct Followers {
     by_address: HashMap<SocketAddr, Follower>,
     reports: mpsc::Sender<Event>,
     tenants: watch::Receiver<TenantList>,
-    /// In which epoch they were last given allowances, and when.
+    /// The epoch in which the cohorts were last given allowances, and when.
     allowed: (u64, Instant),
 }
 

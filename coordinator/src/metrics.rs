@@ -174,7 +174,7 @@ impl Metrics {
         self.round_seconds.counts()
     }
 
-    /// In the OpenMetrics text format.
+    /// Writes the metrics in the OpenMetrics text format.
     pub fn render(
         &self,
         status: &ClusterStatus,

@@ -53,7 +53,7 @@ pub struct Addresses {
     pub resp: SocketAddr,
     pub memcached: SocketAddr,
     pub admin: SocketAddr,
-    /// For the operator.
+    /// The address for the operator.
     pub control: SocketAddr,
 }
 

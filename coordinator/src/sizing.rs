@@ -21,7 +21,7 @@ const SHARES_FILL: f64 = 0.7;
 const WEIGHT_OF_SLOTS: f64 = 0.25;
 /// A pool that shrinks keeps what fills this part of the cohorts that stay.
 const KEPT_FILL: f64 = 0.95;
-/// Its drain waits while the entries would fill more than this. Clients go on adding to them.
+/// A cohort's drain waits while the entries would fill more than this. Clients go on adding to them.
 const MOST_FILL_TO_DRAIN: f64 = 1.03;
 
 fn members(cohorts: &[Cohort]) -> impl Iterator<Item = &Cohort> + Clone {
@@ -32,7 +32,7 @@ fn is_staying(cohort: &&Cohort) -> bool {
     cohort.status.state() == CohortState::Serving
 }
 
-/// Without `delta_low`.
+/// The result lacks `delta_low`.
 pub fn of_pool(view: &View, cohorts: &[Cohort]) -> PoolSizing {
     let sizing = PoolSizing {
         pool: view.pool.into(),
@@ -195,7 +195,8 @@ mod tests {
         View::new(Pool::Keys, Ring::empty("id"), spec)
     }
 
-    /// It has had 100 reads in 10 s, and room for 20 keys. `misses` are at one cohort and at two.
+    /// The cohort has had 100 reads in 10 s, and room for 20 keys. `misses` are at one cohort and
+    /// at two.
     fn cohort(state: CohortState, entry_bytes: u64, misses: [f64; 2]) -> Cohort {
         let size = |(bytes, misses)| CurveMisses { bytes, misses, cost: misses };
         let sizes = [1000.0, 2000.0].into_iter().zip(misses).map(size).collect();

@@ -13,7 +13,7 @@ use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 use tonic::{service::Routes, transport::Error};
 
-/// For every node to add the newcomer to the Service.
+/// The time for every node to add the newcomer to the Service.
 const SERVICE_LAG: Duration = Duration::from_secs(3);
 
 /// Returns once it is `stopping` and every call has ended.

@@ -32,7 +32,7 @@ const MAX_ROSTER_LAG: Duration = Duration::from_secs(20);
 pub struct Peer {
     pub name: String,
     pub pool: Pool,
-    /// Its control address, while its process runs.
+    /// The cohort's control address, while its process runs.
     pub address: Option<SocketAddr>,
     pub ready: bool,
     pub draining: bool,
@@ -51,10 +51,10 @@ pub struct Site {
 #[derive(Debug, Clone, Default)]
 pub struct Contact {
     pub report: Option<Report>,
-    /// Or when it was first followed.
+    /// When the cohort was last heard, or else when it was first followed.
     pub heard_at: Duration,
     pub has_failed: bool,
-    /// Its epoch and ours when it was last sent our ring, and the time.
+    /// The cohort's epoch and ours when it was last sent our ring, and the time.
     pub synced: Option<((u64, u64), Duration)>,
 }
 
@@ -78,13 +78,13 @@ pub struct View {
 #[derive(Debug, Clone, Default)]
 pub struct Cohort {
     pub status: CohortStatus,
-    /// Its process, if that is in the ring or ready to be.
+    /// The cohort's process, if that is in the ring or ready to be.
     pub member: Option<Member>,
     pub health: Health,
     pub silent_for: Duration,
-    /// It has reported this ring's epoch.
+    /// The cohort has reported this ring's epoch.
     pub has_ring: bool,
-    /// Its launcher is not stopping it.
+    /// The cohort's launcher is not stopping it.
     pub is_listed: bool,
     pub site: Site,
     pub tenants: Vec<TenantStatus>,
@@ -98,10 +98,10 @@ pub struct Cohort {
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub enum Health {
     Reporting,
-    /// It may only be cut off.
+    /// The cohort does not answer, and may only be cut off.
     #[default]
     Silent,
-    /// It is silent, and its launcher has given it up or another process has its address.
+    /// The cohort is silent, and its launcher has given it up or another process has its address.
     Gone,
 }
 
@@ -220,7 +220,7 @@ impl View {
         cohorts
     }
 
-    /// Those that are still starting are the first to count as spares, so a launch frees one that
+    /// The cohorts that are still starting are the first to count as spares, so a launch frees one that
     /// is ready. The last is one that has begun to receive ranges.
     fn mark_spares(&self, cohorts: &mut [Cohort]) {
         let is_idle = |cohort: &&mut Cohort| {

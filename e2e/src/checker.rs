@@ -15,7 +15,7 @@ use std::{
 const WORKERS: usize = 4;
 const KEYS: usize = 1000;
 const PAUSE: Duration = Duration::from_millis(2);
-/// It ends by itself even if the test forgets it.
+/// A checker ends by itself even if the test forgets it.
 const LONGEST_RUN: Duration = Duration::from_secs(900);
 
 /// A connection to a Redis server.

@@ -37,7 +37,7 @@ impl Dev {
         Self::start_with(binary, spec, |dev| dev)
     }
 
-    /// The same, with the flags and variables that `more` adds.
+    /// Starts `dev` with the flags and variables that `more` adds.
     pub fn start_with(
         binary: impl AsRef<Path>,
         spec: &str,

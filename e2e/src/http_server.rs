@@ -11,7 +11,7 @@ use std::{
     thread,
 };
 
-/// By name, in lower case.
+/// The headers by name, in lower case.
 type Headers = BTreeMap<String, String>;
 
 #[derive(Debug, Clone)]
@@ -38,7 +38,7 @@ pub enum Outcome {
     CutAnswer(Response),
 }
 
-/// It stops listening when it is dropped.
+/// The server stops listening when it is dropped.
 pub struct HttpServer {
     pub address: SocketAddr,
     has_ended: Arc<AtomicBool>,

@@ -71,10 +71,10 @@ pub fn until<T>(what: &str, mut probe: impl FnMut() -> Option<T>) -> T {
 
 /// Runs commands to their end.
 pub trait Run {
-    /// Its output, given this input.
+    /// The command's output, given this input.
     fn feed(&mut self, input: &[u8]) -> Output;
 
-    /// Its standard output, or its standard error if it fails.
+    /// The command's standard output, or its standard error if it fails.
     fn attempt(&mut self, input: &str) -> Result<String, String> {
         let Output { status, stdout, stderr } = self.feed(input.as_bytes());
         let [stdout, stderr] =
@@ -82,7 +82,7 @@ pub trait Run {
         if status.success() { Ok(stdout) } else { Err(format!("{stderr}{stdout}")) }
     }
 
-    /// Its standard output. It must succeed.
+    /// The command's standard output. The command must succeed.
     #[track_caller]
     fn succeed(&mut self) -> String {
         match self.attempt("") {

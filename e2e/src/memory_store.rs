@@ -108,7 +108,7 @@ impl MemoryStore {
             .with("etag", etag(object))
     }
 
-    /// Its tokens are opaque: each is a name in hex.
+    /// The listing's tokens are opaque: each is a name in hex.
     fn list(&self, request: &Request) -> Response {
         let [prefix, delimiter, start_after, token] =
             ["prefix", "delimiter", "start-after", "continuation-token"]

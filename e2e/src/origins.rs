@@ -12,7 +12,7 @@ use tempfile::TempDir;
 
 use crate::{Flaky, Run, proxy::Proxy, repository, spare_port, until};
 
-/// From Victoria to each site, in table 2 of Liu et al.
+/// The delays from Victoria to each site, in table 2 of Liu et al.
 const DELAYS_MS: [f64; 6] = [479.3, 345.5, 686.3, 803.9, 128.3, 179.3];
 const BUCKETS_PER_SITE: usize = 3;
 const STORE_KEYS: [&str; 2] = ["store", "the-stores-secret"];
@@ -23,7 +23,7 @@ pub struct Origins {
     server: Child,
     address: SocketAddr,
     pub folder: TempDir,
-    /// By bucket.
+    /// Each bucket's proxy.
     pub proxies: Vec<Proxy>,
 }
 
@@ -121,7 +121,7 @@ pub fn rclone(endpoint: &str) -> Command {
     command
 }
 
-/// It sees none of the user's settings, and never looks for a metadata service.
+/// The client sees none of the user's settings, and never looks for a metadata service.
 fn aws_client(program: &str, endpoint: &str, [id, key]: [&str; 2]) -> Command {
     let mut command = Command::new(program);
     command.env_clear().envs(std::env::var_os("PATH").map(|path| ("PATH", path))).envs([

@@ -56,7 +56,7 @@ impl Process {
         kill_process(self.0, Signal::STOP).ok().map(|()| Paused(self))
     }
 
-    /// Its resident memory that no file backs, unless it has ended.
+    /// The process's resident memory that no file backs, unless it has ended.
     pub fn heap_bytes(self) -> Option<u64> {
         self.memory("RssAnon")
     }
@@ -67,7 +67,7 @@ impl Process {
         Some(status.split_once(field)?.1.split_whitespace().nth(1)?.parse::<u64>().ok()? << 10)
     }
 
-    /// Since the machine started.
+    /// The ticks are counted since the machine started.
     pub fn started_at_ticks(self) -> Option<u64> {
         let stat = fs::read_to_string(format!("/proc/{}/stat", self.id())).ok()?;
         stat.rsplit_once(')')?.1.split_whitespace().nth(19)?.parse().ok()

@@ -31,7 +31,7 @@ pub struct BucketConfig {
     pub name: String,
     pub storage: Storage,
     pub write_policy: WritePolicy,
-    /// Set if the bucket can have dirty data, in objects or in volumes.
+    /// This is set if the bucket can have dirty data, in objects or in volumes.
     pub keeping: Option<WriteBackConfig>,
 }
 
@@ -67,7 +67,7 @@ pub struct WriteBackConfig {
     /// The limit is 0 if the bucket's objects are never written back.
     pub max_dirty_bytes: u64,
     pub flush_after: Duration,
-    /// Set if the bucket has volumes.
+    /// This is set if the bucket has volumes.
     pub volume_cache_bytes: Option<u64>,
 }
 

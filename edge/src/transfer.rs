@@ -20,11 +20,11 @@ const PART_BYTES: usize = 1 << 20;
 /// The memory of transfers, beside the cache. A clone shares the same budgets.
 #[derive(Clone)]
 pub struct Budgets {
-    /// For bytes on their way to the origins.
+    /// The budget for bytes on their way to the origins.
     pub receiving: Budget,
-    /// For bytes on their way from the origins. No client can hold these up.
+    /// The budget for bytes on their way from the origins. No client can hold these up.
     pub fetching: Budget,
-    /// For bytes that were not cached here, until the client has taken them.
+    /// The budget for bytes that were not cached here, until the client has taken them.
     pub sending: Budget,
 }
 

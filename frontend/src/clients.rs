@@ -37,7 +37,7 @@ pub struct Credentials {
 }
 
 impl Clients {
-    /// From the folders of the two Secrets.
+    /// The arguments are the folders of the two Secrets.
     pub fn new(credentials: Option<PathBuf>, tls: Option<PathBuf>) -> Result<Self, String> {
         let read = |secret: &Secret<Credentials>| {
             let passwords = tidecache_secret::passwords(&|key| secret.read(key))?;
@@ -101,7 +101,7 @@ impl Clients {
         self.refusals.load(Relaxed)
     }
 
-    /// For a protocol that checks them itself.
+    /// Counts a refusal, for a protocol that checks credentials itself.
     pub fn count_refusal(&self) {
         self.refusals.fetch_add(1, Relaxed);
     }

@@ -14,7 +14,7 @@ use tidecache_api::{
 /// replies are taken in order. Both are kept as the hop encodes them.
 #[derive(Default)]
 pub struct Exchange {
-    /// Whose all the commands are.
+    /// The tenant that all the commands are from.
     pub tenant: TenantId,
     commands: Vec<u8>,
     steps: Vec<Step>,

@@ -44,7 +44,7 @@ where
         first_of(all, &key).unwrap_or_else(|| self.start(all, key, Parts::MAX, work))
     }
 
-    /// The same, but it starts nothing while `most_keys` have a flight.
+    /// As [`Self::join_or_start`], but this starts nothing while `most_keys` have a flight.
     pub fn join_or_start_within(
         &self,
         most_keys: usize,

@@ -144,8 +144,8 @@ impl<N: Network> Client<N> {
         }
     }
 
-    /// For a version that has been collected, or whose holders are slow. Any later final one will do,
-    /// though the first quorum may never hear of it.
+    /// This is for a version that has been collected, or whose holders are slow. Any later final
+    /// one will do, though the first quorum may never hear of it.
     async fn read_any_later(
         &self,
         plan: &Plan,

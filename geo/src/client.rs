@@ -67,7 +67,7 @@ impl<N: Network> Client<N> {
         .await
     }
 
-    /// With no value, it deletes the key.
+    /// With no value, this deletes the key.
     pub async fn put(&self, key: &[u8], value: Option<&[u8]>) -> Result<(), Error> {
         let mut tag = None;
         self.in_time(async {

@@ -19,10 +19,11 @@ pub struct Tag {
 pub struct Request {
     pub prefix: String,
     pub revision: u64,
-    /// Of the plan's layout. It differs within an epoch only if two sites have both been the planner.
+    /// The fingerprint of the plan's layout. It differs within an epoch only if two sites have both
+    /// been the planner.
     pub fingerprint: u64,
     pub disk: u64,
-    /// For a server that has said that it is behind.
+    /// The plan, for a server that has said that it is behind.
     pub plan: Option<Box<Plan>>,
     pub key: ByteBuf,
     pub action: Action,
@@ -38,9 +39,9 @@ pub enum Action {
     Store { tag: Tag, piece: ByteBuf, seen: (Tag, u16) },
     /// `holders` has a bit for each server that is known to have its chunk.
     Finalize { tag: Tag, holders: u16, wants: Wants },
-    /// In the epoch before: the highest final tag, and the pieces from it on.
+    /// Asks the plan before for the highest final tag, and the pieces from it on.
     HandOver,
-    /// In the epoch before: some of the keys that follow this one.
+    /// Asks the plan before for some of the keys that follow this one.
     Keys,
 }
 
@@ -48,7 +49,7 @@ pub enum Action {
 pub enum Wants {
     Nothing,
     Piece,
-    /// And those of later versions.
+    /// The pieces of this version, and those of later ones.
     Pieces,
 }
 

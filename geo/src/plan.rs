@@ -35,13 +35,13 @@ pub struct Route {
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Plan {
-    /// Of the group's keys. It is also the group's name.
+    /// The prefix of the group's keys, which is also the group's name.
     pub prefix: String,
     pub epoch: u64,
     pub layout: Layout,
-    /// By site.
+    /// Each site's route.
     pub routes: BTreeMap<String, Route>,
-    /// That of the epoch before, until every key has been carried over from it.
+    /// The layout of the plan before, until every key has been carried over from it.
     pub previous: Option<Layout>,
     /// Why it was chosen.
     pub reason: String,
@@ -77,7 +77,7 @@ impl Plan {
         2 * self.epoch + u64::from(self.previous.is_none())
     }
 
-    /// For one from a file or a peer.
+    /// Checks a plan from a file or a peer.
     pub fn is_valid(&self) -> bool {
         let mut quorums = self.routes.values().flat_map(|route| &route.quorums);
         (1..1 << 52).contains(&self.epoch)

@@ -23,7 +23,7 @@ const PAGE_KEYS: usize = 256;
 /// An ordered map of bytes.
 pub trait Table {
     fn get(&self, key: &[u8]) -> io::Result<Option<Vec<u8>>>;
-    /// With no value, it removes the key.
+    /// With no value, this removes the key.
     fn set(&mut self, key: &[u8], value: Option<&[u8]>) -> io::Result<()>;
     /// Up to `most` keys, from this one on.
     fn keys(&self, from: &[u8], most: usize) -> io::Result<Vec<Vec<u8>>>;
@@ -49,7 +49,7 @@ struct Record {
 
 pub struct Replica {
     pub disk: u64,
-    /// Those that the table has.
+    /// The plans that the table has.
     pub plans: Plans,
     pub shortcut: Option<Shortcut>,
     retention: Retention,

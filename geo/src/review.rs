@@ -10,12 +10,13 @@ const WORTH_MOVING: f64 = 0.05;
 const MARGIN_DECAY: f64 = 0.98;
 
 pub struct Survey {
-    /// Its `duration` is the time in which a move must pay for itself. Silent sites are excluded.
+    /// The input's `duration` is the time in which a move must pay for itself. Silent sites are
+    /// excluded.
     pub input: Input,
-    /// By datacenter.
+    /// Each datacenter's disk.
     pub disks: Vec<u64>,
     pub protocols: Vec<Protocol>,
-    /// If not, the workload is assumed, and is no reason to move.
+    /// A workload that is not measured is assumed, and is no reason to move.
     pub is_measured: bool,
     /// The worst p98 of gets and of puts at any site, or 0 if there were too few.
     pub measured_ms: [f64; 2],

@@ -22,12 +22,13 @@ use crate::{
     observe::Pods,
 };
 
-/// On a claim that was last seen with no dirty data and no bucket to keep.
+/// This goes on a claim that was last seen with no dirty data and no bucket to keep.
 const CLEAN_ANNOTATION: &str = "tidecache.dev/clean";
 const LIST_EVERY: Duration = Duration::from_secs(15);
-/// Until then a new cohort starts warm on it. After that, a claim on a lost node holds up no launch.
+/// Until this has passed, a new cohort starts warm on a claim. After it, a claim on a lost node
+/// holds up no launch.
 const KEEP_UNUSED: Duration = Duration::from_secs(600);
-/// By then the coordinators know of a deletion, and appoint no keeper.
+/// After this long the coordinators know of a deletion, and appoint no keeper.
 const SETTLE: Duration = Duration::from_secs(2);
 
 #[derive(Default)]

@@ -43,7 +43,7 @@ const RELEASE_TIMEOUT: Duration = Duration::from_secs(2);
 
 struct Managed {
     cluster: watch::Sender<CacheCluster>,
-    /// It has appeared in the listing that is in progress.
+    /// The resource has appeared in the listing that is in progress.
     listed: bool,
     _task: AbortOnDropHandle<()>,
 }

@@ -52,7 +52,7 @@ pub trait Session: Send + Sync + 'static {
     /// Whether the client has yet to give the credentials that the host asks for.
     fn is_stranger(&self, host: &impl Host) -> bool;
 
-    /// Whose the commands of the last [`Self::parse`] are.
+    /// The tenant that the commands of the last [`Self::parse`] are from.
     fn tenant(&self) -> TenantId;
 }
 
@@ -76,7 +76,7 @@ pub enum Next {
 
 /// The server that a session belongs to.
 pub trait Host {
-    /// Its incarnation, if it is a cohort. A coordinator has every key.
+    /// The host's incarnation, if it is a cohort. A coordinator has every key.
     fn cohort(&self) -> Option<u64>;
 
     fn ring(&self) -> Arc<Ring>;

@@ -26,7 +26,7 @@ const LONGEST_RUN: Duration = Duration::from_secs(24 * 3600);
 
 #[derive(Debug, Clone, Copy)]
 pub struct Setting {
-    /// Before the doubling.
+    /// The cohorts before the doubling.
     pub cohorts: usize,
     pub capacity_bytes: u64,
     pub link_bytes_per_second: u64,
@@ -35,11 +35,11 @@ pub struct Setting {
 #[derive(Debug, Clone, Default, Serialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Outcome {
-    /// From the moment that the new cohorts are ready until the last piece is committed.
+    /// The time from the moment that the new cohorts are ready until the last piece is committed.
     pub seconds: f64,
     pub most_moves_at_once: usize,
     pub ring_writes: u64,
-    /// In any ten seconds.
+    /// The highest rate in any ten seconds.
     pub most_ring_writes_per_second: f64,
     pub longest_hold_seconds: f64,
     /// The bytes of the fullest cohort at the end, over the mean.
@@ -50,9 +50,9 @@ pub struct Outcome {
 struct Cohort {
     epoch: u64,
     slots: usize,
-    /// As the source.
+    /// The move of which the cohort is the source.
     sending: Option<Sending>,
-    /// As the target, the id of the move.
+    /// The id of the move of which the cohort is the target.
     receiving: u64,
     held_at: Option<Duration>,
     reported: (Report, Duration),

@@ -12,7 +12,7 @@ use tidecache_layers::{Found, Layer, Layers, Start};
 use crate::zipf::Zipf;
 
 const RACKS: usize = 10;
-/// Of each rack.
+/// The capacity of each rack.
 const CAPACITY_BLOCKS: usize = 1000;
 const BLOCK_BYTES: u64 = 4 << 20;
 /// The paper's links, in Gbit/s for one rack: to its clients, to other racks, and to the origin.

@@ -19,7 +19,7 @@ use crate::zipf::Zipf;
 
 /// Objects of this size have the same size of cell with up to twenty holders.
 const VALUE: [u8; 3860] = [0; 3860];
-/// In requests.
+/// The store is maintained after this many requests.
 const MAINTAIN_EVERY: u64 = 10_000;
 const LOOKS_PER_REQUEST: usize = 8;
 const NOW: Time = Time(1);
@@ -28,7 +28,7 @@ pub struct Setup {
     /// For each tenant, its share in objects and its exponent.
     pub tenants: Vec<(usize, f64)>,
     pub objects: usize,
-    /// Those that are counted. A fifth as many come first.
+    /// The requests that are counted. A fifth as many come first.
     pub requests: u64,
     pub eviction: EvictionKind,
     pub seed: u64,

@@ -22,7 +22,7 @@ pub struct Event {
     pub op: Op,
     /// The memory of the key's entry, beside [`MEAN_WEIGHT`].
     pub weight: u32,
-    /// From 1, and never less than that of the event before.
+    /// The time counts from 1, and never less than that of the event before.
     pub at_ms: u64,
     /// 0 if what is written never expires.
     pub ttl_ms: u64,
@@ -42,7 +42,7 @@ pub struct FixedCache {
 }
 
 impl FixedCache {
-    /// It has room for this many entries of the mean size.
+    /// The cache has room for this many entries of the mean size.
     pub fn new(entries: f64, eviction: EvictionKind) -> Self {
         let capacity = (entries * f64::from(MEAN_WEIGHT)).round() as u64;
         Self { cache: Miniature::new(eviction, capacity, 0), events_to_upkeep: 0 }

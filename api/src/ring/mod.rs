@@ -44,7 +44,7 @@ pub struct Keeper {
     pub term: u64,
     /// The control address at which it was last heard.
     pub address: SocketAddr,
-    /// It is to flush, and end its term.
+    /// The keeper is to flush, and end its term.
     pub is_leaving: bool,
 }
 

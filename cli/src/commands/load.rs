@@ -73,7 +73,7 @@ pub struct Counts {
     /// Keys that had been written and were not there.
     pub lost: u64,
     pub wrong_values: u64,
-    /// Only [`Mode::Aside`] expects any.
+    /// Only [`Mode::Aside`] expects any misses.
     pub misses: u64,
 }
 

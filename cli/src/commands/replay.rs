@@ -75,7 +75,7 @@ struct Counts {
 struct Known {
     value_bytes: Option<u64>,
     ttl_ms: u64,
-    /// When its entry is to expire, on the trace's clock.
+    /// When the key's entry is to expire, on the trace's clock.
     deadline_ms: Option<u64>,
 }
 

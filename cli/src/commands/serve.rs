@@ -100,7 +100,7 @@ pub struct SecurityArgs {
 }
 
 impl SecurityArgs {
-    /// As another process would be given them.
+    /// The flags, as another process would be given them.
     pub fn words(&self) -> impl Iterator<Item = &Path> {
         let all = [
             ("--credentials", &self.credentials),

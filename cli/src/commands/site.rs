@@ -45,7 +45,7 @@ pub struct Args {
     supervised: bool,
 }
 
-/// Its `resourceVersion` gives the compare-and-swap.
+/// The ConfigMap's `resourceVersion` gives the compare-and-swap.
 struct LedgerMap {
     api: Api<ConfigMap>,
     name: String,

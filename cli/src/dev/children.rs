@@ -37,16 +37,16 @@ pub struct Children {
     program: PathBuf,
     cluster: String,
     cluster_id: String,
-    /// By pool.
+    /// How many cohorts each pool has launched.
     launches: [usize; 2],
-    /// For S3 and NBD.
+    /// The listeners for S3 and NBD.
     listeners: [OwnedFd; 2],
     /// Has a folder for each edge cohort that has a disk.
     disks: PathBuf,
     folders: Folders,
     roster: watch::Sender<Vec<Peer>>,
     started: HashMap<String, Started>,
-    /// By name, until its process has ended, listed or not.
+    /// Each child's task by its name, until its process has ended, listed or not.
     running: HashMap<String, JoinHandle<()>>,
     stop: CancellationToken,
     tasks: TaskTracker,

@@ -75,7 +75,7 @@ impl Cluster {
         self.server.addresses()
     }
 
-    /// For S3 and NBD.
+    /// The addresses for S3 and NBD.
     pub fn edge_addresses(&self) -> [SocketAddr; 2] {
         [self.s3.1, self.nbd.1]
     }

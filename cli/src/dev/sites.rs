@@ -15,7 +15,7 @@ use super::{lifeline, secrets::Folders};
 const RESTART_AFTER: Duration = Duration::from_millis(500);
 
 struct Site {
-    /// For clients and coordinators, and for other sites.
+    /// The listeners for clients and coordinators, and for other sites.
     listeners: Arc<[TcpListener; 2]>,
     flags: Vec<OsString>,
     task: Option<AbortOnDropHandle<()>>,

@@ -15,7 +15,7 @@ use encoding_rs_io::DecodeReaderBytesBuilder;
 
 pub use self::unpack::unpacked;
 
-/// Of a spec file or a plan input, once it is unpacked.
+/// The size limit of a spec file or a plan input, once it is unpacked.
 const MAX_SMALL_BYTES: u64 = 1 << 20;
 /// Enough to hold the end of the first line, since a key has at most 4 KiB.
 const SNIFFED_BYTES: usize = 16 << 10;
@@ -52,7 +52,7 @@ pub fn text(stream: Stream) -> anyhow::Result<Stream> {
     decoded(unpacked(stream)?)
 }
 
-/// The same, for a stream that has been unpacked.
+/// Decodes the text of a stream that has been unpacked.
 pub fn decoded(stream: Stream) -> anyhow::Result<Stream> {
     let (start, stream) = peek(stream, 4)?;
     let mark: &[u8] = match start[..] {
@@ -83,7 +83,7 @@ pub fn peek(mut stream: Stream, count: usize) -> io::Result<(Vec<u8>, Stream)> {
     Ok((start.clone(), Box::new(Cursor::new(start).chain(stream))))
 }
 
-/// For text whose lines end in CR alone, as Excel's "CSV (Macintosh)" does.
+/// Turns CR into LF, for text whose lines end in CR alone, as Excel's "CSV (Macintosh)" does.
 struct CrAsLf(Stream);
 
 impl Read for CrAsLf {

@@ -86,7 +86,7 @@ impl Splitter {
         self.fields(row).iter().map(|name| String::from_utf8_lossy(name).into()).collect()
     }
 
-    /// Without their quotes, and the spaces around them.
+    /// The row's fields, without their quotes, and the spaces around them.
     pub fn fields(&mut self, mut row: &[u8]) -> Vec<Vec<u8>> {
         let mut fields = Vec::new();
         let mut field = vec![0; row.len() + 1];

@@ -16,7 +16,7 @@ pub enum Role {
     Size,
     Time,
     Op,
-    /// In seconds. 0 is none.
+    /// A time to live in seconds, where 0 is none.
     Ttl,
     /// How many times in a row the request comes.
     Repeats,

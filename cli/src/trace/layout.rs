@@ -32,7 +32,7 @@ pub enum Delimiter {
 }
 
 pub struct Layout {
-    /// From 1. What comes before is a title or a header.
+    /// The first line with a request, counting from 1. What comes before is a title or a header.
     pub first_line: usize,
     /// `None` if each line is a key.
     pub columns: Option<Columns>,

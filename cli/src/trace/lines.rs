@@ -34,7 +34,7 @@ enum Rows {
 pub struct Lines {
     text: BufReader<Stream>,
     rows: Rows,
-    /// From 1. What comes before is a title or a header.
+    /// The first line with a request, counting from 1. What comes before is a title or a header.
     first_line: usize,
     /// The row that was read last, the line on which it began, and the lines read so far.
     row: Vec<u8>,

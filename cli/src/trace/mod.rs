@@ -53,7 +53,7 @@ pub struct Request {
     pub value_bytes: Option<u64>,
     /// 0 if the entry is never to expire. If it is absent, the trace does not say.
     pub ttl_ms: Option<u64>,
-    /// On the trace's own clock.
+    /// The request's time, on the trace's own clock.
     pub at_ms: Option<u64>,
 }
 

@@ -21,7 +21,7 @@ const RECORD_BYTES: usize = 24;
 /// How much of the spool is read at a time.
 const READ_BYTES: u64 = 4096 * RECORD_BYTES as u64;
 const OPS: [Op; 4] = [Op::Read, Op::Write, Op::Delete, Op::Expire];
-/// In a record, the request does not say.
+/// This TTL in a record means that the request gives none.
 const UNKNOWN_TTL: u64 = u64::MAX >> 2;
 const MOST_WHOLE_KEYS: usize = 1 << 25;
 /// About what the store takes for an entry beyond its key and value.
@@ -39,7 +39,7 @@ pub struct Sample {
     /// These three are of the whole trace.
     pub requests: u64,
     pub reads: u64,
-    /// From its first request to its last, if it has times.
+    /// The time from the trace's first request to its last, if it has times.
     pub duration: Option<Duration>,
     /// Whether a key that was kept came twice. An estimate cannot tell no hits from a few.
     pub has_repeats: bool,
@@ -131,7 +131,7 @@ impl Sample {
         1 << self.halvings
     }
 
-    /// Those that the trace gives, one for each kept key.
+    /// The sizes that the trace gives, one for each kept key.
     pub fn value_sizes(&self) -> impl Iterator<Item = u64> + Clone {
         self.keys.values().filter_map(|known| known.largest_value_bytes)
     }
@@ -140,7 +140,7 @@ impl Sample {
         known.largest_value_bytes.unwrap_or(self.usual_value_bytes)
     }
 
-    /// Of a key, and of a value.
+    /// The mean size of a key, and of a value.
     pub fn mean_bytes(&self) -> [usize; 2] {
         let mean = |bytes: &dyn Fn(&Known) -> u64| {
             let total: u128 = self.keys.values().map(|known| u128::from(bytes(known))).sum();
@@ -195,7 +195,8 @@ impl Sample {
         }))
     }
 
-    /// Those of the whole trace, in a cache that has the same part of the memory as this of the keys.
+    /// The misses of the whole trace, in a cache that has the same part of the memory as this of
+    /// the keys.
     pub fn misses(&self, mut cache: FixedCache) -> anyhow::Result<u64> {
         let mut misses = 0;
         for event in self.events()? {

@@ -32,7 +32,7 @@ struct Unconfirmed {
 #[derive(Default)]
 struct Replies {
     outgoing: Outgoing,
-    /// Oldest first.
+    /// The replies that wait for a replica, oldest first.
     unconfirmed: VecDeque<Unconfirmed>,
     unconfirmed_bytes: usize,
 }

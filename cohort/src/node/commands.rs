@@ -27,11 +27,11 @@ enum Ran {
 pub(super) struct Context<'a> {
     pub now: Now,
     is_leased: bool,
-    /// Without one, a slot that has a replica is refused as held.
+    /// Without a ticket, a slot that has a replica is refused as held.
     pub ticket: Option<&'a mut Ticket>,
     pub tenant: Tenant,
     throttle: Option<&'a Throttle>,
-    /// Those that have been admitted.
+    /// The requests that have been admitted.
     requests: u64,
     /// What a hit on an entry that only others hold must wait first.
     delay_us: u64,
@@ -243,9 +243,9 @@ impl Node {
         }
     }
 
-    /// After a read that has changed an entry's heat, which happens a few times in each turnover of
-    /// the cache. A replica sees no reads, so in a full pool it would evict the hottest entries as
-    /// soon as any. It is sent the whole entry, since it may have done so already.
+    /// Logs a key after a read that has changed an entry's heat, which happens a few times in each
+    /// turnover of the cache. A replica sees no reads, so in a full pool it would evict the hottest
+    /// entries as soon as any. It is sent the whole entry, since it may have done so already.
     #[inline(never)]
     fn log_heat(&self, slot: Slot, name: &[u8], key: &KeyGuard, context: &mut Context) {
         if self.outbox.admit(slot, true, context.now.uptime, &mut Ticket::default()) {
@@ -253,8 +253,8 @@ impl Node {
         }
     }
 
-    /// After a read of an entry that only others held. A replica that lags is not told, so that the
-    /// read does not wait for it; the key's next write makes up for that.
+    /// Logs a key after a read of an entry that only others held. A replica that lags is not told,
+    /// so that the read does not wait for it; the key's next write makes up for that.
     #[inline(never)]
     pub(super) fn log_join(&self, slot: Slot, name: &[u8], key: &KeyGuard, context: &mut Context) {
         if !key.is_held_by_others()

@@ -71,7 +71,7 @@ impl Export {
         self.advance_by(BATCH_BYTES, now)
     }
 
-    /// The same, with a batch of about `most_bytes`.
+    /// Advances the move with a batch of about `most_bytes`.
     pub fn advance_by(&mut self, most_bytes: usize, now: Time) -> Result<Progress, Refusal> {
         let node = &*self.node;
         let mut state = node.state.lock();

@@ -17,7 +17,7 @@ pub struct Import {
     pub id: u64,
     /// The source's incarnation, and its number for the move.
     stream: (u64, u64),
-    /// Those that have not been committed, in order.
+    /// The ranges that have not been committed, in order.
     pub ranges: Vec<SlotRange>,
     /// The slots before this are a piece that is sealed in this epoch.
     pub sealed_before: usize,

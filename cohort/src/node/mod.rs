@@ -65,9 +65,9 @@ pub struct Node {
     warms_replicas: AtomicBool,
     hot_key: HotKey,
     tenants: Tenants,
-    /// That of the ring in `state`, so that renewing a lease waits for no lock.
+    /// The epoch of the ring in `state`, so that renewing a lease waits for no lock.
     epoch: AtomicU64,
-    /// Taken before any shard's lock.
+    /// This lock is taken before any shard's lock.
     state: Mutex<State>,
 }
 
@@ -77,8 +77,8 @@ struct State {
     role: Role,
     /// A sealed piece whose move has ended. It stays held until the next ring.
     sealed: Vec<SlotRange>,
-    /// It has been the source of a move in one piece in this epoch. The batches of a second could be
-    /// taken for those of the first.
+    /// The cohort has been the source of a move in one piece in this epoch. The batches of a second
+    /// could be taken for those of the first.
     has_moved_whole: bool,
     /// How many moves it has been the source of.
     attempts: u64,
@@ -166,7 +166,7 @@ impl Node {
         self.state.lock().ring.clone()
     }
 
-    /// Its epoch, and whether it has no leftovers and is in no move in pieces.
+    /// The cohort's epoch, and whether it has no leftovers and is in no move in pieces.
     pub fn epoch(&self) -> (u64, bool) {
         let state = self.state.lock();
         (state.ring.epoch(), state.is_settled())

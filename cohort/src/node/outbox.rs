@@ -89,7 +89,7 @@ pub struct Outbox {
     is_on: AtomicBool,
     /// For each slot, its changes in the queues.
     unconfirmed: Box<[AtomicU32]>,
-    /// Taken after any other lock.
+    /// This lock is taken after any other lock.
     log: Mutex<Log>,
 }
 

@@ -20,7 +20,8 @@ impl Node {
         self.install_if(ring, |offered, current| offered > current)
     }
 
-    /// With any other check of the epochs it is unsafe, which the fault simulator must notice.
+    /// Any other check of the epochs than the usual one is unsafe, which the fault simulator must
+    /// notice.
     pub fn install_if(&self, ring: Ring, check: fn(u64, u64) -> bool) -> bool {
         let state = &mut *self.state.lock();
         if !check(ring.epoch(), state.ring.epoch()) {

@@ -40,10 +40,10 @@ pub struct Figures {
 
 #[derive(Default)]
 pub struct Tenants {
-    /// Taken before any shard's lock.
+    /// This lock is taken before any shard's lock.
     list: Mutex<List>,
     seated: RwLock<Vec<Arc<Seated>>>,
-    /// That of the newest list, and of the last one that seated a tenant.
+    /// The generation of the newest list, and of the last one that seated a tenant.
     generation: AtomicU64,
     seated_in: AtomicU64,
 }
@@ -69,7 +69,7 @@ impl Tenants {
         self.seated_in.load(Relaxed)
     }
 
-    /// Without this, it would take a new tenant's entries for those of a former one.
+    /// Without this check, the cohort would take a new tenant's entries for those of a former one.
     pub fn check_generation(&self, needed: u64) -> Result<(), Refusal> {
         (needed <= self.generation.load(Relaxed)).then_some(()).ok_or(Refusal::Tenants)
     }

@@ -18,14 +18,14 @@ pub struct Throttle {
     interval_ns: AtomicU64,
     /// The uptime until which the requests so far have been paid for.
     paid_until_ns: AtomicU64,
-    /// Since the rate was last updated.
+    /// The requests since the rate was last updated.
     requests: AtomicU64,
     refusals: AtomicU64,
     refused_reads: AtomicU64,
     rates: Mutex<Rates>,
 }
 
-/// In requests a second.
+/// The rates are in requests a second.
 #[derive(Default)]
 struct Rates {
     limit: f64,

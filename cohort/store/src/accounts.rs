@@ -28,9 +28,9 @@ pub struct Usage {
     pub shared_hits: u64,
     pub misses: u64,
     pub evictions: u64,
-    /// Its writes and shared hits, by how many evictions they caused: see [`RIPPLE_BOUNDS`].
+    /// The tenant's writes and shared hits, by how many evictions they caused: see [`RIPPLE_BOUNDS`].
     pub ripples: [u64; RIPPLE_BOUNDS.len() + 1],
-    /// Those evictions together.
+    /// The sum of the evictions that `ripples` counts.
     pub rippled: u64,
 }
 
@@ -75,9 +75,9 @@ impl Account {
 }
 
 pub struct Accounts {
-    /// That of [`Seat::OWN`].
+    /// The eviction order of [`Seat::OWN`].
     own: Eviction,
-    /// From seat 1 on.
+    /// The tenants' accounts, from seat 1 on.
     tenants: Vec<Account>,
     /// A bit for each seat whose charge the ledger has yet to hear of.
     unposted: u128,
@@ -102,7 +102,7 @@ impl Accounts {
         self.own.queues.bytes() + tenants.sum::<usize>()
     }
 
-    /// That of a tenant, and none for [`Seat::OWN`].
+    /// A tenant's account. [`Seat::OWN`] has none.
     #[inline]
     pub fn get(&self, seat: Seat) -> Option<&Account> {
         self.tenants.get(seat.index().wrapping_sub(1))
@@ -135,7 +135,7 @@ impl Accounts {
         if seat == Seat::OWN { &mut self.own } else { &mut self.tenants[seat.index() - 1].order }
     }
 
-    /// For a change after which the policy may use more or less memory.
+    /// Makes a change after which the policy may use more or less memory.
     #[inline]
     pub fn change_order<T>(&mut self, seat: Seat, change: impl FnOnce(&mut Eviction) -> T) -> T {
         let order = self.order(seat);

@@ -38,15 +38,15 @@ impl Field {
 
 /// Comes first, so that it ends the hook that the cell's links begin.
 const HEAT: Field = Field { shift: 0, bits: 4 };
-/// At least the microsecond of the write, so 52 bits last until the year 2112.
+/// A version is at least the microsecond of the write, so 52 bits last until the year 2112.
 pub const VERSION: Field = HEAT.then(52);
 const PADDING: Field = VERSION.then(12);
 /// Unix milliseconds, up to the year 2527; 0 for never.
 pub const EXPIRES_AT: Field = PADDING.then(44);
-/// At its maximum in a hole.
+/// The key's length is at its maximum in a hole.
 const KEY_LENGTH: Field = EXPIRES_AT.then(13);
 const EXTENDED: Field = KEY_LENGTH.then(1);
-/// It has a table of holders.
+/// The entry has a table of holders.
 pub const HELD: Field = EXTENDED.then(1);
 /// [`Item::USED`], which is too common a mark for the extension.
 pub const USED: Field = HELD.then(1);

@@ -39,9 +39,9 @@ impl Access {
 
 /// One shard's keys that have changed since they were last copied.
 pub(crate) struct Changes {
-    /// With the bytes that copying each again will take.
+    /// The changed keys, with the bytes that copying each again will take.
     keys: BTreeMap<(Slot, SpacedKey), usize>,
-    /// Those bytes for all shards together.
+    /// The bytes that copying the changed keys will take, for all shards together.
     backlog_bytes: Arc<AtomicUsize>,
 }
 

@@ -36,7 +36,7 @@ pub struct Row {
 }
 
 impl Row {
-    /// For a holder whose queues do not have the entry yet.
+    /// The row for a holder whose queues do not have the entry yet.
     pub fn new(seat: Seat) -> Self {
         Self { seat, hook: [0; HOOK_BYTES] }
     }

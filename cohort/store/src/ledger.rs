@@ -30,7 +30,7 @@ pub type Write = (Seat, usize);
 #[repr(align(64))]
 pub struct Line {
     pub charged: AtomicUsize,
-    /// In the whole cluster.
+    /// The tenant's share in the whole cluster.
     pub share: AtomicUsize,
     /// What other cohorts leave of the share.
     pub left: AtomicUsize,
@@ -38,7 +38,7 @@ pub struct Line {
     pub imported: AtomicUsize,
     /// The bytes that its writes have lately needed evicted.
     pub demand: AtomicUsize,
-    /// It may not borrow.
+    /// The tenant may not borrow.
     pub is_capped: AtomicBool,
     pub is_retired: AtomicBool,
 }
@@ -49,11 +49,11 @@ enum Claim {
     /// Nobody is over: the cluster has yet to grow. Whoever presses most makes its own room, and
     /// then whoever has most of its part.
     Demand(usize, f64),
-    /// It is within its share, and its keys crowd into this cohort.
+    /// The tenant is within its share, and its keys crowd into this cohort.
     Skewed(f64),
     /// The cluster's own clients have been promised nothing.
     Unpromised,
-    /// By how many times.
+    /// The tenant has this many times its part of its share.
     Borrowed(f64),
     Retired,
 }

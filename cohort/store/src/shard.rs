@@ -49,12 +49,12 @@ pub struct Evicted {
 /// One cache line, which leads straight to the hash table.
 #[repr(align(64))]
 pub struct SlotState {
-    /// Absent while the slot is empty.
+    /// The contents are absent while the slot is empty.
     pub contents: Option<Contents>,
     pub access: Access,
     /// Some of its entries may have been flushed.
     pub is_flushed: bool,
-    /// Since the rate was last updated.
+    /// The slot's requests since the rate was last updated.
     pub requests: u32,
     pub requests_per_second: f32,
 }
@@ -107,7 +107,7 @@ pub struct Shard {
     pub entries: Entries,
     pub accounts: Accounts,
     index_bytes: usize,
-    /// Its part of the memory of the hit curve.
+    /// The shard's part of the memory of the hit curve.
     pub set_aside_bytes: usize,
     pub changes: Changes,
     census: Census,

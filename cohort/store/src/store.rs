@@ -61,7 +61,7 @@ pub struct Store {
     budget: Budget,
     ledger: Ledger,
     curve: Estimator,
-    /// By seat, from 1 on. Taken before any shard's lock.
+    /// The tenants by seat, from 1 on. This lock is taken before any shard's.
     seated: Mutex<Vec<Tenant>>,
     capacity_bytes: usize,
     max_entry_bytes: usize,

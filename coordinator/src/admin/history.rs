@@ -20,7 +20,7 @@ use crate::metrics::latency::Counts;
 const SAMPLE_EVERY: Duration = Duration::from_secs(1);
 const MAX_SAMPLES: usize = 600;
 const MAX_MOVES: usize = 30;
-/// Of one move, the ranges that are marked on the ring.
+/// At most this many ranges of one move are marked on the ring.
 const MAX_MOVED_RANGES: usize = 256;
 const MAX_PIECE_GAP_MS: u64 = 6000;
 
@@ -28,7 +28,7 @@ const MAX_PIECE_GAP_MS: u64 = 6000;
 #[derive(Clone, Default)]
 pub struct History(Arc<Mutex<Past>>);
 
-/// Oldest first. Times are in milliseconds since 1970.
+/// The oldest sample comes first. Times are in milliseconds since 1970.
 #[derive(Clone, Default, Serialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Past {
@@ -41,9 +41,9 @@ pub struct Past {
 #[serde(rename_all = "camelCase")]
 struct Sample {
     at_ms: u64,
-    /// By pool.
+    /// Each pool's request rate.
     rates: [f32; 2],
-    /// By pool; `None` if nothing was read.
+    /// Each pool's hit ratio, or `None` if nothing was read.
     hit_ratios: [Option<f32>; 2],
     /// The median and the 99th percentile of what this coordinator routed.
     latency_ms: [Option<f32>; 2],
@@ -65,9 +65,9 @@ struct Move {
 #[serde(rename_all = "camelCase")]
 enum How {
     Migrated,
-    /// From an owner that was fenced, to its replica.
+    /// The range went from an owner that was fenced, to its replica.
     FailedOver,
-    /// From an owner that was fenced, to a cohort that had none of the entries.
+    /// The range went from an owner that was fenced, to a cohort that had none of the entries.
     Lost,
 }
 

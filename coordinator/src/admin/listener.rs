@@ -18,12 +18,12 @@ use tokio::{
 
 const MAX_CONNECTIONS: usize = 1024;
 const MAX_HEAD_BYTES: usize = 16 << 10;
-/// Then a client that does not read its answer gives its place up.
+/// After this long, a client that does not read its answer gives its place up.
 const MAX_CONNECTION_AGE: Duration = Duration::from_secs(300);
 /// The first byte of a TLS handshake.
 const TLS_HANDSHAKE: u8 = 0x16;
 
-/// On each request: whether its connection is as private as the cluster asks of its clients'.
+/// Says of each request whether its connection is as private as the cluster asks of its clients'.
 #[derive(Clone, Copy)]
 pub struct IsPrivate(pub bool);
 

@@ -23,7 +23,7 @@ pub struct Admin {
     pub name: String,
     pub status: watch::Receiver<ClusterStatus>,
     pub spec: watch::Receiver<CacheClusterSpec>,
-    /// By pool.
+    /// Each pool's ring.
     pub rings: [watch::Receiver<Arc<Ring>>; 2],
     pub clients: Clients,
     pub metrics: Metrics,

@@ -13,7 +13,7 @@ pub struct RingMap {
     api: Api<ConfigMap>,
     name: String,
     cluster_id: String,
-    /// As last loaded or saved.
+    /// The ConfigMap as last loaded or saved.
     last: ConfigMap,
 }
 

@@ -49,7 +49,7 @@ impl Counts {
         Self(std::array::from_fn(|bucket| self.0[bucket] - earlier.0[bucket]))
     }
 
-    /// As `histogram_quantile` estimates it: times are taken to be even within a bucket.
+    /// A quantile, as `histogram_quantile` estimates it: times are taken to be even within a bucket.
     pub fn quantile_seconds(&self, part: f64) -> Option<f64> {
         let mut rank = part * self.0.iter().sum::<u64>() as f64;
         for (bucket, &count) in self.0.iter().enumerate().filter(|&(_, &count)| count > 0) {

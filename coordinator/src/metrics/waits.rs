@@ -18,7 +18,7 @@ use tidecache_api::v1::Pool;
 use super::{Labels, gauges, in_pool};
 use crate::routing::{Cause, Tally};
 
-/// In the order of [`Cause`].
+/// The labels are in the order of [`Cause`].
 const CAUSES: [&str; 5] = ["held", "moved", "unreachable", "silent", "slow"];
 
 /// A cohort's name, and its link's flag for as long as there is a link.

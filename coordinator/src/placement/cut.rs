@@ -11,7 +11,7 @@ pub enum Share {
     All,
     Half(Measure),
     Slots(usize),
-    /// As many slots as stay within both amounts, and at least one.
+    /// Move as many slots as stay within both amounts, and at least one.
     UpTo {
         bytes: f64,
         rate: f64,

@@ -82,7 +82,7 @@ fn candidates<'a>(disks: &[Disk<'a>], bucket: &str) -> impl Iterator<Item = Disk
     })
 }
 
-/// Its term is later than the ring's epoch, and than the last that the disk resigned from.
+/// The keeper's term is later than the ring's epoch, and than the last that the disk resigned from.
 fn appoint(view: &View, (cohort, disk): Disk, bucket: &str) -> Option<Keeper> {
     let member = cohort.member.as_ref()?;
     Some(Keeper {

@@ -44,7 +44,7 @@ pub enum Step {
         heir: Member,
     },
     DropReplicas,
-    /// With what to say of them.
+    /// The new keepers, and what to say of them.
     Keepers(Vec<Keeper>, Vec<String>),
     Migrate(Move),
 }
@@ -143,7 +143,7 @@ impl Candidate<'_> {
         Share::UpTo { bytes, rate: f64::INFINITY }
     }
 
-    /// With no ranges yet.
+    /// The move has no ranges yet.
     fn send(self, target: Candidate, kind: Kind, share: Share) -> Move {
         let source = self.member.clone();
         let target = target.member.clone();
@@ -187,7 +187,7 @@ pub fn next_step(view: &View, cohorts: &[Cohort]) -> Option<Step> {
     })
 }
 
-/// The same, of the steps that move no entry.
+/// The next of the steps that move no entry.
 pub fn next_change(view: &View, cohorts: &[Cohort]) -> Option<Step> {
     let ring = &view.ring;
     if !can_plan(view, cohorts) {

@@ -15,7 +15,7 @@ pub struct Pair<'a> {
     pub ranges: Vec<SlotRange>,
 }
 
-/// Those of which both holders, if there are two, are among the candidates.
+/// The pairs of which both holders, if there are two, are among the candidates.
 pub fn pairs<'a>(view: &View, all: &[Candidate<'a>]) -> Vec<Pair<'a>> {
     let known: BTreeMap<_, _> = all.iter().map(|&c| (c.member.incarnation, c)).collect();
     let mut ranges = BTreeMap::<_, Vec<_>>::new();

@@ -34,7 +34,7 @@ struct Schedule<'a> {
     busy: &'a Busy,
     pairs: &'a [Pair<'a>],
     draining: Vec<Candidate<'a>>,
-    /// Those that are not draining, busy or not.
+    /// The cohorts that are not draining, busy or not.
     takers: Vec<Candidate<'a>>,
     is_starting: bool,
     /// No cohort with room is coming, so a move that finds none may evict.

@@ -66,7 +66,7 @@ struct Shared {
 #[derive(Default)]
 struct State {
     outgoing: Outgoing,
-    /// By tag.
+    /// The requests that wait for a reply, by tag.
     waiters: Slab<Waiter>,
     /// For a cohort that answers in order, the tags of the requests that have been written.
     in_order: Option<VecDeque<u32>>,

@@ -45,7 +45,7 @@ pub struct Leader {
     stray: Stopwatch,
 }
 
-/// For how long something has held, within one epoch.
+/// Measures for how long something has held, within one epoch.
 #[derive(Default)]
 struct Stopwatch(Option<(u64, Duration)>);
 
@@ -58,7 +58,8 @@ impl Stopwatch {
 }
 
 impl Leader {
-    /// Its moves become strays, and any piece that a round of its own holds is reopened with them.
+    /// The leader's moves become strays, and any piece that a round of its own holds is reopened
+    /// with them.
     pub fn set_leading(&mut self, is_leading: bool) {
         self.is_leading = is_leading;
         self.must_load = true;

@@ -27,7 +27,7 @@ const MAX_ROUNDS: usize = 5;
 pub struct Leases {
     /// Each address's answer to the latest round that it has answered.
     answers: BTreeMap<SocketAddr, (u64, RenewResponse)>,
-    /// Those that have not been granted, oldest first.
+    /// The rounds that have not been granted, oldest first.
     rounds: VecDeque<Round>,
     last_round: u64,
     next_round_at: Duration,

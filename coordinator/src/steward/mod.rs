@@ -48,7 +48,7 @@ pub enum Event {
 pub enum Order {
     Call(SocketAddr, u64, Call),
     Load,
-    /// By compare-and-swap on what was last loaded or saved.
+    /// Store the ring by compare-and-swap on what was last loaded or saved.
     Save(Ring),
     Announce(News),
 }
@@ -89,7 +89,7 @@ pub enum CallResult {
 pub struct News {
     /// One of a few fixed words.
     pub kind: &'static str,
-    /// Empty if it is only to be counted.
+    /// The text is empty if the event is only to be counted.
     pub text: String,
     pub is_trouble: bool,
     pub took: Duration,
@@ -97,7 +97,7 @@ pub struct News {
 
 pub struct Steward {
     view: View,
-    /// As of the last poll.
+    /// The cohorts as of the last poll.
     cohorts: Vec<Cohort>,
     leases: Leases,
     leader: Leader,
@@ -106,7 +106,7 @@ pub struct Steward {
 }
 
 enum StoreCall {
-    /// With the round of leases that it vouches for.
+    /// A load, with the round of leases that it vouches for.
     Load(u64),
     Save(Ring),
 }

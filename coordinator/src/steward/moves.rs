@@ -28,7 +28,7 @@ pub struct Running {
     /// For a move in one piece, the ring that it belongs to and builds on. Edge cohorts make such
     /// moves, and so do key cohorts of release 0.1.0. It is then the only move.
     pub base: Option<Ring>,
-    /// Empty until the source has given its loads.
+    /// The ranges are empty until the source has given its loads.
     pub ranges: Vec<SlotRange>,
     /// The number of the call that it waits for.
     awaited: Option<u64>,

@@ -28,7 +28,7 @@ impl Budget {
         tokio::time::timeout(PATIENCE, self.wait_for(bytes)).await.map_err(|_| Error::Busy)
     }
 
-    /// For a transfer that cannot be refused.
+    /// Waits however long it takes, for a transfer that cannot be refused.
     pub async fn wait_for(&self, bytes: usize) -> Permit {
         let permit = self.free.clone().acquire_many_owned(bytes.min(self.total_bytes) as u32);
         permit.await.expect("nothing closes the semaphore")

@@ -63,7 +63,8 @@ impl Bucket {
         Self::open_with(config, &|origin| tidecache_origin::open(origin, Layout::ErasureCoded))
     }
 
-    /// The same, over the stores that `open` gives. Every key in them starts with `tidecache-v1/NAME/`.
+    /// Opens the bucket over the stores that `open` gives. Every key in them starts with
+    /// `tidecache-v1/NAME/`.
     pub fn open_with(config: &Config, open: Opener) -> Result<Arc<Self>, Error> {
         let Config { name, data, parity, origins } = config;
         let code = format::code(*data, *parity).filter(|code| code.chunks() <= origins.len());

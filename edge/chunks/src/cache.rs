@@ -25,11 +25,11 @@ pub enum Change<'a, C> {
 pub struct Entry<K, C> {
     key: K,
     chunk_bytes: u32,
-    /// Its popularity, in a form that needs no change as time passes: see [`Cache::bump`].
+    /// The stripe's popularity, in a form that needs no change as time passes: see [`Cache::bump`].
     score: f64,
     /// Slowest first, each with its index.
     chunks: Vec<(u8, C)>,
-    /// As in [`Candidate::savings_ms`].
+    /// The savings, as in [`Candidate::savings_ms`].
     savings_ms: Vec<f32>,
 }
 

@@ -11,7 +11,8 @@ use crate::{
     indexes,
 };
 
-/// In sampled reads. The paper's comes first, and so stands until another does better.
+/// The half-lives are in sampled reads. The paper's comes first, and so stands until another does
+/// better.
 const HALF_LIVES: [u64; 6] = [512, 32, 128, 2048, 8192, 65_536];
 /// The sample is resized to keep a full shadow between these numbers of stripes.
 const MIN_STRIPES: usize = 96;
@@ -38,7 +39,7 @@ impl Tuner {
         Self { policy, capacity_bytes, shift: 0, shadows: shadows(policy, capacity_bytes), best: 0 }
     }
 
-    /// In reads of the whole cache.
+    /// The half-life, in reads of the whole cache.
     pub fn half_life(&self) -> u64 {
         HALF_LIVES[self.best] << self.shift
     }

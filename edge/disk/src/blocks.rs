@@ -17,7 +17,7 @@ use parking_lot::Mutex;
 use crate::{Room, crc32c, damaged};
 
 const MAGIC: &[u8; 4] = b"TCB1";
-/// Of the header, and of every buffer and length.
+/// The alignment of the header, and of every buffer and length.
 const ALIGNMENT: usize = 4096;
 /// Buffers of about a whole block are used again, which saves the kernel from clearing new pages.
 const SPARE_BYTES: usize = (4 << 20) + 2 * ALIGNMENT;

@@ -98,7 +98,7 @@ impl JournalFiles {
         self.folder.join(format!("{sequence:016x}"))
     }
 
-    /// In order. It fails if one cannot be read, since that was acknowledged.
+    /// The entries in order. The scan fails if one cannot be read, since that was acknowledged.
     pub fn scan<A: DeserializeOwned>(&self) -> io::Result<Vec<Entry<A>>> {
         let mut entries = Vec::new();
         for file in fs::read_dir(&self.folder)? {
@@ -137,7 +137,7 @@ impl JournalFiles {
         File::open(self.path(sequence))
     }
 
-    /// From an offset in the entry to the end of its MiB, checked.
+    /// Reads from an offset in the entry to the end of its MiB, checked.
     pub fn read<A>(&self, file: &File, entry: &Entry<A>, offset: u64) -> io::Result<Bytes> {
         let number = (offset / SECTOR_BYTES) as usize;
         let start = offset - offset % SECTOR_BYTES;

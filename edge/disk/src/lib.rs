@@ -44,7 +44,7 @@ pub fn replace_file(path: &Path, contents: &[u8]) -> io::Result<()> {
 struct Label {
     version: u32,
     id: String,
-    /// By bucket.
+    /// The last term that the disk has ended, for each bucket.
     resigned: BTreeMap<String, u64>,
 }
 
@@ -68,7 +68,7 @@ fn damaged(path: &Path, reason: impl std::fmt::Display) -> io::Error {
     io::Error::new(ErrorKind::InvalidData, format!("{} {reason}", path.display()))
 }
 
-/// Without those that begin with a dot.
+/// The names in a folder, without those that begin with a dot.
 fn names_in(folder: &Path) -> io::Result<Vec<String>> {
     let files = match fs::read_dir(folder) {
         Err(error) if error.kind() == ErrorKind::NotFound => return Ok(Vec::new()),

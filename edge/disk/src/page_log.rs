@@ -63,7 +63,7 @@ impl PageLog {
         Self::create_with_room(folder, name, &Room::default())
     }
 
-    /// The same, for a log to which cached blocks give way if the disk is full.
+    /// Creates a log to which cached blocks give way if the disk is full.
     pub fn create_with_room(folder: &Path, name: &str, room: &Room) -> io::Result<Self> {
         let draft = folder.join(format!(".{name}"));
         let file = DirtyFile::create(room, || File::create(&draft))?;

@@ -50,7 +50,7 @@ pub enum Found {
 }
 
 pub struct Layers<K, V> {
-    /// By layer: each block's weight, and what the caller keeps with it.
+    /// Each layer's blocks, with their weights and what the caller keeps with them.
     lists: [LruCache<K, (u64, V)>; 2],
     bytes: [u64; 2],
     shadows: [Shadow<K>; 2],
@@ -137,7 +137,7 @@ impl<K: Copy + Eq + Hash, V> Layers<K, V> {
         Some((key, value))
     }
 
-    /// For a disk that has turned out to hold less.
+    /// Lowers the capacity, for a disk that has turned out to hold less.
     pub fn shrink_to(&mut self, capacity_bytes: u64) {
         self.capacity_bytes = self.capacity_bytes.min(capacity_bytes.max(1));
     }

@@ -9,7 +9,7 @@ const FEWEST_STAMPS: usize = 64;
 pub struct Shadow<K> {
     /// Each key's stamp, which is its place in `order`.
     stamps: HashMap<K, usize>,
-    /// Oldest first, with a gap where a key has been used again.
+    /// The keys, oldest first, with a gap where a key has been used again.
     order: Vec<Option<(K, u64)>>,
     /// A Fenwick tree over the weights in `order`, from index 1.
     sums: Vec<u64>,

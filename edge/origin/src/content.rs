@@ -57,8 +57,8 @@ impl Content {
         self.0.size
     }
 
-    /// It is computed once, when it is first needed. That is done on the caller's task: a thread for
-    /// each chunk in flight would crowd out the ones that renew the cohort's lease.
+    /// The MD5 is computed once, when it is first needed. That is done on the caller's task: a
+    /// thread for each chunk in flight would crowd out the ones that renew the cohort's lease.
     pub async fn md5(&self) -> Result<[u8; 16]> {
         let sum = async || {
             let mut hasher = Hasher::new(None);

@@ -40,7 +40,7 @@ pub use self::{
 pub struct Config {
     /// `s3://BUCKET[/PREFIX]` or `file://FOLDER`.
     pub url: String,
-    /// Empty for AWS.
+    /// The endpoint is empty for AWS.
     pub endpoint: String,
     pub region: String,
     /// The folder of the Secret with its credentials. Without one, requests are not signed.

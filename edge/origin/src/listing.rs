@@ -5,7 +5,7 @@ use crate::Info;
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Query<'a> {
     pub prefix: &'a str,
-    /// Empty for none.
+    /// An empty delimiter stands for none.
     pub delimiter: &'a str,
     pub after: &'a str,
     pub most: usize,

@@ -25,7 +25,8 @@ pub struct Policy {
 }
 
 impl Policy {
-    /// For an origin that has the only copy. If a fifth of attempts fail, one call in ten million does.
+    /// The policy for an origin that has the only copy. If a fifth of attempts fail, one call in
+    /// ten million does.
     pub const SOLE_COPY: Self = Self {
         read_attempts: 10,
         write_attempts: 10,
@@ -34,8 +35,8 @@ impl Policy {
         patience: Duration::from_secs(15),
     };
 
-    /// For one origin of an erasure-coded bucket. A read soon turns to parity instead, but a write
-    /// may have no spare origin to turn to.
+    /// The policy for one origin of an erasure-coded bucket. A read soon turns to parity instead,
+    /// but a write may have no spare origin to turn to.
     pub const WITH_PARITY: Self = Self {
         read_attempts: 4,
         write_attempts: 10,

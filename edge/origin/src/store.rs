@@ -16,10 +16,10 @@ pub type Headers = BTreeMap<String, String>;
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Info {
     pub size: u64,
-    /// Without quotes, and without the `W/` of a weak one.
+    /// The ETag, without quotes, and without the `W/` of a weak one.
     pub etag: String,
     pub modified: SystemTime,
-    /// Empty in a listing.
+    /// A listing gives no headers.
     pub headers: Headers,
 }
 
@@ -74,9 +74,9 @@ pub struct Download {
 /// What is known of a store without asking it.
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Promises {
-    /// It enforces every [`Expect`], so it needs no probe.
+    /// The store enforces every [`Expect`], so it needs no probe.
     pub enforces_conditions: bool,
-    /// It lists names in the order of their bytes.
+    /// The store lists names in the order of their bytes.
     pub lists_in_order: bool,
 }
 

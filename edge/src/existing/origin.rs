@@ -33,7 +33,7 @@ struct Memory {
     infos: LruCache<String, (Instant, Info)>,
     /// An answer to a question from before this may be out of date.
     changed_at: Instant,
-    /// For some objects, by the place of their first block, where the last read ended.
+    /// Where the last read ended, for some objects, by the place of their first block.
     read_until: LruCache<u128, u64>,
     latency: Duration,
     /// Why the origin cannot be used at all, or empty.

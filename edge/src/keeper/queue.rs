@@ -23,7 +23,7 @@ const MAX_AT_ONCE: usize = 8;
 pub struct Queue {
     entries: BTreeMap<u64, Arc<Dirty>>,
     latest: BTreeMap<String, Arc<Dirty>>,
-    /// By key: the delete, and why it was refused.
+    /// Each key's delete that is set aside, and why it was refused.
     set_aside: BTreeMap<String, (Arc<Dirty>, String)>,
     /// The highest sequence number so far.
     pub last: u64,

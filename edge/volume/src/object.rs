@@ -14,7 +14,7 @@ pub type Frame = Box<[u8; PAGE_BYTES]>;
 enum Stage {
     Clean,
     Dirty,
-    /// It is in a put that may yet fail, and has not been written since.
+    /// The page is in a put that may yet fail, and has not been written since.
     Storing,
 }
 
@@ -27,14 +27,15 @@ struct Page {
 #[derive(Default)]
 pub struct Object {
     pub pages: Mutex<Pages>,
-    /// Held for a put, so that one is in flight at a time and the next takes all that has gathered.
+    /// This is held for a put, so that one is in flight at a time and the next takes all that has
+    /// gathered.
     pub storing: tokio::sync::Mutex<()>,
 }
 
 #[derive(Default)]
 pub struct Pages {
     all: HashMap<u16, Page>,
-    /// Those that are not clean.
+    /// The pages that are not clean.
     pub dirty: usize,
     /// The origin's copy no longer counts: a page that is not here is zeros.
     pub is_zeroed: bool,
@@ -47,7 +48,7 @@ pub struct Pages {
     /// Reads of the origin in progress. No page may leave meanwhile, or they could bring back its past.
     pub pins: usize,
     pub is_referenced: bool,
-    /// It has left the cache, and its number must be looked up again.
+    /// The object has left the cache, and its number must be looked up again.
     pub is_gone: bool,
 }
 
@@ -145,7 +146,7 @@ impl Pages {
         Snapshot { changes: self.changes, zeroings: self.zeroings }
     }
 
-    /// Only after a put that succeeded. After any other, its pages simply stay dirty.
+    /// Call this only after a put that succeeded. After any other, its pages simply stay dirty.
     pub fn end_put(&mut self, snapshot: Snapshot) {
         for page in self.all.values_mut().filter(|page| page.stage == Stage::Storing) {
             page.stage = Stage::Clean;

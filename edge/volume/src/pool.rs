@@ -26,7 +26,7 @@ type Enrolled = (Weak<Volume>, u32, Arc<Object>);
 pub struct Pool {
     frames: usize,
     stock: Mutex<Stock>,
-    /// Taken before any object's lock.
+    /// This lock is taken before any object's lock.
     clock: Mutex<VecDeque<Enrolled>>,
     pub dirty_pages: AtomicUsize,
     /// Pages have become clean or free.
@@ -109,7 +109,7 @@ impl Pool {
         }
     }
 
-    /// For a page from the log, which must be held even if the pool has been made smaller.
+    /// A frame for a page from the log, which must be held even if the pool has been made smaller.
     pub fn overdraw(&self) -> Frame {
         self.stock.lock().take()
     }

@@ -58,7 +58,7 @@ pub struct VolumeSet {
     shared: Arc<Shared>,
     flush_after: Duration,
     open: RwLock<BTreeMap<String, Arc<Volume>>>,
-    /// Held while a header is read or changed.
+    /// This is held while a header is read or changed.
     catalog: tokio::sync::Mutex<()>,
     failure: Mutex<String>,
 }
@@ -69,7 +69,7 @@ impl VolumeSet {
         Self::open_with_room(config, Room::default())
     }
 
-    /// The same, with logs to which cached blocks give way if the disk is full.
+    /// Opens the volumes with logs to which cached blocks give way if the disk is full.
     pub fn open_with_room(config: Config, room: Room) -> io::Result<Self> {
         let Config { upstream, logs, cache_bytes, flush_after } = config;
         let pool = Pool::new(cache_bytes);
@@ -107,7 +107,7 @@ impl VolumeSet {
         .await
     }
 
-    /// Only with the catalog locked.
+    /// The caller has locked the catalog.
     async fn load(&self, name: &str) -> Result<Arc<Volume>> {
         check_name(name)?;
         if let Some(volume) = self.open.read().get(name) {
@@ -195,7 +195,7 @@ impl VolumeSet {
         volume.while_still(volume.replace_header(header.checked()?)).await
     }
 
-    /// Its layers go too, but for those that other volumes have.
+    /// The volume's overlays go too, but for those that other volumes have.
     pub async fn delete(&self, name: &str) -> Result<()> {
         let _alone = self.catalog.lock().await;
         let upstream = &*self.shared.upstream;

@@ -57,12 +57,12 @@ impl<T> Secret<T> {
         text(&|key| self.read(key), key)
     }
 
-    /// The same, for text that goes into a header, which cannot hold just anything.
+    /// A key's text for use in a header, which cannot hold just anything.
     pub fn word(&self, key: &str) -> Result<String, String> {
         word(&|key| self.read(key), key)
     }
 
-    /// The same, for a key that may be missing or empty.
+    /// As [`Self::word`], for a key that may be missing or empty.
     pub fn optional_word(&self, key: &str) -> Result<Option<String>, String> {
         optional_word(&|key| self.read(key), key)
     }

@@ -29,12 +29,12 @@ pub struct Unguarded<S> {
 }
 
 impl<S> Unguarded<S> {
-    /// For a service whose answers are a few bytes. Each connection may watch with one call.
+    /// The limits for a service whose answers are a few bytes. Each connection may watch with one call.
     pub fn health(inner: S, most_connections: usize) -> Self {
         Self::new(inner, most_connections)
     }
 
-    /// For a service whose answers are far longer than its requests.
+    /// The limits for a service whose answers are far longer than its requests.
     pub fn reflection(inner: S) -> Self {
         Self::new(inner, MAX_REFLECTION_CALLS)
     }

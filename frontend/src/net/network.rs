@@ -22,7 +22,7 @@ pub const INTERNAL_NAME: &str = "tidecache.internal";
 type Identity = Arc<dyn Fn() -> Result<Arc<ClientConfig>, String> + Send + Sync>;
 type Dialler = Arc<dyn Fn(SocketAddr) -> Channel + Send + Sync>;
 
-/// By default, plain TCP.
+/// The default network is plain TCP.
 #[derive(Clone, Default)]
 pub struct Network {
     acceptor: Acceptor,
@@ -47,7 +47,7 @@ impl Network {
         Ok(Self { identity: Some(Arc::new(move || Ok(config.clone()))), ..Self::default() })
     }
 
-    /// For a simulation, which supplies every gRPC channel to a socket address.
+    /// A network for a simulation, which supplies every gRPC channel to a socket address.
     pub fn simulated(dial: impl Fn(SocketAddr) -> Channel + Send + Sync + 'static) -> Self {
         Self { simulated: Some(Arc::new(dial)), ..Self::default() }
     }

@@ -22,14 +22,14 @@ pub type Keys<'a> = &'a dyn Fn(&str) -> Result<String, String>;
 pub struct Acceptor(Option<Arc<Secret<ServerConfig>>>);
 
 impl Acceptor {
-    /// For clients, who show no certificate.
+    /// An acceptor for clients, who show no certificate.
     pub fn in_folder(folder: PathBuf) -> Result<Self, String> {
         Self::of(Secret::new(folder, |secret| {
             server_config(&|key| secret.text(key), WebPkiClientVerifier::no_client_auth())
         }))
     }
 
-    /// For the cluster's own parts.
+    /// An acceptor for the cluster's own parts.
     pub(super) fn mutual(folder: PathBuf) -> Result<Self, String> {
         Self::of(Secret::new(folder, |secret| {
             let keys = &|key: &str| secret.text(key);

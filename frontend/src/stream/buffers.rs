@@ -25,13 +25,13 @@ type Task = Arc<OnceLock<AbortHandle>>;
 pub struct Buffers {
     limit_bytes: usize,
     holders: Mutex<Holders>,
-    /// Held by connections that have been told to close and have not yet run.
+    /// The bytes held by connections that have been told to close and have not yet run.
     closing_bytes: AtomicUsize,
 }
 
 #[derive(Default)]
 struct Holders {
-    /// By when each last made progress.
+    /// The holders, by when each last made progress.
     by_age: BTreeMap<u64, (usize, Task)>,
     next_ticket: u64,
     bytes: usize,
@@ -41,7 +41,7 @@ struct Holders {
 pub struct Hold {
     buffers: Arc<Buffers>,
     task: Task,
-    /// Its ticket and bytes, while it is counted.
+    /// The hold's ticket and bytes, while it is counted.
     counted: Option<(u64, usize)>,
 }
 

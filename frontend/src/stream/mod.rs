@@ -23,7 +23,7 @@ use crate::{Backend, net};
 
 /// The most RESP and memcached connections of one process.
 const MAX_CONNECTIONS: u64 = 16_384;
-/// With TLS, each has buffers of its own.
+/// With TLS, each connection has buffers of its own.
 const MAX_TLS_CONNECTIONS: u64 = 2048;
 
 static CONNECTIONS: AtomicU64 = AtomicU64::new(0);

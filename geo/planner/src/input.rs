@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 
 /// The search takes twice as long for each one more.
 pub const MAX_SITES: usize = 12;
-/// Of a price, a time or an amount. No product of a few of them overflows.
+/// The limit of a price, a time or an amount. No product of a few of them overflows.
 const MAX_NUMBER: f64 = 1e18;
 const SUM_TOLERANCE: f64 = 1e-3;
 
@@ -34,16 +34,16 @@ pub struct Workload {
     pub availability_target: usize,
     /// Each site's share of the requests.
     pub client_dist: Vec<f64>,
-    /// In bytes.
+    /// The size is in bytes.
     pub object_size: f64,
-    /// In GiB.
+    /// The size is in GiB.
     pub metadata_size: f64,
     pub num_objects: f64,
     /// Requests a second.
     pub arrival_rate: f64,
     pub read_ratio: f64,
     pub write_ratio: f64,
-    /// In ms. A plan must be strictly under both.
+    /// The goals are in ms. A plan must be strictly under both.
     #[serde(rename = "SLO_read")]
     pub read_goal_ms: f64,
     #[serde(rename = "SLO_write")]

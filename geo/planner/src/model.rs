@@ -32,11 +32,11 @@ pub struct Placement {
     /// 1 under ABD.
     pub k: usize,
     pub sites: Vec<usize>,
-    /// By the client's site.
+    /// The quorums of the clients at each site.
     pub quorums: Vec<Quorums>,
 }
 
-/// In USD for the workload's duration, and the worst latencies among sites with clients.
+/// The costs in USD for the workload's duration, and the worst latencies among sites with clients.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Serialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Cost {
@@ -196,7 +196,7 @@ impl Input {
         }
     }
 
-    /// For a placement from elsewhere. Only the quorums of sites with clients count.
+    /// Checks a placement from elsewhere. Only the quorums of sites with clients count.
     pub fn check_placement(
         &self,
         Placement { protocol, k, sites, quorums }: &Placement,

@@ -209,10 +209,10 @@ pub fn nearest(input: &Input, protocols: &[Protocol]) -> Option<Placement> {
 /// The ms that goals must be over for some placement to fit.
 #[derive(Debug, Clone, Copy, Default, PartialEq)]
 pub struct Tightest {
-    /// If the write goal stays, and it can.
+    /// The tightest read goal if the write goal stays, if there is one.
     pub read_ms: Option<f64>,
     pub write_ms: Option<f64>,
-    /// If both change.
+    /// The tightest goals if both change.
     pub both_ms: Option<[f64; 2]>,
 }
 

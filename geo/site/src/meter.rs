@@ -17,7 +17,7 @@ pub struct Period {
     pub rates: [f64; 2],
     pub p98_ms: [f64; 2],
     pub mean_bytes: f64,
-    /// Those that this site's server has.
+    /// The objects that this site's server has.
     pub objects: u64,
 }
 
@@ -26,7 +26,7 @@ pub struct Meter {
     value_bytes: u64,
     revision: u64,
     pub last: Period,
-    /// Since the site started.
+    /// The count runs since the site started.
     pub one_round_reads: u64,
 }
 

@@ -37,13 +37,13 @@ pub struct Report {
     pub site: String,
     pub disk: u64,
     pub round_trips_ms: BTreeMap<String, f64>,
-    /// By prefix.
+    /// Each group's period, by its prefix.
     pub periods: BTreeMap<String, Period>,
-    /// From the planner site, by prefix.
+    /// Each group's problem by its prefix, from the planner site.
     pub problems: BTreeMap<String, String>,
-    /// Those that the asker lacks.
+    /// The plans that the asker lacks.
     pub plans: Vec<Plan>,
-    /// Under `dev`: its process, and where it serves clients.
+    /// Under `dev`, the site's process, and where it serves clients.
     pub local: Option<(u32, String)>,
 }
 
@@ -76,7 +76,7 @@ pub struct Peer {
 pub struct Peers {
     pub all: BTreeMap<String, Arc<Peer>>,
     pub store: Store,
-    /// Of this site's requests and their replies.
+    /// The bytes of this site's requests and their replies.
     pub bytes: Arc<AtomicU64>,
 }
 

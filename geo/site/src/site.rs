@@ -23,7 +23,7 @@ const REPORT_EVERY: Duration = Duration::from_secs(1);
 pub struct Site {
     pub geo: Geo,
     pub client: Client<Peers>,
-    /// By prefix.
+    /// Each group's meter, by its prefix.
     pub meters: Mutex<BTreeMap<String, Meter>>,
     pub problems: Mutex<BTreeMap<String, String>>,
     pub requests: Semaphore,

@@ -152,7 +152,8 @@ impl Steward<'_> {
         Ok(())
     }
 
-    /// By the spec's sites. `None` while one may be about to answer, or has not heard from the others.
+    /// The reports in the order of the spec's sites. `None` while one may be about to answer, or
+    /// has not heard from the others.
     fn reports(&self, has_plan: bool) -> Option<Vec<Option<Report>>> {
         let geo = &self.site.geo;
         let peers = &self.site.client.network.all;

@@ -21,7 +21,7 @@ pub struct Open<'t> {
     has_changed: bool,
 }
 
-/// It returns what to do once its changes are on disk.
+/// A job returns what to do once its changes are on disk.
 type Job = Box<dyn FnOnce(&Replica, &mut Open) -> io::Result<Box<dyn FnOnce()>> + Send>;
 
 #[derive(Clone)]
@@ -75,7 +75,8 @@ pub fn now() -> Duration {
 }
 
 impl Store {
-    /// It blocks. The receiver gets the error that ends it: memory may by then be ahead of the disk.
+    /// This blocks. The receiver gets the error that ends the store: memory may by then be ahead of
+    /// the disk.
     pub fn open(
         folder: &Path,
         retention: Retention,

@@ -8,7 +8,7 @@ use crate::{meter::Period, peers::Report};
 
 /// Between sites that cannot reach each other.
 const UNREACHABLE_MS: f64 = 10_000.0;
-/// Of a message, beside any value: 100 bytes in GiB.
+/// What a message takes beside any value: 100 bytes, in GiB.
 const METADATA_GIB: f64 = 100.0 / (1u64 << 30) as f64;
 /// What each site is taken to do until there are requests.
 const ASSUMED: Period =

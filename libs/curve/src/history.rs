@@ -50,7 +50,7 @@ pub struct Period {
     pub seconds: f64,
     /// Every read, as if nothing were cached.
     pub all: Missed,
-    /// By size.
+    /// The counts for each size.
     pub counts: Vec<Counts>,
 }
 
@@ -84,7 +84,7 @@ impl Period {
 
 #[derive(Debug, Default)]
 pub struct History {
-    /// Newest first.
+    /// The periods, newest first.
     pub periods: VecDeque<Period>,
 }
 

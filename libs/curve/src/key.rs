@@ -8,7 +8,7 @@ const GOLDEN_RATIO: u64 = 0x9E37_79B9_7F4A_7C15;
 /// A key, by as much of it as a sample needs.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Key {
-    /// It must be the same on every cohort of the pool.
+    /// The hash must be the same on every cohort of the pool.
     pub hash: u32,
     pub slot: Slot,
     /// A digest of its key space, by which a flush finds it.

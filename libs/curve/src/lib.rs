@@ -43,7 +43,7 @@ pub struct Totals {
     pub reads: u64,
     /// The sum of the `cost` of each of those reads, sampled or not.
     pub cost: f64,
-    /// In the units of [`Entry::bytes`].
+    /// The room is in the units of [`Entry::bytes`].
     pub room_bytes: u64,
 }
 
@@ -108,7 +108,7 @@ impl Estimator {
         self.change(|sample| sample.tick(totals, now_ms, elapsed));
     }
 
-    /// As of the last tick.
+    /// The curve as of the last tick.
     pub fn report(&self) -> Option<CurveReport> {
         self.sample.lock().report()
     }

@@ -25,7 +25,7 @@ fn has_expired(expires_at_ms: u64, now_ms: u64) -> bool {
 }
 
 impl Miniature {
-    /// It allocates no more nodes until it has over `expected_keys`.
+    /// The miniature allocates no more nodes until it has over `expected_keys`.
     pub fn new(eviction: EvictionKind, capacity_bytes: u64, expected_keys: usize) -> Self {
         Self {
             capacity_bytes,

@@ -20,7 +20,7 @@ pub struct Node {
     next: Place,
     slot: u16,
     space: u8,
-    /// Its heat, and [`AWAITS_FILL`].
+    /// The key's heat, and [`AWAITS_FILL`].
     state: u8,
 }
 
@@ -82,7 +82,7 @@ impl std::ops::IndexMut<Place> for Nodes {
 }
 
 impl Nodes {
-    /// It allocates nothing more until it has over `expected` nodes.
+    /// The table allocates nothing more until it has over `expected` nodes.
     pub fn new(expected: usize) -> Self {
         Self {
             all: Vec::with_capacity(expected),

@@ -52,7 +52,7 @@ pub struct Sample {
     eviction: EvictionKind,
     pub capacity_bytes: u64,
     terms: CurveTerms,
-    /// From the smallest. There is none until there are terms.
+    /// The levels, from the smallest. There is none until there are terms.
     pub levels: Vec<Level>,
     /// The counts since the last tick. Each size's `chained` has only its difference so far.
     latest: Vec<Counts>,

@@ -10,7 +10,7 @@ const ALL: QueueId = 1;
 #[derive(Default)]
 pub struct Lru {
     quarter: u8,
-    /// In this quarter.
+    /// The evictions in this quarter.
     evictions: usize,
 }
 

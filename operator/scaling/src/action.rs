@@ -9,7 +9,7 @@ use crate::worth::Step;
 pub enum Action {
     Launch(Reason),
     Drain(String, Reason),
-    /// It owns nothing, or its pool is no longer wanted.
+    /// The cohort owns nothing, or its pool is no longer wanted.
     Remove(String),
 }
 

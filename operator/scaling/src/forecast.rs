@@ -28,7 +28,7 @@ const RATE_WINDOW: Duration = Duration::from_secs(10);
 
 #[derive(Debug, Default)]
 pub struct Forecast {
-    /// Oldest first.
+    /// The samples, oldest first.
     samples: VecDeque<(Duration, Load)>,
     /// When each cohort that has yet to serve was first seen.
     starting: BTreeMap<String, Duration>,

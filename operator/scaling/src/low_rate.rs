@@ -13,7 +13,7 @@ const COHORTS_OVER_RATIO: f64 = 5.0;
 
 #[derive(Debug, Clone, Copy, Default)]
 pub struct LowRate {
-    /// In requests a second, and when that was last updated.
+    /// The low rate in requests a second, and when that was last updated.
     last: Option<(f64, Duration)>,
 }
 

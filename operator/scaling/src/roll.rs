@@ -16,7 +16,7 @@ pub struct Launched {
     pub name: String,
     pub ready: bool,
     pub draining: bool,
-    /// It was started from another spec or image than today's.
+    /// The cohort was started from another spec or image than today's.
     pub outdated: bool,
 }
 
@@ -34,13 +34,13 @@ pub struct Roll {
 #[derive(Default)]
 pub struct Count<'a> {
     pub kept: Vec<&'a Launched>,
-    /// Those of them that serve.
+    /// The kept cohorts that serve.
     pub serving: Vec<&'a CohortStatus>,
-    /// They are not among `kept`.
+    /// The spares are not among `kept`.
     pub spares: Vec<&'a Launched>,
     pub removed: Vec<String>,
     pub is_draining: bool,
-    /// Those that are kept, not ready, and hold nothing.
+    /// The cohorts that are kept, not ready, and hold nothing.
     starting: Vec<&'a String>,
 }
 

@@ -43,9 +43,9 @@ fn best_size(sizing: &PoolSizing, price: f64) -> usize {
 /// The cohorts that a pool's entries may call for. Its request rate may call for more.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Limits {
-    /// They launch none beyond this.
+    /// Bytes launch no cohort beyond this.
     pub grow_to: usize,
-    /// They keep none beyond this.
+    /// Bytes keep no cohort beyond this.
     pub keep: usize,
 }
 

@@ -82,7 +82,7 @@ pub struct Writer {
     /// By kind and name, for each object that it repairs: what was last applied, and the version
     /// that gave.
     applied: HashMap<(String, String), (String, Option<String>)>,
-    /// Those for which it may have made a Secret.
+    /// The tenants for which the operator may have made a Secret.
     tenants: BTreeSet<String>,
 }
 
@@ -101,7 +101,7 @@ impl Writer {
         Api::namespaced(self.client.clone(), &self.namespace)
     }
 
-    /// By server-side apply, taking over the fields that others have set.
+    /// Writes the object by server-side apply, taking over the fields that others have set.
     async fn apply<K: Owned>(&self, object: &K) -> Result<K, Error> {
         let name = object.name_any();
         let params = PatchParams::apply(MANAGER).force();
@@ -134,7 +134,7 @@ impl Writer {
         }
     }
 
-    /// With no value, it removes the annotation.
+    /// With no value, this removes the annotation.
     pub async fn annotate<K: Owned>(
         &self,
         name: &str,

@@ -15,7 +15,7 @@ use crate::{
 /// How many pods there should be.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Sizes {
-    /// By pool.
+    /// Each pool's cohorts.
     pub cohorts: [usize; 2],
     pub coordinators: usize,
 }

@@ -6,7 +6,7 @@ use super::{Error, Writer};
 use crate::objects::{Objects, Role};
 
 impl Writer {
-    /// Its claim is never changed or removed: other sites count on what it holds.
+    /// The site's claim is never changed or removed: other sites count on what it holds.
     pub(super) async fn ensure_site(
         &mut self,
         objects: Objects<'_>,

@@ -42,14 +42,14 @@ struct Controller {
     network: watch::Sender<Network>,
     pods: Pods,
     disks: Disks,
-    /// By pool.
+    /// Each pool's policy.
     policies: [Policy; 2],
     coordinators: Scaler,
     decisions: Vec<Decision>,
     started: Instant,
     /// For which generation and sizes the objects were last ensured, and when.
     ensured: Option<(Option<i64>, Sizes, Instant)>,
-    /// It has read how many coordinators an earlier operator left.
+    /// The controller has read how many coordinators an earlier operator left.
     has_resumed: bool,
     /// Since when each Service has had a ready pod.
     listed_since: Option<Instant>,

@@ -9,9 +9,9 @@ use tidecache_crds::Disk;
 
 use super::{Objects, Role, USER};
 
-/// On a claim, and on a resource that has any.
+/// This goes on a claim, and on a resource that has any.
 pub const FINALIZER: &str = "tidecache.dev/dirty-data";
-/// On a claim and its pod: the size and class that the spec asked for.
+/// This goes on a claim and its pod, and has the size and class that the spec asked for.
 pub const DISK_ANNOTATION: &str = "tidecache.dev/disk";
 const DISK_FOLDER: &str = "/disk";
 

@@ -90,7 +90,7 @@ impl Objects<'_> {
         self.rights(self.coordinator_name(), Role::Coordinator, rules)
     }
 
-    /// Empty: its data is the coordinators'.
+    /// The ConfigMap is empty, since its data is the coordinators'.
     pub fn ring_map(self, pool: Pool) -> ConfigMap {
         self.object(names::ring(&self.name(), pool), Role::Coordinator, json!({}))
     }

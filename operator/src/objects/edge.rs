@@ -13,7 +13,7 @@ const CLIENT_PORTS: &[(&str, u16)] =
 const DISK_BYTES: u64 = 192 << 20;
 /// The program, its connections, and the stripes on their way in and out.
 const PROCESS_BYTES: u64 = 640 << 20;
-/// For handing over its ranges, and then finishing the transfers in progress.
+/// The time for handing over its ranges, and then finishing the transfers in progress.
 const STOP_SECONDS: u32 = 90;
 
 /// The memory limit of an edge cohort's pod, with an allowance for heap fragmentation.

@@ -28,7 +28,7 @@ impl Objects<'_> {
         )
     }
 
-    /// Empty if clients need none.
+    /// The name is empty if clients need none.
     pub fn credentials_name(self) -> String {
         let security = &self.cluster.spec.security;
         match security.credentials_secret.as_str() {

@@ -69,7 +69,7 @@ impl Objects<'_> {
         self.object(name, Role::Site, json!({"spec": spec}))
     }
 
-    /// For coordinators, and for other sites.
+    /// The Services for coordinators, and for other sites.
     pub fn site_services(self, geo: &Geo) -> [Service; 2] {
         let service = |name, port, kind| {
             let selector = self.selector(Role::Site);
@@ -86,7 +86,7 @@ impl Objects<'_> {
         self.unowned_claim(self.site_name(), Role::Site, &geo.disk)
     }
 
-    /// Empty: its data is the site's.
+    /// The ConfigMap is empty, since its data is the site's.
     pub fn plans_map(self) -> ConfigMap {
         self.object(self.site_name(), Role::Site, json!({}))
     }

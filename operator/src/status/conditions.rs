@@ -19,7 +19,7 @@ const SLOW_START_SECONDS: i64 = 60;
 type Verdict = (bool, &'static str, String);
 
 impl Observed<'_> {
-    /// By type, those that apply to this spec.
+    /// The conditions that apply to this spec, by type.
     pub(super) fn verdicts(&self) -> impl Iterator<Item = (&'static str, Verdict)> {
         let verdicts = [
             ("Ready", self.ready()),
@@ -145,7 +145,7 @@ impl Observed<'_> {
         }
     }
 
-    /// It names no key, which could be a secret.
+    /// The verdict names no key, which could be a secret.
     fn hot_key(&self) -> Verdict {
         let limit = self.cluster.spec.scaling.target_rate_per_cohort as f64 / 2.0;
         let is_hot = |cohort: &&CohortStatus| cohort.busiest_slot_requests_per_second > limit;

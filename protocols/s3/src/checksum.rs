@@ -19,7 +19,7 @@ pub enum Algorithm {
 impl Algorithm {
     const ALL: [Self; 5] = [Self::Crc32, Self::Crc32c, Self::Crc64Nvme, Self::Sha1, Self::Sha256];
 
-    /// In any case.
+    /// The name may be in either case.
     pub fn named(name: &str) -> Result<Self, Error> {
         let found = Self::ALL.into_iter().find(|known| known.name().eq_ignore_ascii_case(name));
         found.ok_or_else(|| {
@@ -135,7 +135,7 @@ pub struct Digests {
 }
 
 impl Digests {
-    /// Without quotes.
+    /// The ETag, without quotes.
     pub fn etag(&self) -> String {
         hex::encode(self.md5)
     }

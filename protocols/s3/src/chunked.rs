@@ -19,7 +19,7 @@ enum Expected {
 pub struct Decoder {
     expected: Expected,
     line: Vec<u8>,
-    /// With the hash so far and the claimed signature of the current chunk.
+    /// The verifier, with the hash so far and the claimed signature of the current chunk.
     verifier: Option<(ChunkVerifier, Context, String)>,
     trailers: Vec<(String, String)>,
 }

@@ -23,7 +23,7 @@ pub struct Conditions<'a> {
 }
 
 impl<'a> Conditions<'a> {
-    /// From the `If-*` headers. A date that cannot be read is no condition.
+    /// Reads the `If-*` headers. A date that cannot be read is no condition.
     pub fn of(request: &'a Request) -> Self {
         Self::named(
             request,

@@ -23,9 +23,9 @@ pub struct Request {
     pub method: Method,
     pub uri: Uri,
     pub headers: HeaderMap,
-    /// Empty in a request for the service.
+    /// The bucket is empty in a request for the service.
     pub bucket: String,
-    /// Empty in a request for a bucket.
+    /// The key is empty in a request for a bucket.
     pub key: String,
     pub(crate) query: Vec<(String, String)>,
 }
@@ -70,7 +70,7 @@ impl Request {
         Ok(Self { bucket, key, ..Self::unnamed(head)? })
     }
 
-    /// With no bucket or key, whatever its path.
+    /// A request with no bucket or key, whatever its path.
     pub(crate) fn unnamed(Parts { method, uri, headers, .. }: Parts) -> Result<Self, Error> {
         let pairs = uri.query().unwrap_or_default().split('&').filter(|pair| !pair.is_empty());
         if pairs.clone().nth(MAX_PARAMETERS).is_some() {

@@ -21,7 +21,7 @@ pub fn document(root: &str, fill: impl FnOnce(&mut Writer)) -> String {
     format!("{}</{root}>", xml.0)
 }
 
-/// Without the namespace, which clients do not expect of an error.
+/// A document without the namespace, which clients do not expect of an error.
 pub(crate) fn bare_document(root: &str, fill: impl FnOnce(&mut Writer)) -> String {
     let mut xml = Writer(DECLARATION.to_owned());
     xml.element(root, fill);
@@ -56,7 +56,7 @@ impl Writer {
         }
     }
 
-    /// In whole seconds, as `Last-Modified` has it.
+    /// Writes a time in whole seconds, as `Last-Modified` has it.
     pub fn time(&mut self, name: &str, time: SystemTime) -> &mut Self {
         let time = jiff::Timestamp::try_from(time).unwrap_or_default();
         self.text(name, time.strftime("%Y-%m-%dT%H:%M:%S.000Z"))
@@ -110,7 +110,7 @@ pub fn parse(body: &[u8], root: &str) -> Result<Element, Error> {
     parse_nested(body, root, MAX_DEPTH)
 }
 
-/// The same, with up to `depth` levels.
+/// Parses a document with up to `depth` levels.
 pub fn parse_nested(body: &[u8], root: &str, depth: usize) -> Result<Element, Error> {
     let mut reader = Reader::from_str(str::from_utf8(body).map_err(malformed)?);
     reader.config_mut().expand_empty_elements = true;

@@ -49,7 +49,7 @@ pub struct Session {
 }
 
 impl Session {
-    /// For a port on which every client is this tenant.
+    /// A session for a port on which every client is this tenant.
     pub fn of(tenant: TenantId) -> Self {
         Self { tenant: Some(tenant), ..Self::default() }
     }

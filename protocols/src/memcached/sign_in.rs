@@ -14,7 +14,7 @@ pub enum Attempt {
     Incomplete,
     /// An ordinary one, where no credentials are needed.
     Anonymous,
-    /// With how much of what follows the line the credentials took.
+    /// The credentials are right. This says how much of what follows the line they took.
     Right {
         tenant: TenantId,
         taken: usize,

@@ -11,7 +11,7 @@ const MAX_RELATIVE_SECONDS: u64 = 30 * 24 * 3600;
 
 /// Why a request plans no command.
 pub enum Stop {
-    /// Its data has not all arrived.
+    /// The request's data has not all arrived.
     Incomplete,
     /// The line to answer with.
     Refused(Cow<'static, str>),

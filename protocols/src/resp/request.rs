@@ -36,7 +36,7 @@ struct Transaction {
 
 pub enum Outcome {
     Handled,
-    /// It must wait for the replies to earlier requests.
+    /// The request must wait for the replies to earlier requests.
     NotYet,
     Close,
 }

@@ -13,7 +13,7 @@ struct Write {
     value: Value,
     began: Duration,
     acknowledged: Option<Duration>,
-    /// It had taken effect by then.
+    /// The write had taken effect by then.
     seen: Option<Duration>,
 }
 

@@ -40,7 +40,7 @@ struct Leader {
     /// When every member was last heard.
     whole_at: Duration,
     fenced_at: Duration,
-    /// It gives the ring that is to follow.
+    /// The task gives the ring that is to follow.
     migration: Option<JoinHandle<Ring>>,
 }
 

@@ -28,7 +28,7 @@ pub struct Coordinator {
     pub believes_it_leads: bool,
     /// The size and the roster that it was last sent.
     pub told: Option<(usize, Vec<Peer>)>,
-    /// By their first operations.
+    /// The batches, by their first operations.
     pub batches: BTreeMap<usize, Batch>,
     wake_at: Duration,
     /// The version of the stored ring that it last saw, and its latest call for it.

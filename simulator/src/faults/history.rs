@@ -56,7 +56,7 @@ impl Answer {
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 enum Kind {
-    /// With its key's floor when it began.
+    /// A read, with its key's floor when it began.
     Read(Option<Duration>),
     Put,
     Delete,

@@ -30,7 +30,7 @@ use self::{
 const CLUSTER_ID: &str = "simulated";
 const COORDINATORS: usize = 2;
 const CHAOS_TIME: Duration = Duration::from_secs(20);
-/// After that, all is healed, and the cluster has this long to be whole again.
+/// Once the faults end, all is healed, and the cluster has this long to be whole again.
 const RECOVERY_TIME: Duration = Duration::from_secs(60);
 
 #[derive(Debug, Clone, Copy, Default)]
@@ -87,7 +87,7 @@ pub struct Outcome {
 /// What a seed draws at its start.
 struct Setting {
     link_bytes_per_second: f64,
-    /// Of every eighth key.
+    /// The size of every eighth key's value.
     large_value_bytes: usize,
     writes_fail: bool,
     /// Some cohorts move in one piece, as those of release 0.1.0 do.

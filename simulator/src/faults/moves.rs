@@ -24,7 +24,7 @@ pub struct Sending {
     /// When the link will have carried all that has been sent.
     link_free_at: Duration,
     has_reported: bool,
-    /// For a move in one piece.
+    /// This is set for a move in one piece.
     whole: Option<Whole>,
 }
 

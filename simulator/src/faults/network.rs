@@ -49,20 +49,20 @@ pub enum Message {
         stream: u64,
         batch: ImportRequest,
     },
-    /// With the stream, and the batch's number or the refusal.
+    /// The message has the stream, and the batch's number or the refusal.
     Imported(u64, Result<u64, String>),
     Replicate {
         from: usize,
         batch: ReplicateRequest,
     },
-    /// With the batch, and whether it was taken.
+    /// The message has the batch, and whether it was taken.
     Replicated(ReplicateRequest, bool),
     Tick(u64),
     // For a coordinator, with its life.
     Event(u64, Event),
     /// A stream keeps its order, so one with an earlier number than the last is dropped.
     Streamed(Host, u64, Event),
-    /// With the call's number, and the version that the store gave.
+    /// The message has the call's number, and the version that the store gave.
     Stored(u64, u64, Option<u64>, Event),
     Wake(u64),
     // For a coordinator's router.
@@ -107,7 +107,7 @@ impl World {
             || island.contains(&from) == island.contains(&to)
     }
 
-    /// It may be lost or very late. Between the cluster's parts, it may also come twice.
+    /// The message may be lost or very late. Between the cluster's parts, it may also come twice.
     pub(super) fn send(&mut self, from: Host, to: Host, message: Message) {
         let is_internal =
             ![from, to].iter().any(|host| matches!(host, Host::Outside | Host::ApiServer));
@@ -118,7 +118,7 @@ impl World {
         self.send_once(from, to, message);
     }
 
-    /// It may be lost or very late, as on a connection that breaks or stalls.
+    /// The message may be lost or very late, as on a connection that breaks or stalls.
     pub(super) fn send_once(&mut self, from: Host, to: Host, message: Message) {
         let is_rough = !self.is_calm() && !self.is_careful;
         if !self.can_reach(from, to) || (is_rough && self.chance(1)) {

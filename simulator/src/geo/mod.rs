@@ -104,7 +104,7 @@ async fn use_store(
     }
 }
 
-/// It too may crash at any point of a move, and then goes on from the plan that it had recorded.
+/// The mover too may crash at any point of a move, and then goes on from the plan that it had recorded.
 async fn move_group(world: World, client: Arc<Client<Link>>, mut plan: Plan) {
     for _ in 0..MOVES {
         world.pause(4000).await;

@@ -23,7 +23,7 @@ pub struct Outcome {
     pub hit_ratio: f64,
     /// Starting cohorts count too.
     pub cohort_hours: f64,
-    /// Those of a policy that knows the future, fills every cohort to the brim, and launches
+    /// The cohort-hours of a policy that knows the future, fills every cohort to the brim, and launches
     /// exactly one start-up ahead.
     pub ideal_cohort_hours: f64,
     pub most_cohorts: usize,

@@ -34,7 +34,7 @@ struct Tank {
     ready_at: u64,
     is_draining: bool,
     entries: f64,
-    /// Of the keys.
+    /// The tank's share of the keys.
     share: f64,
 }
 
@@ -49,17 +49,17 @@ pub struct Pool {
     scaler: Scaler,
     start_up: Duration,
     view: View,
-    /// By incarnation, which is also the pod's number.
+    /// The cohorts by incarnation, which is also the pod's number.
     tanks: BTreeMap<u64, Tank>,
     launches: u64,
     /// For each slot, the share of the keys in those before it.
     below: Vec<f64>,
-    /// With the second at which it ends.
+    /// The move in progress, with the second at which it ends.
     migration: Option<(Move, Vec<SlotRange>, f64)>,
 }
 
 impl Pool {
-    /// It begins with its first cohorts ready.
+    /// The pool begins with its first cohorts ready.
     pub fn new(workload: Workload, rule: Rule, start_up: Duration, spare: usize) -> Self {
         let max = if let Workload::Growth(cohorts) = workload { cohorts } else { MAX_COHORTS };
         let capacity_bytes = (workload.capacity_entries() * ENTRY_BYTES) as u64;

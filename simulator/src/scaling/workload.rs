@@ -9,11 +9,11 @@ pub const PAPER_STEP_SECONDS: f64 = 7.0;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Workload {
-    /// That of Chiu, Shetty and Agrawal: 64K keys, at this many queries a step.
+    /// The workload of Chiu, Shetty and Agrawal: 64K keys, at this many queries a step.
     Paper(u32),
     /// Up to 20 cohorts' worth in an hour, and down in another.
     Ramp,
-    /// From 3 cohorts' worth to 9 in half a minute, for ten minutes.
+    /// The load goes from 3 cohorts' worth to 9 in half a minute, for ten minutes.
     Spike,
     /// Between 3 and 21 cohorts' worth, over 24 hours.
     Daily,

@@ -24,7 +24,7 @@ pub struct Cohort {
     pub ready_at: Duration,
     pub is_draining: bool,
     room_bytes: usize,
-    /// Since the last tick, and their rate in the tick before.
+    /// The requests since the last tick, and their rate in the tick before.
     requests: u32,
     requests_per_second: f64,
 }

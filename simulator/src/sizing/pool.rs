@@ -30,7 +30,7 @@ const MOST_STEPS: usize = 64;
 pub struct Pool {
     view: View,
     policy: Policy,
-    /// By incarnation, which is also the pod's number.
+    /// The cohorts by incarnation, which is also the pod's number.
     cohorts: BTreeMap<u64, Cohort>,
     eviction: EvictionKind,
     room_bytes: usize,
@@ -40,7 +40,7 @@ pub struct Pool {
 }
 
 impl Pool {
-    /// It begins with one cohort that serves.
+    /// The pool begins with one cohort that serves.
     pub fn new(setup: &Setup) -> Result<Self, WriteError> {
         let spec = PoolSpec {
             max: setup.max,

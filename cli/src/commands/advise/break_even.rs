@@ -71,7 +71,7 @@ impl BreakEven {
         })
     }
 
-    /// As comments of a manifest.
+    /// The figures, as comments of a manifest.
     pub fn text(&self) -> String {
         let Self { time, saved_gib_hours_per_day: saved, .. } = self;
         let [size, mean, peak] =

@@ -70,7 +70,7 @@ struct Advice {
     entry_bytes: u64,
     curve: Vec<Point>,
     advised: Point,
-    /// If the trace has times.
+    /// The size that pays, if the trace has times.
     #[serde(skip_serializing_if = "Option::is_none")]
     break_even: Option<BreakEven>,
     manifest: String,

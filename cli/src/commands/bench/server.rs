@@ -112,7 +112,7 @@ struct Report {
     seconds: f64,
     requests_per_second: f64,
     requests_per_cpu_second: Option<f64>,
-    /// Of a whole round.
+    /// The median time of a whole round.
     p50_us: u64,
     p99_us: u64,
     longest_us: u64,

@@ -59,7 +59,7 @@ impl StreamConnection {
         Ok(Self { socket, dialect, output: Vec::new(), input: Vec::new(), parsed: 0 })
     }
 
-    /// Over RESP.
+    /// Connects and signs in over RESP.
     pub async fn sign_in(address: SocketAddr, password: Option<String>) -> anyhow::Result<Self> {
         let mut connection = Self::connect(address, Dialect::Resp).await?;
         if let Some(word) = password {

@@ -65,7 +65,7 @@ struct Outcome {
     uncached_latency_ms: f64,
     /// The share of reads that fetched nothing.
     hit_ratio: f64,
-    /// At the end.
+    /// The half-life at the end.
     #[serde(skip_serializing_if = "Option::is_none")]
     half_life: Option<u64>,
 }

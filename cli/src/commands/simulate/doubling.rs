@@ -26,7 +26,7 @@ pub struct Args {
 struct Report {
     #[serde(flatten)]
     pool: Outcome,
-    /// For one cohort that becomes two, and the pool's time over that.
+    /// The time for one cohort to become two, and the pool's time over that.
     pair_seconds: f64,
     ratio: f64,
 }

@@ -96,7 +96,7 @@ struct Report {
     own: Row,
     launches: u64,
     drains: u64,
-    /// Its cost over that of `best_fixed`.
+    /// The pool's cost over that of `best_fixed`.
     cost_ratio: f64,
     best_fixed: Row,
     grow_to_fit: Row,
@@ -192,7 +192,7 @@ impl Args {
     }
 }
 
-/// Unless it `is_timed`, the requests are spread evenly over the setup's duration.
+/// Unless the trace `is_timed`, the requests are spread evenly over the setup's duration.
 pub fn simulate(sample: &Sample, setup: &Setup, is_timed: bool) -> anyhow::Result<Outcome> {
     let count = if is_timed { 1 } else { sample.events()?.count().max(1) };
     let ms_each = setup.duration.as_millis() as f64 / count as f64;

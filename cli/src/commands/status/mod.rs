@@ -24,7 +24,7 @@ use crate::{
 const WATCH_EVERY: Duration = Duration::from_secs(1);
 const WATCH_TIMEOUT: Duration = Duration::from_secs(2);
 const SHOWN_DECISIONS: usize = 5;
-/// To the top left, and erase what is below.
+/// Moves the cursor to the top left, and erases what is below.
 const CLEAR_SCREEN: &str = "\x1b[H\x1b[J";
 
 #[derive(clap::Args)]

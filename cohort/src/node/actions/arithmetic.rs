@@ -10,7 +10,7 @@ use tidecache_store::KeyGuard;
 
 use super::{Error, expires_at_ms, found, rewrite, unmet, value_of};
 
-/// As many as Redis prints.
+/// Redis prints this many decimal places.
 const DECIMAL_PLACES: u32 = 17;
 const MAX_DECIMAL_CHARS: usize = 5120;
 

@@ -16,7 +16,7 @@ struct Node {
     /// A leaf's contents. In a branch, `cells[i]` is above all of `children[i]` and no higher than
     /// any of `children[i + 1]`.
     cells: Vec<Cell>,
-    /// Empty in a leaf.
+    /// A leaf has no children.
     children: Vec<NodeId>,
     /// The next leaf.
     next: Option<NodeId>,
@@ -39,7 +39,7 @@ impl Node {
 /// An index with O(log n) lookups.
 #[derive(Default)]
 pub struct BPlusTree {
-    /// Kept inline, because in most slots it is the only node.
+    /// The root is kept inline, because in most slots it is the only node.
     root: Node,
     nodes: Slab<Node>,
     /// The heap memory of the nodes in `nodes`.

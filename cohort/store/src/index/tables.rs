@@ -8,7 +8,7 @@ use std::io;
 use super::Cell;
 use crate::{arena::Arena, handle::Handle};
 
-/// Whose table it is: an index's number, and a hash that leads to the table within that index.
+/// A table's owner is an index's number, and a hash that leads to the table within that index.
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Owner {
     pub index: u16,

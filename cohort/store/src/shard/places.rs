@@ -15,7 +15,7 @@ impl Places {
         *word = *word & !(1 << (place % 64)) | u64::from(is_in) << (place % 64);
     }
 
-    /// Its members among `places`, in order.
+    /// The set's members among `places`, in order.
     pub fn among(&self, places: Range<usize>) -> impl Iterator<Item = usize> {
         let members = (places.start / 64..places.end.div_ceil(64)).flat_map(|n| {
             let mut word = self.0[n];

@@ -16,9 +16,9 @@ use crate::{
 pub enum Change<'a> {
     /// The others' charges fall: the paper's deflation.
     Join(Seat, Newcomer),
-    /// They rise: its inflation. Somebody else must hold the entry.
+    /// A holder leaves, so the others' charges rise. Somebody else must hold the entry.
     Leave(Seat),
-    /// For a key, and an item of another size.
+    /// A key gets an item of another size.
     Rewrite(&'a [u8], &'a Item<'a>),
 }
 

@@ -22,7 +22,7 @@ impl Store {
         self
     }
 
-    /// It hears of every read and write once it has been given terms.
+    /// The estimator hears of every read and write once it has been given terms.
     #[inline]
     pub fn curve(&self) -> &Estimator {
         &self.curve

@@ -21,7 +21,7 @@ pub struct SlotGuard<'s> {
     pub(crate) place: usize,
     /// Something may have been added or removed.
     pub(crate) resized: bool,
-    /// Whose keys it looks up.
+    /// The tenant whose keys the guard looks up.
     pub(crate) tenant: Tenant,
 }
 
@@ -95,12 +95,12 @@ impl<'s> SlotGuard<'s> {
         *requests = requests.saturating_add(1);
     }
 
-    /// Its entries that have a value, including any that have expired and not yet been freed.
+    /// The slot's entries that have a value, including any that have expired and not yet been freed.
     pub fn entries(&self) -> u64 {
         self.shard.slots[self.place].contents.as_ref().map_or(0, |contents| contents.entries())
     }
 
-    /// The same, in one key space.
+    /// Counts the slot's entries in one key space, as [`Self::entries`] does in all.
     pub fn entries_in(&self, space: KeySpace) -> u64 {
         self.shard.entries_in(self.place, space).into()
     }
@@ -199,7 +199,7 @@ impl<'s> SlotGuard<'s> {
         self.shard.slots[self.place].contents.is_some()
     }
 
-    /// The same, for all of one key space that a scan would visit from one cursor until another.
+    /// Purges all of one key space that a scan would visit from one cursor until another.
     pub fn purge_between(&mut self, space: KeySpace, from: u32, before: Option<u32>) {
         let mut cells =
             self.cells_from(from, |cell, _| before.is_none_or(|before| cell.hash() < before));

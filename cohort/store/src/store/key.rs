@@ -34,7 +34,7 @@ impl<'s> SlotGuard<'s> {
         self.hashed_key(key, self.store.layout().hash(self.tenant.space, key), now)
     }
 
-    /// The same, for a key whose place is known.
+    /// The guard of a key whose place is known.
     #[inline]
     pub fn key_at<'g>(&'g mut self, place: Place, key: &'g [u8], now: Time) -> KeyGuard<'g, 's> {
         self.hashed_key(key, place.hash, now)
@@ -51,7 +51,7 @@ impl<'s> SlotGuard<'s> {
 }
 
 impl KeyGuard<'_, '_> {
-    /// Its entry, which may be a placeholder.
+    /// The key's entry, which may be a placeholder.
     #[inline]
     pub fn item(&self) -> Option<Item<'_>> {
         self.handle.map(|handle| self.slot.shard.entries.item(handle))
@@ -120,7 +120,7 @@ impl KeyGuard<'_, '_> {
         }
     }
 
-    /// Only for a holder.
+    /// Counts a use of the entry. The tenant must be one of its holders.
     #[inline]
     fn touch(&mut self) {
         if let Some(handle) = self.handle {
@@ -218,7 +218,7 @@ impl KeyGuard<'_, '_> {
         self.discard();
     }
 
-    /// The same, where another entry is about to take its place.
+    /// Removes the entry where another is about to take its place.
     fn discard(&mut self) {
         self.count_import(false);
         if let Some(handle) = self.handle.take() {
@@ -271,7 +271,7 @@ impl KeyGuard<'_, '_> {
         }
     }
 
-    /// For a key that has no entry.
+    /// The key must have no entry.
     #[inline]
     fn insert(&mut self, item: &Item, holders: &[(Seat, Option<Heat>)]) -> Result<(), WriteError> {
         let rows = if self.space() == KeySpace::OWN { 0 } else { holders.len() };
@@ -299,7 +299,7 @@ impl KeyGuard<'_, '_> {
         Home { number: *number, shard, ripple: &mut self.ripple, now: self.now }
     }
 
-    /// After evictions, which may have moved or removed the entry.
+    /// Looks the key up again after evictions, which may have moved or removed the entry.
     #[inline]
     fn find_again(&mut self) {
         if self.handle.is_some() {

@@ -33,7 +33,7 @@ const MAX_FRUITLESS_DRAWS: usize = 64;
 #[derive(Debug, Default)]
 pub(crate) struct Ripple {
     pub length: usize,
-    /// Those after which somebody else still held the entry.
+    /// The evictions after which somebody else still held the entry.
     idle: usize,
     /// What the holders were charged for them.
     bytes: usize,

@@ -26,7 +26,7 @@ pub struct Terms {
     pub id: TenantId,
     pub space: KeySpace,
     pub eviction: EvictionKind,
-    /// In the whole cluster.
+    /// The tenant's share in the whole cluster.
     pub share_bytes: usize,
     /// Whether it may use memory that nobody else needs.
     pub borrows: bool,

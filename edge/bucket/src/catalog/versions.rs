@@ -33,7 +33,7 @@ pub struct Versions {
     /// These are newer than the state.
     pub(super) void: Vec<Copies>,
     pub(super) state: Option<(Copies, Arc<Manifest>)>,
-    /// Newest first.
+    /// The older versions, newest first.
     pub(super) older: Vec<Copies>,
 }
 
@@ -63,7 +63,7 @@ enum Presence {
     /// A filled origin lacks it.
     Absent,
     Unheard,
-    /// Its origin is new, or no longer in the list.
+    /// The chunk's origin is new, or no longer in the list.
     Excused,
 }
 

@@ -22,7 +22,7 @@ pub struct Manifest {
     pub version: Id,
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub deleted: bool,
-    /// Without quotes.
+    /// The ETag, without quotes.
     pub etag: String,
     /// What a GET returns as it was given, such as `content-type` and `x-amz-meta-*`.
     pub headers: BTreeMap<String, String>,
@@ -38,9 +38,9 @@ pub struct Manifest {
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Checksum {
     pub algorithm: String,
-    /// It is over the parts' checksums rather than the bytes.
+    /// The checksum is over the parts' checksums rather than the bytes.
     pub composite: bool,
-    /// Empty in an upload that is not complete.
+    /// The value is empty in an upload that is not complete.
     pub value: String,
 }
 

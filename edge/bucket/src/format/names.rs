@@ -126,7 +126,7 @@ pub fn manifest(space: Space, manifest: &Manifest) -> String {
 
 /// A manifest's name, taken apart.
 pub struct ManifestName<'a> {
-    /// As [`Key::stem`] gives it.
+    /// The key's stem, as [`Key::stem`] gives it.
     pub stem: &'a str,
     pub version: Id,
     /// `None` for a tombstone.
@@ -165,7 +165,7 @@ impl Cursor {
         Self::after_stem(&format!("{}{STOP}", space.prefix(key)))
     }
 
-    /// After every key that starts like this.
+    /// The cursor after every key that starts like this.
     pub fn after_prefix(space: Space, prefix: &str) -> Self {
         match prefix.len() > SPELT_KEY_BYTES {
             true => Self::after_key(space, prefix),

@@ -11,7 +11,7 @@ use tidecache_erasure::Code;
 
 use super::Id;
 
-/// With many data chunks they are smaller, so that a stripe is never more than 8 MiB.
+/// With many data chunks each is smaller than this, so that a stripe is never more than 8 MiB.
 const MAX_CHUNK_BYTES: usize = 1 << 20;
 const MAX_STRIPE_BYTES: usize = 8 << 20;
 
@@ -26,7 +26,7 @@ pub struct Piece {
     pub size: u64,
     data: usize,
     parity: usize,
-    /// Of every stripe but the last.
+    /// The size of every stripe but the last.
     stripe_bytes: usize,
     /// From each of these stripes on, the places of the K + R chunks.
     runs: Vec<(u32, Vec<Place>)>,
@@ -101,7 +101,7 @@ impl Piece {
 pub struct Stripe {
     pub piece: Id,
     pub number: u32,
-    /// Without the zeros that fill up the last chunks.
+    /// The stripe's size, without the zeros that fill up the last chunks.
     pub bytes: usize,
     /// K.
     pub data: usize,

@@ -15,7 +15,7 @@ pub struct Health {
     has_fetched: bool,
     /// Why its last call failed, if it did.
     pub failure: Option<String>,
-    /// It answers a request for a range with the whole value, so it is no longer sent any.
+    /// The origin answers a request for a range with the whole value, so it is no longer sent any.
     pub ignores_range: bool,
 }
 

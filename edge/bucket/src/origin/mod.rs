@@ -28,7 +28,7 @@ const MAX_CALLS: usize = 128;
 const MAX_WAITING_CALLS: usize = 4096;
 const DELETES_AT_ONCE: usize = 8;
 const CALL_TIMEOUT: Duration = Duration::from_secs(15);
-/// For a call that carries a value, perhaps over a link that many others share.
+/// The time limit for a call that carries a value, perhaps over a link that many others share.
 const TRANSFER_TIMEOUT: Duration = Duration::from_secs(45);
 const PROBE_EVERY: Duration = Duration::from_secs(2);
 

@@ -20,7 +20,7 @@ pub struct Origins {
 
 /// What came of a call to every origin.
 pub struct Answers<T> {
-    /// With each origin's position, in the order of arrival.
+    /// The answers, with each origin's position, in the order of arrival.
     pub given: Vec<(usize, T)>,
     pub failures: Vec<String>,
 }

@@ -8,7 +8,7 @@ use crate::{Bucket, Error, Stripe, origin::Fault};
 /// What mending a stripe did.
 #[derive(Debug)]
 pub struct Mended {
-    /// With the places that its chunks now have. If these differ, its manifest needs them.
+    /// The stripe, with the places that its chunks now have. If these differ, its manifest needs them.
     pub stripe: Stripe,
     pub rebuilt_chunks: usize,
     /// The origins that could not be checked or refilled.

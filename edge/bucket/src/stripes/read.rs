@@ -21,7 +21,7 @@ const SLOW_SLACK_MS: f32 = 250.0;
 /// What a fetch gave.
 #[derive(Debug)]
 pub struct Fetched {
-    /// By index. The wanted ones are all there.
+    /// The chunks by index. The wanted ones are all there.
     pub chunks: Vec<Option<Bytes>>,
     pub is_degraded: bool,
     /// A chunk was missing or corrupt on an origin that works.
@@ -54,7 +54,7 @@ impl Sources<'_> {
 #[derive(Clone, Copy, PartialEq)]
 enum Attempt {
     Untried,
-    /// It is expected by this time.
+    /// The chunk is expected by this time.
     Due(Instant),
     Overdue,
     Ended,

@@ -50,7 +50,7 @@ pub fn if_present<T>(outcome: io::Result<T>) -> io::Result<Option<T>> {
     }
 }
 
-/// With the hyphen, no client takes it for an MD5.
+/// With the hyphen, no client takes the stamp for an MD5.
 fn stamp(about: &Metadata) -> String {
     format!("{:x}{:08x}{:x}{:x}-1", about.mtime(), about.mtime_nsec(), about.ino(), about.len())
 }

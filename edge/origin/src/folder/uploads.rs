@@ -79,7 +79,7 @@ impl Folder {
         Ok(etag)
     }
 
-    /// With their numbers, in no order.
+    /// The parts with their numbers, in no order.
     pub(super) fn parts(&self, key: &str, id: &str) -> io::Result<Vec<(u32, Info)>> {
         let mut parts = Vec::new();
         for entry in fs::read_dir(self.upload(key, id)?.0)? {
@@ -93,7 +93,7 @@ impl Folder {
         Ok(parts)
     }
 
-    /// In no order.
+    /// The uploads, in no order.
     pub(super) fn uploads(&self) -> io::Result<Vec<Upload>> {
         let mut uploads = Vec::new();
         for entry in if_present(fs::read_dir(self.drafts()))?.into_iter().flatten() {

@@ -49,7 +49,7 @@ enum Finding {
     Denied,
 }
 
-/// By [`Change`].
+/// There is a finding for each [`Change`].
 pub(super) struct Findings([OnceCell<Finding>; 4]);
 
 impl Findings {
@@ -58,7 +58,7 @@ impl Findings {
         Self(std::array::from_fn(|_| OnceCell::new_with(known)))
     }
 
-    /// True until a probe has shown otherwise.
+    /// This is true until a probe has shown otherwise.
     pub fn may_enforce(&self, change: Change) -> bool {
         self.0[change as usize].get() != Some(&Finding::NotEnforced)
     }

@@ -30,7 +30,7 @@ const BUCKET_TRUSTED_FOR: Duration = Duration::from_secs(10);
 
 pub struct S3 {
     transport: Transport,
-    /// Empty, or ends with a slash.
+    /// The prefix is empty, or ends with a slash.
     prefix: String,
     is_aws: bool,
     bucket_seen_at: Mutex<Option<Instant>>,

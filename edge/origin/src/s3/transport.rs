@@ -19,7 +19,7 @@ use super::refusal::error_in;
 use crate::{Body, Code, Config, Content, Credentials, Error, Result};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
-/// For the answer to a request, and then for each part of its body.
+/// The time limit for the answer to a request, and then for each part of its body.
 const STALL_TIMEOUT: Duration = Duration::from_secs(20);
 /// A store may be long in storing a large body, or in joining parts.
 const STORE_TIMEOUT: Duration = Duration::from_secs(60);

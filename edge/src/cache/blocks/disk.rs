@@ -31,7 +31,7 @@ pub struct DiskTier {
     files: Arc<BlockFiles>,
     /// The turns of reads, and those of writes.
     turns: [Arc<Semaphore>; 2],
-    /// Held while files are removed, so that a caller who needs their room can wait for it.
+    /// This is held while files are removed, so that a caller who needs their room can wait for it.
     removing: Mutex<()>,
     failures: Mutex<[Option<(Instant, String)>; 2]>,
 }

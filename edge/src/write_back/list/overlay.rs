@@ -9,7 +9,7 @@ use crate::{error::Result, wire, write_back::ServedBucket};
 /// A key that has been written, or a common prefix under which one has.
 pub struct Written {
     pub info: Option<Info>,
-    /// For a common prefix, that of the earliest write.
+    /// The write's number, or for a common prefix that of the earliest write.
     pub sequence: u64,
 }
 

@@ -46,7 +46,7 @@ impl Volume {
         Ok(data)
     }
 
-    /// It never waits for frames: without them, what it loads is not kept.
+    /// A read never waits for frames: without them, what it loads is not kept.
     async fn read_missing(&self, number: u32, start: usize, into: &mut [u8]) -> Result<()> {
         let pin = self.pin(number);
         let look = |into: &mut [u8]| {
@@ -79,7 +79,7 @@ impl Volume {
         Ok(())
     }
 
-    /// Under write-through, it returns once the origin has the bytes.
+    /// Under write-through, this returns once the origin has the bytes.
     pub async fn write(&self, token: u64, offset: u64, data: &[u8]) -> Result<()> {
         let _shared = self.gate.read().await;
         let span = self.span(offset, data.len() as u64)?;

@@ -11,7 +11,7 @@ use crate::{Header, OBJECT_BYTES, volume_set::Shared};
 
 #[derive(Default)]
 pub struct Log {
-    /// Without one, the next flush writes a new log.
+    /// Without an open log, the next flush writes a new one.
     open: Option<PageLog>,
     has_file: bool,
     has_failed: bool,

@@ -37,10 +37,10 @@ pub struct Volume {
     /// Where the origin has each object. It is listed when it is first needed.
     bases: OnceCell<Mutex<HashMap<u32, Base>>>,
     objects: RwLock<HashMap<u32, Arc<Object>>>,
-    /// Taken after an object's lock.
+    /// This lock is taken after an object's lock.
     books: Mutex<Books>,
     log: Arc<tokio::sync::Mutex<Log>>,
-    /// Shared by writes, so that a change of the header can wait for them.
+    /// Writes share this lock, so that a change of the header can wait for them.
     gate: tokio::sync::RwLock<()>,
     /// The writer's token, or 0.
     writer: AtomicU64,

@@ -183,7 +183,7 @@ impl Volume {
         change.await
     }
 
-    /// Only while it is still.
+    /// The caller sees to it that the volume is still.
     pub(crate) async fn replace_header(&self, header: Header) -> Result<()> {
         let upstream = &*self.shared.upstream;
         let expect = fence(upstream, &header_key(&self.name)).await?;

@@ -17,7 +17,7 @@ const SCALE_IN_PRESSURE: f64 = 0.7;
 pub struct Demand<'a> {
     spec: &'a PoolSpec,
     serving: &'a [&'a CohortStatus],
-    /// Under `Forecast`: for bytes and requests together, and for requests alone.
+    /// The outlooks under `Forecast`: for bytes and requests together, and for requests alone.
     outlooks: Option<[Outlook; 2]>,
     sizing: Option<&'a PoolSizing>,
     limits: Limits,

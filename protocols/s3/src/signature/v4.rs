@@ -124,7 +124,7 @@ impl<'a> Claim<'a> {
         })
     }
 
-    /// Of the canonical request.
+    /// The hash of the canonical request.
     pub fn hash(&self, request: &Request, path: &str) -> String {
         let signed = request.query.iter().filter(|(name, _)| name != "X-Amz-Signature");
         let mut query: Vec<_> =
@@ -201,7 +201,7 @@ pub struct ChunkVerifier {
 }
 
 impl ChunkVerifier {
-    /// In constant time.
+    /// Checks a signature in constant time.
     fn check(&mut self, kind: &str, subject: &str, signature: &str) -> Result<(), Error> {
         let text = format!("{ALGORITHM}{kind}\n{}\n{subject}", self.context);
         hmac::verify(&self.key, text.as_bytes(), &hex::decode(signature).unwrap_or_default())

@@ -132,7 +132,7 @@ impl Bucket {
         table[self.seek(table, Cell::new(hash, 0))..].iter().copied().filter(|&cell| cell != EMPTY)
     }
 
-    /// Its cells, with room for one more.
+    /// The bucket's cells, with room for one more.
     pub fn to_vec(self, tables: &Tables) -> Vec<Cell> {
         let mut cells = Vec::with_capacity(self.len() + 1);
         cells.extend(self.cells_from(tables, 0));
