@@ -47,6 +47,8 @@ fn tenants_come_and_go_with_their_secrets_and_no_pod_is_replaced() {
     until("its Secret is gone", || namespace.kubectl(read).attempt("").err());
     until("it is refused", || redis(resp, &password, "get key").contains("NOAUTH").then_some(()));
     namespace.kubectl("get secret theirs").succeed();
-    assert!(!namespace.get("role demo-coordinator", ".rules[*].resources").contains("secrets"));
+    // The operator narrows the Role after it has removed the Secret.
+    let rights = || namespace.get("role demo-coordinator", ".rules[*].resources");
+    until("coordinators may read no Secret", || (!rights().contains("secrets")).then_some(()));
     assert_eq!(namespace.get("pods", ".items[*].metadata.uid"), pods);
 }
