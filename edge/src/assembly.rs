@@ -47,7 +47,7 @@ pub struct Assembly {
     pub nbd: Arc<nbd::Backend>,
     /// The services of the control port.
     pub routes: Routes,
-    striped: Striped,
+    striped: Arc<Striped>,
     timing: Timing,
 }
 
@@ -79,6 +79,7 @@ impl Assembly {
         let shortcut = simulated.and_then(|it| it.shortcut);
         let striped =
             Striped::new(stores, &peers, &cache, &budgets, manifest_bytes as usize, shortcut);
+        let striped = Arc::new(striped);
         let fetcher = Arc::new(Fetcher::new(&peers, &cache, &budgets));
         let stored = stored_buckets(config, &striped, &peers, &sources, &fetcher);
 
@@ -158,28 +159,25 @@ fn open_origins(config: &Config, open: Option<Opener>) -> Result<Origins, ServeE
 /// Each bucket of the spec as its origins have it.
 fn stored_buckets(
     config: &Config,
-    striped: &Striped,
+    striped: &Arc<Striped>,
     peers: &Arc<Peers>,
     sources: &[Arc<WatchedOrigin>],
     fetcher: &Arc<Fetcher>,
 ) -> Vec<Arc<dyn Bucket>> {
-    let mut stored = Vec::<Arc<dyn Bucket>>::new();
-    let mut striped_so_far = 0;
-    for bucket in &config.buckets {
-        if bucket.storage.striping().is_some() {
-            stored.push(Arc::new(StripedBucket::new(
-                striped_so_far,
-                striped,
-                peers,
-                config.timing,
-            )));
-            striped_so_far += 1;
-        } else {
-            let source = sources[stored.len() - striped_so_far].clone();
-            stored.push(Arc::new(ExistingBucket::new(source, fetcher.clone())));
-        }
-    }
-    stored
+    let mut striped_ids = 0..;
+    let mut sources = sources.iter().cloned();
+    let stored = config.buckets.iter().map_while(|bucket| -> Option<Arc<dyn Bucket>> {
+        Some(match bucket.storage {
+            Storage::Striped(_) => {
+                let id = striped_ids.next()?;
+                Arc::new(StripedBucket::new(id, striped.clone(), peers, config.timing))
+            }
+            Storage::Plain { .. } => {
+                Arc::new(ExistingBucket::new(sources.next()?, fetcher.clone()))
+            }
+        })
+    });
+    stored.collect()
 }
 
 fn keeper_client(config: &Config, peers: &Peers) -> KeeperClient {
@@ -192,7 +190,7 @@ fn keeper_client(config: &Config, peers: &Peers) -> KeeperClient {
 /// The services of the control port. Those whose messages name no cluster check the caller's.
 fn routes(
     control: &Arc<Control>,
-    striped: &Striped,
+    striped: &Arc<Striped>,
     fetcher: Arc<Fetcher>,
     sources: Vec<Arc<WatchedOrigin>>,
 ) -> Routes {

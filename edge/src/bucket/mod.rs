@@ -6,8 +6,6 @@ mod multipart;
 mod object;
 mod write;
 
-use std::sync::Arc;
-
 use tidecache_api::v1::{BucketStatus, RepairResponse};
 use tidecache_bucket::Check;
 use tidecache_origin::{Headers, Origin, Page, Query};
@@ -29,20 +27,16 @@ pub const MAX_KEYS: usize = 1000;
 pub trait Bucket: Multipart {
     /// Finds a key's latest version. `first_byte` says where a read that follows will begin, if that
     /// is known.
-    async fn open(self: Arc<Self>, key: &str, first_byte: Option<u64>) -> Result<Option<Object>>;
+    async fn open(&self, key: &str, first_byte: Option<u64>) -> Result<Option<Object>>;
 
-    async fn write(self: Arc<Self>, key: &str, object: NewObject) -> Result<Box<dyn Writer>>;
+    async fn write(&self, key: &str, object: NewObject) -> Result<Box<dyn Writer>>;
 
     async fn delete(&self, key: &str, condition: Condition) -> Result<()>;
 
     /// Begins a write that has no effect if it reaches the origins after a later one. A keeper
     /// flushes with this, since it may send a write again while its first try is still on the way.
-    async fn write_fenced(
-        self: Arc<Self>,
-        key: &str,
-        size: u64,
-        headers: Headers,
-    ) -> Result<Box<dyn Writer>>;
+    async fn write_fenced(&self, key: &str, size: u64, headers: Headers)
+    -> Result<Box<dyn Writer>>;
 
     /// A delete with the same promise as [`Self::write_fenced`].
     async fn delete_fenced(&self, key: &str) -> Result<()>;

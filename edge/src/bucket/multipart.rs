@@ -1,6 +1,6 @@
 //! The part of a bucket's interface that is for multipart uploads.
 
-use std::{sync::Arc, time::SystemTime};
+use std::time::SystemTime;
 
 use tidecache_bucket::Checksum;
 use tidecache_origin::{Headers, Query};
@@ -28,7 +28,7 @@ pub trait Multipart: Send + Sync {
 
     /// Also returns the checksum that the upload wants of each part.
     async fn write_part(
-        self: Arc<Self>,
+        &self,
         key: &str,
         upload: &str,
         part: NewPart,

@@ -5,7 +5,7 @@
 
 use std::{
     sync::atomic::{AtomicU64, Ordering::Relaxed},
-    time::{Duration, SystemTime, UNIX_EPOCH},
+    time::{Duration, SystemTime},
 };
 
 use parking_lot::Mutex;
@@ -18,6 +18,7 @@ use tidecache_curve::{Entry, Estimator, EvictionKind, Key, Totals};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::slots::slot_of_stripe;
+use crate::wire::unix_ms;
 
 /// What an origin is taken to need until it has been measured.
 const LEAST_COST: Duration = Duration::from_micros(100);
@@ -51,7 +52,7 @@ pub struct Curve {
 }
 
 fn now_ms() -> u64 {
-    SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_millis() as u64
+    unix_ms(SystemTime::now()) as u64
 }
 
 impl Curve {

@@ -155,7 +155,7 @@ impl Flusher<'_> {
     async fn send(&self, dirty: &Dirty) -> Result<()> {
         let About { key, is_deleted, headers, .. } = &dirty.entry.about;
         let size = dirty.entry.size;
-        let stored = self.kept.stored.clone();
+        let stored = &self.kept.stored;
         if *is_deleted {
             return stored.delete_fenced(key).await;
         }

@@ -7,8 +7,6 @@ use super::{
 };
 use crate::{cache::Cache, config::Shortcut, peers::Peers, transfer::Budgets};
 
-/// A clone has the same parts.
-#[derive(Clone)]
 pub struct Striped {
     pub home: Arc<Home>,
     pub stripes: Arc<Stripes>,

@@ -1,5 +1,7 @@
 //! The other end of the calls that cohorts make to one another for erasure-coded buckets.
 
+use std::sync::Arc;
+
 use tidecache_api::{
     GrpcResult,
     internal::{
@@ -21,11 +23,11 @@ use crate::{error::to_status, wire};
 /// 5 TiB in the smallest stripes.
 const MAX_STRIPES: u32 = 5 << 20;
 
-pub fn service(striped: Striped) -> EdgeServer<Service> {
+pub fn service(striped: Arc<Striped>) -> EdgeServer<Service> {
     EdgeServer::new(Service(striped)).max_decoding_message_size(MAX_MESSAGE_BYTES)
 }
 
-pub struct Service(Striped);
+pub struct Service(Arc<Striped>);
 
 impl Service {
     /// While cohorts are replaced to add a bucket, the caller waits for a home that has it.
@@ -87,7 +89,7 @@ impl Edge for Service {
             if range.is_empty() || range.end > stripe.bytes {
                 return Err(wire::garbled("the range is outside the stripe"));
             }
-            let Striped { stores, stripes, .. } = &self.0;
+            let Striped { stores, stripes, .. } = &*self.0;
             stripes.begin_read(stores.id_of(&bucket)?, stripe, range).finish(stripes).await
         };
         Ok(Response::new(internal::ReadResponse { parts: read.await.map_err(to_status)? }))

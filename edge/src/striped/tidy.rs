@@ -28,7 +28,7 @@ enum Progress {
 }
 
 /// Starts each chore as it is queued. Runs until it is dropped.
-pub async fn run(striped: &Striped) {
+pub async fn run(striped: &Arc<Striped>) {
     let running = Arc::new(Semaphore::new(MAX_RUNNING));
     while let Some((chore, waiting)) = striped.chores.next().await {
         let striped = striped.clone();

@@ -80,7 +80,7 @@ impl ServedBucket {
         // The keeper is asked first, since what is no longer dirty is at the origin.
         let object = match self.dirty.find(key).await? {
             Some(dirty) => self.dirty.open(dirty),
-            None => self.stored.clone().open(key, first_byte).await?,
+            None => self.stored.open(key, first_byte).await?,
         };
         object.ok_or_else(|| Code::NoSuchKey.because(format_args!("there is no object {key:?}")))
     }

@@ -56,7 +56,7 @@ impl ServedBucket {
         // A write that goes through must not overtake what is dirty.
         self.dirty.flush_before(key).await?;
         let caches = policy != WritePolicy::Around;
-        self.stored.clone().write(key, NewObject { size, headers, condition, caches }).await
+        self.stored.write(key, NewObject { size, headers, condition, caches }).await
     }
 
     pub async fn delete(&self, key: &str, condition: Condition, policy: WritePolicy) -> Result<()> {
@@ -93,7 +93,7 @@ impl ServedBucket {
         self.check_writable(key)?;
         let policy = policy.and_then(|asked| self.policy_for(asked, &Condition::Always));
         let caches = policy.map(|policy| policy != WritePolicy::Around);
-        self.stored.clone().write_part(key, upload, NewPart { number, size, caches }).await
+        self.stored.write_part(key, upload, NewPart { number, size, caches }).await
     }
 
     pub async fn complete_upload(

@@ -37,7 +37,7 @@ impl ExistingBucket {
 
 #[tonic::async_trait]
 impl Bucket for ExistingBucket {
-    async fn open(self: Arc<Self>, key: &str, first_byte: Option<u64>) -> Result<Option<Object>> {
+    async fn open(&self, key: &str, first_byte: Option<u64>) -> Result<Option<Object>> {
         let info = match self.stat(key, first_byte).await {
             Err(error) if error.code == Code::NoSuchKey => return Ok(None),
             info => info?,
@@ -49,7 +49,7 @@ impl Bucket for ExistingBucket {
         }))
     }
 
-    async fn write(self: Arc<Self>, key: &str, object: NewObject) -> Result<Box<dyn Writer>> {
+    async fn write(&self, key: &str, object: NewObject) -> Result<Box<dyn Writer>> {
         let NewObject { size, headers, condition, caches } = object;
         let expect = self.expectation(key, condition, Change::of_put).await?;
         let target = Target::Object { headers, expect };
@@ -62,7 +62,7 @@ impl Bucket for ExistingBucket {
     }
 
     async fn write_fenced(
-        self: Arc<Self>,
+        &self,
         key: &str,
         size: u64,
         headers: Headers,

@@ -1,7 +1,5 @@
 //! Multipart uploads to an existing bucket. They are the origin's own, under any write policy.
 
-use std::sync::Arc;
-
 use tidecache_bucket::Checksum;
 use tidecache_origin::{Change, Headers, Query, Target};
 use tidecache_s3::Algorithm;
@@ -27,7 +25,7 @@ impl Multipart for ExistingBucket {
     }
 
     async fn write_part(
-        self: Arc<Self>,
+        &self,
         key: &str,
         upload: &str,
         part: NewPart,

@@ -37,8 +37,7 @@ pub struct StripedBucket {
 }
 
 impl StripedBucket {
-    pub fn new(id: BucketId, striped: &Striped, peers: &Arc<Peers>, timing: Timing) -> Self {
-        let striped = Arc::new(striped.clone());
+    pub fn new(id: BucketId, striped: Arc<Striped>, peers: &Arc<Peers>, timing: Timing) -> Self {
         Self { id, striped, peers: peers.clone(), timing, repairing: Mutex::default() }
     }
 
@@ -82,12 +81,12 @@ impl StripedBucket {
 
 #[tonic::async_trait]
 impl Bucket for StripedBucket {
-    async fn open(self: Arc<Self>, key: &str, _: Option<u64>) -> Result<Option<Object>> {
+    async fn open(&self, key: &str, _: Option<u64>) -> Result<Option<Object>> {
         let manifest = self.striped.catalog.lookup(&name_in(self.id, key)).await?.manifest;
         Ok(manifest.map(|manifest| download::object(self.striped.clone(), self.id, manifest)))
     }
 
-    async fn write(self: Arc<Self>, key: &str, object: NewObject) -> Result<Box<dyn Writer>> {
+    async fn write(&self, key: &str, object: NewObject) -> Result<Box<dyn Writer>> {
         let NewObject { size, headers, condition, caches } = object;
         let about = Manifest { headers, ..Manifest::default() };
         Ok(Upload::begin(&self.striped, name_in(self.id, key), size, caches, about, condition)?)
@@ -99,7 +98,7 @@ impl Bucket for StripedBucket {
 
     /// Every write is fenced: the key's home refuses a commit that a later one has overtaken.
     async fn write_fenced(
-        self: Arc<Self>,
+        &self,
         key: &str,
         size: u64,
         headers: Headers,

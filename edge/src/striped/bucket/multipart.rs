@@ -57,7 +57,7 @@ impl Multipart for StripedBucket {
     }
 
     async fn write_part(
-        self: Arc<Self>,
+        &self,
         key: &str,
         upload: &str,
         NewPart { number, size, caches }: NewPart,
@@ -79,6 +79,7 @@ impl Multipart for StripedBucket {
         completion: Completion,
     ) -> Result<Completed> {
         let id = parse_id(upload)?;
+        // A malformed size is named before any part is read.
         completion.size.clone()?;
         let manifest = self.complete(&name_in(self.id, key), id, &completion).await?;
         Ok(Completed { etag: manifest.etag.clone(), checksum: manifest.checksum.clone() })
