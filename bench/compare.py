@@ -10,6 +10,7 @@ import blocks
 import edge
 import elastic
 import safety
+import structures
 import tenants
 from servers import KEYS, RATE, Figures, Servers, Target, Tidecache, built_in
 from tables import medians, row, table, verdict
@@ -120,6 +121,7 @@ def indexes(runs: int) -> None:
 PARTS: dict[str, Callable[[int], None]] = {
     "small": partial(requests, 100),
     "large": partial(requests, 4096),
+    "collections": structures.collections,
     "safety": safety.safety,
     "tenants": tenants.tenants,
     "baseline": baseline.baseline,

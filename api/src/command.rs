@@ -5,7 +5,10 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::slot::{SLOT_COUNT, Slot, slot_of};
+use crate::{
+    slot::{SLOT_COUNT, Slot, slot_of},
+    transaction::Step,
+};
 
 /// One operation.
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
@@ -58,6 +61,54 @@ pub enum Action<'a> {
     },
     /// One bounded step through the slots. Replies `Walked`.
     Walk(Walk),
+    /// A Redis command on this one key, which the cohort reads and answers. Replies `Resp`.
+    Request(#[serde(borrow)] Request<'a>),
+    /// A script, or a Redis command that carries data from one key to another. It stands only in a
+    /// transaction, and is run as other commands by whoever runs that. Replies `Resp`.
+    Compound {
+        #[serde(borrow)]
+        request: Request<'a>,
+        /// The script that an `EVALSHA` names, if the sender knows it.
+        #[serde(with = "serde_bytes")]
+        source: &'a [u8],
+    },
+    /// Replies `Done` if the key is as `WATCH` saw it. If not, it aborts the transaction that it
+    /// stands in, and replies `Aborted`.
+    Watched(Seen),
+    /// An `Atomic` over any slots, which a coordinator runs as `Step`s. Replies `Many`.
+    Spread {
+        #[serde(with = "serde_bytes")]
+        commands: &'a [u8],
+    },
+    /// A cohort's part in a `Spread`. See [`crate::transaction`].
+    Step(#[serde(borrow)] Step<'a>),
+    /// Sends a message to a channel, which is the key. Replies `Number`: how many will get it.
+    Publish {
+        #[serde(with = "serde_bytes")]
+        message: &'a [u8],
+        is_sharded: bool,
+        /// Any cohort can send a message, so in a transaction this is the transaction's slot.
+        slot: Slot,
+    },
+}
+
+/// A Redis command, as [`crate::words`] packs it.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Request<'a> {
+    /// The command's number in the table of `tidecache-protocols`.
+    pub verb: u16,
+    pub is_read: bool,
+    pub resp3: bool,
+    /// The words after its name, and for `Action::Request` after its key.
+    #[serde(with = "serde_bytes")]
+    pub words: &'a [u8],
+}
+
+/// A key's state, as far as `WATCH` goes. Both are 0 if it has no entry.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Seen {
+    pub version: u64,
+    pub expires_at_ms: u64,
 }
 
 /// A write.
@@ -195,7 +246,9 @@ impl Command<'_> {
     #[inline]
     pub fn slot(&self) -> Slot {
         match self.action {
-            Action::Atomic { slot, .. } => slot % SLOT_COUNT as Slot,
+            Action::Atomic { slot, .. }
+            | Action::Publish { slot, .. }
+            | Action::Step(Step { slot, .. }) => slot % SLOT_COUNT as Slot,
             Action::Walk(walk) => walk.from.slot(),
             _ => slot_of(self.key),
         }
@@ -208,8 +261,21 @@ impl Action<'_> {
         match self {
             Self::Get | Self::Fetch | Self::Swap(_) | Self::Take => true,
             Self::Concat(_) | Self::Add(_) | Self::AddDecimal(_) | Self::Count(_) => true,
-            Self::Invalidate(..) => true,
+            Self::Invalidate(..) | Self::Request(_) => true,
             Self::Read(read) => read.with_value || read.is_use,
+            _ => false,
+        }
+    }
+
+    /// Whether a cohort of release 0.1.0 would take it for a malformed command.
+    pub fn is_after_first_release(&self) -> bool {
+        match *self {
+            Self::Atomic { mut commands, .. } => {
+                let mut inner = std::iter::from_fn(|| crate::record::next(&mut commands).ok());
+                inner.any(|command: Command| command.action.is_after_first_release())
+            }
+            Self::Request(_) | Self::Compound { .. } | Self::Watched(_) => true,
+            Self::Spread { .. } | Self::Step(_) | Self::Publish { .. } => true,
             _ => false,
         }
     }
@@ -237,6 +303,8 @@ impl Action<'_> {
             Self::Read(read) => read.expiry == Expiry::Keep && read.claim.is_none(),
             Self::Atomic { is_read, .. } => *is_read,
             Self::Walk(walk) => walk.task != Task::Flush,
+            Self::Request(request) | Self::Compound { request, .. } => request.is_read,
+            Self::Watched(_) => true,
             _ => false,
         }
     }

@@ -11,11 +11,14 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::tenant::{KeySpace, TenantId};
+use crate::{
+    record::{self, Malformed},
+    tenant::{KeySpace, TenantId},
+};
 
 /// The version of the frames and commands that release 0.1.0 speaks. Both ends still accept it.
 pub const VERSION: u32 = 2;
-/// The version that is offered first. It has the same commands.
+/// The version that is offered first. It adds the commands from `Action::Request` on, and [`Scope`].
 pub const TAGGED_VERSION: u32 = 3;
 
 /// What a connection of [`TAGGED_VERSION`] carries.
@@ -27,6 +30,8 @@ pub enum Purpose {
     Move,
     /// An owner's changes, for its replica.
     Replication,
+    /// [`crate::events`], between a coordinator and a cohort.
+    Events,
 }
 
 /// A frame takes no further record once it is this long.
@@ -55,4 +60,39 @@ pub struct Header {
     pub is_repeat: bool,
     /// The client has been kept waiting as a `Delayed` reply said.
     pub has_waited: bool,
+}
+
+/// What follows a [`Header`] in its record, unless it is the default.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Scope {
+    pub database: u8,
+    /// A flush is of every database.
+    pub flushes_all: bool,
+    /// A list is of the keys of one type: 0 for strings, or a collection's kind.
+    pub lists_kind: Option<u8>,
+    /// The reads are to be of one instant, so a slot that a transaction over several slots has, or
+    /// has just had, answers `Busy`.
+    pub is_snapshot: bool,
+    /// The client, if it is not to be told of its own writes, or else 0.
+    pub writer: u64,
+}
+
+impl Scope {
+    /// Appends the record that begins a request.
+    #[inline]
+    pub fn push_with(self, header: Header, out: &mut Vec<u8>) {
+        match self == Self::default() {
+            true => record::push(out, &header),
+            false => record::push(out, &(header, self)),
+        }
+    }
+
+    /// Takes that record off a request.
+    #[inline]
+    pub fn take_with_header(request: &mut &[u8]) -> Result<(Header, Self), Malformed> {
+        match postcard::take_from_bytes(record::take(request)?).map_err(|_| Malformed)? {
+            (header, []) => Ok((header, Self::default())),
+            (header, rest) => Ok((header, record::decode(rest)?)),
+        }
+    }
 }

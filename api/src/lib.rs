@@ -8,6 +8,7 @@ pub mod access;
 mod codec;
 pub mod command;
 pub mod curve;
+pub mod events;
 pub mod hop;
 pub mod lease;
 pub mod limits;
@@ -19,6 +20,8 @@ pub mod ring;
 pub mod slot;
 mod status;
 pub mod tenant;
+pub mod transaction;
+pub mod words;
 
 /// What a gRPC call gives.
 pub type GrpcResult<T> = Result<tonic::Response<T>, tonic::Status>;

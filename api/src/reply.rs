@@ -25,6 +25,12 @@ impl Item<'_> {
     pub const STALE: u8 = 2;
     /// Mark: a reader has been told to refill it.
     pub const CLAIMED: u8 = 4;
+    /// Mark: the entry is in another database than 0, and `flags` has its number.
+    pub const IN_DATABASE: u8 = 8;
+    /// Mark: the entry is a hash, a set, a sorted set or a list.
+    pub const COLLECTION: u8 = 16;
+    /// Mark: the collection is not packed into `value`. Between cohorts, `value` is a patch to it.
+    pub const LARGE: u8 = 32;
     /// Mark: it has been read since it was written.
     pub const USED: u8 = 128;
 
@@ -82,6 +88,15 @@ pub enum Reply<'a> {
         #[serde(with = "serde_bytes")]
         keys: &'a [u8],
     },
+    /// A reply in RESP, for a `Request` or a `Compound`.
+    Resp(#[serde(with = "serde_bytes")] &'a [u8]),
+    /// The command takes a string, and the key has a collection.
+    WrongType,
+    /// A watched key has changed, so the transaction has changed nothing.
+    Aborted,
+    /// The command was not run: a transaction has the slot, or has just had it. See
+    /// [`crate::transaction`]. The number is that transaction's priority.
+    Busy(u64),
 }
 
 /// An entry in detail.
@@ -91,6 +106,7 @@ pub struct Found<'a> {
     /// empty unless it was asked for.
     #[serde(borrow)]
     pub item: Item<'a>,
+    /// For a collection, this is its kind.
     pub length: u64,
     pub previous_expiry_ms: u64,
     /// The cohort's clock.
@@ -124,6 +140,12 @@ impl Reply<'_> {
     #[inline]
     pub fn is_refusal(encoded: &[u8]) -> bool {
         matches!(encoded.first(), Some(0..=2))
+    }
+
+    /// Whether the encoded reply is `Busy`, without decoding it.
+    #[inline]
+    pub fn is_busy(encoded: &[u8]) -> bool {
+        encoded.first() == Some(&18)
     }
 
     /// Whether the encoded reply waits on a read-through fill, without decoding it.
@@ -179,6 +201,7 @@ mod tests {
         assert_eq!([Reply::Moved(9), Reply::Held, Reply::Delayed(1)].map(kind), [(true, false); 3]);
         let fills = [Reply::Reserved { placeholder: 1 }, Reply::Pending { placeholder: 1 }];
         assert_eq!(fills.map(kind), [(false, true); 2]);
+        assert!(Reply::is_busy(&postcard::to_stdvec(&Reply::Busy(1)).unwrap()));
         assert_eq!([Reply::Failed(Fault::Invalid, ""), Reply::Miss].map(kind), [(false, false); 2]);
     }
 }

@@ -6,6 +6,9 @@ use xxhash_rust::xxh3::xxh3_64;
 /// The most tenants of a cluster.
 pub const MAX_TENANTS: usize = 64;
 
+/// Each key space has this many databases, which Redis clients choose among with `SELECT`.
+pub const DATABASES: u8 = 16;
+
 /// What the cluster's own clients and their key space are called. No tenant can have this name.
 pub const OWN_NAME: &str = "default";
 
@@ -33,6 +36,11 @@ impl TenantId {
     pub fn named(name: &str) -> Self {
         Self(number_for(name))
     }
+
+    #[inline]
+    pub fn number(self) -> u64 {
+        self.0
+    }
 }
 
 impl KeySpace {
@@ -41,6 +49,24 @@ impl KeySpace {
 
     pub fn named(name: &str) -> Self {
         Self(number_for(name))
+    }
+
+    /// The key space of one of its databases. Database 0 is the key space itself.
+    #[inline]
+    pub fn in_database(self, database: u8) -> Self {
+        Self(self.0 ^ u64::from(database % DATABASES))
+    }
+
+    /// Whether the two are databases of one key space.
+    #[inline]
+    pub fn is_sibling_of(self, other: Self) -> bool {
+        self.0 ^ other.0 < u64::from(DATABASES)
+    }
+
+    /// What all the databases of a key space have in common.
+    #[inline]
+    pub fn family(self) -> u64 {
+        self.0 / u64::from(DATABASES)
     }
 
     /// What to mix into the hashes of its keys.

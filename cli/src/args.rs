@@ -6,7 +6,7 @@ use clap::{CommandFactory, Parser, Subcommand};
 use clap_complete::Shell;
 
 use crate::commands::{
-    advise, bench, demo, dev, edge, entries, flush, geo, load, plan, repair, replay, serve,
+    advise, bench, demo, dev, edge, entries, flush, geo, import, load, plan, repair, replay, serve,
     simulate, site, status, validate, volume,
 };
 
@@ -34,6 +34,8 @@ pub enum Command {
     Put(entries::PutArgs),
     /// Delete a key
     Delete(entries::KeyArgs),
+    /// Copy a running Redis or Redis Cluster, with types and TTLs
+    Import(import::Args),
     /// Show the cohorts, the tenants and the last scaling decisions
     Status(status::Args),
     /// Rebuild a bucket's missing and corrupt chunks, and remove its garbage
@@ -91,6 +93,7 @@ impl Command {
             Self::Dev(args) => dev::run(args).await,
             Self::Put(args) => entries::put(args).await,
             Self::Delete(args) => entries::delete(args).await,
+            Self::Import(args) => import::run(args).await,
             Self::Status(args) => status::run(args).await,
             Self::Repair(args) => repair::run(args).await,
             Self::Flush(args) => flush::run(args).await,

@@ -1,16 +1,16 @@
 //! Serves clients that come straight to the cohort.
 
-use std::{sync::Arc, time::Duration};
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use tidecache_api::{
-    hop::{BATCH_BYTES, Header},
+    hop::{BATCH_BYTES, Header, Scope},
     record,
     reply::{Fault, Packer, Reply, Sink},
     ring::Ring,
-    tenant::TenantId,
+    tenant::{KeySpace, TenantId},
 };
 use tidecache_frontend::{Backend, Clients, Exchange, net::SILENCE_TIMEOUT, stream};
-use tidecache_protocols::{Facts, Host, SignIn};
+use tidecache_protocols::{Details, Facts, Host, SignIn, board::Board};
 use tokio::time::Instant;
 
 use crate::{node::Ticket, shared::Shared};
@@ -34,6 +34,22 @@ impl Host for Shared {
 
     fn sign_in(&self) -> &impl SignIn {
         &self.clients
+    }
+
+    fn board(&self) -> Option<&Arc<Board>> {
+        Some(self.node.board())
+    }
+
+    fn key_space(&self, tenant: TenantId) -> KeySpace {
+        self.clients.space_of(tenant)
+    }
+
+    fn details(&self, tenant: TenantId) -> Details {
+        let own_rate = || self.report.borrow().requests_per_second;
+        let rate =
+            self.node.tenant_status(tenant).map_or_else(own_rate, |it| it.requests_per_second);
+        let entries = BTreeMap::from_iter(self.node.database_entries());
+        stream::details(tenant, self.key_space(tenant), rate, |salt| entries.get(&salt).copied())
     }
 
     fn facts(&self, tenant: TenantId) -> Facts {
@@ -69,8 +85,17 @@ impl Backend for Shared {
 
     #[inline]
     fn run_now(&self, tenant: TenantId, commands: &[u8], replies: &mut impl Sink) {
+        self.run_now_in(tenant, Scope::default(), commands, replies);
+    }
+
+    #[inline]
+    fn run_now_in(&self, tenant: TenantId, scope: Scope, commands: &[u8], replies: &mut impl Sink) {
         // A malformed command gets no reply here, and `advance` reports it.
-        let _ = self.run(Header { tenant, ..Header::default() }, commands, replies, None);
+        let _ = self.run((Header { tenant, ..Header::default() }, scope), commands, replies, None);
+    }
+
+    fn settle(&self) -> impl Future<Output = ()> + Send {
+        self.settling.settle(self.node.board())
     }
 
     async fn advance(&self, exchange: &mut Exchange) {
@@ -98,7 +123,7 @@ impl Backend for Shared {
             };
             let mut ticket = Ticket::default();
             let sink = &mut Packer::new(&mut replies);
-            let ran = self.run(header, &commands, sink, Some(&mut ticket));
+            let ran = self.run((header, exchange.scope), &commands, sink, Some(&mut ticket));
             if !ticket.is_empty() && !self.confirm(&ticket).await {
                 let reason = "the replica does not answer; a write may or may not have happened";
                 return steps.iter().for_each(|&step| {

@@ -19,7 +19,7 @@ use tokio::time::{sleep, timeout};
 use tokio_util::task::AbortOnDropHandle;
 
 use crate::{
-    batches,
+    batches, node,
     shared::{Shared, now},
 };
 
@@ -131,6 +131,8 @@ async fn send_by_calls(shared: &Shared, replica: &Member) {
             continue;
         };
         let last_sequence = batch.last_sequence;
+        let batch =
+            ReplicateRequest { records: node::for_first_release(&batch.records).into(), ..batch };
         if client.replicate(batch).await.is_ok() {
             shared.node.confirm(replica.incarnation, last_sequence);
             shared.note_confirmed();

@@ -9,7 +9,7 @@ use std::{
 };
 
 use tidecache_api::{
-    hop::Header,
+    hop::{Header, Scope},
     internal::{Report, Trim, WatchRequest},
     lease,
     limits::MAX_VALUE_BYTES,
@@ -17,7 +17,7 @@ use tidecache_api::{
     reply::Sink,
     ring::Ring,
 };
-use tidecache_frontend::{Clients, net::Network};
+use tidecache_frontend::{Clients, events::Settling, net::Network};
 use tidecache_store::Time;
 use tokio::{
     runtime::Handle,
@@ -51,6 +51,9 @@ pub struct Shared {
     /// That move may have more to send; there may be leftovers to free.
     pub send_now: Notify,
     pub free_now: Notify,
+    /// A coordinator has come to listen for changes to keys.
+    pub watch_now: Notify,
+    pub settling: Settling,
     pub demand: Demand,
     /// The runtime that serves clients. The control thread leaves all work on entries to it.
     pub workers: Handle,
@@ -85,6 +88,8 @@ impl Shared {
             moved: watch::Sender::default(),
             send_now: Notify::new(),
             free_now: Notify::new(),
+            watch_now: Notify::new(),
+            settling: Settling::default(),
             demand: Demand::default(),
             workers: Handle::current(),
             alive_at: lease::uptime().into(),
@@ -105,13 +110,13 @@ impl Shared {
     #[inline]
     pub fn run(
         &self,
-        header: Header,
+        header: (Header, Scope),
         commands: &[u8],
         replies: &mut impl Sink,
         ticket: Option<&mut Ticket>,
     ) -> Result<(), Malformed> {
         self.demand.note();
-        let result = self.node.run(
+        let result = self.node.run_in(
             header,
             commands,
             replies,
@@ -246,7 +251,7 @@ mod tests {
             }
             let before = shared.node.store().used_bytes();
             shared
-                .run(Header::default(), &commands, &mut Packer::new(&mut Vec::new()), None)
+                .run(Default::default(), &commands, &mut Packer::new(&mut Vec::new()), None)
                 .unwrap();
             if shared.report_now.notified().now_or_never().is_some() {
                 crossings.push(before <= 2 << 20 && shared.node.store().used_bytes() > 2 << 20);

@@ -12,6 +12,7 @@ use tokio::{
 };
 
 use crate::{
+    node::Now,
     pace::Pace,
     shared::{Shared, now},
 };
@@ -20,6 +21,7 @@ const MAINTAIN_EVERY: Duration = Duration::from_millis(250);
 /// While the kernel makes a huge page, its core serves nobody. That takes from 0.3 ms to, in a virtual
 /// machine, 7 ms. So each is followed by a pause this many times as long.
 const HUGE_PAGE_PAUSE: u32 = 24;
+const TELL_EVERY: Duration = Duration::from_millis(10);
 const BEAT_EVERY: Duration = Duration::from_secs(1);
 const REPORT_EVERY: Duration = Duration::from_millis(500);
 
@@ -30,6 +32,7 @@ pub async fn run(shared: Arc<Shared>) {
         maintain(&shared),
         make_huge_pages(&shared),
         purge(&shared),
+        tell_of_departures(&shared),
         crate::replicas::run(&shared),
         crate::sizing::run(&shared)
     );
@@ -50,6 +53,9 @@ async fn maintain(shared: &Shared) {
         let elapsed = std::mem::replace(&mut last, Instant::now()).elapsed();
         let node = shared.node.clone();
         let _ = spawn_blocking(move || node.maintain(now(), elapsed)).await;
+        if shared.node.expire_locks(Now { unix: now(), uptime: lease::uptime() }) {
+            shared.changed.send_replace(());
+        }
         // A flush wakes nobody.
         shared.free_now.notify_one();
     }
@@ -66,6 +72,16 @@ async fn make_huge_pages(shared: &Shared) {
         };
         let took = if is_settled { spawn_blocking(make).await.ok().flatten() } else { None };
         sleep(took.map_or(MAINTAIN_EVERY, |took| MAINTAIN_EVERY.min(took * HUGE_PAGE_PAUSE))).await;
+    }
+}
+
+/// Tells clients that keep copies of the entries that expire or are evicted.
+async fn tell_of_departures(shared: &Shared) {
+    loop {
+        shared.watch_now.notified().await;
+        while shared.node.tell_of_departures() {
+            sleep(TELL_EVERY).await;
+        }
     }
 }
 

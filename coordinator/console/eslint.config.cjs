@@ -4,5 +4,5 @@ const globals = require("globals");
 module.exports = [
   require("@eslint/js").configs.recommended,
   { files: ["*.js"], languageOptions: { globals: globals.browser } },
-  { files: ["*.cjs"], languageOptions: { globals: globals.node } },
+  { files: ["**/*.cjs"], languageOptions: { globals: globals.node } },
 ];

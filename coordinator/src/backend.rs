@@ -2,16 +2,22 @@
 
 use std::sync::Arc;
 
-use tidecache_api::{limits::MAX_VALUE_BYTES, ring::Ring, tenant::TenantId, v1::CohortStatus};
+use tidecache_api::{
+    limits::MAX_VALUE_BYTES,
+    ring::Ring,
+    tenant::{KeySpace, TenantId},
+    v1::CohortStatus,
+};
 use tidecache_frontend::{Backend, Clients, Exchange, stream};
-use tidecache_protocols::{Facts, Host, SignIn};
+use tidecache_protocols::{Details, Facts, Host, SignIn, board::Board};
 
-use crate::{fleet::Fleet, read_through::Filler};
+use crate::{events::Events, fleet::Fleet, read_through::Filler};
 
 pub struct WholeCluster {
     pub fleet: Arc<Fleet>,
     pub filler: Filler,
     pub clients: Clients,
+    pub events: Arc<Events>,
 }
 
 impl Backend for WholeCluster {
@@ -21,6 +27,10 @@ impl Backend for WholeCluster {
 
     fn advance(&self, exchange: &mut Exchange) -> impl Future<Output = ()> + Send {
         self.filler.advance(exchange)
+    }
+
+    fn settle(&self) -> impl Future<Output = ()> + Send {
+        self.events.settling.settle(&self.events.board)
     }
 }
 
@@ -47,6 +57,27 @@ impl Host for WholeCluster {
 
     fn burst(&self, tenant: TenantId) -> Option<u64> {
         self.clients.requests_per_second(tenant)
+    }
+
+    fn board(&self) -> Option<&Arc<Board>> {
+        Some(&self.events.board)
+    }
+
+    fn key_space(&self, tenant: TenantId) -> KeySpace {
+        self.clients.space_of(tenant)
+    }
+
+    fn details(&self, tenant: TenantId) -> Details {
+        let status = self.fleet.status.borrow();
+        let rate = match status.tenants.iter().find(|it| TenantId::named(&it.name) == tenant) {
+            Some(own) => own.requests_per_second,
+            None if tenant == TenantId::OWN => {
+                status.cohorts.iter().map(|it| it.requests_per_second).sum()
+            }
+            None => 0.0,
+        };
+        let entries = self.fleet.database_entries.borrow();
+        stream::details(tenant, self.key_space(tenant), rate, |salt| entries.get(&salt).copied())
     }
 
     fn facts(&self, tenant: TenantId) -> Facts {

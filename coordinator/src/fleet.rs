@@ -13,7 +13,7 @@ use tidecache_api::{
         Allowances, CurveTerms, ReadThroughReport, TenantList, Trim, WatchRequest,
         cohort_client::CohortClient, moves_client::MovesClient,
     },
-    ring::Ring,
+    ring::{Member, Ring},
     v1::{ClusterStatus, Pool},
 };
 use tidecache_crds::CacheClusterSpec;
@@ -53,6 +53,10 @@ pub struct Fleet {
     pub network: Network,
     pub ring: watch::Sender<Arc<Ring>>,
     pub status: watch::Sender<ClusterStatus>,
+    /// The cohorts that are in the ring or ready to be.
+    pub known: watch::Sender<Vec<Member>>,
+    /// The entries in databases other than 0, by the salt of each one's key space.
+    pub database_entries: watch::Sender<HashMap<u64, u64>>,
 }
 
 /// What a fleet follows.
@@ -100,11 +104,27 @@ impl Fleet {
             network,
             ring: watch::Sender::new(ring.into()),
             status: watch::Sender::default(),
+            known: watch::Sender::default(),
+            database_entries: watch::Sender::default(),
         }
     }
 
     pub fn current_ring(&self) -> Arc<Ring> {
         self.ring.borrow().clone()
+    }
+
+    fn publish_cohorts(&self, steward: &Steward) {
+        let known =
+            Vec::from_iter(steward.cohorts().iter().filter_map(|cohort| cohort.member.clone()));
+        self.known.send_if_modified(|last| std::mem::replace(last, known) != *last);
+        let mut entries = HashMap::new();
+        let reports =
+            steward.view().contacts.values().filter_map(|contact| contact.report.as_ref());
+        let of_members = reports.filter(|report| steward.ring().has_member(report.incarnation));
+        for (&salt, count) in of_members.flat_map(|report| &report.database_entries) {
+            *entries.entry(salt).or_default() += count;
+        }
+        self.database_entries.send_replace(entries);
     }
 
     /// Runs until it is dropped.
@@ -145,6 +165,7 @@ impl Fleet {
                 ..steward.status()
             };
             self.publish(steward.ring(), status);
+            self.publish_cohorts(&steward);
             followers.follow(&steward, &self.network);
             followers.advise(&steward, &own_calls);
             let wants = steward.wants_to_lead();

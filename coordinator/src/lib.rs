@@ -19,6 +19,7 @@ mod admin;
 mod backend;
 mod cluster_service;
 mod election;
+mod events;
 mod fleet;
 mod geo;
 pub mod kubernetes;
@@ -35,6 +36,7 @@ mod spread;
 mod status;
 pub mod steward;
 pub mod tenants;
+pub mod transaction;
 mod usage;
 pub mod view;
 

@@ -111,6 +111,7 @@ pub struct Routing {
     rules: Rules,
     /// The steps that wait on a read-through.
     fills: Vec<usize>,
+    is_contended: bool,
     /// How long a `Delayed` reply said to wait.
     delay: Option<Duration>,
     retry: Duration,
@@ -125,10 +126,16 @@ impl Routing {
             header,
             rules,
             fills: Vec::new(),
+            is_contended: false,
             delay: None,
             retry: FIRST_RETRY,
             waiting_since: Duration::ZERO,
         }
+    }
+
+    /// Whether any reply has been `Busy`.
+    pub fn is_contended(&self) -> bool {
+        self.is_contended
     }
 
     /// Groups the waiting commands by owner. Each cohort gets a prefix of its own, so order holds.
@@ -149,7 +156,8 @@ impl Routing {
             {
                 part.steps.push(waiting.step);
                 part.bytes += waiting.record.len();
-                part.gives_up &= waiting.is_read || self.rules.writes_fail;
+                part.gives_up &=
+                    waiting.is_read || self.rules.writes_fail || exchange.is_undoable(waiting.step);
             }
         }
         parts
@@ -159,7 +167,7 @@ impl Routing {
     #[inline]
     pub fn write(&self, exchange: &Exchange, part: &Part, out: &mut Vec<u8>) {
         out.reserve(part.bytes + 16);
-        record::push(out, &self.header);
+        exchange.scope.push_with(self.header, out);
         part.steps.iter().for_each(|&step| out.extend_from_slice(exchange.step(step).record));
     }
 
@@ -173,6 +181,7 @@ impl Routing {
     ) {
         let keep = |step, reply: &[u8]| {
             self.fills.extend(Reply::needs_fill(reply).then_some(step));
+            self.is_contended |= Reply::is_busy(reply);
             if !Reply::is_refusal(reply) {
                 return true;
             }
@@ -245,7 +254,7 @@ impl Routing {
     /// What a read of keys would give if they had no entries. A count or a scan has no such reply.
     fn as_miss<'a>(&self, command: &Command, many: &'a mut Vec<u8>) -> Option<Reply<'a>> {
         match command.action {
-            _ if !command.action.is_read() => None,
+            _ if !command.action.is_read() || command.action.is_after_first_release() => None,
             Action::Fetch if self.header.reserve_ms > 0 => {
                 Some(Reply::Reserved { placeholder: NO_PLACEHOLDER })
             }

@@ -28,6 +28,7 @@ use crate::{
     admin::{self, Admin},
     backend::WholeCluster,
     cluster_service::ClusterService,
+    events::Events,
     fleet::{Fleet, Sources},
     geo::GeoProxy,
     metrics::Metrics,
@@ -38,6 +39,7 @@ use crate::{
     spread, status, tenants,
     usage::Usage,
 };
+use tidecache_frontend::events::Settling;
 
 /// What each kind of buffer may take: large gRPC requests, their responses, and stream clients'.
 const BUFFER_BYTES: usize = 256 << 20;
@@ -211,8 +213,17 @@ impl Server {
             }
         });
         let filler = Filler::new(router.clone(), spec.clone(), monitor.clone());
-        let backend =
-            Arc::new(WholeCluster { fleet: fleet.clone(), filler, clients: clients.clone() });
+        let events = Arc::new(Events {
+            board: router.board.clone(),
+            settling: Settling::default(),
+            fleet: fleet.clone(),
+        });
+        let backend = Arc::new(WholeCluster {
+            fleet: fleet.clone(),
+            filler,
+            clients: clients.clone(),
+            events: events.clone(),
+        });
 
         let streams = Streams::new(backend.clone(), BUFFER_BYTES);
         let ports = tenants::ports::serve(streams.clone(), self.addresses.memcached, spec.clone());
@@ -300,6 +311,7 @@ impl Server {
             () = status::join([&fleet, &edge], geo_status.subscribe(), decisions, clients, &self.status) => {}
             () = geo.follow(&geo_status) => {}
             () = routing => {}
+            () = events.run() => {}
             () = status::report_health(reporter, fleet.status.subscribe()) => {}
             () = stop => {}
         }

@@ -29,7 +29,7 @@ pub use self::{
     flaky::Flaky,
     kubernetes::{Namespace, helm, host_address, kubectl},
     memory_store::MemoryStore,
-    origins::{Origins, rclone, s3_client, secret},
+    origins::{CLIENT_KEYS, Origins, rclone, s3_client, secret},
     process::{Paused, Process},
     proxy::Proxy,
 };

@@ -11,7 +11,10 @@ use std::{
 use aws_lc_rs::constant_time::verify_slices_are_equal;
 use base64::{Engine, prelude::BASE64_STANDARD as BASE64};
 use parking_lot::RwLock;
-use tidecache_api::{internal::TenantList, tenant::TenantId};
+use tidecache_api::{
+    internal::TenantList,
+    tenant::{KeySpace, TenantId},
+};
 use tidecache_protocols::SignIn;
 use tidecache_secret::Secret;
 
@@ -75,6 +78,15 @@ impl Clients {
         match tenant {
             TenantId::OWN => Some(tidecache_api::tenant::OWN_NAME.to_owned()),
             _ => self.tenants.read().get(tenant).map(|known| known.terms.key_space.clone()),
+        }
+    }
+
+    /// The same key space, as the store knows it.
+    pub fn space_of(&self, tenant: TenantId) -> KeySpace {
+        match tenant {
+            TenantId::OWN => KeySpace::OWN,
+            // A tenant that has been removed gets one that nobody has.
+            _ => KeySpace::named(&self.key_space(tenant).unwrap_or_default()),
         }
     }
 

@@ -2,12 +2,13 @@
 
 use bytes::Bytes;
 use tidecache_api::{
-    command::Command,
-    hop::BATCH_BYTES,
+    command::{Action, Command},
+    hop::{BATCH_BYTES, Scope},
     record::{self, Malformed},
     reply::{Fault, Reply},
     slot::Slot,
     tenant::TenantId,
+    transaction::Phase,
 };
 
 /// Commands in the order the client sent them. They may be answered in any order, and their
@@ -16,19 +17,30 @@ use tidecache_api::{
 pub struct Exchange {
     /// The tenant that all the commands are from.
     pub tenant: TenantId,
+    pub scope: Scope,
     commands: Vec<u8>,
     steps: Vec<Step>,
     frames: Vec<Frame>,
     /// How many replies have been taken.
     taken: usize,
+    has_rarer: bool,
 }
 
 struct Step {
     slot: Slot,
     is_read: bool,
+    kind: StepKind,
     command: Span,
     /// A place in `frames`, and the reply's body in it.
     reply: Option<(u32, Span)>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum StepKind {
+    Plain,
+    Spread,
+    /// A transaction's step, other than its end.
+    Undoable,
 }
 
 #[derive(Clone, Copy)]
@@ -72,9 +84,17 @@ impl Exchange {
     pub fn push(&mut self, command: &Command) {
         let start = self.commands.len() as u32;
         record::push(&mut self.commands, command);
+        self.has_rarer |= !matches!(command.action, Action::Get | Action::Fetch | Action::Put(_));
         self.steps.push(Step {
             slot: command.slot(),
             is_read: command.action.is_read(),
+            kind: match command.action {
+                Action::Spread { .. } => StepKind::Spread,
+                Action::Step(it) if matches!(it.phase, Phase::Lock { .. } | Phase::Run(_)) => {
+                    StepKind::Undoable
+                }
+                _ => StepKind::Plain,
+            },
             command: Span(start, self.commands.len() as u32),
             reply: None,
         });
@@ -82,8 +102,20 @@ impl Exchange {
 
     /// Adds a step that has failed without reaching a cohort.
     pub fn push_failure(&mut self, fault: Fault, message: &str) {
-        self.steps.push(Step { slot: 0, is_read: true, command: Span(0, 0), reply: None });
+        self.steps.push(Step {
+            slot: 0,
+            is_read: true,
+            kind: StepKind::Plain,
+            command: Span(0, 0),
+            reply: None,
+        });
         self.answer(self.steps.len() - 1, &Reply::Failed(fault, message));
+    }
+
+    /// Whether it has only plain reads and writes of database 0.
+    #[inline]
+    pub fn is_plain(&self) -> bool {
+        !self.has_rarer && self.scope.database == 0
     }
 
     /// The size of the commands.
@@ -136,6 +168,7 @@ impl Exchange {
         self.steps.clear();
         self.frames.clear();
         self.taken = 0;
+        self.has_rarer = false;
     }
 
     /// The commands that have no reply, in order.
@@ -144,6 +177,19 @@ impl Exchange {
         (self.taken..self.steps.len())
             .filter(|&step| self.steps[step].reply.is_none())
             .map(|step| self.step(step))
+    }
+
+    /// The next step, if it is a transaction over several slots. That is the only one of its batch.
+    #[inline]
+    pub fn waiting_spread(&self) -> Option<usize> {
+        self.steps.get(self.taken).filter(|step| step.kind == StepKind::Spread).map(|_| self.taken)
+    }
+
+    /// Whether the step is a write that is better given up than waited for: its transaction holds
+    /// other slots meanwhile, and can be undone.
+    #[inline]
+    pub fn is_undoable(&self, step: usize) -> bool {
+        self.steps[step].kind == StepKind::Undoable
     }
 
     /// One of the commands.
@@ -191,6 +237,12 @@ impl Exchange {
         Ok(answered)
     }
 
+    /// Forgets the replies that have yet to be taken, so that their commands are run again.
+    pub fn forget_replies(&mut self) {
+        self.steps[self.taken..].iter_mut().for_each(|step| step.reply = None);
+        self.frames.clear();
+    }
+
     /// Sets or replaces one step's reply.
     pub fn answer(&mut self, step: usize, reply: &Reply) {
         let mut encoded = Vec::new();
@@ -224,8 +276,6 @@ impl Exchange {
 
 #[cfg(test)]
 mod tests {
-    use tidecache_api::command::Action;
-
     use super::*;
 
     #[test]

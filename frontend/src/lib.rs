@@ -11,6 +11,7 @@
 //! `exchange.rs` first.
 
 mod clients;
+pub mod events;
 mod exchange;
 pub mod flights;
 mod frames;
@@ -28,7 +29,7 @@ pub use clients::{Clients, Credentials};
 pub use exchange::{Answer, Exchange, Waiting};
 pub use frames::{FrameReader, HopSocket, open_hop};
 pub use tenants::password_digest;
-use tidecache_api::{reply::Sink, tenant::TenantId};
+use tidecache_api::{hop::Scope, reply::Sink, tenant::TenantId};
 
 /// Runs commands.
 pub trait Backend: tidecache_protocols::Host + Send + Sync + 'static {
@@ -40,4 +41,17 @@ pub trait Backend: tidecache_protocols::Host + Send + Sync + 'static {
 
     /// Runs a prefix of the packed commands, if that needs no waiting.
     fn run_now(&self, _: TenantId, _commands: &[u8], _replies: &mut impl Sink) {}
+
+    /// The same, with a scope.
+    #[inline]
+    fn run_now_in(&self, tenant: TenantId, scope: Scope, commands: &[u8], replies: &mut impl Sink) {
+        if scope == Scope::default() {
+            self.run_now(tenant, commands, replies);
+        }
+    }
+
+    /// Completes once the peers of its board have heard of all changes to that.
+    fn settle(&self) -> impl Future<Output = ()> + Send {
+        async {}
+    }
 }

@@ -4,16 +4,26 @@
 //! does no I/O and stores nothing, and never allocates on the word of a claimed length.
 //! `docs/protocols.md` lists what is supported.
 //!
-//! This crate may depend on `api/`, and knows nothing of sockets or storage. Read this file first.
+//! This crate may depend on `api/` and `protocols/lua`, and knows nothing of sockets or storage. Read this file first.
 
+pub mod board;
+pub mod glob;
 pub mod memcached;
 pub mod resp;
 mod script;
 mod walk;
 
-use std::sync::Arc;
+use std::{net::SocketAddr, sync::Arc, time::Duration};
 
-use tidecache_api::{command::Command, reply::Reply, ring::Ring, tenant::TenantId};
+use tidecache_api::{
+    command::Command,
+    hop::Scope,
+    reply::Reply,
+    ring::Ring,
+    tenant::{DATABASES, KeySpace, TenantId},
+};
+
+use self::board::{Board, Mailbox};
 
 /// One call of [`Session::parse`] stops after this many commands, or this much input or output.
 const MAX_PARSED_COMMANDS: usize = 1024;
@@ -54,6 +64,31 @@ pub trait Session: Send + Sync + 'static {
 
     /// The tenant that the commands of the last [`Self::parse`] are from.
     fn tenant(&self) -> TenantId;
+
+    /// What else applies to all of those commands.
+    fn scope(&self) -> Scope {
+        Scope::default()
+    }
+
+    /// Call it before the first [`Self::parse`], with the client's address.
+    fn connect(&mut self, _: SocketAddr, _: &impl Host) {}
+
+    /// Whether the last [`Self::parse`] has changed the host's [`Board`] in a way that its peers
+    /// must have heard of before any output is sent. It says so once.
+    fn must_settle(&mut self) -> bool {
+        false
+    }
+
+    /// Where messages wait that the client has not asked for one by one.
+    fn mailbox(&self) -> Option<&Mailbox> {
+        None
+    }
+
+    /// Writes what has been taken from the mailbox. Call it only between batches of replies.
+    fn deliver(&mut self, _mail: &[u8], _out: &mut Vec<u8>) {}
+
+    /// Says that the requests in `input` took [`board::SLOW`] or longer together.
+    fn note_slow(&self, _input: &[u8], _took: Duration) {}
 }
 
 /// What a call of [`Session::parse`] did.
@@ -95,6 +130,29 @@ pub trait Host {
     fn burst(&self, _: TenantId) -> Option<u64> {
         None
     }
+
+    /// Without a board there are no subscriptions, no tracking and no loaded scripts.
+    fn board(&self) -> Option<&Arc<Board>> {
+        None
+    }
+
+    fn key_space(&self, _: TenantId) -> KeySpace {
+        KeySpace::OWN
+    }
+
+    fn details(&self, _: TenantId) -> Details {
+        Details::default()
+    }
+}
+
+/// What `INFO` reports beside the [`Facts`].
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Details {
+    /// The entries of each database but 0, whose place is unused.
+    pub database_entries: [u64; DATABASES as usize],
+    pub requests_per_second: u64,
+    /// What this process has resident, if the client may know.
+    pub resident_bytes: Option<u64>,
 }
 
 /// Checks a client's credentials.

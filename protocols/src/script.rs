@@ -36,6 +36,15 @@ impl<S> Script<S> {
         &mut self.bytes
     }
 
+    /// Takes back up to `most` copies of `line` from the end of the text, and says how many.
+    pub fn retract(&mut self, line: &[u8], most: usize) -> usize {
+        let start = self.gaps.back().map_or(0, |gap| gap.context_end as usize);
+        let count =
+            self.bytes[start..].rchunks(line.len()).take(most).take_while(|it| *it == line).count();
+        self.bytes.truncate(self.bytes.len() - count * line.len());
+        count
+    }
+
     /// Leaves a gap for a reply. `context` is whatever rendering it will need, such as the key.
     #[inline]
     pub fn expect(&mut self, shape: S, context: &[u8]) {

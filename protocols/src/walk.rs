@@ -18,10 +18,6 @@ impl Walker {
         Self { walk: Walk { task, from, own_only: host.cohort().is_some() }, total: 0 }
     }
 
-    pub fn task(&self) -> Task {
-        self.walk.task
-    }
-
     /// The next step.
     pub fn action(&self) -> Action<'static> {
         Action::Walk(self.walk)

@@ -8,6 +8,7 @@ pub mod edge;
 pub mod entries;
 pub mod flush;
 pub mod geo;
+pub mod import;
 pub mod load;
 pub mod plan;
 pub mod repair;

@@ -3,6 +3,7 @@
 
 mod leftovers;
 mod read_through;
+mod redis;
 mod refusals;
 mod silence;
 mod sizing;

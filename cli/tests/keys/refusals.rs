@@ -1,13 +1,10 @@
 //! What is refused says so.
 
-use std::{
-    io::{Read, Write},
-    process::{Command, Stdio},
-};
+use std::process::{Command, Stdio};
 
 use tidecache_e2e::{Dev, Run, until};
 
-use crate::{BINARY, connect, say, status};
+use crate::{BINARY, say, status};
 
 const OVER_RATE: &str = "the tenant is over its requestsPerSecond";
 
@@ -75,20 +72,6 @@ fn a_write_that_can_never_fit_the_burst_says_so_and_changes_nothing() {
     }
     let fitting = "AUTH slow|DEL a b c d e f g h i j|";
     assert_eq!(say(dev.address("resp"), fitting), "+OK|:8|");
-}
-
-#[test]
-fn a_binary_memcached_request_gets_a_binary_error_that_names_the_cause() {
-    let dev = Dev::start(BINARY, "{}");
-    let mut socket = connect(dev.address("memcached"));
-    // The request is GETK of the key `k`.
-    socket.write_all(b"\x80\x0C\0\x01\0\0\0\0\0\0\0\x01tag!\0\0\0\0\0\0\0\0k").unwrap();
-    let mut answer = Vec::new();
-    socket.read_to_end(&mut answer).unwrap();
-    let (header, reason) = answer.split_at(24);
-    let length = (reason.len() as u32).to_be_bytes();
-    assert_eq!(header, [&b"\x81\x0C\0\0\0\0\0\x83"[..], &length, b"tag!", &[0; 8]].concat());
-    assert!(reason.starts_with(b"the binary protocol is not supported"));
 }
 
 #[test]

@@ -1,12 +1,13 @@
 //! The cohort's end of the hop: greets each connection, and hands it to what it is for.
 
 mod commands;
+mod events;
 mod ordered;
 
 use std::{io, sync::Arc};
 
 use tidecache_api::{
-    hop::{self, Hello, Purpose, Welcome},
+    hop::{self, Hello, Purpose, Scope, Welcome},
     record::{self, Malformed},
     reply::Packer,
 };
@@ -51,6 +52,7 @@ async fn converse(shared: &Shared, socket: TcpStream) -> io::Result<()> {
         Err(_) => Ok(()),
         Ok(None) => ordered::serve(shared, socket).await,
         Ok(Some(Purpose::Commands)) => commands::serve(shared, socket).await,
+        Ok(Some(Purpose::Events)) => events::serve(shared, socket).await,
         Ok(Some(Purpose::Move)) => moves::receive(shared, socket).await,
         Ok(Some(Purpose::Replication)) => replicas::receive(shared, socket).await,
     }
@@ -83,7 +85,7 @@ fn answer(
     out: &mut Vec<u8>,
     ticket: &mut Ticket,
 ) -> io::Result<()> {
-    let header = record::next(&mut request);
+    let header = Scope::take_with_header(&mut request);
     let ran = header.and_then(|it| shared.run(it, request, &mut Packer::new(out), Some(ticket)));
     ran.map_err(|malformed| io::Error::new(io::ErrorKind::InvalidData, malformed))
 }

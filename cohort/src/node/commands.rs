@@ -4,11 +4,12 @@ use std::{collections::BTreeSet, sync::atomic::Ordering::Relaxed};
 
 use tidecache_api::{
     command::{Action, Command},
-    hop::Header,
+    hop::{Header, Scope},
     record::{self, Malformed},
     reply::{Fault, Reply, Sink},
     slot::Slot,
     tenant::{OVER_RATE, TenantId},
+    transaction::NOBODY,
 };
 use tidecache_store::{Access, KeyGuard, Place, SlotGuard, Tenant};
 
@@ -26,6 +27,7 @@ enum Ran {
 /// What the commands of one call share.
 pub(super) struct Context<'a> {
     pub now: Now,
+    pub scope: Scope,
     is_leased: bool,
     /// Without a ticket, a slot that has a replica is refused as held.
     pub ticket: Option<&'a mut Ticket>,
@@ -84,6 +86,18 @@ impl Node {
         ticket: Option<&mut Ticket>,
         now: Now,
     ) -> Result<(), Malformed> {
+        self.run_in((header, Scope::default()), commands, replies, ticket, now)
+    }
+
+    /// The same, with a scope.
+    pub fn run_in(
+        &self,
+        (header, scope): (Header, Scope),
+        commands: &[u8],
+        replies: &mut impl Sink,
+        ticket: Option<&mut Ticket>,
+        now: Now,
+    ) -> Result<(), Malformed> {
         let seated = match header.tenant {
             TenantId::OWN => None,
             id => self.tenants.find(id),
@@ -100,9 +114,13 @@ impl Node {
             seated.as_ref().filter(|seated| seated.terms.delays_shared_hits && !header.has_waited);
         let context = &mut Context {
             now,
+            scope,
             is_leased: self.lease.covers(now.uptime),
             ticket,
-            tenant: seated.as_ref().map_or(Tenant::OWN, |seated| seated.tenant),
+            tenant: seated
+                .as_ref()
+                .map_or(Tenant::OWN, |seated| seated.tenant)
+                .in_database(scope.database),
             throttle: seated.as_ref().map(|seated| &seated.figures.throttle),
             requests: 0,
             delay_us: delayed.map_or(0, |seated| seated.figures.miss_delay_us.load(Relaxed)),
@@ -163,16 +181,40 @@ impl Node {
         replies: &mut impl Sink,
         context: &mut Context,
     ) -> Result<Ran, Reply<'static>> {
-        if let Action::Walk(walk) = command.action {
-            return self.walk(walk, replies, context).map(|()| Ran::Whole);
+        match command.action {
+            Action::Walk(walk) => return self.walk(walk, replies, context).map(|()| Ran::Whole),
+            Action::Step(step) => {
+                return self.run_step(step, place.slot(), replies, context).map(|()| Ran::Whole);
+            }
+            _ => {}
         }
         let may_reserve = header.reserve_ms > 0 && command.action == Action::Fetch;
         let mut slot =
             self.open(place.slot(), || !command.action.is_read(), may_reserve, context)?;
-        if let Action::Atomic { commands, .. } = command.action {
-            return self
-                .run_atomic(&mut slot, place.slot(), commands, replies, context)
-                .map(|()| Ran::Whole);
+        match command.action {
+            Action::Atomic { commands, .. } => {
+                return self
+                    .run_atomic(&mut slot, place.slot(), commands, replies, context)
+                    .map(|()| Ran::Whole);
+            }
+            Action::Publish { message, is_sharded, .. } => {
+                if context.admit(std::slice::from_ref(command), replies) {
+                    replies.push(&Reply::Number(self.publish(
+                        header.tenant,
+                        command.key,
+                        message,
+                        is_sharded,
+                    )));
+                }
+                return Ok(Ran::Whole);
+            }
+            _ if context.scope.is_snapshot
+                && self.locks.has_just_committed(place.slot(), context.now.uptime) =>
+            {
+                replies.push(&Reply::Busy(NOBODY));
+                return Ok(Ran::Whole);
+            }
+            _ => {}
         }
         slot.count_request();
         self.hot_key.note(place.slot(), command.key);
@@ -188,9 +230,18 @@ impl Node {
         let may_join = self.outbox.is_on() && key.is_held_by_others();
         let warms_replica = self.outbox.is_on() && self.warms_replicas.load(Relaxed);
         let heat_before = if warms_replica { key.heat() } else { None };
+        let is_watched = self.hub.has_prefixes() && !command.action.is_read();
+        let before = if is_watched { state_of(&key) } else { None };
         actions::run(&mut key, &command.action, header, replies);
+        if is_watched && state_of(&key) != before {
+            self.tell_of_change(key.space(), command.key, context.scope.writer);
+        }
         if self.outbox.is_on() && !command.action.is_read() {
-            self.log(place.slot(), &Change::Key(Transfer::of(command.key, &key)), context);
+            self.log(
+                place.slot(),
+                &Change::Key(Transfer::for_replica(command.key, &key, &mut None)),
+                context,
+            );
         } else if may_join {
             self.log_join(place.slot(), command.key, &key, context);
         } else if heat_before.is_some() && key.heat() != heat_before {
@@ -213,7 +264,21 @@ impl Node {
         may_reserve: bool,
         context: &mut Context,
     ) -> Result<SlotGuard<'_>, Reply<'static>> {
+        let guard = self.open_despite_locks(slot, writes, may_reserve, context)?;
+        self.locks.holder(slot, context.tenant.space()).map_or(Ok(guard), |_| Err(Reply::Held))
+    }
+
+    /// The same for a step of a transaction, which may be the one that has the slot.
+    #[inline]
+    pub(super) fn open_despite_locks(
+        &self,
+        slot: Slot,
+        writes: impl Fn() -> bool,
+        may_reserve: bool,
+        context: &mut Context,
+    ) -> Result<SlotGuard<'_>, Reply<'static>> {
         let mut guard = self.store.lock(slot);
+        guard.set_has_replica(self.outbox.is_on());
         if !guard.act_for(context.tenant) {
             return Err(Reply::Held);
         }
@@ -249,7 +314,7 @@ impl Node {
     #[inline(never)]
     fn log_heat(&self, slot: Slot, name: &[u8], key: &KeyGuard, context: &mut Context) {
         if self.outbox.admit(slot, true, context.now.uptime, &mut Ticket::default()) {
-            self.log(slot, &Change::Key(Transfer::of(name, key)), context);
+            self.log(slot, &Change::Key(Transfer::for_replica(name, key, &mut None)), context);
         }
     }
 
@@ -260,7 +325,17 @@ impl Node {
         if !key.is_held_by_others()
             && self.outbox.admit(slot, true, context.now.uptime, &mut Ticket::default())
         {
-            self.log(slot, &Change::Join { tenant: context.tenant.id(), key: name }, context);
+            let tenant = context.tenant.id();
+            let change = match context.tenant.database() {
+                0 => Change::Join { tenant, key: name },
+                database => Change::JoinIn(database, tenant, name),
+            };
+            self.log(slot, &change, context);
         }
     }
+}
+
+/// What a client that keeps a copy of the entry would see change.
+fn state_of(key: &KeyGuard) -> Option<(u64, u64)> {
+    key.item().filter(|item| !item.is_placeholder()).map(|item| (item.version, item.expires_at_ms))
 }

@@ -1,6 +1,6 @@
 //! The source's side of a migration: beginning it, sealing its pieces, and ending it.
 
-use std::{sync::Arc, time::Duration};
+use std::{collections::VecDeque, sync::Arc, time::Duration};
 
 use tidecache_api::{
     internal::{
@@ -84,7 +84,7 @@ impl Export {
             return Ok(Progress::Done);
         }
         if is_whole && outgoing.has_copied_all() {
-            outgoing.hold_copied(&node.store);
+            outgoing.hold_copied(node);
         }
         let could_hold = outgoing.has_copied_all();
         let progress = outgoing.advance(node, epoch, most_bytes, now);
@@ -171,6 +171,8 @@ impl Node {
             hold: None,
             copied_before: if request.is_swap { SLOT_COUNT } else { 0 },
             cursor: 0,
+            unfinished: VecDeque::new(),
+            is_slot_scanned: false,
             next_sequence: 0,
             window: Window::new(),
             records: 0,
@@ -203,7 +205,7 @@ impl Node {
                 return Err(failure.map_or(Refusal::NoMove, |(_, reason)| Refusal::Failed(reason)));
             }
         };
-        outgoing.hold_copied(&self.store);
+        outgoing.hold_copied(self);
         let is_delivered = |seal| outgoing.window.has_delivered(seal);
         let is_ready =
             outgoing.hold.as_ref().is_none_or(|hold| hold.sealed_by.is_some_and(is_delivered));

@@ -2,15 +2,20 @@
 
 mod actions;
 mod commands;
+mod events;
 mod export;
 mod import;
+mod journal;
 mod leftovers;
+mod locks;
 mod outbox;
 mod outgoing;
 mod ownership;
 mod refusal;
 mod replica;
 mod report;
+mod requests;
+mod steps;
 mod tenants;
 mod throttle;
 mod transaction;
@@ -36,16 +41,18 @@ use tidecache_api::{
     ring::Ring,
     slot::SlotRange,
 };
+use tidecache_protocols::board::Board;
 use tidecache_store::{Store, Time};
 
+pub(crate) use self::replica::for_first_release;
 pub use self::{
     export::{Export, Progress},
     outbox::{Ticket, Verdict},
     refusal::Refusal,
 };
 use self::{
-    import::Import, leftovers::Leftovers, outbox::Outbox, outgoing::Outgoing, replica::Replicas,
-    report::HotKey, tenants::Tenants, transfer::Transfer,
+    import::Import, leftovers::Leftovers, locks::Locks, outbox::Outbox, outgoing::Outgoing,
+    replica::Replicas, report::HotKey, tenants::Tenants, transfer::Transfer,
 };
 
 /// Both of a cohort's clocks.
@@ -62,6 +69,11 @@ pub struct Node {
     store: Store,
     lease: Lease,
     outbox: Outbox,
+    locks: Locks,
+    /// What the coordinators listen to.
+    hub: Board,
+    /// The board of the cohort's own clients, which has the scripts too.
+    board: Arc<Board>,
     warms_replicas: AtomicBool,
     hot_key: HotKey,
     tenants: Tenants,
@@ -135,6 +147,9 @@ impl Node {
             store,
             lease: Lease::default(),
             outbox: Outbox::new(),
+            locks: Locks::new(),
+            hub: Board::default(),
+            board: Arc::default(),
             warms_replicas: AtomicBool::new(false),
             hot_key: HotKey::new(),
             tenants: Tenants::default(),
@@ -145,6 +160,14 @@ impl Node {
 
     pub fn store(&self) -> &Store {
         &self.store
+    }
+
+    pub fn hub(&self) -> &Board {
+        &self.hub
+    }
+
+    pub fn board(&self) -> &Arc<Board> {
+        &self.board
     }
 
     /// Says whether replicas are to hear which entries are read. Only a pool that evicts needs that.

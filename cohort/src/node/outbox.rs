@@ -49,6 +49,15 @@ pub(super) enum Change<'a> {
         #[serde(with = "serde_bytes")]
         key: &'a [u8],
     },
+    /// The same in another database than 0.
+    JoinIn(u8, TenantId, #[serde(with = "serde_bytes")] &'a [u8]),
+    /// A slot has been flushed up to a version, in every database of a key space.
+    ClearDatabases(Slot, KeySpace, u64),
+    /// A transaction that has yet to end has written the key. If the replica takes the slot over
+    /// before it hears of the end, it removes the key.
+    InDoubt(KeySpace, #[serde(with = "serde_bytes")] &'a [u8]),
+    /// The transaction that had the slot in this key space has ended.
+    Settled(Slot, KeySpace),
 }
 
 /// The changes that some replies depend on.

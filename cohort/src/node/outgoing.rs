@@ -7,16 +7,20 @@
 //!             ▲ first      ▲ hold.before         ▲ copied_before
 //! ```
 
-use std::ops::Range;
+use std::{collections::VecDeque, ops::Range};
 
 use tidecache_api::{
     internal::{Addressee, ImportRequest, InPieces},
     record,
+    reply::Item,
     slot::{self, SLOT_COUNT, Slot, SlotRange, slot_of},
 };
-use tidecache_store::{Access, Store, Time};
+use tidecache_store::{Access, SpacedKey, Store, Time};
 
 use super::{Node, Progress, Transfer, window::Window};
+
+/// A patch has this much of a large collection, however full its batch is.
+const MIN_PATCH_BYTES: usize = 1024;
 
 pub struct Outgoing {
     /// 0 for a move in one piece, which holds its ranges unasked and ends with its epoch.
@@ -33,6 +37,11 @@ pub struct Outgoing {
     pub copied_before: usize,
     /// The hash from which the slot at `copied_before` is still to be copied.
     pub cursor: u32,
+    /// The large collections that the scan has passed and that have yet to be sent in full. The scan
+    /// waits for them, so their slot is not held meanwhile.
+    pub unfinished: VecDeque<SpacedKey>,
+    /// The scan has come to the end of the slot at `copied_before`.
+    pub is_slot_scanned: bool,
     pub next_sequence: u64,
     pub window: Window,
     /// The entries and changes in the batches so far.
@@ -73,12 +82,24 @@ impl Outgoing {
     }
 
     /// Closes the slots that have been copied in full, if there are any and none is held.
-    pub fn hold_copied(&mut self, store: &Store) {
+    ///
+    /// The piece stops before a slot that a transaction has, which needs the slot until it ends. A
+    /// move in one piece then holds nothing.
+    pub fn hold_copied(&mut self, node: &Node) {
         let copied = slot::within(&self.ranges, self.first..self.copied_before);
-        if self.hold.is_none() && !copied.is_empty() {
-            copied.iter().for_each(|&range| store.change_access(range, |_| Access::Held));
-            self.hold = Some(Hold { before: self.copied_before, sealed_by: None });
+        if self.hold.is_some() || copied.is_empty() {
+            return;
         }
+        // No transaction can take a slot once it is held, so the locks are read afterwards.
+        copied.iter().for_each(|&range| node.store.change_access(range, |_| Access::Held));
+        let locked = node.locks.first_in(&copied).map(|slot| if self.id == 0 { 0 } else { slot });
+        let before = locked.map_or(self.copied_before, usize::from);
+        let open = if self.is_swap { Access::Owned } else { Access::Tracked };
+        for range in slot::within(&copied, before..SLOT_COUNT) {
+            node.store.change_access(range, |_| open);
+        }
+        let has_piece = usize::from(copied[0].first) < before;
+        self.hold = has_piece.then_some(Hold { before, sealed_by: None });
     }
 
     /// The next batch, of about `most_bytes`. A held piece comes first. Otherwise changes and new
@@ -153,23 +174,78 @@ impl Outgoing {
         let changes_bytes = records.len();
         for slot in uncopied.iter().flat_map(|range| range.slots()) {
             self.copied_before = slot.into();
-            if records.len() >= most_bytes && records.len() > changes_bytes {
-                return;
-            }
-            let mut guard = store.lock(slot);
-            guard.set_access(Access::Tracked);
-            let next = guard.scan(self.cursor, now, |found| {
-                let entry = Some((found.item, found.holders()));
-                record::push(records, &Transfer { space: found.space, key: found.key, entry });
-                self.records += 1;
-                records.len() < most_bytes
-            });
-            self.cursor = next.unwrap_or(0);
-            if next.is_some() {
-                return;
+            loop {
+                if records.len() >= most_bytes && records.len() > changes_bytes {
+                    return;
+                }
+                if let Some(key) = self.unfinished.pop_front() {
+                    if !self.add_key(store, &key, most_bytes, records, now) {
+                        self.unfinished.push_front(key);
+                    }
+                } else if std::mem::take(&mut self.is_slot_scanned) {
+                    break;
+                } else {
+                    self.scan(store, slot, most_bytes, records, now);
+                    if self.is_slot_scanned && self.unfinished.is_empty() {
+                        self.is_slot_scanned = false;
+                        break;
+                    }
+                }
             }
         }
         self.copied_before = SLOT_COUNT;
+    }
+
+    fn scan(
+        &mut self,
+        store: &Store,
+        slot: Slot,
+        most_bytes: usize,
+        records: &mut Vec<u8>,
+        now: Time,
+    ) {
+        let mut guard = store.lock(slot);
+        guard.set_access(Access::Tracked);
+        let next = guard.scan(self.cursor, now, |found| {
+            if found.item.has(Item::LARGE) {
+                self.unfinished.push_back((found.space, found.key.into()));
+                return false;
+            }
+            let entry = Some((found.item, found.holders()));
+            self.push(Transfer { space: found.space, key: found.key, entry }, records);
+            records.len() < most_bytes
+        });
+        self.cursor = next.unwrap_or(0);
+        self.is_slot_scanned = next.is_none();
+    }
+
+    fn push(&mut self, transfer: Transfer, records: &mut Vec<u8>) {
+        // Only a peer of release 0.1.0 asks for a move in one piece.
+        record::push(records, &if self.id == 0 { transfer.for_first_release() } else { transfer });
+        self.records += 1;
+    }
+
+    /// Adds a key's present state, or a large collection's next patch. Says whether that was all.
+    fn add_key(
+        &mut self,
+        store: &Store,
+        (space, name): &SpacedKey,
+        most_bytes: usize,
+        records: &mut Vec<u8>,
+        now: Time,
+    ) -> bool {
+        let mut slot = store.lock(slot_of(name));
+        slot.enter(*space);
+        let key = slot.key(name, now);
+        let room = most_bytes.saturating_sub(records.len()).max(MIN_PATCH_BYTES);
+        let large = key.large().zip(key.item()).filter(|_| self.id != 0);
+        let patch = large
+            .map(|(large, item)| large.lock().patch_for_move(self.attempt, item.version, room));
+        let item = key
+            .item()
+            .map(|item| Item { value: patch.as_ref().map_or(item.value, |it| &it.0), ..item });
+        self.push(Transfer { space: *space, key: name, entry: item.zip(key.holders()) }, records);
+        patch.is_none_or(|(_, is_whole)| is_whole)
     }
 
     /// Adds the present state of keys that have changed in `slots`, and says whether that was all.
@@ -185,12 +261,15 @@ impl Outgoing {
             return true;
         }
         let slots = slots.start as Slot..slots.end as Slot;
-        let (changed, is_all) = store.take_changes_in(slots, most_bytes);
-        for (space, key) in changed {
-            let mut slot = store.lock(slot_of(&key));
-            slot.enter(space);
-            record::push(records, &Transfer::of(&key, &slot.key(&key, now)));
-            self.records += 1;
+        let (changed, mut is_all) = store.take_changes_in(slots, most_bytes);
+        for key in changed {
+            // A collection that has just been made large is sent over as many batches as it takes.
+            if !self.add_key(store, &key, most_bytes, records, now) {
+                let mut slot = store.lock(slot_of(&key.1));
+                slot.enter(key.0);
+                slot.key(&key.1, now).note_change();
+                is_all = false;
+            }
         }
         is_all
     }

@@ -35,8 +35,12 @@ impl Node {
         let (opened, closed): (Vec<_>, Vec<_>) = changes
             .into_iter()
             .partition(|(_, access)| matches!(access, Access::Owned | Access::Tracked));
+        for &(range, _) in opened.iter().chain(&closed) {
+            state.replicas.drop_doubts(range, &self.store);
+        }
         for &(range, access) in &closed {
             self.grant(range, access);
+            self.drop_locks(range);
             state.leftovers.must_search |= access == Access::Foreign;
             if access == Access::Replica {
                 state.replicas.note_gain(range, ring.epoch());

@@ -1,14 +1,15 @@
 //! Changes on their way from an owner to a replica.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use tidecache_api::{
     internal::{Addressee, ReplicateRequest},
     record::{self, Malformed},
     ring::Ring,
     slot::{SLOT_COUNT, Slot, SlotRange, slot_of},
+    tenant::{KeySpace, TenantId},
 };
-use tidecache_store::{Access, SlotGuard, Time};
+use tidecache_store::{Access, SlotGuard, Store, Time};
 
 use super::{Node, Refusal, State, Ticket, Verdict, outbox::Change};
 
@@ -19,12 +20,24 @@ pub struct Replicas {
     applied: BTreeMap<u64, u64>,
     /// For each slot, the epoch in which this cohort last became its replica. Empty until it has.
     since: Vec<u64>,
+    /// The keys that transactions have written and not yet settled.
+    in_doubt: BTreeMap<(Slot, KeySpace), BTreeSet<Box<[u8]>>>,
 }
 
 impl Replicas {
     pub fn note_gain(&mut self, range: SlotRange, epoch: u64) {
         self.since.resize(SLOT_COUNT, 0);
         self.since[range.first.into()..=range.last.into()].fill(epoch);
+    }
+
+    /// Removes the keys that are in doubt, in a range whose replica it is about to stop being.
+    pub fn drop_doubts(&mut self, range: SlotRange, store: &Store) {
+        let in_range = |&(slot, _): &_, _: &mut _| (range.first..=range.last).contains(&slot);
+        for ((slot, space), keys) in self.in_doubt.extract_if(.., in_range) {
+            let mut guard = store.lock(slot);
+            guard.enter(space);
+            keys.iter().for_each(|key| guard.key(key, Time(0)).remove());
+        }
     }
 
     pub fn keep_members(&mut self, ring: &Ring) {
@@ -101,15 +114,27 @@ impl Node {
             }
             let slot = match &change {
                 Change::Key(transfer) => slot_of(transfer.key),
-                Change::Join { key, .. } => slot_of(key),
-                Change::Clear { slot, .. } => slot % SLOT_COUNT as Slot,
+                Change::Join { key, .. } | Change::JoinIn(.., key) | Change::InDoubt(_, key) => {
+                    slot_of(key)
+                }
+                Change::Clear { slot, .. }
+                | Change::ClearDatabases(slot, ..)
+                | Change::Settled(slot, _) => slot % SLOT_COUNT as Slot,
             };
             let mut guard = self.store.lock(slot);
             if !state.takes_change(owner, target.epoch, slot, guard.access()) {
                 return self.check_epoch(state, &target).and(Err(Refusal::Ownership));
             }
-            state.leftovers.must_search |= matches!(change, Change::Clear { .. });
-            self.apply(change, rest, &mut guard, now);
+            state.leftovers.must_search |=
+                matches!(change, Change::Clear { .. } | Change::ClearDatabases(..));
+            let in_doubt = &mut state.replicas.in_doubt;
+            match change {
+                Change::InDoubt(space, key) => {
+                    _ = in_doubt.entry((slot, space)).or_default().insert(key.into())
+                }
+                Change::Settled(_, space) => _ = in_doubt.remove(&(slot, space)),
+                change => self.apply(change, rest, &mut guard, now),
+            }
             state.replicas.applied.insert(owner, sequence);
         }
         Ok(())
@@ -123,11 +148,37 @@ impl Node {
                 Ok(version) => slot.flush_up_to(space, version),
                 Err(Malformed) => slot.purge_between(space, from, before),
             },
-            Change::Join { tenant, key } => {
-                if self.tenants.find(tenant).is_some_and(|seated| slot.act_for(seated.tenant)) {
-                    slot.key(key, now).hold();
-                }
-            }
+            Change::ClearDatabases(_, space, version) => slot.flush_databases(space, version),
+            Change::Join { tenant, key } => self.join(0, tenant, key, slot, now),
+            Change::JoinIn(database, tenant, key) => self.join(database, tenant, key, slot, now),
+            Change::InDoubt(..) | Change::Settled(..) => {}
         }
     }
+
+    fn join(&self, database: u8, tenant: TenantId, key: &[u8], slot: &mut SlotGuard, now: Time) {
+        if self.tenants.find(tenant).is_some_and(|it| slot.act_for(it.tenant.in_database(database)))
+        {
+            slot.key(key, now).hold();
+        }
+    }
+}
+
+/// Rewrites a batch's records for a replica of release 0.1.0, which would refuse a change that it
+/// does not know. A key of an unsettled transaction is then not removed if that replica takes over.
+pub fn for_first_release(mut records: &[u8]) -> Vec<u8> {
+    let mut older = Vec::with_capacity(records.len());
+    while let Ok(body) = record::take(&mut records) {
+        match postcard::take_from_bytes::<(u64, Change)>(body).map(|(change, _)| change) {
+            Ok((sequence, Change::Key(it))) => {
+                record::push(&mut older, &(sequence, Change::Key(it.for_first_release())))
+            }
+            Ok((sequence, Change::ClearDatabases(slot, space, _))) => record::push(
+                &mut older,
+                &(sequence, Change::Clear { slot, space, from: 0, before: None }),
+            ),
+            Ok((_, Change::JoinIn(..) | Change::InDoubt(..) | Change::Settled(..))) => {}
+            _ => record::push_with(&mut older, |out| out.extend_from_slice(body)),
+        }
+    }
+    older
 }

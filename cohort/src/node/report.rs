@@ -97,9 +97,17 @@ impl Node {
             busiest_slot_requests_per_second: busiest,
             hot_key: self.hot_key.watch(is_hot.then_some(stats.busiest_slot), busiest),
             tenants: self.tenant_statuses(),
+            database_entries: self.database_entries().collect(),
             curve: self.store.curve().report(),
             ..last.clone()
         }
+    }
+
+    /// The entries that it owns in databases other than 0, by the salt of each one's key space.
+    pub fn database_entries(&self) -> impl Iterator<Item = (u64, u64)> {
+        let firsts = self.tenants.spaces();
+        let counts = self.store.entries_by_space(|space| !firsts.contains(&space));
+        counts.into_iter().map(|(space, count)| (space.salt(), count))
     }
 
     /// The load of every slot.

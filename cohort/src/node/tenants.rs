@@ -64,6 +64,10 @@ impl Tenants {
         self.seated.read().clone()
     }
 
+    pub fn spaces(&self) -> Vec<KeySpace> {
+        self.seated.read().iter().map(|seated| seated.tenant.space()).collect()
+    }
+
     /// The generation that another cohort needs, to know every tenant whose entries this one sends.
     pub fn needed_generation(&self) -> u64 {
         self.seated_in.load(Relaxed)

@@ -1,22 +1,41 @@
 //! Runs several commands on one slot, with nothing between them.
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, time::Duration};
 
+use smallvec::SmallVec;
 use tidecache_api::{
-    command::{Action, Command, Condition, Put},
+    command::{Action, Command, Condition, Put, Seen},
     hop::Header,
     limits::MAX_VALUE_BYTES,
     record,
     reply::{Fault, Packer, Reply, Sink},
     slot::{Slot, slot_of},
+    tenant::{KeySpace, TenantId},
 };
-use tidecache_store::{SlotGuard, Tenant, Time};
+use tidecache_protocols::resp::compound::{self, Keyspace, Setting, Stopped};
+use tidecache_store::{SlotGuard, Time};
 
-use super::{Node, Transfer, actions, commands::Context, outbox::Change};
+use super::{
+    Node, Now, Ticket, Transfer, actions, commands::Context, journal::Journal, outbox::Change,
+};
+
+/// A script has its shard's lock, so this is well below the time after which a cohort is silent.
+const SCRIPT_TIME: Duration = Duration::from_millis(200);
+/// A reply no longer than this, such as a count, is never left out for its size.
+const SHORT_REPLY_BYTES: usize = 64;
+const OTHER_SLOT: &str = "Script attempted to access a key outside the slot of its declared keys";
+
+/// One locked slot, as the commands of a transaction see it.
+struct Locked<'a, 's, 'c> {
+    node: &'a Node,
+    guard: &'a mut SlotGuard<'s>,
+    slot: Slot,
+    journal: &'a mut Journal,
+    context: &'a mut Context<'c>,
+}
 
 impl Node {
-    /// Gives `replies` one reply for all the commands. Whatever can refuse or fail the whole is
-    /// checked before the first of them runs.
+    /// Gives `replies` one reply for all the commands.
     pub(super) fn run_atomic(
         &self,
         guard: &mut SlotGuard,
@@ -25,51 +44,211 @@ impl Node {
         replies: &mut impl Sink,
         context: &mut Context,
     ) -> Result<(), Reply<'static>> {
-        let now = context.now;
+        let mut journal = Journal::new(false);
+        if self.run_packed(guard, slot, packed, &mut journal, replies, context)? {
+            self.announce(&journal, context);
+        } else {
+            journal.undo(guard, context.now.unix);
+        }
+        self.log_journal(
+            guard,
+            slot,
+            &mut journal,
+            None,
+            context.ticket.as_deref_mut(),
+            context.now,
+        );
+        Ok(())
+    }
+
+    /// Gives `replies` one reply for all the commands, and says whether they have all run. Only a
+    /// compound command can be stopped halfway: all else is checked before the first runs.
+    pub(super) fn run_packed(
+        &self,
+        guard: &mut SlotGuard,
+        slot: Slot,
+        packed: &[u8],
+        journal: &mut Journal,
+        replies: &mut impl Sink,
+        context: &mut Context,
+    ) -> Result<bool, Reply<'static>> {
+        let now = context.now.unix;
         let Some(commands) = unpack(packed, slot) else {
             replies.push(&Reply::Failed(Fault::Invalid, "the transaction is malformed"));
-            return Ok(());
+            return Ok(false);
         };
-        for command in commands.iter().filter(|_| context.tenant != Tenant::OWN) {
-            context.check_join(&guard.key(command.key, now.unix), &command.action)?;
+        for command in
+            commands.iter().filter(|it| context.tenant.id() != TenantId::OWN && has_key(it))
+        {
+            context.check_join(&guard.key(command.key, now), &command.action)?;
         }
         if !context.admit(&commands, replies) {
-            return Ok(());
+            return Ok(false);
         }
-        let written = if self.outbox.is_on() { written_keys(&commands) } else { BTreeMap::new() };
-        if kept_bytes(&written, guard, now.unix) > MAX_VALUE_BYTES {
+        if commands.iter().any(|command| has_changed(command, guard, now)) {
+            replies.push(&Reply::Aborted);
+            return Ok(false);
+        }
+        if self.outbox.is_on() && kept_bytes(&written_keys(&commands), guard, now) > MAX_VALUE_BYTES
+        {
             let reason =
                 "with two copies, the values that a transaction changes have a limit of 64 MiB";
             replies.push(&Reply::Failed(Fault::NoRoom, reason));
-            return Ok(());
+            return Ok(false);
         }
-        let mut many = Vec::new();
+        if commands.iter().any(|command| matches!(command.action, Action::Compound { .. })) {
+            journal.allow_undo();
+        }
+        let mut many = Vec::with_capacity(64);
         let mut limited = Limited(Packer { out: &mut many, full_at: MAX_VALUE_BYTES });
-        for command in commands {
-            guard.count_request();
-            let mut key = guard.key(command.key, now.unix);
-            let may_join = self.outbox.is_on() && key.is_held_by_others();
-            actions::run(&mut key, &command.action, Header::default(), &mut limited);
-            if may_join && !written.contains_key(command.key) {
-                self.log_join(slot, command.key, &key, context);
-            }
+        let mut locked = Locked { node: self, guard, slot, journal, context };
+        let ran = commands.iter().try_for_each(|command| locked.run_any(command, &mut limited));
+        match &ran {
+            Ok(()) => replies.push(&Reply::Many(&many)),
+            Err(Stopped(reason)) => replies
+                .push(&Reply::Failed(Fault::Invalid, &format!("{reason}; nothing was changed"))),
         }
-        if let Some(ticket) = context.ticket.as_mut().filter(|_| !written.is_empty()) {
+        Ok(ran.is_ok())
+    }
+
+    /// Sends a committed transaction's messages, and tells of its keys.
+    pub(super) fn announce(&self, journal: &Journal, context: &Context) {
+        journal
+            .keys()
+            .for_each(|key| self.tell_of_change(context.tenant.space(), key, context.scope.writer));
+        for it in &journal.messages {
+            self.publish(context.tenant.id(), &it.channel, &it.message, it.is_sharded);
+        }
+    }
+
+    /// Queues the keys that the replica lacks, which reach it together. With `doubt_in`, it is told
+    /// that their transaction has not ended.
+    pub(super) fn log_journal(
+        &self,
+        guard: &mut SlotGuard,
+        slot: Slot,
+        journal: &mut Journal,
+        doubt_in: Option<KeySpace>,
+        ticket: Option<&mut Ticket>,
+        now: Now,
+    ) {
+        let Some(ticket) = ticket.filter(|_| self.outbox.is_on()) else { return };
+        let mut unsent = journal.take_unsent().peekable();
+        if unsent.peek().is_some() {
             self.outbox.push(slot, now.uptime, ticket, |add| {
-                for &key in written.keys() {
-                    add(&Change::Key(Transfer::of(key, &guard.key(key, now.unix))), None);
+                for key in unsent.by_ref() {
+                    doubt_in.inspect(|&space| add(&Change::InDoubt(space, key), None));
+                    add(
+                        &Change::Key(Transfer::for_replica(
+                            key,
+                            &guard.key(key, now.unix),
+                            &mut None,
+                        )),
+                        None,
+                    );
                 }
             });
         }
-        replies.push(&Reply::Many(&many));
+        // This slot has no replica, and a large collection must not keep edits for one.
+        unsent.for_each(|key| {
+            guard.key(key, now.unix).large().iter().for_each(|it| it.lock().forget_replica())
+        });
+    }
+}
+
+impl Locked<'_, '_, '_> {
+    fn run_any(&mut self, command: &Command, replies: &mut impl Sink) -> Result<(), Stopped> {
+        let Action::Compound { request, source } = command.action else {
+            return self.run_simple(command, replies);
+        };
+        let tenant = self.context.tenant;
+        let board = &self.node.board;
+        let setting = Setting {
+            tenant: tenant.id(),
+            database: tenant.database(),
+            board,
+            time_limit: SCRIPT_TIME,
+        };
+        let mut reply = Vec::new();
+        compound::run(request, source, setting, self, &mut reply)?;
+        replies.push(&Reply::Resp(&reply));
+        Ok(())
+    }
+
+    fn run_simple(&mut self, command: &Command, replies: &mut impl Sink) -> Result<(), Stopped> {
+        let Self { node, guard, slot, journal, context } = self;
+        if journal.is_full() && !command.action.is_read() {
+            return Err(Stopped(
+                "a transaction has a limit of 64 MiB of old values and messages".to_owned(),
+            ));
+        }
+        match command.action {
+            Action::Watched(_) => replies.push(&Reply::Done),
+            Action::Publish { message, is_sharded, .. } => {
+                journal.note_message(command.key, message, is_sharded);
+                replies.push(&Reply::Number(node.hub.audience(
+                    context.tenant.id().number(),
+                    command.key,
+                    is_sharded,
+                ) as i64));
+            }
+            _ => {
+                guard.count_request();
+                let mut key = guard.key(command.key, context.now.unix);
+                let may_join = node.outbox.is_on() && key.is_held_by_others();
+                if !command.action.is_read() {
+                    journal.note(command.key, &key);
+                }
+                actions::run(&mut key, &command.action, Header::default(), replies);
+                if may_join && command.action.is_read() {
+                    node.log_join(*slot, command.key, &key, context);
+                }
+            }
+        }
         Ok(())
     }
 }
 
-fn unpack(mut packed: &[u8], slot: Slot) -> Option<Vec<Command<'_>>> {
+impl Keyspace for Locked<'_, '_, '_> {
+    fn run(&mut self, command: &Command, answer: &mut dyn FnMut(&Reply)) -> Result<(), Stopped> {
+        if has_key(command) && slot_of(command.key) != self.slot {
+            answer(&Reply::Failed(Fault::Invalid, OTHER_SLOT));
+            return Ok(());
+        }
+        self.run_simple(command, &mut Answering(answer))
+    }
+}
+
+struct Answering<'a>(&'a mut dyn FnMut(&Reply));
+
+impl Sink for Answering<'_> {
+    fn push(&mut self, reply: &Reply) {
+        (self.0)(reply);
+    }
+
+    fn is_full(&self) -> bool {
+        false
+    }
+}
+
+fn has_key(command: &Command) -> bool {
+    !matches!(command.action, Action::Compound { .. } | Action::Publish { .. })
+}
+
+fn unpack(mut packed: &[u8], slot: Slot) -> Option<SmallVec<[Command<'_>; 4]>> {
     let commands =
         std::iter::from_fn(|| (!packed.is_empty()).then(|| record::next::<Command>(&mut packed)));
-    commands.map(|command| command.ok().filter(|command| slot_of(command.key) == slot)).collect()
+    commands
+        .map(|command| command.ok().filter(|it| !has_key(it) || slot_of(it.key) == slot))
+        .collect()
+}
+
+/// Whether the command watches a key that is no longer as it was.
+fn has_changed(command: &Command, guard: &mut SlotGuard, now: Time) -> bool {
+    let Action::Watched(seen) = command.action else { return false };
+    let key = guard.key(command.key, now);
+    let item = key.item().filter(|item| !item.is_placeholder()).unwrap_or_default();
+    seen != Seen { version: item.version, expires_at_ms: item.expires_at_ms }
 }
 
 /// For each key, whether its present value may still be there to be copied afterwards.
@@ -99,6 +278,7 @@ impl Sink for Limited<'_> {
         let value = match reply {
             Reply::Hit(item) => item.value,
             Reply::Found(found) => found.item.value,
+            Reply::Resp(bytes) if bytes.len() > SHORT_REPLY_BYTES => bytes,
             _ => &[],
         };
         let fits = value.is_empty() || self.0.out.len() + value.len() <= self.0.full_at;

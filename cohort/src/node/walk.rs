@@ -5,15 +5,16 @@
 
 use tidecache_api::{
     command::{Action, Command, Cursor, Task, Walk},
-    hop::BATCH_BYTES,
+    events::Event,
+    hop::{BATCH_BYTES, Scope},
     record,
     reply::{Reply, Sink},
     slot::{Slot, SlotRange},
-    tenant::KeySpace,
+    tenant::{DATABASES, KeySpace},
 };
-use tidecache_store::{Access, SlotGuard, Time};
+use tidecache_store::{Access, Scanned, SlotGuard, SpacedKey, Time};
 
-use super::{Node, commands::Context, outbox::Change};
+use super::{Node, actions::kind_number, commands::Context, outbox::Change};
 
 /// The most keys that one step lists or flushes.
 const MAX_STEP_KEYS: u64 = 1024;
@@ -24,6 +25,7 @@ const MAX_STEP_VISITS: u64 = 8192;
 #[derive(Default)]
 struct Progress {
     space: KeySpace,
+    scope: Scope,
     visits: u64,
     count: u64,
     keys: Vec<u8>,
@@ -38,8 +40,9 @@ impl Node {
         replies: &mut impl Sink,
         context: &mut Context,
     ) -> Result<(), Reply<'static>> {
+        let scope = context.scope;
         let space = context.tenant.space();
-        let mut progress = Progress { space, ..Progress::default() };
+        let mut progress = Progress { space, scope, ..Progress::default() };
         let mut next = None;
         let request = [Command { key: &[], action: Action::Walk(walk) }];
         let mut is_request = walk.from == Cursor::default() || matches!(walk.task, Task::List(_));
@@ -66,7 +69,14 @@ impl Node {
                 Ok(mut guard) => {
                     let before = progress.visit(walk.task, &mut guard, hash, context.now.unix);
                     if walk.task == Task::Flush && self.outbox.is_on() {
-                        self.log(slot, &Change::Clear { slot, space, from: hash, before }, context);
+                        for sibling in 0..if scope.flushes_all { DATABASES } else { 1 } {
+                            let space = space.in_database(sibling);
+                            self.log(
+                                slot,
+                                &Change::Clear { slot, space, from: hash, before },
+                                context,
+                            );
+                        }
                     }
                     before
                 }
@@ -78,6 +88,7 @@ impl Node {
         }
         if walk.task == Task::Flush {
             self.state.lock().leftovers.must_search = true;
+            self.hub.deliver(&Event::AllChanged(Some(space.family())));
         }
         replies.push(&Reply::Walked { next, count: progress.count, keys: &progress.keys });
         Ok(())
@@ -85,6 +96,15 @@ impl Node {
 
     fn flush_slot(&self, slot: Slot, guard: &mut SlotGuard, context: &mut Context) {
         let space = context.tenant.space();
+        if context.scope.flushes_all {
+            let first = space.in_database(context.tenant.database());
+            let version = guard.last_version();
+            guard.flush_databases(first, version);
+            if self.outbox.is_on() {
+                self.log(slot, &Change::ClearDatabases(slot, first, version), context);
+            }
+            return;
+        }
         let version = guard.flush(space);
         if let Some(ticket) = context.ticket.as_mut().filter(|_| self.outbox.is_on()) {
             let change = Change::Clear { slot, space, from: 0, before: None };
@@ -109,24 +129,41 @@ impl Progress {
         if !has_room(self) {
             return Some(from);
         }
+        let mut doomed = Vec::<SpacedKey>::new();
         let next = slot.scan(from, now, |found| {
             self.visits += 1;
-            // Flushing a placeholder keeps a fill that began earlier from being stored.
-            if found.space == self.space && (task == Task::Flush || !found.item.is_placeholder()) {
-                if task != Task::Count {
-                    record::push_with(&mut self.keys, |out| out.extend_from_slice(found.key));
+            if self.covers(task, &found) {
+                match task {
+                    Task::List(_) => {
+                        record::push_with(&mut self.keys, |out| out.extend_from_slice(found.key))
+                    }
+                    Task::Flush => doomed.push((found.space, found.key.into())),
+                    Task::Count => {}
                 }
                 self.count += 1;
             }
             has_room(self)
         });
-        if task == Task::Flush {
-            let mut keys = &self.keys[..];
-            while let Ok(key) = record::take(&mut keys) {
-                slot.key(key, now).remove();
-            }
-            self.keys.clear();
+        for (space, key) in doomed {
+            slot.enter(space);
+            slot.key(&key, now).remove();
         }
         next
+    }
+
+    fn covers(&self, task: Task, found: &Scanned) -> bool {
+        match task {
+            // Flushing a placeholder keeps a fill that began earlier from being stored.
+            Task::Flush => {
+                found.space == self.space
+                    || (self.scope.flushes_all && found.space.is_sibling_of(self.space))
+            }
+            _ => {
+                let is_of_kind = |kind| kind_number(found.item, found.large()) == kind;
+                found.space == self.space
+                    && !found.item.is_placeholder()
+                    && self.scope.lists_kind.is_none_or(is_of_kind)
+            }
+        }
     }
 }

@@ -118,7 +118,7 @@ impl Accounts {
     }
 
     pub fn seat_of(&self, tenant: TenantId, space: KeySpace) -> Option<Seat> {
-        let is_it = |a: &Account| a.is_open && (a.tenant, a.space) == (tenant, space);
+        let is_it = |a: &Account| a.is_open && a.tenant == tenant && a.space.is_sibling_of(space);
         self.tenants.iter().position(is_it).map(|n| Seat(n as u8 + 1))
     }
 
@@ -153,7 +153,7 @@ impl Accounts {
     /// The key space of the entry in a cell.
     #[inline]
     pub fn space_of(&self, cell: &[u8]) -> KeySpace {
-        self.space(holders::seat(cell, 0))
+        self.space(holders::seat(cell, 0)).in_database(entry::database(cell))
     }
 
     /// Charges each holder of a linked entry its part.

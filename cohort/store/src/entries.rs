@@ -6,6 +6,7 @@ use tidecache_api::reply::Item;
 
 use crate::{
     arena::{self, Arena, MAX_CELL_BYTES},
+    collections::LargeCollections,
     entry::{self, INDIRECT, table_bytes},
     handle::Handle,
     holders::{self, INDEX_BYTES},
@@ -18,6 +19,7 @@ use crate::{
 pub struct Entries {
     pub arena: Arena,
     large: LargeValues,
+    pub collections: LargeCollections,
 }
 
 /// A tenant's entry must stay in a cell however many come to hold it.
@@ -41,20 +43,25 @@ fn large_number(cell: &[u8]) -> Option<usize> {
     value.first_chunk().map(|number| usize::from_le_bytes(*number))
 }
 
+#[inline]
+pub fn collection_number(cell: &[u8]) -> Option<usize> {
+    let value = entry::is_large_collection(cell).then(|| entry::item(cell).value)?;
+    value.first_chunk().map(|number| usize::from_le_bytes(*number))
+}
+
 impl Entries {
     pub fn new() -> Self {
-        Self { arena: Arena::new(), large: LargeValues::default() }
+        Self {
+            arena: Arena::new(),
+            large: LargeValues::default(),
+            collections: LargeCollections::default(),
+        }
     }
 
     /// The memory that they may keep resident.
     #[inline]
     pub fn charge(&self) -> usize {
-        self.arena.charge() + self.large.charge()
-    }
-
-    #[inline]
-    pub fn key(&self, handle: Handle) -> &[u8] {
-        entry::key(self.arena.cell(handle))
+        self.arena.charge() + self.large.charge() + self.collections.charge()
     }
 
     #[inline]
@@ -73,7 +80,9 @@ impl Entries {
     #[inline]
     pub fn weight(&self, handle: Handle) -> usize {
         let cell = self.arena.cell(handle);
-        cell.len() + large_number(cell).map_or(0, |number| self.large.weight(number))
+        cell.len()
+            + large_number(cell).map_or(0, |number| self.large.weight(number))
+            + collection_number(cell).map_or(0, |number| self.collections.weight(number))
     }
 
     /// What its holders are charged together.
@@ -117,6 +126,13 @@ impl Entries {
         if let Some(number) = large_number(cell) {
             return !fits_in_cell(key, item, holders)
                 && self.overwrite_large(handle, number, key, item);
+        }
+        // An entry keeps its large collection only if the new item names the same one.
+        if item.has(Item::LARGE) || entry::is_large_collection(cell) {
+            let old = entry::item(cell);
+            if !(item.has(Item::LARGE) && old.has(Item::LARGE) && old.value == item.value) {
+                return false;
+            }
         }
         let fits = cell.len() == weight_of(key, item, holders) && fits_in_cell(key, item, holders);
         if fits {
@@ -163,6 +179,9 @@ impl Entries {
     pub fn free(&mut self, handle: Handle) {
         if let Some(number) = large_number(self.arena.cell(handle)) {
             self.large.remove(number);
+        }
+        if let Some(number) = collection_number(self.arena.cell(handle)) {
+            self.collections.remove(number);
         }
         self.vacate(handle);
     }

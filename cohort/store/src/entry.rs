@@ -120,6 +120,17 @@ pub fn is_indirect(cell: &[u8]) -> bool {
 }
 
 #[inline]
+pub fn is_large_collection(cell: &[u8]) -> bool {
+    get(cell, EXTENDED) == 1 && cell[HEADER_END + 4] & Item::LARGE != 0
+}
+
+#[inline]
+pub fn database(cell: &[u8]) -> u8 {
+    let is_marked = get(cell, EXTENDED) == 1 && cell[HEADER_END + 4] & Item::IN_DATABASE != 0;
+    if is_marked { cell[HEADER_END] } else { 0 }
+}
+
+#[inline]
 fn is_extended(item: &Item) -> bool {
     item.flags != 0 || item.marks & !Item::USED != 0
 }

@@ -10,13 +10,15 @@
 //! The store reads no clock and starts no thread: callers pass the time and call
 //! [`Store::maintain`].
 //!
-//! This crate may depend on `api/` and `libs/`. Read `store.rs` first.
+//! This crate may depend on `api/`, `libs/` and `cohort/collections`. Read `store.rs` first.
 
 mod accounts;
 mod arena;
 mod budget;
+mod collections;
 mod config;
 mod delay;
+mod departures;
 mod entries;
 mod entry;
 mod error;
@@ -34,6 +36,7 @@ mod shard;
 mod store;
 
 pub use accounts::Usage;
+pub use collections::SharedLarge;
 pub use config::Config;
 pub use error::WriteError;
 pub use handover::{Access, SpacedKey};

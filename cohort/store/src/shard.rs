@@ -19,6 +19,7 @@ use self::{census::Census, expiry::Sweep, places::Places};
 use crate::{
     Access, Config, Heat, Holders, IndexKind, Time,
     accounts::Accounts,
+    departures::Departures,
     entries::Entries,
     entry,
     eviction::Newcomer,
@@ -110,6 +111,7 @@ pub struct Shard {
     /// The shard's part of the memory of the hit curve.
     pub set_aside_bytes: usize,
     pub changes: Changes,
+    pub departures: Departures,
     census: Census,
     /// The slots that have contents.
     pub occupied: Places,
@@ -137,6 +139,7 @@ impl Shard {
             set_aside_bytes: 0,
             sweep: Sweep::IDLE,
             changes,
+            departures: Departures::default(),
             census: Census::default(),
             occupied: Places::new(SLOT_COUNT >> layout.shard_bits),
             has_rates: false,
@@ -247,6 +250,28 @@ impl Shard {
         self.entries.free(handle);
     }
 
+    /// Call it before removing an entry that no client has asked to remove.
+    #[inline]
+    pub fn note_departure(&mut self, place: usize, handle: Handle) {
+        if self.departures.is_watched
+            && !matches!(self.slots[place].access, Access::Foreign | Access::Replica)
+        {
+            let cell = self.entries.arena.cell(handle);
+            self.departures.note(self.accounts.space_of(cell), entry::key(cell));
+        }
+    }
+
+    /// Charges the holders of a large collection for its new weight.
+    pub fn reweigh(&mut self, Spot { place, handle, .. }: Spot, number: usize, weight: usize) {
+        let before = self.entries.collections.weight(number);
+        self.accounts.uncount(&self.entries, handle);
+        self.entries.collections.set_weight(number, weight);
+        self.accounts.count(&self.entries, handle);
+        self.change_contents(place, |contents, _| {
+            contents.weight = contents.weight + weight - before
+        });
+    }
+
     fn spot_of(&self, handle: Handle) -> Spot {
         let cell = self.entries.arena.cell(handle);
         let space = self.accounts.space_of(cell);
@@ -264,7 +289,9 @@ impl Shard {
         let space = self.accounts.space(seat);
         let entries = &mut self.entries;
         let victim = self.accounts.change_order(seat, |order| {
-            order.choose(entries, now, |key| layout.hash(space, key))
+            order.choose(entries, now, |cell| {
+                layout.hash(space.in_database(entry::database(cell)), entry::key(cell))
+            })
         })?;
         let spot = self.spot_of(victim);
         let cell = self.entries.arena.cell(victim);
@@ -281,10 +308,11 @@ impl Shard {
         if self.slots[spot.place].access.notes_changes() {
             let key = entry::key(cell);
             let value_bytes = if is_shared { self.entries.item(victim).value.len() } else { 0 };
-            self.changes.note(slot_of(key), space, key, value_bytes);
+            self.changes.note(slot_of(key), self.accounts.space_of(cell), key, value_bytes);
         }
         let is_gone = !is_shared || self.rebuild(spot, Change::Leave(seat)).is_err();
         if is_gone {
+            self.note_departure(spot.place, spot.handle);
             self.remove(spot);
         }
         Some(Evicted { bytes, is_gone })

@@ -124,7 +124,21 @@ impl Store {
         let number = self.layout.shard_of(slot);
         let shard = self.shards[number].0.lock();
         let place = self.layout.place_of(slot);
-        SlotGuard { store: self, shard, number, place, resized: false, tenant: Tenant::OWN }
+        SlotGuard {
+            store: self,
+            shard,
+            number,
+            place,
+            resized: false,
+            tenant: Tenant::OWN,
+            has_replica: false,
+        }
+    }
+
+    /// What large collections hash their members with.
+    #[inline]
+    pub fn seed(&self) -> u64 {
+        self.layout.seed
     }
 
     /// The place of a key that is in this slot.

@@ -105,7 +105,10 @@ impl Filler {
 
     /// Answers some of the waiting commands, and fills the misses among them.
     pub async fn advance(&self, exchange: &mut Exchange) {
-        let (header, space) = self.terms(exchange.tenant);
+        // The service's URL has no place for a database. A snapshot began while there was no service.
+        let reads_through = exchange.scope.database == 0 && !exchange.scope.is_snapshot;
+        let (header, space) =
+            if reads_through { self.terms(exchange.tenant) } else { Default::default() };
         let steps = self.0.router.route(exchange, header).await;
         if !steps.is_empty() {
             Box::pin(self.fill_all(exchange, &space, steps)).await;

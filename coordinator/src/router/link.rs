@@ -61,6 +61,7 @@ struct Shared {
     owed: Notify,
     /// Changed only under the lock. The metrics read it too.
     is_silent: Arc<AtomicBool>,
+    is_of_first_release: AtomicBool,
 }
 
 #[derive(Default)]
@@ -99,6 +100,7 @@ impl Link {
             filled: Notify::new(),
             owed: Notify::new(),
             is_silent,
+            is_of_first_release: AtomicBool::new(false),
         });
         let address = member.address(member.ports.hop);
         let task = tokio::spawn({
@@ -108,6 +110,12 @@ impl Link {
             }
         });
         Self { shared, task: AbortOnDropHandle::new(task) }
+    }
+
+    /// Whether the cohort has turned out to speak only the older version of the hop.
+    #[inline]
+    pub fn is_of_first_release(&self) -> bool {
+        self.shared.is_of_first_release.load(Relaxed)
     }
 
     pub fn set_silent_after(&self, time: Duration) {
@@ -216,6 +224,10 @@ impl Shared {
             opened => (opened?, None),
         };
         let mut state = self.state.lock();
+        // What was queued before that was known may have commands that it must not be sent.
+        if in_order.is_some() && !self.is_of_first_release.swap(true, Relaxed) {
+            state.fail_all(LinkError::Unsent);
+        }
         state.in_order = in_order;
         state.is_unreachable = false;
         self.note_heard(&mut state);

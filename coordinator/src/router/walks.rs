@@ -69,6 +69,7 @@ impl Router {
         starts: &[Cursor],
     ) -> BTreeMap<u64, Stepped> {
         let mut exchange = Exchange::of(client.tenant);
+        exchange.scope = client.scope;
         for &from in starts {
             exchange.push(&Command { key: &[], action: Action::Walk(Walk { from, ..walk }) });
         }

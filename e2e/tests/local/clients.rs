@@ -9,7 +9,16 @@ const ROUNDS: [&str; 4] = ["ExtendibleHash", "ExtendibleHash", "ExtendibleHash",
 
 /// Runs the clients, which check what they read, until their standard input closes.
 fn under_churn(clients: impl FnOnce(&Dev) -> Vec<Command>, meanwhile: impl Fn(&Dev) + Sync) {
-    let dev = crate::dev("{}");
+    under_churn_with(|cohorts| format!("{{cohorts: {cohorts}}}"), clients, meanwhile);
+}
+
+/// The same, in a cluster whose spec `spec` makes of its `cohorts`.
+pub fn under_churn_with(
+    spec: impl Fn(&str) -> String + Sync,
+    clients: impl FnOnce(&Dev) -> Vec<Command>,
+    meanwhile: impl Fn(&Dev) + Sync,
+) {
+    let dev = crate::dev(&spec("{}"));
     let start = |mut client: Command| {
         client
             .env("RESP_ADDRESS", dev.address("resp"))
@@ -24,7 +33,7 @@ fn under_churn(clients: impl FnOnce(&Dev) -> Vec<Command>, meanwhile: impl Fn(&D
     std::thread::scope(|scope| {
         let churn = scope.spawn(|| {
             for (index, size) in ROUNDS.into_iter().flat_map(|index| [(index, 4), (index, 1)]) {
-                dev.edit(&format!("{{cohorts: {{min: {size}, max: {size}, index: {index}}}}}"));
+                dev.edit(&spec(&format!("{{min: {size}, max: {size}, index: {index}}}")));
                 dev.until_steady("it has its size", |status| cohorts(status).len() == size);
             }
         });
@@ -106,8 +115,11 @@ fn go_redis_and_gomemcache() {
 #[ignore = "needs libmemcached's tools: run e2e/run"]
 fn memccapable_passes_on_a_coordinator_and_a_cohort() {
     let capable = |address: &str| {
-        let report = Command::new("memccapable").arg("-a").args(host_and_port(address)).succeed();
-        assert!(report.contains("All tests passed"), "{report}");
+        for protocol in ["-a", "-b"] {
+            let report =
+                Command::new("memccapable").arg(protocol).args(host_and_port(address)).succeed();
+            assert!(report.contains("All tests passed"), "{report}");
+        }
     };
     under_churn(|_| Vec::new(), |dev| capable(dev.address("memcached")));
     let dev = crate::dev("{}");

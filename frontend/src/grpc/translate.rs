@@ -94,6 +94,9 @@ pub fn outcome(
             Kind::CompareAndSet(v1::CompareAndSetResponse { stored: false, version })
         }
         (_, Reply::Failed(fault, message)) => failure(code_of(fault), message),
+        (_, Reply::WrongType) => {
+            failure(Code::FailedPrecondition, "the key has a Redis collection, not a value")
+        }
         (_, Reply::Moved(_)) => failure(Code::FailedPrecondition, "another cohort owns the key"),
         _ => failure(Code::Internal, "the cohort's reply does not match the operation"),
     }

@@ -9,7 +9,7 @@ use std::{
         atomic::{AtomicBool, Ordering::Relaxed},
     },
     task::{Context, Poll, ready},
-    time::Duration,
+    time::{Duration, Instant},
 };
 
 use tidecache_api::{
@@ -17,7 +17,10 @@ use tidecache_api::{
     reply::{Reply, Sink},
     tenant::TenantId,
 };
-use tidecache_protocols::{Next, Session};
+use tidecache_protocols::{
+    Next, Session,
+    board::{Mailbox, SLOW},
+};
 use tokio::io::{AsyncWrite, AsyncWriteExt};
 use tokio_util::{io::poll_read_buf, task::AbortOnDropHandle};
 
@@ -73,12 +76,16 @@ impl<S: Session, B: Backend> Connection<S, B> {
 
     pub async fn run(mut self, is_stopping: &AtomicBool) -> io::Result<()> {
         let mut waiting = Waiting::Carrying(Vec::new());
+        // A task's waker never changes, so one look at the mailbox then costs no lock.
+        poll_fn(|context| Poll::Ready(self.session.mailbox().map(|it| it.wake_with(context))))
+            .await;
         loop {
             if self.hold.must_wait() {
                 Box::pin(self.hold.wait()).await;
             }
             let Some(mut work) = self.read(waiting).await? else { return Ok(()) };
             if self.answer(&mut work).await? == Next::Close
+                || (self.has_mail() && Box::pin(self.deliver(&mut work)).await? == Next::Close)
                 || (is_stopping.load(Relaxed) && work.unparsed().is_empty())
             {
                 drop(work);
@@ -99,6 +106,22 @@ impl<S: Session, B: Backend> Connection<S, B> {
     }
 
     #[inline]
+    fn has_mail(&self) -> bool {
+        self.session.mailbox().is_some_and(Mailbox::is_ready)
+    }
+
+    /// Sends the mail, and answers any input that is read meanwhile.
+    async fn deliver(&mut self, work: &mut Work) -> io::Result<Next> {
+        let Some(mail) = self.session.mailbox().and_then(Mailbox::take) else {
+            return Ok(Next::Close);
+        };
+        self.session.deliver(&mail, &mut work.output);
+        drop(mail);
+        self.flush(work).await?;
+        self.answer(work).await
+    }
+
+    #[inline]
     fn count_held(&mut self, work: &mut Work) {
         self.hold.set(work.held_bytes() + self.session.held_bytes());
     }
@@ -114,7 +137,7 @@ impl<S: Session, B: Backend> Connection<S, B> {
         Poll::Ready(Ok(()))
     }
 
-    /// Waits for more input. Returns `None` once the client has sent its last.
+    /// Waits for more input, or for mail. Returns `None` once the client has sent its last.
     async fn read(&mut self, waiting: Waiting) -> io::Result<Option<Box<Work>>> {
         let (carried, mut held) = match waiting {
             Waiting::Carrying(carried) => (carried, None),
@@ -122,13 +145,19 @@ impl<S: Session, B: Backend> Connection<S, B> {
         };
         let is_holding = held.is_some();
         poll_fn(|context| {
-            ready!(self.poll_may_read(context))?;
+            let has_mail = self.has_mail();
+            if !has_mail {
+                ready!(self.poll_may_read(context))?;
+            }
             let mut work = held.take().unwrap_or_else(Work::borrow);
             work.input.extend_from_slice(&carried);
             work.prepare_to_read();
             let Poll::Ready(read) =
                 poll_read_buf(Pin::new(&mut self.socket), context, &mut work.input)
             else {
+                if has_mail {
+                    return Poll::Ready(Ok(Some(work)));
+                }
                 if is_holding {
                     held = Some(work)
                 } else {
@@ -148,15 +177,26 @@ impl<S: Session, B: Backend> Connection<S, B> {
             let parsed = self
                 .session
                 .parse(&input[*consumed..], &*self.backend, &mut |command| exchange.push(command));
-            *consumed += parsed.consumed;
+            let batch = *consumed..*consumed + parsed.consumed;
+            *consumed = batch.end;
             exchange.tenant = self.session.tenant();
+            exchange.scope = self.session.scope();
             self.follow_sign_in();
             let input_bytes = input.len();
+            if self.session.must_settle() {
+                Box::pin(self.backend.settle()).await;
+            }
+            let began_at = Instant::now();
             while !work.exchange.is_done() {
                 self.render_some(work).await;
                 if work.output.len() >= FLUSH_BYTES {
                     self.flush(work).await?;
                 }
+            }
+            if let took = began_at.elapsed()
+                && took >= SLOW
+            {
+                self.session.note_slow(&work.input[batch], took);
             }
             self.session.finish(&mut work.output);
             work.exchange.clear();
@@ -178,9 +218,10 @@ impl<S: Session, B: Backend> Connection<S, B> {
         let session = &mut self.session;
         let backend = &*self.backend;
         let tenant = exchange.tenant;
+        let scope = exchange.scope;
         let ran = exchange.run_in_place(|commands| {
             let mut renderer = Renderer { session, backend, output, rendered: 0 };
-            backend.run_now(tenant, commands, &mut renderer);
+            backend.run_now_in(tenant, scope, commands, &mut renderer);
             renderer.rendered
         });
         if ran == 0 {

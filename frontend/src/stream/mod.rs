@@ -5,6 +5,7 @@ mod connection;
 mod work;
 
 use std::{
+    hash::{BuildHasher, RandomState},
     io::Write,
     sync::{
         Arc, LazyLock, OnceLock,
@@ -13,8 +14,11 @@ use std::{
     time::{Instant, SystemTime, UNIX_EPOCH},
 };
 
-use tidecache_api::{tenant::TenantId, v1::TenantStatus};
-use tidecache_protocols::{Facts, Session, memcached, resp};
+use tidecache_api::{
+    tenant::{KeySpace, TenantId},
+    v1::TenantStatus,
+};
+use tidecache_protocols::{Details, Facts, Session, memcached, resp};
 use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
 
@@ -37,6 +41,25 @@ pub fn process_facts() -> Facts {
         unix_seconds: SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_secs(),
         pid: std::process::id(),
         ..Facts::default()
+    }
+}
+
+/// `entries` gives those of a database, by the salt of its key space.
+pub fn details(
+    tenant: TenantId,
+    space: KeySpace,
+    requests_per_second: f64,
+    entries: impl Fn(u64) -> Option<u64>,
+) -> Details {
+    let pages =
+        || std::fs::read_to_string("/proc/self/statm").ok()?.split(' ').nth(1)?.parse::<u64>().ok();
+    let pages = (tenant == TenantId::OWN).then(pages).flatten();
+    Details {
+        database_entries: std::array::from_fn(|n| {
+            entries(space.in_database(n as u8).salt()).unwrap_or(0)
+        }),
+        requests_per_second: requests_per_second as u64,
+        resident_bytes: pages.map(|pages| pages * rustix::param::page_size() as u64),
     }
 }
 
@@ -111,7 +134,10 @@ impl<B: Backend> Streams<B> {
     ) {
         let acceptor = self.backend.clients().acceptor();
         let most = if acceptor.is_tls() { MAX_TLS_CONNECTIONS } else { MAX_CONNECTIONS };
-        for id in 1.. {
+        // A client may name another by its id, on any server, so two servers' ids must differ. They
+        // stay below 2^53, for clients whose numbers are doubles.
+        let first_id = (RandomState::new().hash_one(0) >> 44 << 32) + 1;
+        for id in first_id.. {
             let socket = net::accept(&listener).await;
             let Some(counted) = Counted::admit(most) else {
                 let _ =
@@ -119,7 +145,10 @@ impl<B: Backend> Streams<B> {
                 continue;
             };
             let task = Arc::new(OnceLock::new());
-            let session = session_for(id);
+            let mut session = session_for(id);
+            if let Ok(address) = socket.peer_addr() {
+                session.connect(address, &*self.backend);
+            }
             let acceptor = acceptor.clone();
             let Self { backend, is_stopping, .. } = self.clone();
             let hold = self.buffers.hold(task.clone());

@@ -4,17 +4,20 @@ use tidecache_api::reply::{Fault, Reply};
 
 use crate::push_on_one_line;
 
-/// Writes the error for a reply that is not one of its command's results.
+/// What is wrong with a reply that is not one of its command's results.
+pub fn reason_of<'a>(reply: &Reply<'a>) -> &'a str {
+    match reply {
+        Reply::Failed(_, reason) => reason,
+        Reply::WrongType => "the key has a Redis collection, not a value",
+        Reply::Moved(_) => "another cohort owns the key; connect to a coordinator",
+        _ => "the cohort's reply does not match the command",
+    }
+}
+
+/// Writes the error for such a reply.
 pub fn failure(reply: &Reply, out: &mut Vec<u8>) {
-    let (kind, reason) = match reply {
-        Reply::Failed(Fault::Invalid, reason) => ("CLIENT_ERROR ", *reason),
-        Reply::Failed(_, reason) => ("SERVER_ERROR ", *reason),
-        Reply::Moved(_) => {
-            ("SERVER_ERROR ", "another cohort owns the key; connect to a coordinator")
-        }
-        _ => ("SERVER_ERROR ", "the cohort's reply does not match the command"),
-    };
-    out.extend_from_slice(kind.as_bytes());
-    push_on_one_line(out, reason.as_bytes());
+    let is_invalid = matches!(reply, Reply::Failed(Fault::Invalid, _));
+    out.extend_from_slice(if is_invalid { b"CLIENT_ERROR " } else { b"SERVER_ERROR " });
+    push_on_one_line(out, reason_of(reply).as_bytes());
     out.extend_from_slice(b"\r\n");
 }

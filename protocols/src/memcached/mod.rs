@@ -1,6 +1,7 @@
-//! memcached's text and meta protocols.
+//! memcached's text, meta and binary protocols.
 
 mod binary;
+mod binary_reply;
 mod failure;
 mod meta;
 mod meta_flags;
@@ -17,6 +18,8 @@ use tidecache_api::{
 };
 
 use self::{
+    binary::Then,
+    binary_reply::Tag,
     failure::failure,
     shape::{Renderer, Shape},
     sign_in::Attempt,
@@ -40,12 +43,19 @@ pub struct Session {
     to_skip: usize,
     /// How much of an incomplete line is known to have no end in it.
     searched: usize,
-    /// A `flush_all` in progress, and whether it is quiet.
-    flush: Option<(Walker, bool)>,
+    /// A flush in progress.
+    flush: Option<(Walker, Flusher)>,
     /// Settled by the first command.
     tenant: Option<TenantId>,
     /// As in memcached, the first byte of a connection says whether it is text or binary.
-    is_text: bool,
+    is_binary: Option<bool>,
+}
+
+/// The request that a flush is for.
+enum Flusher {
+    Text,
+    Quiet,
+    Binary(Tag),
 }
 
 impl Session {
@@ -69,15 +79,8 @@ impl crate::Session for Session {
         host: &impl Host,
         commands: &mut impl FnMut(&Command),
     ) -> Parsed {
-        if !self.is_text && input.first() == Some(&binary::REQUEST_MAGIC) {
-            let Some(refusal) = binary::refusal(input) else {
-                return Parsed { consumed: 0, then: Next::Read };
-            };
-            self.script.text().extend(refusal);
-            // Many binary requests are quiet, so a client could take later refusals for misses.
-            return Parsed { consumed: 0, then: Next::Close };
-        }
-        self.is_text |= !input.is_empty();
+        self.is_binary =
+            self.is_binary.or(input.first().map(|&byte| byte == binary::REQUEST_MAGIC));
         let mut plan = Plan { script: &mut self.script, commands };
         let mut consumed = 0;
         let then = loop {
@@ -92,6 +95,22 @@ impl crate::Session for Session {
                 break Next::Parse;
             }
             let rest = &input[consumed..];
+            if self.is_binary == Some(true) {
+                self.to_skip = match binary::plan(rest, &mut self.tenant, host, &mut plan) {
+                    Then::Skip(length) => length,
+                    Then::Flush(tag, length) => {
+                        self.flush = Some((
+                            Walker::new(Task::Flush, Cursor::default(), host),
+                            Flusher::Binary(tag),
+                        ));
+                        length
+                    }
+                    Then::Read => break Next::Read,
+                    Then::Wait => break Next::Parse,
+                    Then::Close => break Next::Close,
+                };
+                continue;
+            }
             let searched = std::mem::take(&mut self.searched);
             let end = memchr::memchr(b'\n', &rest[searched..]).map(|end| searched + end);
             if self.tenant.is_none()
@@ -149,8 +168,8 @@ impl crate::Session for Session {
                 // It depends on every earlier write.
                 Err(Stop::Flush) if plan.script.gaps() > 0 => break Next::Parse,
                 Err(Stop::Flush) => {
-                    self.flush =
-                        Some((Walker::new(Task::Flush, Cursor::default(), host), request.is_quiet))
+                    let flusher = if request.is_quiet { Flusher::Quiet } else { Flusher::Text };
+                    self.flush = Some((Walker::new(Task::Flush, Cursor::default(), host), flusher));
                 }
                 Err(Stop::Quit) => break Next::Close,
             }
@@ -164,12 +183,14 @@ impl crate::Session for Session {
     fn render(&mut self, reply: &Reply, _: &impl Host, out: &mut Vec<u8>) {
         match self.script.next(out) {
             Some((Shape::Flush, _)) => {
-                let Some((mut walker, is_quiet)) = self.flush.take() else { return };
-                match walker.advance(reply) {
-                    Progress::Unfinished => self.flush = Some((walker, is_quiet)),
-                    _ if is_quiet => {}
-                    Progress::Finished { .. } => out.extend_from_slice(b"OK\r\n"),
-                    Progress::Failed => failure(reply, out),
+                let Some((mut walker, flusher)) = self.flush.take() else { return };
+                match (walker.advance(reply), flusher) {
+                    (Progress::Unfinished, flusher) => self.flush = Some((walker, flusher)),
+                    (_, Flusher::Quiet) => {}
+                    (Progress::Finished { .. }, Flusher::Text) => out.extend_from_slice(b"OK\r\n"),
+                    (Progress::Finished { .. }, Flusher::Binary(tag)) => tag.succeed(&[], &[], out),
+                    (Progress::Failed, Flusher::Text) => failure(reply, out),
+                    (Progress::Failed, Flusher::Binary(tag)) => tag.render(&[], reply, out),
                 }
             }
             Some((shape, context)) => self.renderer.render(shape, context, reply, out),

@@ -3,6 +3,7 @@
 use tidecache_api::reply::{Found, Reply};
 
 use super::{
+    binary_reply::Tag,
     failure::failure,
     meta_reply::{self, Meta},
 };
@@ -18,6 +19,8 @@ pub enum Shape {
     Quiet,
     /// The context is the command's line, from its key on.
     Meta(Meta),
+    /// The context is the key, if the response shows that.
+    Binary(Tag),
     /// A step of the session's walk.
     Flush,
 }
@@ -51,6 +54,7 @@ impl Renderer {
             }
             Shape::Line(outcome) => line(outcome, reply, out),
             Shape::Meta(meta) => meta_reply::render(meta, context, reply, out),
+            Shape::Binary(tag) => tag.render(context, reply, out),
             Shape::Quiet | Shape::Flush => {}
         }
     }

@@ -13,7 +13,7 @@ use super::{
 use crate::{Facts, script::Plan};
 
 /// The release of memcached whose replies these follow.
-const VERSION: &str = "1.6.18";
+pub const VERSION: &str = "1.6.18";
 const BAD_EXPIRY: Stop = Stop::refused("CLIENT_ERROR invalid exptime argument");
 
 #[inline]
@@ -171,6 +171,13 @@ fn answer(
 }
 
 fn stats(facts: Facts) -> String {
+    figures(facts)
+        .map(|(name, figure)| format!("STAT {name} {figure}\r\n"))
+        .chain(["END\r\n".to_owned()])
+        .collect()
+}
+
+pub fn figures(facts: Facts) -> impl Iterator<Item = (&'static str, String)> {
     let figures = [
         ("pid", facts.pid.into()),
         ("uptime", facts.uptime_seconds),
@@ -184,9 +191,7 @@ fn stats(facts: Facts) -> String {
         ("curr_items", facts.entries),
         ("evictions", facts.evictions),
     ];
-    let figures = figures.map(|(name, figure)| format!("STAT {name} {figure}\r\n")).concat();
-    format!(
-        "STAT version {VERSION}\r\nSTAT tidecache_version {}\r\n{figures}END\r\n",
-        env!("CARGO_PKG_VERSION")
-    )
+    let versions = [("version", VERSION), ("tidecache_version", env!("CARGO_PKG_VERSION"))];
+    let versions = versions.map(|(name, version)| (name, version.to_owned()));
+    versions.into_iter().chain(figures.map(|(name, figure): (_, u64)| (name, figure.to_string())))
 }

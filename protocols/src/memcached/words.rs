@@ -99,10 +99,14 @@ pub fn key(word: &[u8]) -> Result<&[u8], Stop> {
 
 #[inline]
 pub fn expiry(word: &[u8]) -> Option<Expiry> {
-    Some(match u64::try_from(number::lenient::<i64>(word)?) {
-        Err(_) => Expiry::AtMs(0),
-        Ok(0) => Expiry::Never,
-        Ok(seconds @ ..=MAX_RELATIVE_SECONDS) => Expiry::AfterMs(seconds * 1000),
-        Ok(unix_seconds) => Expiry::AtMs(unix_seconds.saturating_mul(1000)),
-    })
+    Some(u64::try_from(number::lenient::<i64>(word)?).map_or(Expiry::AtMs(0), expiry_in_seconds))
+}
+
+#[inline]
+pub fn expiry_in_seconds(seconds: u64) -> Expiry {
+    match seconds {
+        0 => Expiry::Never,
+        1..=MAX_RELATIVE_SECONDS => Expiry::AfterMs(seconds * 1000),
+        unix_seconds => Expiry::AtMs(unix_seconds.saturating_mul(1000)),
+    }
 }

@@ -26,7 +26,32 @@ pub struct Args<'a> {
     spans: &'a [(u32, u32)],
 }
 
+/// Words that did not come from a client's input, such as those of a script's call.
+#[derive(Default)]
+pub struct OwnedArgs {
+    bytes: Vec<u8>,
+    spans: Vec<(u32, u32)>,
+}
+
+impl OwnedArgs {
+    pub fn fill(&mut self, words: &[&[u8]]) -> Args<'_> {
+        self.bytes.clear();
+        self.spans.clear();
+        for word in words {
+            let start = self.bytes.len() as u32;
+            self.bytes.extend_from_slice(word);
+            self.spans.push((start, self.bytes.len() as u32));
+        }
+        Args { bytes: &self.bytes, spans: &self.spans }
+    }
+}
+
 impl<'a> Args<'a> {
+    /// The words from this one on, as a command of their own.
+    pub fn tail(self, place: usize) -> Self {
+        Self { spans: self.spans.get(place..).unwrap_or_default(), ..self }
+    }
+
     #[inline]
     pub fn len(self) -> usize {
         self.spans.len()

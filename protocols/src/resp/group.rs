@@ -1,4 +1,4 @@
-//! Commands that run as one: a transaction, or a command on several keys of one slot.
+//! Commands that run as one: a transaction, a script, or a command on several keys.
 
 use tidecache_api::{
     command::{Action, Command},
@@ -7,22 +7,35 @@ use tidecache_api::{
     slot::{Slot, slot_of},
 };
 
-use super::{error::Error, shape::Shape};
-use crate::script::{Plan, Script};
+use super::{
+    error::Error,
+    shape::{QUEUED, Shape},
+};
+use crate::{
+    Host,
+    script::{Plan, Script},
+};
 
 #[derive(Default)]
 pub struct Group {
     script: Script<Shape>,
     records: Vec<u8>,
     slot: Option<Slot>,
+    is_spread: bool,
     has_write: bool,
 }
 
 impl Group {
-    /// Checks that the keys are in the slot of those before them.
+    /// Notes the keys' slots, and says whether all so far share one.
     pub fn admit<'k>(&mut self, mut keys: impl Iterator<Item = &'k [u8]>) -> Result<(), Error> {
-        let fits = keys.all(|key| *self.slot.get_or_insert(slot_of(key)) == slot_of(key));
-        fits.then_some(()).ok_or(Error::CROSS_SLOT)
+        self.is_spread |= !keys.all(|key| *self.slot.get_or_insert(slot_of(key)) == slot_of(key));
+        (!self.is_spread).then_some(()).ok_or(Error::CROSS_SLOT)
+    }
+
+    /// Whether it is for a coordinator to run, with no command before it or after it in its batch.
+    /// A script that declares no key may touch any.
+    pub fn is_spread(&self, host: &impl Host) -> bool {
+        self.is_spread || (self.slot.is_none() && self.script.gaps() > 0 && host.cohort().is_none())
     }
 
     /// Adds whatever `request` plans.
@@ -46,14 +59,28 @@ impl Group {
         self.records.len() + self.script.held_bytes()
     }
 
-    /// Plans it as one command, with `header` before its output. If the command is refused, the
-    /// refusal is all the output.
-    pub fn submit(mut self, header: &[u8], plan: &mut Plan<Shape>) {
-        let Some(slot) = self.slot.filter(|_| self.script.gaps() > 0) else {
-            plan.script.text().extend_from_slice(header);
+    /// Plans it as one command. `requests` is their number if it is a `MULTI`.
+    pub fn submit(mut self, requests: Option<usize>, host: &impl Host, plan: &mut Plan<Shape>) {
+        let header = requests.map(|requests| format!("*{requests}\r\n")).unwrap_or_default();
+        if self.script.gaps() == 0 {
+            plan.script.text().extend_from_slice(header.as_bytes());
             return self.script.finish(plan.script.text());
+        }
+        let queued = plan.script.retract(QUEUED, requests.unwrap_or(0)) as u32;
+        let commands = &self.records;
+        let action = if self.is_spread(host) {
+            Action::Spread { commands }
+        } else {
+            let slot = self.slot.unwrap_or_else(|| own_slot(host));
+            Action::Atomic { slot, is_read: !self.has_write, commands }
         };
-        let action = Action::Atomic { slot, is_read: !self.has_write, commands: &self.records };
-        plan.run_with(&[], action, Shape::Group(Box::new(self.script)), header);
+        plan.run_with(&[], action, Shape::Group(Box::new(self.script), queued), header.as_bytes());
     }
+}
+
+/// A slot of the cohort's own, for what names no key.
+pub fn own_slot(host: &impl Host) -> Slot {
+    let ring = host.ring();
+    let own = ring.holdings().find(|(_, owner, _)| Some(owner.incarnation) == host.cohort());
+    own.map_or(0, |(range, ..)| range.first)
 }

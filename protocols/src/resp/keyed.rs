@@ -1,12 +1,17 @@
 //! The commands on keys. Each checks all its arguments before it plans anything.
 
-use tidecache_api::command::{Action, Concat, Condition, ExpireIf, Expiry, Put, Read};
+use tidecache_api::{
+    command::{Action, Concat, Condition, ExpireIf, Expiry, Put, Read, Request},
+    events::MAX_PUBLISHED_BYTES,
+    slot::{Slot, slot_of},
+    words,
+};
 
 use super::{
-    error::{Error, excerpt, integer},
+    error::{Error, check_key, excerpt, integer},
     frame::Args,
     shape::{Shape, Tally},
-    table::{Keyword, Spec, Verb},
+    table::{Keys, Keyword, Route, Spec, Verb},
 };
 use crate::script::Plan;
 
@@ -43,7 +48,7 @@ impl Clock {
 }
 
 #[inline]
-pub fn plan(spec: &Spec, args: Args, plan: &mut Plan<Shape>) -> Result<(), Error> {
+pub fn plan(spec: &Spec, args: Args, resp3: bool, plan: &mut Plan<Shape>) -> Result<(), Error> {
     let put = |value, expiry, condition| Put { value, expiry, condition, flags: 0 };
     let set_for = |clock: Clock| {
         Ok(Action::Put(put(args.at(3), clock.expiry(args.at(2), 1, spec)?, Condition::Always)))
@@ -120,9 +125,50 @@ pub fn plan(spec: &Spec, args: Args, plan: &mut Plan<Shape>) -> Result<(), Error
         ),
         Verb::StrLen => (Action::Read(Read::PEEK), Shape::Number),
         Verb::Type => (Action::Read(Read::PEEK), Shape::Type),
+        Verb::Publish | Verb::SPublish => return publish(spec, args, slot_of(args.at(1)), plan),
+        _ if spec.route == Route::Request => return plan_request(spec, args, resp3, plan),
         _ => return plan_for_many_keys(spec, args, plan),
     };
     plan.run(args.at(1), action, shape);
+    Ok(())
+}
+
+/// The command, with these of its words, for a cohort or a transaction to read.
+#[inline]
+pub fn with_request<'w, T>(
+    spec: &Spec,
+    words: impl Iterator<Item = &'w [u8]> + Clone,
+    resp3: bool,
+    send: impl FnOnce(Request) -> T,
+) -> T {
+    let mut packed = Vec::with_capacity(words.clone().map(|word| word.len() + 5).sum());
+    words.for_each(|word| words::push(&mut packed, word));
+    send(Request { verb: spec.verb as u16, is_read: spec.is_read, resp3, words: &packed })
+}
+
+fn plan_request(spec: &Spec, args: Args, resp3: bool, plan: &mut Plan<Shape>) -> Result<(), Error> {
+    let key_place = 1 + usize::from(spec.keys == Keys::Second);
+    if args.len() <= key_place {
+        return Err(Error::unknown_subcommand(args));
+    }
+    let words = args.from(1).take(key_place - 1).chain(args.from(key_place + 1));
+    with_request(spec, words, resp3, |request| {
+        plan.run(args.at(key_place), Action::Request(request), Shape::Resp)
+    });
+    Ok(())
+}
+
+/// The owner of `slot` is to send the message.
+pub fn publish(spec: &Spec, args: Args, slot: Slot, plan: &mut Plan<Shape>) -> Result<(), Error> {
+    let message = args.at(2);
+    check_key(args.at(1))?;
+    if message.len() > MAX_PUBLISHED_BYTES {
+        return Err(Error::saying(format_args!(
+            "a message has a limit of {MAX_PUBLISHED_BYTES} bytes"
+        )));
+    }
+    let is_sharded = spec.verb == Verb::SPublish;
+    plan.run(args.at(1), Action::Publish { message, is_sharded, slot }, Shape::Number);
     Ok(())
 }
 

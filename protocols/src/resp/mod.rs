@@ -2,29 +2,46 @@
 
 mod client;
 mod cluster;
-mod error;
+pub mod compound;
+mod connections;
+pub mod error;
 mod frame;
-mod glob;
 mod group;
+mod info;
 mod keyed;
 mod keyspace;
+mod monitor;
+mod pubsub;
 mod request;
+mod scripting;
 mod server;
 mod shape;
 mod table;
+mod tracking;
+mod transaction;
+mod value;
 mod values;
 mod write;
 
-use tidecache_api::{command::Command, reply::Reply, tenant::TenantId};
+use std::{net::SocketAddr, sync::atomic::Ordering::Relaxed, time::Duration};
+
+use tidecache_api::{
+    command::Command, events::Event, hop::Scope, record, reply::Reply, tenant::TenantId,
+};
 
 use self::{
     frame::{Framer, ProtocolError},
     request::{Outcome, State},
     shape::{Renderer, Shape},
+};
+pub use self::{
+    table::{Keyword, Verb},
+    value::Value,
     write::Writer,
 };
 use crate::{
     Host, MAX_STRANGER_BYTES, Next, Parsed,
+    board::Mailbox,
     script::{Plan, Script},
 };
 
@@ -61,6 +78,10 @@ impl crate::Session for Session {
         let mut plan = Plan { script: &mut self.script, commands };
         let mut consumed = 0;
         let max_value_bytes = host.max_value_bytes();
+        let mut requests = 0;
+        let place = self.state.client.place.as_ref();
+        let is_monitored = place.is_some_and(|(board, _)| board.has_monitors());
+        self.state.begin_batch();
         let then = loop {
             if let Some(sweep) = &self.state.sweep {
                 plan.run(&[], sweep.walker.action(), Shape::Walk);
@@ -89,11 +110,22 @@ impl crate::Session for Session {
                         .error("NOAUTH Authentication required.");
                     consumed += length;
                 }
-                Ok(Some((args, length))) => match self.state.handle(args, host, &mut plan) {
-                    Outcome::Handled => consumed += length,
-                    Outcome::NotYet => break Next::Parse,
-                    Outcome::Close => break Next::Close,
-                },
+                Ok(Some((args, length))) => {
+                    let is_last = match self.state.handle(args, host, &mut plan) {
+                        Outcome::Handled => false,
+                        Outcome::HandledLast => true,
+                        Outcome::NotYet => break Next::Parse,
+                        Outcome::Close => break Next::Close,
+                    };
+                    consumed += length;
+                    requests += 1;
+                    if is_monitored && !is_stranger {
+                        monitor::show(args, &self.state.client);
+                    }
+                    if is_last {
+                        break Next::Parse;
+                    }
+                }
                 Err(ProtocolError(reason)) => {
                     Writer { out: plan.script.text(), resp3: false }
                         .error(format!("ERR Protocol error: {reason}"));
@@ -101,6 +133,10 @@ impl crate::Session for Session {
                 }
             }
         };
+        // Only this session adds to the count, so that needs no atomic step.
+        if let Some((_, presence)) = &self.state.client.place {
+            presence.requests.store(presence.requests.load(Relaxed) + requests, Relaxed);
+        }
         Parsed { consumed, then }
     }
 
@@ -110,8 +146,12 @@ impl crate::Session for Session {
         let out = &mut Writer { out, resp3: self.state.client.resp3 };
         match shape {
             Shape::Walk => {
-                self.state.sweep =
-                    self.state.sweep.take().and_then(|sweep| sweep.render(reply, host, out))
+                let sweep = self.state.sweep.take();
+                self.state.sweep = sweep.and_then(|it| it.render(reply, host, out)).map(Box::new);
+            }
+            Shape::Watch(place, _) => {
+                self.state.watches.note(place, reply);
+                self.renderer.render(shape, context, reply, host, out);
             }
             shape => self.renderer.render(shape, context, reply, host, out),
         }
@@ -139,5 +179,49 @@ impl crate::Session for Session {
     #[inline]
     fn tenant(&self) -> TenantId {
         self.state.client.tenant()
+    }
+
+    #[inline]
+    fn scope(&self) -> Scope {
+        self.state.scope()
+    }
+
+    fn connect(&mut self, address: SocketAddr, host: &impl Host) {
+        self.state.client.connect(address, host);
+    }
+
+    #[inline]
+    fn must_settle(&mut self) -> bool {
+        std::mem::take(&mut self.state.client.must_settle)
+    }
+
+    #[inline]
+    fn mailbox(&self) -> Option<&Mailbox> {
+        self.state.client.place.as_ref().map(|(_, presence)| &*presence.mailbox)
+    }
+
+    fn deliver(&mut self, mut mail: &[u8], out: &mut Vec<u8>) {
+        let client = &self.state.client;
+        let out = &mut Writer { out, resp3: client.resp3 };
+        while let Ok(event) = record::next(&mut mail) {
+            match event {
+                Event::Message { realm, is_sharded, channel, message }
+                    if realm == client.tenant().number() =>
+                {
+                    pubsub::deliver(channel, message, is_sharded, client, out)
+                }
+                Event::Changed { key, .. } => tracking::invalidate(Some(key), client, out),
+                Event::AllChanged(_) => tracking::invalidate(None, client, out),
+                Event::RedirectBroken(id) if client.resp3 => {
+                    _ = out.push(2).bulk("tracking-redir-broken").integer(id)
+                }
+                Event::Monitored(line) if client.is_monitor => _ = out.simple(line),
+                _ => {}
+            }
+        }
+    }
+
+    fn note_slow(&self, input: &[u8], took: Duration) {
+        monitor::note_slow(input, took, &self.state.client);
     }
 }

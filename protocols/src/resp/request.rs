@@ -1,18 +1,19 @@
 //! Decides what a request means, given the connection's state.
 
-use tidecache_api::{limits, tenant::OVER_RATE};
+use tidecache_api::{hop::Scope, limits::MAX_BATCH_OPERATIONS, tenant::OVER_RATE};
 
 use super::{
     client::Client,
-    cluster,
-    error::{Error, integer},
+    error::{Error, check_key},
     frame::Args,
-    group::Group,
+    group::{Group, own_slot},
     keyed,
     keyspace::Sweep,
-    server,
-    shape::Shape,
-    table::{Keys, Keyword, Spec, Verb},
+    monitor, pubsub, scripting, server,
+    shape::{EXEC_ABORT, QUEUED, Shape},
+    table::{Keys, Keyword, Route, Spec, Verb},
+    tracking,
+    transaction::{Transaction, Watches},
     write::Writer,
 };
 use crate::{Host, script::Plan};
@@ -23,19 +24,20 @@ const TRANSACTION_ENVELOPE_BYTES: usize = 512 << 10;
 pub struct State {
     pub client: Client,
     /// A walk in progress. No other request is read until it ends.
-    pub sweep: Option<Sweep>,
+    pub sweep: Option<Box<Sweep>>,
+    pub watches: Watches,
     transaction: Option<Box<Transaction>>,
-}
-
-#[derive(Default)]
-struct Transaction {
-    group: Group,
-    requests: usize,
-    is_spoilt: bool,
+    /// The batch is of reads that are to be of one instant: an `MGET` over several slots, and any
+    /// `GET`s and such `MGET`s that follow it.
+    is_snapshot: bool,
+    /// A command on one key needs no more than planning.
+    is_plain: bool,
 }
 
 pub enum Outcome {
     Handled,
+    /// The request has been handled, and the next must wait for its reply.
+    HandledLast,
     /// The request must wait for the replies to earlier requests.
     NotYet,
     Close,
@@ -43,23 +45,50 @@ pub enum Outcome {
 
 impl State {
     pub fn new(id: u64) -> Self {
-        Self { client: Client::new(id), sweep: None, transaction: None }
+        Self {
+            client: Client::new(id),
+            sweep: None,
+            watches: Watches::default(),
+            transaction: None,
+            is_snapshot: false,
+            is_plain: true,
+        }
     }
 
     #[inline]
     pub fn held_bytes(&self) -> usize {
         self.transaction.as_ref().map_or(0, |transaction| transaction.group.bytes())
+            + self.sweep.as_ref().map_or(0, |sweep| sweep.held_bytes())
+            + self.watches.held_bytes()
+    }
+
+    #[inline]
+    pub fn scope(&self) -> Scope {
+        let database = self.client.database;
+        let writer = self.client.unheard_writer();
+        let scope = Scope { database, writer, is_snapshot: self.is_snapshot, ..Scope::default() };
+        self.sweep.as_ref().map_or(scope, |sweep| sweep.narrow(scope))
+    }
+
+    #[inline]
+    pub fn begin_batch(&mut self) {
+        if self.is_snapshot {
+            self.is_snapshot = false;
+            self.review();
+        }
+    }
+
+    fn review(&mut self) {
+        self.is_plain = self.transaction.is_none() && !self.is_snapshot && self.client.is_plain();
     }
 
     #[inline]
     pub fn handle(&mut self, args: Args, host: &impl Host, plan: &mut Plan<Shape>) -> Outcome {
         let result = match Spec::named(args.at(0)) {
             Some(spec) if !spec.takes(args.len()) => Err(self.spoil(Error::arity(spec.name))),
-            Some(spec) if spec.keys == Keys::First && self.transaction.is_none() => {
-                check_key(args.at(1))
-                    .and_then(|()| keyed::plan(spec, args, plan))
-                    .map(|()| Outcome::Handled)
-            }
+            Some(spec) if spec.keys == Keys::First && self.is_plain => check_key(args.at(1))
+                .and_then(|()| keyed::plan(spec, args, self.client.resp3, plan))
+                .map(|()| Outcome::Handled),
             Some(spec) => self.handle_rarer(spec, args, host, plan),
             None if args.len() == 0 => Ok(Outcome::Handled),
             None if is_http(args) => Ok(Outcome::Close),
@@ -87,37 +116,72 @@ impl State {
         host: &impl Host,
         plan: &mut Plan<Shape>,
     ) -> Result<Outcome, Error> {
-        // These change whose the commands are or how replies are written, or depend on every
-        // earlier write.
-        let is_alone = matches!(
-            spec.verb,
-            Verb::Auth
-                | Verb::Hello
-                | Verb::Reset
-                | Verb::Scan
-                | Verb::DbSize
-                | Verb::FlushDb
-                | Verb::FlushAll
-        );
-        if is_alone && plan.script.gaps() > 0 {
+        let result = self.dispatch(spec, args, host, plan);
+        let has_ended = !matches!(result, Ok(Outcome::NotYet)) && self.transaction.is_none();
+        if has_ended && spec.verb != Verb::Client {
+            tracking::end_request(&mut self.client);
+        }
+        self.review();
+        result
+    }
+
+    /// Whether the request changes whose the commands are, where they go or how replies are
+    /// written, or depends on every earlier write.
+    fn is_alone(&self, spec: &Spec, args: Args) -> bool {
+        use Verb::*;
+        match spec.verb {
+            Auth | Hello | Reset | Scan | Keys | DbSize | FlushDb | FlushAll | Monitor => true,
+            Subscribe | PSubscribe | SSubscribe | Unsubscribe | PUnsubscribe | SUnsubscribe => true,
+            Select => args.at(1) != self.client.database.to_string().as_bytes(),
+            Client => Keyword::of(args.at(1)).as_str() == "tracking",
+            _ => false,
+        }
+    }
+
+    fn dispatch(
+        &mut self,
+        spec: &Spec,
+        args: Args,
+        host: &impl Host,
+        plan: &mut Plan<Shape>,
+    ) -> Result<Outcome, Error> {
+        let is_alone = self.is_alone(spec, args);
+        // The replies to a `WATCH` are noted by their places among the watched keys.
+        let needs_watches =
+            matches!(spec.verb, Verb::Multi | Verb::Unwatch) && !self.watches.is_empty();
+        let is_busy = plan.script.gaps() > 0;
+        if (is_busy && (is_alone || needs_watches))
+            || (self.is_snapshot && !matches!(spec.verb, Verb::Get | Verb::MGet))
+        {
             return Ok(Outcome::NotYet);
         }
+        pubsub::check_allowed(spec, &self.client)?;
         match (spec.verb, self.transaction.is_some()) {
             (Verb::Quit, _) => {
                 self.client.writer(plan).ok();
                 return Ok(Outcome::Close);
             }
             (Verb::Reset, _) => {
-                *self = Self::new(self.client.id);
+                self.client.reset(host);
+                self.transaction = None;
+                self.watches = Watches::default();
                 self.client.writer(plan).simple("RESET");
             }
             (Verb::Multi, true) => return Err(Error::fixed("ERR MULTI calls can not be nested")),
+            (Verb::Watch, true) => {
+                return Err(Error::fixed("ERR WATCH inside MULTI is not allowed"));
+            }
             (Verb::Discard, false) => return Err(Error::fixed("ERR DISCARD without MULTI")),
-            (Verb::Multi | Verb::Discard, was_open) => {
-                self.transaction = (!was_open).then(Box::default);
+            (Verb::Multi, false) => {
+                self.transaction = Some(self.watches.begin(host)?.into());
                 self.client.writer(plan).ok();
             }
-            (Verb::Exec, _) => self.exec(plan)?,
+            (Verb::Discard, true) | (Verb::Unwatch, false) => {
+                self.transaction = None;
+                self.watches = Watches::default();
+                self.client.writer(plan).ok();
+            }
+            (Verb::Exec, _) => return self.exec(host, plan),
             (_, true) if is_alone => {
                 return Err(
                     self.spoil(Error::fixed("ERR Command not allowed inside a transaction"))
@@ -125,45 +189,98 @@ impl State {
             }
             (_, true) => {
                 self.queue(spec, args, host).map_err(|error| self.spoil(error))?;
-                self.client.writer(plan).simple("QUEUED");
+                self.client.writer(plan).raw(QUEUED);
             }
-            (Verb::Hello, _) => self.client.hello(args, host, plan.script.text())?,
-            (Verb::Auth, _) => {
-                self.client.auth(args, host)?;
-                self.client.writer(plan).ok();
+            (Verb::Watch, _) => self.watches.add(args, plan)?,
+            _ if is_alone => self.handle_alone(spec, args, host, plan)?,
+            _ if spec.route == Route::Server => {
+                server::answer(spec, args, &mut self.client, host, plan)?
             }
-            _ if is_alone => self.sweep = Some(Sweep::begin(spec.verb, args, host)?),
-            _ if spec.keys == Keys::None => self.client.answer(spec, args, host, plan)?,
-            _ => self.plan_for_keys(spec, args, host, plan)?,
+            (Verb::Publish, _) if host.cohort().is_some() => {
+                keyed::publish(spec, args, own_slot(host), plan)?
+            }
+            _ => return self.plan_for_keys(spec, args, host, plan),
         }
-        Ok(Outcome::Handled)
+        Ok(if self.client.must_settle { Outcome::HandledLast } else { Outcome::Handled })
     }
 
-    /// A command on several keys is atomic if they share a slot. If not, a coordinator runs it key
-    /// by key, and a cohort refuses it as Redis Cluster does.
-    fn plan_for_keys(
-        &self,
+    fn handle_alone(
+        &mut self,
         spec: &Spec,
         args: Args,
         host: &impl Host,
         plan: &mut Plan<Shape>,
     ) -> Result<(), Error> {
-        spec.keys_of(args).try_for_each(check_key)?;
-        let mut group = Group::default();
-        let reads_through = spec.verb == Verb::MGet && host.reads_through();
-        let grouped = group.admit(spec.keys_of(args)).and_then(|()| {
-            group.add(|plan| keyed::plan(spec, args, plan))?;
-            group.check_size(host.max_value_bytes() + TRANSACTION_ENVELOPE_BYTES)
-        });
-        match grouped {
-            Ok(()) if !reads_through => group.submit(&[], plan),
-            Err(error) if host.cohort().is_some() => return Err(error),
+        let client = &mut self.client;
+        match spec.verb {
+            Verb::Hello => return client.hello(args, host, plan.script.text()),
+            Verb::Auth => client.auth(args, host)?,
+            Verb::Client => tracking::configure(args, client, host)?,
+            Verb::Monitor => monitor::begin(client)?,
+            Verb::Select => {
+                client.select(args.at(1))?;
+                self.watches.spoil();
+            }
+            _ if spec.flag == "pubsub" => {
+                let out = &mut client.writer(plan);
+                return pubsub::change(spec.verb, args, client, out);
+            }
             _ => {
-                self.check_burst(spec, args, host)?;
-                keyed::plan(spec, args, plan)?
+                self.sweep = Some(Sweep::begin(spec.verb, args, host)?.into());
+                return Ok(());
             }
         }
+        client.writer(plan).ok();
         Ok(())
+    }
+
+    /// A command on several keys is atomic if they share a slot. If not, a cohort refuses it as
+    /// Redis Cluster does. A coordinator runs it as a transaction if it is a script or carries data
+    /// between its keys, and otherwise key by key.
+    fn plan_for_keys(
+        &mut self,
+        spec: &Spec,
+        args: Args,
+        host: &impl Host,
+        plan: &mut Plan<Shape>,
+    ) -> Result<Outcome, Error> {
+        let keys = spec.keys_of(args);
+        keys.clone().try_for_each(check_key)?;
+        let mut group = Group::default();
+        let admitted = group.admit(keys.clone());
+        let has_one_slot = admitted.is_ok();
+        admitted.or_else(|error| host.cohort().map_or(Ok(()), |_| Err(error)))?;
+        let is_compound = spec.route == Route::Compound;
+        let has_many = matches!(spec.keys, Keys::All | Keys::Pairs);
+        let reads_through = spec.verb == Verb::MGet && host.reads_through();
+        let mut is_grouped = is_compound || (has_many && has_one_slot && !reads_through);
+        if is_grouped {
+            group.add(|plan| plan_one(spec, args, &self.client, plan))?;
+            match group.check_size(host.max_value_bytes() + TRANSACTION_ENVELOPE_BYTES) {
+                Err(error) if is_compound || host.cohort().is_some() => return Err(error),
+                fits => is_grouped = fits.is_ok(),
+            }
+        }
+        let is_spread = is_grouped && group.is_spread(host);
+        let is_snapshot = spec.verb == Verb::MGet
+            && !has_one_slot
+            && !reads_through
+            && args.len() <= MAX_BATCH_OPERATIONS;
+        let changes_batch = spec.verb == Verb::MGet && is_snapshot != self.is_snapshot;
+        if plan.script.gaps() > 0 && (is_spread || changes_batch) {
+            return Ok(Outcome::NotYet);
+        }
+        self.is_snapshot |= is_snapshot;
+        if spec.is_read || spec.keys == Keys::AfterScript {
+            tracking::note_reads(keys, &self.client);
+        }
+        if is_grouped {
+            group.submit(None, host, plan);
+        } else {
+            self.check_burst(spec, args, host)?;
+            keyed::plan(spec, args, self.client.resp3, plan)?;
+        }
+        Ok(if is_spread { Outcome::HandledLast } else { Outcome::Handled })
     }
 
     /// Refuses a write that runs key by key, if the tenant's rate would always stop it partway.
@@ -188,12 +305,17 @@ impl State {
         else {
             return Ok(());
         };
-        spec.keys_of(args).try_for_each(check_key)?;
-        transaction.group.admit(spec.keys_of(args))?;
+        let keys = spec.keys_of(args);
+        keys.clone().try_for_each(check_key)?;
+        let admitted = transaction.group.admit(keys.clone());
+        admitted.or_else(|error| host.cohort().map_or(Ok(()), |_| Err(error)))?;
+        if self.client.tracking.is_some() && (spec.is_read || spec.keys == Keys::AfterScript) {
+            transaction.reads.extend(keys.map(<[u8]>::to_vec));
+        }
         transaction.group.add(|plan| {
-            let planned = match spec.keys {
-                Keys::None => self.client.answer(spec, args, host, plan),
-                _ => keyed::plan(spec, args, plan),
+            let planned = match spec.route {
+                Route::Server => server::answer(spec, args, &mut self.client, host, plan),
+                _ => plan_one(spec, args, &self.client, plan),
             };
             // As in Redis, a bad option fails only its own command, and only at `EXEC`.
             if let Err(error) = planned {
@@ -204,47 +326,33 @@ impl State {
         transaction.group.check_size(host.max_value_bytes() + TRANSACTION_ENVELOPE_BYTES)
     }
 
-    fn exec(&mut self, plan: &mut Plan<Shape>) -> Result<(), Error> {
-        let transaction = self.transaction.take().ok_or(Error::fixed("ERR EXEC without MULTI"))?;
-        if transaction.is_spoilt {
-            return Err(Error::fixed(
-                "EXECABORT Transaction discarded because of previous errors.",
-            ));
+    fn exec(&mut self, host: &impl Host, plan: &mut Plan<Shape>) -> Result<Outcome, Error> {
+        let is_spread = self.transaction.as_ref().is_some_and(|it| it.group.is_spread(host));
+        if is_spread && plan.script.gaps() > 0 {
+            return Ok(Outcome::NotYet);
         }
-        transaction.group.submit(format!("*{}\r\n", transaction.requests).as_bytes(), plan);
-        Ok(())
+        let transaction = self.transaction.take().ok_or(Error::fixed("ERR EXEC without MULTI"))?;
+        self.watches = Watches::default();
+        if transaction.is_spoilt {
+            return Err(Error::fixed(EXEC_ABORT));
+        }
+        tracking::note_reads(transaction.reads.iter().map(Vec::as_slice), &self.client);
+        transaction.group.submit(Some(transaction.requests), host, plan);
+        Ok(if is_spread { Outcome::HandledLast } else { Outcome::Handled })
+    }
+}
+
+/// Plans a command of a group.
+fn plan_one(spec: &Spec, args: Args, client: &Client, plan: &mut Plan<Shape>) -> Result<(), Error> {
+    match spec.route {
+        Route::Compound => scripting::plan_compound(spec, args, client, plan),
+        _ => keyed::plan(spec, args, client.resp3, plan),
     }
 }
 
 impl Client {
-    fn writer<'p>(&self, plan: &'p mut Plan<Shape>) -> Writer<'p> {
+    pub fn writer<'p>(&self, plan: &'p mut Plan<Shape>) -> Writer<'p> {
         Writer { out: plan.script.text(), resp3: self.resp3 }
-    }
-
-    /// Answers a command that needs no cohort.
-    fn answer(
-        &mut self,
-        spec: &Spec,
-        args: Args,
-        host: &impl Host,
-        plan: &mut Plan<Shape>,
-    ) -> Result<(), Error> {
-        let out = &mut self.writer(plan);
-        match (spec.verb, args.len()) {
-            (Verb::Ping, 1) => _ = out.simple("PONG"),
-            (Verb::Ping | Verb::Echo, 2) => _ = out.bulk(args.at(1)),
-            (Verb::Select, _) if integer(args.at(1))? != 0 => {
-                return Err(Error::fixed("ERR DB index is out of range"));
-            }
-            (Verb::Select | Verb::ReadOnly | Verb::ReadWrite | Verb::Asking, _) => _ = out.ok(),
-            (Verb::Client, _) => self.client(args, out)?,
-            (Verb::Info, _) => server::info(args, host, host.facts(self.tenant()), out),
-            (Verb::Config, _) => server::config(args, host, host.facts(self.tenant()), out)?,
-            (Verb::Command, _) => server::command(args, out)?,
-            (Verb::Cluster, _) => cluster::cluster(args, host, out)?,
-            _ => return Err(Error::arity(spec.name)),
-        }
-        Ok(())
     }
 }
 
@@ -258,9 +366,4 @@ pub fn is_for_strangers(args: Args) -> bool {
     args.len() == 0
         || is_http(args)
         || matches!(Keyword::of(args.at(0)).as_str(), "auth" | "hello" | "quit" | "reset")
-}
-
-#[inline]
-fn check_key(key: &[u8]) -> Result<(), Error> {
-    limits::check_entry(key.len(), 0).map_err(Error::saying)
 }

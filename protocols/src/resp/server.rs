@@ -1,83 +1,88 @@
-//! The commands that describe the server: `INFO`, `CONFIG GET` and `COMMAND`.
+//! The commands that need no cohort, and of those `CONFIG GET` and `COMMAND`.
+
+use tidecache_api::tenant::DATABASES;
 
 use super::{
-    error::Error,
+    client::Client,
+    cluster, connections,
+    error::{self, Error},
     frame::Args,
-    glob,
-    table::{Keys, Keyword, SPECS, Spec},
+    info, monitor, pubsub, scripting,
+    shape::Shape,
+    table::{Keys, Keyword, Spec, Verb},
     write::Writer,
 };
-use crate::{Facts, Host};
+use crate::{
+    Facts, Host,
+    board::{MAX_SLOW_ENTRIES, SLOW, unix_us},
+    glob,
+    script::Plan,
+};
 
-/// The release of Redis whose replies these follow. Clients choose their commands by it.
-pub const REDIS_VERSION: &str = "7.0.15";
-
-pub fn mode(host: &impl Host) -> &'static str {
-    if host.cohort().is_some() { "cluster" } else { "standalone" }
+pub fn answer(
+    spec: &Spec,
+    args: Args,
+    client: &mut Client,
+    host: &impl Host,
+    plan: &mut Plan<Shape>,
+) -> Result<(), Error> {
+    let out = &mut Writer { out: plan.script.text(), resp3: client.resp3 };
+    match (spec.verb, args.len()) {
+        (Verb::Ping, 1 | 2) if client.only_listens() => {
+            _ = out.array(2).bulk("pong").bulk(args.at(1))
+        }
+        // A `SELECT` comes here only if it names the present database.
+        (Verb::Select | Verb::Unwatch | Verb::ReadOnly | Verb::ReadWrite | Verb::Asking, _) => {
+            _ = out.ok()
+        }
+        (Verb::Client, _) => connections::client(args, client, out)?,
+        (Verb::Info, _) => info::info(args, client, host, out),
+        (Verb::Config, _) => config(args, host, host.facts(client.tenant()), out)?,
+        (Verb::Command, _) => command(args, out)?,
+        (Verb::Cluster, _) => cluster::cluster(args, host, out)?,
+        (Verb::Script, _) => scripting::script(args, client, out)?,
+        (Verb::PubSub, _) => pubsub::describe(args, client, out)?,
+        (Verb::SlowLog, _) => monitor::slow_log(args, client, out)?,
+        _ => return answer_anywhere(spec, args, out),
+    }
+    Ok(())
 }
 
-pub fn info(args: Args, host: &impl Host, facts: Facts, out: &mut Writer) {
-    let Facts {
-        entries,
-        used_bytes,
-        capacity_bytes,
-        hits,
-        misses,
-        evictions,
-        connections,
-        uptime_seconds,
-        pid,
-        ..
-    } = facts;
-    let mode = mode(host);
-    let version = env!("CARGO_PKG_VERSION");
-    let sections = [
-        (
-            "Server",
-            format!(
-                "redis_version:{REDIS_VERSION} tidecache_version:{version} redis_mode:{mode} process_id:{pid} uptime_in_seconds:{uptime_seconds}"
-            ),
-        ),
-        ("Clients", format!("connected_clients:{connections}")),
-        ("Memory", format!("used_memory:{used_bytes} maxmemory:{capacity_bytes}")),
-        ("Persistence", "loading:0".to_owned()),
-        (
-            "Stats",
-            format!("keyspace_hits:{hits} keyspace_misses:{misses} evicted_keys:{evictions}"),
-        ),
-        ("Replication", "role:master connected_slaves:0".to_owned()),
-        ("Cluster", format!("cluster_enabled:{}", u8::from(host.cohort().is_some()))),
-        ("Keyspace", format!("db0:keys={entries},expires=0,avg_ttl=0")),
-    ];
-    let is_asked = |name: &str| {
-        args.len() == 1
-            || args.from(1).any(|asked| {
-                ["all", "default", "everything", name]
-                    .iter()
-                    .any(|word| asked.eq_ignore_ascii_case(word.as_bytes()))
-            })
+/// The few of them that a script can call too.
+pub fn answer_anywhere(spec: &Spec, args: Args, out: &mut Writer) -> Result<(), Error> {
+    match (spec.verb, args.len()) {
+        (Verb::Ping, 1) => out.simple("PONG"),
+        (Verb::Ping | Verb::Echo, 2) => out.bulk(args.at(1)),
+        (Verb::Ping, _) => return Err(Error::arity(spec.name)),
+        (Verb::Time, _) => {
+            let now_us = unix_us();
+            out.array(2)
+                .bulk((now_us / 1_000_000).to_string())
+                .bulk((now_us % 1_000_000).to_string())
+        }
+        _ => return Err(Error::fixed("ERR This command is not allowed from script")),
     };
-    let shown = sections.iter().filter(|(name, _)| is_asked(name));
-    let texts: Vec<_> = shown
-        .map(|(name, fields)| format!("# {name}\r\n{}\r\n", fields.replace(' ', "\r\n")))
-        .collect();
-    out.verbatim(&texts.join("\r\n"));
+    Ok(())
 }
 
-pub fn config(args: Args, host: &impl Host, facts: Facts, out: &mut Writer) -> Result<(), Error> {
+fn config(args: Args, host: &impl Host, facts: Facts, out: &mut Writer) -> Result<(), Error> {
     if Keyword::of(args.at(1)).as_str() != "get" || args.len() < 3 {
         return Err(Error::unknown_subcommand(args));
     }
     let patterns = args
         .from(2)
-        .map(|pattern| glob::checked(pattern).map(<[u8]>::to_ascii_lowercase))
+        .map(|pattern| error::pattern(pattern).map(<[u8]>::to_ascii_lowercase))
         .collect::<Result<Vec<_>, _>>()?;
     let mut settings = vec![
         ("appendonly", "no".to_owned()),
-        ("databases", "1".to_owned()),
+        ("databases", DATABASES.to_string()),
         ("maxmemory", facts.capacity_bytes.to_string()),
+        ("maxmemory-policy", info::eviction_policy(facts).to_owned()),
+        ("notify-keyspace-events", String::new()),
         ("proto-max-bulk-len", host.max_value_bytes().to_string()),
         ("save", String::new()),
+        ("slowlog-log-slower-than", SLOW.as_micros().to_string()),
+        ("slowlog-max-len", MAX_SLOW_ENTRIES.to_string()),
         ("timeout", "0".to_owned()),
     ];
     settings
@@ -87,11 +92,11 @@ pub fn config(args: Args, host: &impl Host, facts: Facts, out: &mut Writer) -> R
     Ok(())
 }
 
-pub fn command(args: Args, out: &mut Writer) -> Result<(), Error> {
+fn command(args: Args, out: &mut Writer) -> Result<(), Error> {
     match (Keyword::of(args.at(1)).as_str(), args.len()) {
         (_, 1) | ("info", 2) => {
-            out.array(SPECS.len());
-            SPECS.iter().for_each(|spec| describe(spec, out));
+            out.array(Spec::public().count());
+            Spec::public().for_each(|spec| describe(spec, out));
         }
         ("info", _) => {
             out.array(args.len() - 2);
@@ -102,10 +107,21 @@ pub fn command(args: Args, out: &mut Writer) -> Result<(), Error> {
                 }
             }
         }
-        ("count", 2) => _ = out.integer(SPECS.len()),
+        ("count", 2) => _ = out.integer(Spec::public().count()),
         ("list", 2) => {
-            out.array(SPECS.len());
-            SPECS.iter().for_each(|spec| _ = out.bulk(spec.name));
+            out.array(Spec::public().count());
+            Spec::public().for_each(|spec| _ = out.bulk(spec.name));
+        }
+        ("getkeys", 3..) => {
+            let asked = args.tail(2);
+            let spec =
+                Spec::named(asked.at(0)).ok_or(Error::fixed("ERR Invalid command specified"))?;
+            let keys = Vec::from_iter(spec.keys_of(asked));
+            if keys.is_empty() {
+                return Err(Error::fixed("ERR The command has no key arguments"));
+            }
+            out.array(keys.len());
+            keys.iter().for_each(|key| _ = out.bulk(key));
         }
         ("docs", _) => _ = out.map(0),
         _ => return Err(Error::unknown_subcommand(args)),
@@ -115,12 +131,21 @@ pub fn command(args: Args, out: &mut Writer) -> Result<(), Error> {
 
 fn describe(spec: &Spec, out: &mut Writer) {
     let [first, last, step] = match spec.keys {
-        Keys::None => [0, 0, 0],
-        Keys::First => [1, 1, 1],
+        Keys::None | Keys::Counted | Keys::AfterScript => [0, 0, 0],
+        Keys::First | Keys::FirstAndCounted => [1, 1, 1],
+        Keys::Second => [2, 2, 1],
+        Keys::Two => [1, 2, 1],
         Keys::All => [1, -1, 1],
+        Keys::FromSecond => [2, -1, 1],
         Keys::Pairs => [1, -1, 2],
     };
-    out.array(10).bulk(spec.name).integer(spec.arity).set(1).simple(spec.flag);
+    out.array(10).bulk(spec.name).integer(spec.arity);
+    _ = match spec.keys {
+        Keys::Counted | Keys::FirstAndCounted | Keys::AfterScript => {
+            out.set(2).simple(spec.flag).simple("movablekeys")
+        }
+        _ => out.set(1).simple(spec.flag),
+    };
     // Then ACL categories, tips, key specifications and subcommands.
     out.integer(first).integer(last).integer(step).set(0).set(0).set(0).set(0);
 }

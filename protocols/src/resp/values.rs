@@ -5,8 +5,10 @@
 
 use tidecache_api::reply::{Found, Reply};
 
-use super::{shape::failure, write::Writer};
-use crate::Host;
+use super::{
+    shape::{Redirect, failure},
+    write::Writer,
+};
 
 /// A longer reply is sent as it comes, so a later failure can only be an error in its key's place.
 const MAX_HELD_BYTES: usize = 8 << 20;
@@ -34,13 +36,13 @@ enum Stage {
 impl Values {
     /// Takes the reply for the next key of an `MGET` that has `keys` of them.
     #[inline]
-    pub fn render(&mut self, keys: u32, reply: &Reply, host: &impl Host, out: &mut Writer) {
+    pub fn render(&mut self, keys: u32, reply: &Reply, host: &impl Redirect, out: &mut Writer) {
         match reply {
             _ if self.stage == Stage::Failed => {}
             Reply::Hit(item) | Reply::Found(Found { item, .. }) => {
                 _ = self.writer(keys, item.value.len(), out).bulk(item.value)
             }
-            Reply::Miss => _ = self.writer(keys, 0, out).null(),
+            Reply::Miss | Reply::WrongType => _ = self.writer(keys, 0, out).null(),
             _ => {
                 if self.stage == Stage::Holding {
                     self.stage = Stage::Failed;

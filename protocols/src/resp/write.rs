@@ -1,5 +1,7 @@
 //! Writes RESP values.
 
+use tidecache_api::number;
+
 use crate::{push_number, push_on_one_line};
 
 /// Output, in the version of the protocol that the client chose.
@@ -67,6 +69,37 @@ impl Writer<'_> {
     #[inline]
     pub fn array(&mut self, length: usize) -> &mut Self {
         self.header(b'*', length)
+    }
+
+    /// The null that stands for an array in RESP2.
+    pub fn null_array(&mut self) -> &mut Self {
+        self.raw(if self.resp3 { b"_\r\n" } else { b"*-1\r\n" })
+    }
+
+    pub fn bulk_or_null(&mut self, bytes: Option<impl AsRef<[u8]>>) -> &mut Self {
+        match bytes {
+            Some(bytes) => self.bulk(bytes),
+            None => self.null(),
+        }
+    }
+
+    pub fn double(&mut self, number: f64) -> &mut Self {
+        let text = number::float_text(number);
+        if self.resp3 { self.raw(b",").raw(text.as_bytes()).raw(b"\r\n") } else { self.bulk(text) }
+    }
+
+    /// Begins so many pairs, such as members with their scores. Each begins with [`Self::pair`].
+    pub fn pairs(&mut self, count: usize) -> &mut Self {
+        self.array(if self.resp3 { count } else { 2 * count })
+    }
+
+    pub fn pair(&mut self) -> &mut Self {
+        if self.resp3 { self.array(2) } else { self }
+    }
+
+    /// What the client has not asked for.
+    pub fn push(&mut self, length: usize) -> &mut Self {
+        self.header(if self.resp3 { b'>' } else { b'*' }, length)
     }
 
     pub fn set(&mut self, length: usize) -> &mut Self {

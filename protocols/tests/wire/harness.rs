@@ -99,8 +99,9 @@ pub fn converse<S: Session>(
             record::push(&mut transcript.commands, command);
             answer(command, &mut replies);
         });
+        // The longest reply for its request is that to `COMMAND`, at some 12 KiB.
         assert!(
-            session.held_bytes() <= 4096 + 1024 * received,
+            session.held_bytes() <= 4096 + 4096 * received,
             "it allocates on the word of a length"
         );
         let mut replies = &replies[..];
@@ -159,5 +160,7 @@ fn any_reply(number: usize, command: &Command, out: &mut Vec<u8>) {
         Reply::Failed(Fault::NoRoom, "two\r\nlines"),
         Reply::Many(&many),
     ];
-    record::push(out, &replies[if many.is_empty() { number % 11 } else { 8 + number % 3 }]);
+    // Where a transaction's `MOVED` shows depends on what has been sent by then, so it gets none.
+    let is_atomic = matches!(command.action, Action::Atomic { .. });
+    record::push(out, &replies[if is_atomic { 9 + number % 2 } else { number % 11 }]);
 }

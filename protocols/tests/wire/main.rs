@@ -71,6 +71,12 @@ fn a_cohort_redirects_a_whole_command_or_transaction() {
     let moved = |input| says::<resp::Session>(input, Reply::Moved(9000));
     assert_eq!(moved("GET a|MGET {t}a {t}b|"), "-MOVED 9000 127.0.0.2:6379|".repeat(2));
     assert_eq!(moved("MULTI|GET a|EXEC|"), "+OK|+QUEUED|-MOVED 9000 127.0.0.2:6379|");
+    let host = FakeHost { is_cohort: true, has_password: false };
+    let input = b"MULTI\r\nGET a\r\nEXEC\r\n";
+    let together = converse::<resp::Session>(input, usize::MAX, &host, |_, out| {
+        record::push(out, &Reply::Moved(9000))
+    });
+    assert!(together.output.starts_with(b"+OK\r\n-MOVED 9000 127.0.0.2:6379\r\n-EXECABORT"));
     assert_eq!(moved("MGET a b|"), "-CROSSSLOT Keys in request don't hash to the same slot|");
 }
 
@@ -171,11 +177,19 @@ fn one_failed_key_fails_an_mget_whole_unless_8_mib_have_come_before_it() {
 }
 
 #[test]
-fn a_binary_memcached_request_is_refused_however_it_is_cut_and_only_at_the_start() {
+fn memcached_is_binary_only_from_the_start_and_a_stranger_must_use_sasl() {
     let host = FakeHost { is_cohort: false, has_password: true };
     let noop = [&b"\x80\x0A"[..], &[0; 22]].concat();
     let transcript = converse::<memcached::Session>(&noop, 1, &host, |_, _| {});
-    assert!(transcript.output.starts_with(b"\x81\x0A\0\0\0\0\0\x83") && transcript.is_closed);
+    assert!(transcript.output.starts_with(b"\x81\x0A\0\0\0\0\0\x20") && transcript.is_closed);
+    let sasl = |password: u8| {
+        [&b"\x80\x21\0\x05\0\0\0\0\0\0\0\x09"[..], &[0; 12], b"PLAIN\0u\0", &[password], &noop]
+            .concat()
+    };
+    let right = converse::<memcached::Session>(&sasl(b'c'), 1, &host, |_, _| {});
+    assert!(right.output.ends_with(&[&b"Authenticated\x81\x0A"[..], &[0; 22]].concat()));
+    let wrong = converse::<memcached::Session>(&sasl(b'x'), 1, &host, |_, _| {});
+    assert!(wrong.output.ends_with(b"Auth failure.") && wrong.is_closed);
     let host = FakeHost { has_password: false, ..host };
     let later = converse::<memcached::Session>(b"mn\r\n\x80\r\n", 1, &host, |_, _| {});
     assert_eq!(later.output, b"MN\r\nERROR\r\n");
@@ -244,8 +258,8 @@ fn input(
     })
 }
 
-const REDIS_NAMES: &str = "GET SET SETEX GETEX MGET MSET DEL EXPIRE PTTL INCRBY INCRBYFLOAT SCAN DBSIZE FLUSHDB MULTI EXEC HELLO CLIENT COMMAND CLUSTER CONFIG INFO RESET AUTH";
-const REDIS_WORDS: &str = "a {a}b c 0 3 -1 9223372036854775807 EX PXAT NX GT GET MATCH COUNT [* SETNAME AUTH slots nodes info 'q'";
+const REDIS_NAMES: &str = "GET SET SETEX GETEX MGET MSET DEL EXPIRE PTTL INCRBY INCRBYFLOAT SCAN DBSIZE FLUSHDB MULTI EXEC HELLO CLIENT COMMAND CLUSTER CONFIG INFO RESET AUTH SELECT WATCH KEYS HSET ZUNIONSTORE OBJECT EVAL EVALSHA SCRIPT SUBSCRIBE PUBLISH PUBSUB SLOWLOG";
+const REDIS_WORDS: &str = "a {a}b c 0 3 -1 9223372036854775807 EX PXAT NX GT GET MATCH COUNT [* SETNAME AUTH slots nodes info 'q' 1 TRACKING ON LOAD GETKEYS";
 const MEMCACHED_NAMES: &str =
     "get gats set cas append delete incr touch flush_all stats mg ms md ma me mn ab";
 const MEMCACHED_WORDS: &str =
@@ -253,6 +267,19 @@ const MEMCACHED_WORDS: &str =
 
 proptest! {
     #![proptest_config(ProptestConfig { cases: 1500, rng_seed: RngSeed::Fixed(7), failure_persistence: None, ..ProptestConfig::default() })]
+
+    #[test]
+    fn binary_memcached_survives_any_input_however_it_is_cut(
+        requests in prop::collection::vec((0..0x26u8, select(&[0u8, 4, 8, 20][..]), 0..3u8, 0..3u8, any::<u8>()), 1..20),
+        piece in 1..40usize,
+        has_password in prop::bool::weighted(0.2),
+    ) {
+        let input = requests.into_iter().flat_map(|(opcode, extras, key, value, filler)| {
+            let body = extras + key + value;
+            [&[0x80, opcode, 0, key, extras, 0, 0, 0, 0, 0, 0, body][..], &vec![filler; 12 + usize::from(body)]].concat()
+        });
+        check_any_input::<memcached::Session>(&Vec::from_iter(input), piece, FakeHost { is_cohort: false, has_password });
+    }
 
     #[test]
     fn resp_survives_any_input_however_it_is_cut(input in input(REDIS_NAMES, REDIS_WORDS, true), piece in 1..40usize, is_cohort: bool, has_password in prop::bool::weighted(0.2)) {

@@ -24,6 +24,7 @@ use super::{
     moves::Sending,
     network::{Caller, Host, Message},
     routing::PartId,
+    tracking::Outlet,
 };
 use crate::{address, pod_at};
 
@@ -54,6 +55,8 @@ pub struct Process {
     resend_at: Duration,
     /// Replies that wait for a replica, and where each is to go.
     unconfirmed: Vec<(Ticket, Host, Message)>,
+    /// The stream of events to each coordinator.
+    pub outlets: BTreeMap<usize, Outlet>,
 }
 
 impl World {
@@ -82,6 +85,7 @@ impl World {
             replicating: BTreeMap::new(),
             resend_at: Duration::ZERO,
             unconfirmed: Vec::new(),
+            outlets: BTreeMap::new(),
         }));
         self.after(Duration::ZERO, Host::Pod(pod), Message::Tick(incarnation));
     }
@@ -152,8 +156,14 @@ impl Running<'_> {
                 self.replicated(batch, is_taken)
             }
             Message::Tick(incarnation) if incarnation == node.incarnation() => self.tick(),
+            Message::Listen { coordinator, id, incarnation, events }
+                if incarnation == node.incarnation() =>
+            {
+                self.listen(coordinator, id, &events)
+            }
             _ => return,
         }
+        self.send_events(false);
         self.advance_move();
         self.advance_replication();
     }
@@ -162,6 +172,8 @@ impl Running<'_> {
         let now = self.world.now;
         let is_prompt = |&(_, sent_at): &(u64, Duration)| now < sent_at + CALL_TIMEOUT;
         self.process.replicating.retain(|_, in_flight| in_flight.iter().all(is_prompt));
+        self.process.node.expire_locks(self.now());
+        self.send_events(true);
         self.check_for_stall();
         self.report();
         self.world.after(TICK, Host::Pod(self.pod), Message::Tick(self.process.node.incarnation()));

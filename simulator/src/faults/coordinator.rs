@@ -12,6 +12,7 @@ use super::{
     CLUSTER_ID, World,
     network::{Caller, Host, Message},
     routing::Batch,
+    tracking::Tracker,
 };
 use crate::pod_at;
 
@@ -30,6 +31,7 @@ pub struct Coordinator {
     pub told: Option<(usize, Vec<Peer>)>,
     /// The batches, by their first operations.
     pub batches: BTreeMap<usize, Batch>,
+    pub tracker: Tracker,
     wake_at: Duration,
     /// The version of the stored ring that it last saw, and its latest call for it.
     seen_version: u64,
@@ -47,6 +49,7 @@ impl World {
             ..Coordinator::default()
         };
         self.after(Duration::ZERO, Host::Coordinator(number), Message::Wake(coordinator.life));
+        self.after(Duration::ZERO, Host::Coordinator(number), Message::Beat(coordinator.life));
         self.coordinators
             .resize_with(self.coordinators.len().max(number + 1), Coordinator::default);
         self.coordinators[number] = coordinator;

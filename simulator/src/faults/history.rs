@@ -87,6 +87,16 @@ impl History {
         self.read_at_last.len() == KEYS
     }
 
+    pub fn key_of(&self, operation: usize) -> usize {
+        self.operations[operation].key
+    }
+
+    /// Whether a read that began now could not give this write.
+    pub fn is_replaced(&self, write: usize) -> bool {
+        let Operation { key, settled_at, .. } = self.operations[write];
+        settled_at.is_some_and(|at| Some(at) < self.floors[key])
+    }
+
     fn settle(&mut self, write: usize, now: Duration) {
         let write = &mut self.operations[write];
         write.settled_at.get_or_insert(now);
@@ -94,7 +104,7 @@ impl History {
     }
 }
 
-fn name_of(key: usize) -> [u8; 2] {
+pub fn name_of(key: usize) -> [u8; 2] {
     [b'k', key as u8]
 }
 
@@ -104,6 +114,10 @@ impl World {
         let is_busy = self.now < self.busy_until || (self.is_calm() && self.is_whole());
         let delay = self.up_to(if is_busy { 20 } else { 120 });
         self.after(delay, Host::Outside, Message::Request);
+        if self.chance(10) {
+            let coordinator = Host::Coordinator(self.random.random_range(0..COORDINATORS));
+            self.send(Host::Outside, coordinator, Message::Transact);
+        }
         let first = self.history.operations.len();
         if self.chance(50) {
             for _ in 0..self.random.random_range(1..=4) {

@@ -4,6 +4,7 @@
 //! [`Routing`](tidecache_coordinator::routing::Routing), and its operator the real scaling policy.
 //! The network, the API server, the tasks that carry messages, and clients are simulated.
 
+mod bank;
 mod chaos;
 mod cohort;
 mod coordinator;
@@ -12,6 +13,7 @@ mod kubernetes;
 mod moves;
 mod network;
 mod routing;
+mod tracking;
 
 use std::time::Duration;
 
@@ -59,6 +61,10 @@ pub struct Counts {
     /// The requests that were refused while a move's backlog was at its limit.
     pub slowed_requests: u64,
     pub silent_misses: u64,
+    /// The transactions that read every account, and found the right total.
+    pub audits: u64,
+    /// The values that a tracking client has kept.
+    pub tracked_copies: u64,
 }
 
 impl std::ops::AddAssign for Counts {
@@ -74,6 +80,8 @@ impl std::ops::AddAssign for Counts {
         self.commits += other.commits;
         self.slowed_requests += other.slowed_requests;
         self.silent_misses += other.silent_misses;
+        self.audits += other.audits;
+        self.tracked_copies += other.tracked_copies;
     }
 }
 
@@ -214,6 +222,8 @@ mod tests {
                 outcome.counts.reads > 100
                     && outcome.counts.migrations > 0
                     && outcome.counts.faults > 0
+                    && outcome.counts.audits > 0
+                    && outcome.counts.tracked_copies > 0
             );
             assert_eq!(run(seed, options), outcome);
         }

@@ -58,6 +58,13 @@ pub enum Message {
     /// The message has the batch, and whether it was taken.
     Replicated(ReplicateRequest, bool),
     Tick(u64),
+    /// The start of a stream of events.
+    Listen {
+        coordinator: usize,
+        id: u64,
+        incarnation: u64,
+        events: Bytes,
+    },
     // For a coordinator, with its life.
     Event(u64, Event),
     /// A stream keeps its order, so one with an earlier number than the last is dropped.
@@ -65,8 +72,13 @@ pub enum Message {
     /// The message has the call's number, and the version that the store gave.
     Stored(u64, u64, Option<u64>, Event),
     Wake(u64),
+    Beat(u64),
+    /// Events from the cohort of this incarnation, with the stream's id and their number in it.
+    Events(u64, (u64, u64), Bytes),
     // For a coordinator's router.
     Route(Range<usize>),
+    /// The coordinator is to begin a transfer or an audit.
+    Transact,
     NextRound(usize),
     HopReply(PartId, Result<Bytes, LinkError>),
     // For the API server.

@@ -3,12 +3,13 @@
 use std::{collections::BTreeMap, ops::Range, sync::Arc, time::Duration};
 
 use bytes::Bytes;
-use tidecache_api::{hop::Header, ring::Ring};
+use tidecache_api::{hop::Header, record, ring::Ring};
 use tidecache_coordinator::routing::{LinkError, Next, Part, Routing, Rules};
 use tidecache_frontend::Exchange;
 
 use super::{
     World,
+    bank::Teller,
     history::Answer,
     network::{Host, Message},
 };
@@ -21,6 +22,8 @@ const LOST_AFTER: Duration = Duration::from_secs(3);
 pub struct Batch {
     /// The operations that have no reply yet.
     operations: Range<usize>,
+    /// The transaction that the commands are a round of, if they are not operations.
+    teller: Option<Teller>,
     exchange: Exchange,
     routing: Routing,
     began_at: Duration,
@@ -50,7 +53,15 @@ impl World {
     /// Takes a message if it is the router's, and otherwise gives it back.
     pub(super) fn route(&mut self, coordinator: usize, message: Message) -> Option<Message> {
         match message {
-            Message::Route(operations) => self.begin_batch(coordinator, operations),
+            Message::Route(operations) => self.begin_batch(coordinator, operations, None),
+            Message::Transact => {
+                let teller = self.new_teller();
+                self.begin_round(coordinator, teller);
+            }
+            Message::Beat(life) => self.beat(coordinator, life),
+            Message::Events(incarnation, place, events) => {
+                self.coordinators[coordinator].tracker.receive(incarnation, place, events)
+            }
             Message::NextRound(batch) => self.send_round(coordinator, batch),
             Message::HopReply(id, result) => self.receive_part(id, result),
             other => return Some(other),
@@ -58,19 +69,34 @@ impl World {
         None
     }
 
-    fn begin_batch(&mut self, coordinator: usize, operations: Range<usize>) {
+    /// A round is a batch with no operations, and with a number that no operation has.
+    fn begin_round(&mut self, coordinator: usize, teller: Teller) {
+        self.network.sent += 1;
+        let number = usize::MAX - self.network.sent as usize;
+        self.begin_batch(coordinator, number..number, Some(teller));
+    }
+
+    fn begin_batch(
+        &mut self,
+        coordinator: usize,
+        operations: Range<usize>,
+        teller: Option<Teller>,
+    ) {
         let Some(steward) = &self.coordinators[coordinator].steward else { return };
         let mut exchange = Exchange::default();
         operations.clone().for_each(|n| self.with_command(n, |command| exchange.push(command)));
+        teller.iter().for_each(|teller| teller.write(&mut exchange));
         let first = operations.start;
         let batch = Batch {
             operations,
+            teller,
             exchange,
             routing: Routing::new(Header::default(), self.rules()),
             began_at: self.now,
             ring: steward.ring().clone(),
             parts: BTreeMap::new(),
         };
+        self.track(coordinator, &batch.operations);
         self.coordinators[coordinator].batches.insert(first, batch);
         self.send_round(coordinator, first);
     }
@@ -117,9 +143,15 @@ impl World {
             let pause = match batch.routing.next(&mut batch.exchange, &batch.ring, elapsed) {
                 Next::Done(_) => {
                     self.outcome.counts.silent_misses += batch.routing.tally.silent_misses;
+                    if let Some(teller) = &mut batch.teller {
+                        while let Some(answer) = batch.exchange.take() {
+                            record::push(&mut teller.replies, &answer.reply);
+                        }
+                    }
                     while let Some(answer) = batch.exchange.take().map(|it| Answer::of(&it.reply)) {
                         let operation = batch.operations.next().unwrap_or_default();
                         self.check_answer(operation, answer);
+                        self.keep_copy(coordinator, operation, answer);
                     }
                     batch.routing = Routing::new(Header::default(), self.rules());
                     batch.began_at = self.now;
@@ -129,6 +161,11 @@ impl World {
                 Next::Delay(pause) | Next::Retry(pause) => pause + elapsed / 2,
             };
             if batch.exchange.is_done() {
+                if let Some(mut teller) = batch.teller
+                    && self.end_round(&mut teller)
+                {
+                    self.begin_round(coordinator, teller);
+                }
                 return;
             }
             self.after(pause, Host::Coordinator(coordinator), Message::NextRound(first));

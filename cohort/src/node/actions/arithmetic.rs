@@ -33,7 +33,7 @@ pub fn add_decimal(key: &mut KeyGuard, step: &str, replies: &mut dyn Sink) -> Re
 }
 
 /// Exact where 28 digits allow, so that 0.1 and 0.2 make 0.3, as in Redis's extended precision.
-fn decimal_sum(a: &str, b: &str) -> Result<String, &'static str> {
+pub fn decimal_sum(a: &str, b: &str) -> Result<String, &'static str> {
     let float = |text: &str| {
         let number = text
             .parse::<f64>()

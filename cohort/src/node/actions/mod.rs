@@ -1,6 +1,6 @@
 //! What each action does to one key.
 
-mod arithmetic;
+pub mod arithmetic;
 mod placeholder;
 mod read;
 mod write;
@@ -10,10 +10,12 @@ use tidecache_api::{
     hop::Header,
     reply::{Fault, Found, Item, Reply, Sink},
 };
-use tidecache_store::{KeyGuard, WriteError};
+use tidecache_store::{KeyGuard, SharedLarge, WriteError};
+
+use super::requests;
 
 /// Why an action failed.
-enum Error {
+pub enum Error {
     Invalid(&'static str),
     Write(WriteError),
 }
@@ -33,6 +35,13 @@ pub fn run(key: &mut KeyGuard, action: &Action, header: Header, replies: &mut im
         Action::Put(ref put) if put.condition == Condition::Always => {
             write::store(key, put, 0).map(|reply| replies.push(&reply))
         }
+        Action::Request(request) => {
+            requests::run(key, request, replies);
+            if !request.is_read {
+                placeholder::follow(key, action);
+            }
+            Ok(())
+        }
         ref rarer => run_rarer(key, rarer, replies).map(|()| placeholder::follow(key, rarer)),
     };
     match result {
@@ -50,6 +59,9 @@ pub fn run(key: &mut KeyGuard, action: &Action, header: Header, replies: &mut im
 #[inline(never)]
 fn run_rarer(key: &mut KeyGuard, action: &Action, replies: &mut dyn Sink) -> Result<(), Error> {
     let reply = match *action {
+        _ if takes_string(action) && key.item().is_some_and(|item| item.has(Item::COLLECTION)) => {
+            Reply::WrongType
+        }
         Action::Read(read) => return read::read(key, read, replies),
         Action::Take => return write::take(key, replies),
         Action::Swap(put) => return write::swap(key, &put, replies),
@@ -62,17 +74,28 @@ fn run_rarer(key: &mut KeyGuard, action: &Action, replies: &mut dyn Sink) -> Res
         Action::Add(step) => arithmetic::add(key, step)?,
         Action::PutOrStale(put) => write::put_or_stale(key, &put)?,
         Action::Invalidate(condition, expiry) => write::invalidate(key, condition, expiry)?,
-        Action::Get | Action::Fetch | Action::Atomic { .. } | Action::Walk(_) => {
-            return Err(Error::Invalid("the action cannot be part of a transaction"));
-        }
+        _ => return Err(Error::Invalid("the action cannot stand where it does")),
     };
     replies.push(&reply);
     Ok(())
 }
 
+fn takes_string(action: &Action) -> bool {
+    match action {
+        Action::Read(read) => read.with_value || read.claim.is_some(),
+        _ => action.uses_value(),
+    }
+}
+
+/// 0 for a string, or the number of a collection's kind.
+pub fn kind_number(item: Item, large: Option<&SharedLarge>) -> u8 {
+    let packed = item.value.first().filter(|_| item.has(Item::COLLECTION));
+    large.map_or(packed.copied().unwrap_or(0), |large| large.lock().kind() as u8)
+}
+
 /// The entry, unless it is only a placeholder.
 #[inline]
-fn value_of<'k>(key: &'k KeyGuard) -> Option<Item<'k>> {
+pub fn value_of<'k>(key: &'k KeyGuard) -> Option<Item<'k>> {
     key.item().filter(|item| !item.is_placeholder())
 }
 
@@ -104,7 +127,7 @@ fn expires_at_ms(key: &KeyGuard, expiry: Expiry) -> u64 {
 }
 
 /// Writes a value that follows from the present one, keeping its flags and expiry.
-fn rewrite<'v>(key: &mut KeyGuard, value: &'v [u8]) -> Result<Item<'v>, Error> {
+pub fn rewrite<'v>(key: &mut KeyGuard, value: &'v [u8]) -> Result<Item<'v>, WriteError> {
     let Item { expires_at_ms, flags, .. } = value_of(key).unwrap_or_default();
     let item = Item { value, expires_at_ms, flags, ..Item::default() };
     Ok(Item { version: key.write(item)?, ..item })
@@ -113,7 +136,11 @@ fn rewrite<'v>(key: &mut KeyGuard, value: &'v [u8]) -> Result<Item<'v>, Error> {
 fn found<'v>(key: &KeyGuard, item: Item<'v>, with_value: bool) -> Found<'v> {
     Found {
         item: Item { value: if with_value { item.value } else { &[] }, ..item },
-        length: item.value.len() as u64,
+        length: if item.has(Item::COLLECTION) {
+            kind_number(item, key.large()).into()
+        } else {
+            item.value.len() as u64
+        },
         previous_expiry_ms: item.expires_at_ms,
         now_ms: key.now().ms(),
         won: false,

@@ -13,9 +13,13 @@ use super::{Error, expires_at_ms, found, value_of};
 #[inline]
 pub fn get(key: &mut KeyGuard, reserve_ms: u32, replies: &mut impl Sink) -> Result<(), Error> {
     let miss = match key.item() {
-        Some(item) if !item.is_placeholder() => {
+        Some(item) if !item.has(Item::PLACEHOLDER | Item::COLLECTION) => {
             replies.push(&Reply::Hit(item));
             key.count_hit();
+            return Ok(());
+        }
+        Some(item) if item.has(Item::COLLECTION) => {
+            replies.push(&Reply::WrongType);
             return Ok(());
         }
         _ if reserve_ms == 0 => Reply::Miss,

@@ -50,6 +50,7 @@ impl Eviction {
         self.policy.touch(&mut Linked { queues: &mut self.queues, entries }, handle);
     }
 
+    /// `hash` gives the hash of the key in a cell.
     pub fn choose(
         &mut self,
         entries: &mut Entries,
@@ -65,7 +66,8 @@ impl Eviction {
             }
         }
         let linked = &mut Linked { queues: &mut self.queues, entries };
-        self.policy.choose(linked, now.ms(), |linked, handle| hash(linked.entries.key(handle)))
+        self.policy
+            .choose(linked, now.ms(), |linked, handle| hash(linked.entries.arena.cell(handle)))
     }
 
     pub fn maintain(&mut self, entries: &mut Entries, now: Time, moves: usize) -> bool {

@@ -96,6 +96,11 @@ impl Shard {
         }
     }
 
+    /// The key spaces that have entries, apart from [`KeySpace::OWN`].
+    pub fn spaces(&self) -> impl Iterator<Item = KeySpace> {
+        self.census.spaces.iter().map(|counts| counts.space)
+    }
+
     /// Flushes a key space of a slot. No entry of it may have a higher version than `version`.
     pub fn flush(&mut self, place: usize, space: KeySpace, version: u64) {
         self.last_version = self.last_version.max(version);

@@ -50,7 +50,9 @@ impl Shard {
                 continue;
             }
             if entry::has_expired(cell, now.ms()) {
-                self.remove(self.spot_of(handle));
+                let spot = self.spot_of(handle);
+                self.note_departure(spot.place, handle);
+                self.remove(spot);
                 freed += 1;
             } else {
                 self.sweep.expect(entry::get(cell, EXPIRES_AT));

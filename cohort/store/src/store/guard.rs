@@ -2,10 +2,15 @@
 
 use arrayvec::ArrayVec;
 use parking_lot::MutexGuard;
-use tidecache_api::{reply::Item, tenant::KeySpace};
+use tidecache_api::{
+    reply::Item,
+    tenant::{DATABASES, KeySpace},
+};
 
 use crate::{
-    Access, Holders, Store, Tenant, Time, entry,
+    Access, Holders, SharedLarge, Store, Tenant, Time,
+    entries::collection_number,
+    entry,
     handle::Handle,
     index::{Cell, Index},
     prefetch::prefetch,
@@ -23,6 +28,8 @@ pub struct SlotGuard<'s> {
     pub(crate) resized: bool,
     /// The tenant whose keys the guard looks up.
     pub(crate) tenant: Tenant,
+    /// Large collections keep their edits for a replica.
+    pub(crate) has_replica: bool,
 }
 
 /// How many entries a scan asks the processor for before it visits the first of them.
@@ -50,6 +57,11 @@ impl Scanned<'_> {
         self.shard.entries.size(self.handle)
     }
 
+    pub fn large(&self) -> Option<&SharedLarge> {
+        let entries = &self.shard.entries;
+        collection_number(entries.arena.cell(self.handle)).map(|it| entries.collections.get(it))
+    }
+
     pub fn holders(&self) -> Holders {
         self.shard.holders(self.handle)
     }
@@ -61,7 +73,9 @@ impl<'s> SlotGuard<'s> {
     #[must_use]
     pub fn act_for(&mut self, tenant: Tenant) -> bool {
         let is_seated = self.shard.accounts.get(tenant.seat).is_none_or(|account| {
-            account.is_open && (account.tenant, account.space) == (tenant.id, tenant.space)
+            account.is_open
+                && account.tenant == tenant.id
+                && account.space.is_sibling_of(tenant.space)
         });
         if is_seated {
             self.tenant = tenant;
@@ -72,6 +86,12 @@ impl<'s> SlotGuard<'s> {
     /// Looks up keys of this space from now on, for no tenant: to copy, restore or remove them.
     pub fn enter(&mut self, space: KeySpace) {
         self.tenant = Tenant { space, ..Tenant::OWN };
+    }
+
+    /// Says whether what is written through this guard will be sent to a replica.
+    #[inline]
+    pub fn set_has_replica(&mut self, has_replica: bool) {
+        self.has_replica = has_replica;
     }
 
     #[inline]
@@ -116,7 +136,25 @@ impl<'s> SlotGuard<'s> {
         version
     }
 
-    /// The same on a replica, whose own versions say nothing of its owner's.
+    /// Flushes every database of a key space, up to a version: on an owner, [`Self::last_version`].
+    pub fn flush_databases(&mut self, space: KeySpace, version: u64) {
+        let slot = self.store.layout().slot_at(self.number, self.place);
+        for database in 0..DATABASES {
+            let space = space.in_database(database);
+            // Database 0 may have placeholders, which are not counted.
+            if database == 0 || self.entries_in(space) > 0 {
+                self.flush_up_to(space, version);
+                self.store.curve().flush(slot, space_digest(space));
+            }
+        }
+    }
+
+    /// No entry of the slot has a higher version.
+    pub fn last_version(&self) -> u64 {
+        self.shard.last_version
+    }
+
+    /// As [`Self::flush`], on a replica, whose own versions say nothing of its owner's.
     pub fn flush_up_to(&mut self, space: KeySpace, version: u64) {
         self.shard.flush(self.place, space, version);
     }

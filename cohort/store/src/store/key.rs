@@ -1,5 +1,6 @@
 //! Reading and writing one key of a locked slot.
 
+mod collection;
 mod holding;
 mod sampling;
 
@@ -44,6 +45,9 @@ impl<'s> SlotGuard<'s> {
     fn hashed_key<'g>(&'g mut self, key: &'g [u8], hash: u64, now: Time) -> KeyGuard<'g, 's> {
         let mut handle = self.shard.find(self.place, self.tenant.space, key, hash);
         if let Some(dead) = handle.take_if(|handle| !self.is_live(*handle, now)) {
+            if !self.shard.is_flushed(self.place, dead) {
+                self.shard.note_departure(self.place, dead);
+            }
             self.discard(short(hash), dead);
         }
         KeyGuard { slot: self, key, hash, handle, now, ripple: Ripple::default() }
@@ -70,6 +74,16 @@ impl KeyGuard<'_, '_> {
     #[inline]
     pub fn space(&self) -> KeySpace {
         self.slot.tenant.space
+    }
+
+    /// What the entry's holders are charged together.
+    pub fn size(&self) -> Option<usize> {
+        self.handle.map(|handle| self.slot.shard.entries.size(handle))
+    }
+
+    #[inline]
+    fn is_in_own_space(&self) -> bool {
+        self.space().is_sibling_of(KeySpace::OWN)
     }
 
     #[inline]
@@ -167,13 +181,19 @@ impl KeyGuard<'_, '_> {
     /// An entry that is too large leaves the old one as it was.
     #[inline]
     pub fn write(&mut self, item: Item) -> Result<u64, WriteError> {
+        let item = match self.slot.tenant.database {
+            0 => item,
+            database => {
+                Item { flags: database.into(), marks: item.marks | Item::IN_DATABASE, ..item }
+            }
+        };
         let version = self.slot.shard.next_version(self.now);
         let seat = self.slot.tenant.seat;
         if let Some(account) = self.slot.shard.accounts.get_mut(seat) {
             if !item.is_placeholder() {
                 account.timer.written(self.hash, self.now);
             }
-            self.check_share(&item)?;
+            self.check_share(entries::weight_of(self.key, &item, 1))?;
         }
         if self.is_held_by_others() {
             // A write that is refused makes nobody a holder.
@@ -199,7 +219,7 @@ impl KeyGuard<'_, '_> {
         let item = &Item { marks: item.marks & !INDIRECT, ..item };
         limits::check_entry(self.key.len(), item.value.len())?;
         match holders {
-            Holders::Own(heat) if self.space() == KeySpace::OWN => self.put(item, Some(*heat)),
+            Holders::Own(heat) if self.is_in_own_space() => self.put(item, Some(*heat)),
             Holders::Tenants(given) if !self.has_come(item.expires_at_ms) => {
                 self.restore_held(item, given)
             }
@@ -274,7 +294,7 @@ impl KeyGuard<'_, '_> {
     /// The key must have no entry.
     #[inline]
     fn insert(&mut self, item: &Item, holders: &[(Seat, Option<Heat>)]) -> Result<(), WriteError> {
-        let rows = if self.space() == KeySpace::OWN { 0 } else { holders.len() };
+        let rows = if self.is_in_own_space() { 0 } else { holders.len() };
         // What a migration brings is nobody's demand.
         let writer = if self.is_import() { Seat::OWN } else { holders[0].0 };
         self.make_room(entries::weight_of(self.key, item, rows), writer)?;
@@ -307,10 +327,14 @@ impl KeyGuard<'_, '_> {
         }
     }
 
+    /// Has a move that is copying the slot send the key again.
     #[inline]
-    fn note_change(&mut self) {
+    pub fn note_change(&mut self) {
         if self.slot.access().notes_changes() {
-            let value_bytes = self.item().map_or(0, |item| item.value.len());
+            let value_bytes = match self.large() {
+                Some(large) => large.lock().move_backlog_bytes(),
+                None => self.item().map_or(0, |item| item.value.len()),
+            };
             let slot = self.slot.store.layout().slot_at(self.slot.number, self.slot.place);
             self.slot.shard.changes.note(slot, self.slot.tenant.space, self.key, value_bytes);
         }

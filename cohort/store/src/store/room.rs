@@ -85,14 +85,19 @@ impl Store {
         }
     }
 
+    /// Refuses an entry that is larger than the store can hold.
+    #[inline]
+    pub(crate) fn check_size(&self, needed: usize) -> Result<(), WriteError> {
+        let limit = self.max_entry_bytes;
+        (needed <= limit).then_some(()).ok_or(WriteError::OverCapacity { needed, limit })
+    }
+
     /// Refuses an entry that could be stored only over the capacity, or at the cost of others'
     /// shares.
     #[inline]
     pub(crate) fn check_fit(&self, writer: Seat, needed: usize) -> Result<(), WriteError> {
+        self.check_size(needed)?;
         let limit = self.max_entry_bytes;
-        if needed > limit {
-            return Err(WriteError::OverCapacity { needed, limit });
-        }
         let is_contested =
             self.has_tenants() && self.claimed_bytes() + needed > self.fillable_bytes();
         match limit.saturating_sub(if is_contested {

@@ -1,6 +1,9 @@
 //! What the store holds and how busy it is, in total and by slot.
 
+use std::collections::BTreeMap;
+
 use tidecache_api::slot::{SLOT_COUNT, Slot};
+use tidecache_api::tenant::KeySpace;
 
 use super::Store;
 use crate::{Access, shard::SlotState};
@@ -56,6 +59,26 @@ impl Store {
             }
         });
         Stats { busiest_slot: self.layout.slot_at(busiest.0, busiest.1), ..stats }
+    }
+
+    /// The entries in the slots that it owns, for each key space that `is_wanted`, except
+    /// [`KeySpace::OWN`].
+    pub fn entries_by_space(
+        &self,
+        is_wanted: impl Fn(KeySpace) -> bool,
+    ) -> BTreeMap<KeySpace, u64> {
+        let mut counts = BTreeMap::new();
+        self.each_shard(|_, shard| {
+            let is_owned = |place: &usize| {
+                !matches!(shard.slots[*place].access, Access::Foreign | Access::Replica)
+            };
+            for space in shard.spaces().filter(|&space| is_wanted(space)) {
+                let owned = shard.occupied.among(0..shard.slots.len()).filter(is_owned);
+                *counts.entry(space).or_default() +=
+                    owned.map(|it| u64::from(shard.entries_in(it, space))).sum::<u64>();
+            }
+        });
+        counts
     }
 
     /// The load of every slot, in slot order.

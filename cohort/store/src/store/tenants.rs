@@ -2,7 +2,7 @@
 
 use std::{sync::atomic::Ordering::Relaxed, time::Duration};
 
-use tidecache_api::tenant::{KeySpace, TenantId};
+use tidecache_api::tenant::{DATABASES, KeySpace, TenantId};
 
 use super::{
     Store,
@@ -37,12 +37,27 @@ pub struct Terms {
 pub struct Tenant {
     pub(crate) seat: Seat,
     pub(crate) id: TenantId,
+    /// The key space of the database.
     pub(crate) space: KeySpace,
+    pub(crate) database: u8,
 }
 
 impl Tenant {
     /// The cluster's own clients.
-    pub const OWN: Self = Self { seat: Seat::OWN, id: TenantId::OWN, space: KeySpace::OWN };
+    pub const OWN: Self =
+        Self { seat: Seat::OWN, id: TenantId::OWN, space: KeySpace::OWN, database: 0 };
+
+    /// The same tenant, working in one of its databases.
+    #[inline]
+    pub fn in_database(self, database: u8) -> Self {
+        let database = database % DATABASES;
+        Self { space: self.space.in_database(self.database ^ database), database, ..self }
+    }
+
+    #[inline]
+    pub fn database(self) -> u8 {
+        self.database
+    }
 
     #[inline]
     pub fn id(self) -> TenantId {
@@ -103,7 +118,7 @@ impl Store {
     fn seat(&self, seated: &mut Vec<Tenant>, terms: &Terms) -> Option<Tenant> {
         let n = seated.iter().position(|tenant| self.is_vacant(tenant)).unwrap_or(seated.len());
         let seat = (n + 1 < SEATS).then_some(Seat(n as u8 + 1))?;
-        let tenant = Tenant { seat, id: terms.id, space: terms.space };
+        let tenant = Tenant { seat, id: terms.id, space: terms.space, database: 0 };
         seated.splice(n..seated.len().min(n + 1), [tenant]);
         self.each_shard(|_, shard| {
             shard.accounts.open(seat, Account::new(seat, terms.id, terms.space, terms.eviction));

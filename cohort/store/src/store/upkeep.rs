@@ -5,7 +5,7 @@ use std::time::Duration;
 use parking_lot::MutexGuard;
 
 use super::{Padded, Store};
-use crate::{Time, region::HugePage, shard::Shard};
+use crate::{SpacedKey, Time, region::HugePage, shard::Shard};
 
 /// The cells that one step of the expiry sweep looks at, under one hold of the lock.
 const SWEEP_STEP_CELLS: usize = 512;
@@ -38,6 +38,20 @@ impl Store {
     pub fn maintain_entries(&self, now: Time, elapsed: Duration) {
         self.update_rates(elapsed);
         self.maintain_without_rates(now, elapsed);
+    }
+
+    /// The keys that have expired or been evicted since the last call, or `None` if there were too
+    /// many to keep. They are kept from now on only if `goes_on`.
+    pub fn take_departures(&self, goes_on: bool) -> Option<Vec<SpacedKey>> {
+        let mut all = Some(Vec::new());
+        self.each_shard(|_, shard| {
+            shard.departures.is_watched = goes_on;
+            match (&mut all, shard.departures.take()) {
+                (Some(all), Some(more)) => all.extend(more),
+                _ => all = None,
+            }
+        });
+        all
     }
 
     fn update_rates(&self, elapsed: Duration) {

@@ -2,10 +2,7 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use tidecache_api::{
-    reply::Item,
-    tenant::{KeySpace, TenantId},
-};
+use tidecache_api::{reply::Item, tenant::TenantId};
 
 use super::{KeyGuard, WriteError};
 use crate::{
@@ -70,10 +67,10 @@ impl KeyGuard<'_, '_> {
     }
 
     /// Refuses what a tenant that may not borrow could never keep.
-    pub(super) fn check_share(&self, item: &Item) -> Result<(), WriteError> {
+    pub(super) fn check_share(&self, weight: usize) -> Result<(), WriteError> {
         let ledger = self.slot.store.ledger();
         let seat = self.slot.tenant.seat;
-        let needed = weight_of(self.key, item, 1) + INDEX_BYTES;
+        let needed = weight + INDEX_BYTES;
         let line = &ledger[seat];
         let limit = if line.is_capped.load(Relaxed) { ledger.allowed(line) } else { usize::MAX };
         match needed > limit {
@@ -131,7 +128,7 @@ impl KeyGuard<'_, '_> {
 
     #[inline]
     pub(super) fn is_import(&self) -> bool {
-        self.space() != KeySpace::OWN
+        !self.is_in_own_space()
             && self.slot.access() == Access::Foreign
             && self.slot.tenant.seat == Seat::OWN
     }

@@ -1,16 +1,7 @@
 //! Redis's patterns: `*`, `?`, `[a-z]`, `[^a]`, and `\` to escape.
 
-use super::error::Error;
-
 /// Matching takes up to the pattern's length times the key's.
-const MAX_PATTERN_BYTES: usize = 1024;
-
-pub fn checked(pattern: &[u8]) -> Result<&[u8], Error> {
-    let too_long = || {
-        Error::saying(format_args!("the pattern is over the limit of {MAX_PATTERN_BYTES} bytes"))
-    };
-    (pattern.len() <= MAX_PATTERN_BYTES).then_some(pattern).ok_or_else(too_long)
-}
+pub const MAX_PATTERN_BYTES: usize = 1024;
 
 pub fn matches(mut pattern: &[u8], mut text: &[u8]) -> bool {
     // What follows the last `*`, and the text that it is being tried against.

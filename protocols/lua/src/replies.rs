@@ -1,0 +1,137 @@
+//! RESP to Lua's values and back, by Redis's rules.
+
+use std::io::Write;
+
+use mlua::{Lua, Table, Value};
+use tidecache_api::number;
+
+use crate::{MAX_DEPTH, meter::Meter};
+
+/// Appends a status or an error, which must stay on one line.
+pub fn push_line(kind: u8, text: &[u8], out: &mut Vec<u8>) {
+    out.push(kind);
+    out.extend(text.iter().map(|&byte| if byte == b'\r' || byte == b'\n' { b' ' } else { byte }));
+    out.extend_from_slice(b"\r\n");
+}
+
+/// Takes one of this server's own replies off `input`.
+pub fn to_lua(lua: &Lua, meter: &Meter, input: &mut &[u8]) -> mlua::Result<Value> {
+    let malformed = || mlua::Error::runtime("a cohort's reply is malformed");
+    meter.step()?;
+    let end = input.iter().position(|&byte| byte == b'\r').ok_or_else(malformed)?;
+    let line = input.split_off(..end + 2).ok_or_else(malformed)?;
+    let (kind, text) = line[..end].split_first().ok_or_else(malformed)?;
+    let wrapped =
+        |name: &str, value: Value| lua.create_table_from([(name, value)]).map(Value::Table);
+    let length = number::integer(text).and_then(|length| usize::try_from(length).ok());
+    match (kind, length) {
+        (b':', _) => Ok(Value::Number(number::integer(text).ok_or_else(malformed)? as f64)),
+        (b'$', Some(length)) => {
+            let bytes = input.split_off(..length + 2).ok_or_else(malformed)?;
+            lua.create_string(&bytes[..length]).map(Value::String)
+        }
+        (b'$' | b'*', None) => Ok(Value::Boolean(false)),
+        (b'_', _) => Ok(Value::Nil),
+        (b'+', _) => wrapped("ok", Value::String(lua.create_string(text)?)),
+        (b'-', _) => wrapped("err", Value::String(lua.create_string(text)?)),
+        (b',', _) => wrapped("double", Value::Number(number::float(text).ok_or_else(malformed)?)),
+        (b'*' | b'%' | b'~', Some(length)) => {
+            let table = lua.create_table()?;
+            for n in 1..=length {
+                let first = to_lua(lua, meter, input)?;
+                match kind {
+                    b'*' => table.raw_set(n, first)?,
+                    b'%' => table.raw_set(first, to_lua(lua, meter, input)?)?,
+                    _ => table.raw_set(first, true)?,
+                }
+            }
+            match kind {
+                b'*' => Ok(Value::Table(table)),
+                b'%' => wrapped("map", Value::Table(table)),
+                _ => wrapped("set", Value::Table(table)),
+            }
+        }
+        _ => Err(malformed()),
+    }
+}
+
+/// Writes what a script has returned.
+pub struct Writer<'a> {
+    pub meter: &'a Meter,
+    pub out: &'a mut Vec<u8>,
+    /// Where the reply begins in `out`.
+    pub start: usize,
+    /// The protocols of the client, and of the script.
+    pub resp3: bool,
+    pub script_resp3: bool,
+}
+
+impl Writer<'_> {
+    fn header(&mut self, kind: char, number: i64) {
+        let _ = write!(self.out, "{kind}{number}\r\n");
+    }
+
+    fn bulk(&mut self, bytes: &[u8]) {
+        self.header('$', bytes.len() as i64);
+        self.out.extend_from_slice(bytes);
+        self.out.extend_from_slice(b"\r\n");
+    }
+
+    pub fn push(&mut self, value: &Value, depth: usize) -> mlua::Result<()> {
+        self.meter.step_with(self.out.len() - self.start)?;
+        match value {
+            Value::String(text) => self.bulk(&text.as_bytes()),
+            Value::Integer(number) => self.header(':', *number),
+            Value::Number(number) => self.header(':', *number as i64),
+            Value::Boolean(truth) if self.script_resp3 && self.resp3 => {
+                push_line(b'#', if *truth { b"t" } else { b"f" }, self.out)
+            }
+            Value::Boolean(truth) if self.script_resp3 || *truth => {
+                self.header(':', (*truth).into())
+            }
+            Value::Table(_) if depth >= MAX_DEPTH => {
+                push_line(b'-', b"ERR reached lua stack limit", self.out)
+            }
+            Value::Table(table) => return self.push_table(table, depth + 1),
+            _ if self.resp3 => push_line(b'_', b"", self.out),
+            _ => self.header('$', -1),
+        }
+        Ok(())
+    }
+
+    fn push_table(&mut self, table: &Table, depth: usize) -> mlua::Result<()> {
+        for (name, kind) in [("err", b'-'), ("ok", b'+')] {
+            if let Value::String(text) = table.raw_get(name)? {
+                push_line(kind, &text.as_bytes(), self.out);
+                return Ok(());
+            }
+        }
+        let double = match table.raw_get("double")? {
+            Value::Integer(number) => Some(number as f64),
+            other => other.as_number(),
+        };
+        if let Some(text) = double.map(number::float_text) {
+            match self.resp3 {
+                true => push_line(b',', text.as_bytes(), self.out),
+                false => self.bulk(text.as_bytes()),
+            }
+            return Ok(());
+        }
+        for (name, kind, width) in [("map", '%', 2), ("set", '~', 1)] {
+            if let Value::Table(inner) = table.raw_get(name)? {
+                let count = inner.pairs::<Value, Value>().count() as i64;
+                if self.resp3 {
+                    self.header(kind, count)
+                } else {
+                    self.header('*', count * width)
+                }
+                return inner.for_each(|key: Value, value: Value| {
+                    self.push(&key, depth)?;
+                    if width == 2 { self.push(&value, depth) } else { Ok(()) }
+                });
+            }
+        }
+        self.header('*', table.sequence_values::<Value>().count() as i64);
+        table.sequence_values().try_for_each(|value| self.push(&value?, depth))
+    }
+}
