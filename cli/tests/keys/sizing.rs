@@ -14,28 +14,35 @@ fn until_measured(dev: &Dev, size: usize, reads: f64) -> Value {
     })
 }
 
+/// The curve's hit ratio after the keys are read again in a split pool, and again in a merged one.
+///
+/// A pool can look steady between two moves, and a read during a move may come before its key's
+/// sample. Such a run gives `None`.
+fn hit_ratios_after_moves(copies: usize) -> Option<Vec<f64>> {
+    let spec = |size| {
+        let cohorts = json!({"min": size, "max": size, "copies": copies, "capacity": "64Mi"});
+        json!({"cohorts": cohorts}).to_string()
+    };
+    let dev = Dev::start(BINARY, &spec(copies));
+    let mut ratios = Vec::new();
+    for (rounds, size) in [(1.0, copies), (2.0, copies + 1), (3.0, copies)] {
+        dev.edit(&spec(size));
+        let before = until_measured(&dev, size, 300.0 * (rounds - 1.0));
+        dev.command(&["load", "aside", "--keys=300", "--rate=50000"]).succeed();
+        let after = until_measured(&dev, size, 300.0 * rounds);
+        (after["epoch"] == before["epoch"]).then_some(())?;
+        ratios.push(curve_at(&after, 1.0).unwrap());
+    }
+    Some(ratios.split_off(1))
+}
+
 #[test]
 fn the_curve_and_its_sample_last_through_splits_and_merges_with_one_copy_or_two() {
     for copies in [1, 2] {
-        let spec = |size| {
-            let cohorts = json!({"min": size, "max": size, "copies": copies, "capacity": "64Mi"});
-            json!({"cohorts": cohorts}).to_string()
-        };
-        let dev = Dev::start(BINARY, &spec(copies));
-        until_measured(&dev, copies, 0.0);
-        let read = || dev.command(&["load", "aside", "--keys=300", "--rate=50000"]).succeed();
-        read();
+        let ratios = until("no move overlaps a read", || hit_ratios_after_moves(copies));
         // A key that the new owner's sample lacked would miss in the curve.
-        for (rounds, size) in [(2.0, copies + 1), (3.0, copies)] {
-            dev.edit(&spec(size));
-            until_measured(&dev, size, 300.0 * (rounds - 1.0));
-            read();
-            let hit_ratio = curve_at(&until_measured(&dev, size, 300.0 * rounds), 1.0).unwrap();
-            assert!(
-                (hit_ratio - (1.0 - 1.0 / rounds)).abs() < 1e-6,
-                "{hit_ratio} in round {rounds}"
-            );
-        }
+        let is_right = |(ratio, right): (&f64, f64)| (ratio - right).abs() < 1e-6;
+        assert!(ratios.iter().zip([1.0 / 2.0, 2.0 / 3.0]).all(is_right), "{ratios:?}");
     }
 }
 
