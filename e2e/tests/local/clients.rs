@@ -1,11 +1,18 @@
 //! Real client libraries, with their default settings, while the cluster splits and merges.
 
-use std::process::{Command, Stdio};
+use std::{
+    process::{Command, Stdio},
+    time::Duration,
+};
 
 use tidecache_e2e::{Dev, Run, cohorts, repository, until};
 
 /// Each round splits three times and merges three times. The last replaces every cohort too.
 const ROUNDS: [&str; 4] = ["ExtendibleHash", "ExtendibleHash", "ExtendibleHash", "BPlusTree"];
+
+/// go-redis reloads its map of the slots five times a second, and follows three redirections. Without
+/// this pause, a slot can pass through more cohorts than that between two reloads.
+const MAP_RELOAD_TIME: Duration = Duration::from_millis(600);
 
 /// Runs the clients, which check what they read, until their standard input closes.
 fn under_churn(clients: impl FnOnce(&Dev) -> Vec<Command>, meanwhile: impl Fn(&Dev) + Sync) {
@@ -35,6 +42,7 @@ pub fn under_churn_with(
             for (index, size) in ROUNDS.into_iter().flat_map(|index| [(index, 4), (index, 1)]) {
                 dev.edit(&spec(&format!("{{min: {size}, max: {size}, index: {index}}}")));
                 dev.until_steady("it has its size", |status| cohorts(status).len() == size);
+                std::thread::sleep(MAP_RELOAD_TIME);
             }
         });
         while !churn.is_finished() {

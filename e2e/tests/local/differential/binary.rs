@@ -7,7 +7,7 @@ use std::{
 
 use rand::{RngExt, SeedableRng, rngs::StdRng, seq::IndexedRandom};
 
-use super::{Disagreements, Line, Peer, STEPS};
+use super::{Disagreements, Line, Peer, slow_steps};
 
 const GET: u8 = 0x00;
 const NOOP: u8 = 0x0a;
@@ -54,7 +54,7 @@ fn a_coordinator_answers_binary_requests_as_memcached_does() {
             .chain([0x19, 0x1a, 0x1c, 0x1d, 0x1e])
             .chain([0x23, 0x24]),
     );
-    for _ in 0..STEPS {
+    for _ in 0..slow_steps() {
         let opcode = *opcodes.choose(&mut rng).unwrap();
         let key = &[rng.random_range(b'a'..=b'd')];
         let value = *[&b"1"[..], b"99", b"text"].choose(&mut rng).unwrap();

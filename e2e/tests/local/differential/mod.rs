@@ -17,6 +17,11 @@ use tidecache_e2e::{Run, until};
 
 const STEPS: usize = 20_000;
 
+/// The steps of a test in which each takes several round trips.
+fn slow_steps() -> usize {
+    if tidecache_e2e::is_full_run() { STEPS } else { STEPS / 4 }
+}
+
 /// A real server on loopback, killed when this is dropped.
 pub struct Peer(Child, pub String);
 

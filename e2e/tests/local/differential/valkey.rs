@@ -1,6 +1,6 @@
 //! Collections, scripts, transactions and databases, against Valkey.
 
-use super::{Disagreements, Generator, Line, Peer, STEPS};
+use super::{Disagreements, Generator, Line, Peer, slow_steps};
 
 const MARKER: (&str, &str) = ("ECHO marker\r\n", "$6\r\nmarker\r\n");
 /// The commands whose replies are in no order.
@@ -325,7 +325,7 @@ fn compare(seed: u64, address: &str, version: u8, tag: &str) {
     let mut generator = Generator::new(seed, CHOICES);
     let mut disagreements = Disagreements::default();
     let long = "~".repeat(4200);
-    for _ in 0..STEPS {
+    for _ in 0..slow_steps() {
         let request = generator.expand("<step>").replace('@', tag);
         let [ours, theirs] = lines
             .each_mut()
