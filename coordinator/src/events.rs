@@ -46,19 +46,15 @@ impl Events {
         let mut rings = self.fleet.ring.subscribe();
         let mut known = self.fleet.known.subscribe();
         let mut streams = HashMap::new();
-        let mut last_ring = rings.borrow().clone();
+        let mut last_epoch = rings.borrow().epoch();
         loop {
             let ring = rings.borrow_and_update().clone();
             let mut members = known.borrow_and_update().clone();
             members.extend_from_slice(ring.members());
-            // A cohort that has been expelled may have taken entries with it.
-            let has_lost = |it: &Member| {
-                last_ring.is_fenced(it.incarnation) && !ring.has_member(it.incarnation)
-            };
-            if last_ring.members().iter().any(has_lost) {
+            // A range's new owner may lack entries, and then would not tell of their expiry.
+            if std::mem::replace(&mut last_epoch, ring.epoch()) != ring.epoch() {
                 self.board.deliver(&Event::AllChanged(None));
             }
-            last_ring = ring;
             streams
                 .retain(|&incarnation, _| members.iter().any(|it| it.incarnation == incarnation));
             for member in members {

@@ -173,7 +173,7 @@ impl State {
             }
             (Verb::Discard, false) => return Err(Error::fixed("ERR DISCARD without MULTI")),
             (Verb::Multi, false) => {
-                self.transaction = Some(self.watches.begin(host)?.into());
+                self.transaction = Some(self.watches.begin().into());
                 self.client.writer(plan).ok();
             }
             (Verb::Discard, true) | (Verb::Unwatch, false) => {
@@ -191,7 +191,7 @@ impl State {
                 self.queue(spec, args, host).map_err(|error| self.spoil(error))?;
                 self.client.writer(plan).raw(QUEUED);
             }
-            (Verb::Watch, _) => self.watches.add(args, plan)?,
+            (Verb::Watch, _) => self.watches.add(args, host, plan)?,
             _ if is_alone => self.handle_alone(spec, args, host, plan)?,
             _ if spec.route == Route::Server => {
                 server::answer(spec, args, &mut self.client, host, plan)?

@@ -43,12 +43,21 @@ impl Watches {
         self.bytes
     }
 
-    pub fn add(&mut self, args: Args, plan: &mut Plan<Shape>) -> Result<(), Error> {
+    pub fn add(
+        &mut self,
+        args: Args,
+        host: &impl Host,
+        plan: &mut Plan<Shape>,
+    ) -> Result<(), Error> {
         args.from(1).try_for_each(check_key)?;
         if self.keys.len() + args.len() - 1 > MAX_BATCH_OPERATIONS {
             return Err(Error::saying(format_args!(
                 "WATCH has a limit of {MAX_BATCH_OPERATIONS} keys"
             )));
+        }
+        if host.cohort().is_some() {
+            Group::default()
+                .admit(self.keys.iter().map(|(key, _)| &key[..]).take(1).chain(args.from(1)))?;
         }
         for place in 1..args.len() {
             let key = args.at(place);
@@ -78,13 +87,13 @@ impl Watches {
     }
 
     /// A transaction that begins by checking the keys.
-    pub fn begin(&self, host: &impl Host) -> Result<Transaction, Error> {
+    pub fn begin(&self) -> Transaction {
         let mut transaction = Transaction::default();
-        let admitted = transaction.group.admit(self.keys.iter().map(|(key, _)| &key[..]));
-        admitted.or_else(|error| host.cohort().map_or(Ok(()), |_| Err(error)))?;
+        // Only a coordinator has let the keys be in several slots.
+        let _ = transaction.group.admit(self.keys.iter().map(|(key, _)| &key[..]));
         for (key, seen) in &self.keys {
             transaction.group.add(|plan| plan.run(key, Action::Watched(*seen), Shape::Hidden));
         }
-        Ok(transaction)
+        transaction
     }
 }

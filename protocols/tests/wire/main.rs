@@ -77,6 +77,10 @@ fn a_cohort_redirects_a_whole_command_or_transaction() {
         record::push(out, &Reply::Moved(9000))
     });
     assert!(together.output.starts_with(b"+OK\r\n-MOVED 9000 127.0.0.2:6379\r\n-EXECABORT"));
+    assert_eq!(
+        redis("WATCH a|WATCH b|"),
+        "+OK|-CROSSSLOT Keys in request don't hash to the same slot|"
+    );
     assert_eq!(moved("MGET a b|"), "-CROSSSLOT Keys in request don't hash to the same slot|");
 }
 
