@@ -270,10 +270,8 @@ impl Action<'_> {
     /// Whether a cohort of release 0.1.0 would take it for a malformed command.
     pub fn is_after_first_release(&self) -> bool {
         match *self {
-            Self::Atomic { mut commands, .. } => {
-                let mut inner = std::iter::from_fn(|| crate::record::next(&mut commands).ok());
-                inner.any(|command: Command| command.action.is_after_first_release())
-            }
+            Self::Atomic { commands, .. } => crate::record::all(commands)
+                .any(|command: Command| command.action.is_after_first_release()),
             Self::Request(_) | Self::Compound { .. } | Self::Watched(_) => true,
             Self::Spread { .. } | Self::Step(_) | Self::Publish { .. } => true,
             _ => false,

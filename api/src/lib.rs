@@ -5,6 +5,7 @@
 //! Read `ring/mod.rs` first.
 
 pub mod access;
+pub mod clock;
 mod codec;
 pub mod command;
 pub mod curve;
@@ -17,6 +18,7 @@ pub mod number;
 pub mod record;
 pub mod reply;
 pub mod ring;
+pub mod scratch;
 pub mod slot;
 mod status;
 pub mod tenant;

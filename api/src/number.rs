@@ -23,7 +23,8 @@ pub fn float(text: &[u8]) -> Option<f64> {
 /// A double as Redis prints it: with the fewest digits that give it back, as in `0.1` and `1e+21`.
 pub fn float_text(number: f64) -> String {
     if number.fract() == 0.0 && number.abs() <= (1u64 << 62) as f64 {
-        return format!("{number:.0}");
+        let is_minus_zero = number == 0.0 && number.is_sign_negative();
+        return if is_minus_zero { "-0".to_owned() } else { (number as i64).to_string() };
     }
     let scientific = format!("{number:e}");
     let Some((mantissa, exponent)) = scientific.split_once('e') else {
@@ -50,7 +51,7 @@ mod tests {
 
     #[test]
     fn doubles_are_printed_as_redis_prints_them() {
-        for text in ["0", "-3", "0.1", "1.5e-7", "1e+21", "1700000000.25", "inf", "-inf"] {
+        for text in ["0", "-0", "-3", "0.1", "1.5e-7", "1e+21", "1700000000.25", "inf", "-inf"] {
             assert_eq!(float(text.as_bytes()).map(float_text), Some(text.to_owned()));
         }
         assert_eq!([&b"nan"[..], b"1e999", b" 1", b""].map(float), [None; 4]);

@@ -52,6 +52,12 @@ pub fn next<'a, T: Deserialize<'a>>(bytes: &mut &'a [u8]) -> Result<T, Malformed
     decode(take(bytes)?)
 }
 
+/// The records, up to the end or to one that is malformed.
+#[inline]
+pub fn all<'a, T: Deserialize<'a>>(mut bytes: &'a [u8]) -> impl Iterator<Item = T> {
+    std::iter::from_fn(move || next(&mut bytes).ok())
+}
+
 /// Decodes a record's body.
 #[inline]
 pub fn decode<'a, T: Deserialize<'a>>(body: &'a [u8]) -> Result<T, Malformed> {

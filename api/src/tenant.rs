@@ -22,7 +22,9 @@ pub const TENANT_REMOVED: &str = "the tenant has been removed";
 pub const RIPPLE_BOUNDS: [u64; 8] = [0, 1, 2, 4, 8, 16, 64, 256];
 
 /// A tenant, by the hash of its name.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[derive(
+    Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
+)]
 pub struct TenantId(u64);
 
 /// A key space, by the hash of its name. The same key in two of them is two entries, in one slot.

@@ -2,6 +2,7 @@
 
 use std::{io, net::SocketAddr, sync::Arc, time::Duration};
 
+use futures::future::BoxFuture;
 use tidecache_api::{
     internal::Report,
     ring::{Member, Ports},
@@ -9,11 +10,13 @@ use tidecache_api::{
 use tidecache_frontend::{
     Clients, grpc,
     net::{self, BindError, Network},
+    serving,
     stream::Streams,
     thread::run_apart,
 };
 use tidecache_store::{EvictionKind, IndexKind, Store};
 use tokio::net::TcpListener;
+use tokio_util::sync::CancellationToken;
 
 use crate::{control, hop, moves, node::Node, shared::Shared, upkeep};
 
@@ -126,6 +129,14 @@ impl Server {
 
     /// Serves until `shutdown` completes, and then for as long as it takes to leave in good order.
     pub async fn run(self, shutdown: impl Future<Output = ()>) -> Result<(), ServeError> {
+        serving::until(shutdown, |stop| self.boxed(stop)).await
+    }
+
+    fn boxed(self, stop: CancellationToken) -> BoxFuture<'static, Result<(), ServeError>> {
+        Box::pin(self.serve(stop.cancelled_owned()))
+    }
+
+    async fn serve(self, shutdown: impl Future<Output = ()>) -> Result<(), ServeError> {
         let Self { shared, control, hop, grpc, resp, memcached, .. } = self;
         let (_, health) = tonic_health::server::health_reporter();
         let clients = &shared.clients;

@@ -5,7 +5,7 @@ use std::{
         Arc,
         atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed},
     },
-    time::{Duration, Instant, SystemTime, UNIX_EPOCH},
+    time::{Duration, Instant},
 };
 
 use tidecache_api::{
@@ -36,7 +36,7 @@ pub const CONFIRM_TIMEOUT: Duration = Duration::from_millis(4800);
 const DESERTED_AFTER: Duration = Duration::from_secs(15);
 
 pub fn now() -> Time {
-    Time(SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_micros() as u64)
+    Time(tidecache_api::clock::unix_us())
 }
 
 pub struct Shared {

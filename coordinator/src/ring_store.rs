@@ -7,6 +7,7 @@ use std::{
     sync::Arc,
 };
 
+use futures::future::BoxFuture;
 use tidecache_api::ring::{DecodeError, Ring};
 
 /// Why the ring could not be loaded or saved.
@@ -32,6 +33,40 @@ pub trait RingStore: Send + 'static {
     /// Stores the ring, unless another has been stored since this handle last loaded or saved.
     /// After a failure, the ring may or may not have been stored.
     fn save(&mut self, ring: &Ring) -> impl Future<Output = Result<(), StoreError>> + Send;
+}
+
+/// Any store, so that the server is compiled once and not once for each.
+pub(crate) struct AnyStore(Box<dyn BoxedStore>);
+
+trait BoxedStore: Send {
+    fn load_boxed(&mut self) -> BoxFuture<'_, Result<Option<Ring>, StoreError>>;
+    fn save_boxed<'a>(&'a mut self, ring: &'a Ring) -> BoxFuture<'a, Result<(), StoreError>>;
+}
+
+impl<S: RingStore> BoxedStore for S {
+    fn load_boxed(&mut self) -> BoxFuture<'_, Result<Option<Ring>, StoreError>> {
+        Box::pin(self.load())
+    }
+
+    fn save_boxed<'a>(&'a mut self, ring: &'a Ring) -> BoxFuture<'a, Result<(), StoreError>> {
+        Box::pin(self.save(ring))
+    }
+}
+
+impl AnyStore {
+    pub fn new(store: impl RingStore) -> Self {
+        Self(Box::new(store))
+    }
+}
+
+impl RingStore for AnyStore {
+    async fn load(&mut self) -> Result<Option<Ring>, StoreError> {
+        self.0.load_boxed().await
+    }
+
+    async fn save(&mut self, ring: &Ring) -> Result<(), StoreError> {
+        self.0.save_boxed(ring).await
+    }
 }
 
 /// A file in a folder that this process has to itself, so no swap can conflict.

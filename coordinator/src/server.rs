@@ -2,6 +2,7 @@
 
 use std::{net::SocketAddr, sync::Arc, time::Duration};
 
+use futures::future::BoxFuture;
 use tidecache_api::{
     internal::{TenantList, coordinator_server::CoordinatorServer},
     metadata::CallMetadata,
@@ -13,9 +14,12 @@ use tidecache_api::{
 };
 use tidecache_crds::{CacheClusterSpec, Decision};
 use tidecache_frontend::{
-    Clients, grpc,
+    Clients,
+    events::Settling,
+    grpc,
     keepers::KeeperClient,
     net::{self, BindError, Network},
+    serving,
     stream::{self, Streams},
     thread::run_apart,
 };
@@ -34,12 +38,12 @@ use crate::{
     metrics::Metrics,
     objects::ObjectsProxy,
     read_through::{Filler, Monitor},
+    ring_store::AnyStore,
     router::Router,
     routing::Rules,
     spread, status, tenants,
     usage::Usage,
 };
-use tidecache_frontend::events::Settling;
 
 /// What each kind of buffer may take: large gRPC requests, their responses, and stream clients'.
 const BUFFER_BYTES: usize = 256 << 20;
@@ -110,6 +114,24 @@ pub struct Server {
     status: watch::Sender<ClusterStatus>,
 }
 
+impl<S: RingStore> Surroundings<S> {
+    fn with_any_store(self) -> Surroundings<AnyStore> {
+        Surroundings {
+            name: self.name,
+            cluster_id: self.cluster_id,
+            spec: self.spec,
+            tenants: self.tenants,
+            roster: self.roster,
+            decisions: self.decisions,
+            coordinators: self.coordinators,
+            election: self.election,
+            site: self.site,
+            store: AnyStore::new(self.store),
+            edge_store: AnyStore::new(self.edge_store),
+        }
+    }
+}
+
 impl Server {
     pub fn bind(
         addresses: Addresses,
@@ -155,6 +177,22 @@ impl Server {
     pub async fn run(
         self,
         surroundings: Surroundings<impl RingStore>,
+        shutdown: impl Future<Output = ()>,
+    ) -> Result<(), ServeError> {
+        serving::until(shutdown, |stop| self.boxed(surroundings.with_any_store(), stop)).await
+    }
+
+    fn boxed(
+        self,
+        surroundings: Surroundings<AnyStore>,
+        stop: CancellationToken,
+    ) -> BoxFuture<'static, Result<(), ServeError>> {
+        Box::pin(self.serve(surroundings, stop.cancelled_owned()))
+    }
+
+    async fn serve(
+        self,
+        surroundings: Surroundings<AnyStore>,
         shutdown: impl Future<Output = ()>,
     ) -> Result<(), ServeError> {
         let Surroundings {

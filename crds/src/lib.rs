@@ -9,6 +9,7 @@ mod geo;
 pub mod manifest;
 mod pod_settings;
 pub mod pods;
+pub mod reading;
 mod security;
 mod spec;
 mod spelling;

@@ -3,12 +3,13 @@
 use std::{net::SocketAddr, time::Duration};
 
 use futures::FutureExt;
+use futures::future::BoxFuture;
 use tidecache_api::{
     internal::Report,
     ring::{Member, Ports, Ring},
     v1::{objects_server::ObjectsServer, volumes_server::VolumesServer},
 };
-use tidecache_frontend::{grpc, net};
+use tidecache_frontend::{grpc, net, serving};
 use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
 
@@ -76,6 +77,14 @@ impl Server {
 
     /// Serves until `shutdown` completes, and then for as long as it takes to leave in good order.
     pub async fn run(self, shutdown: impl Future<Output = ()>) -> Result<(), ServeError> {
+        serving::until(shutdown, |stop| self.boxed(stop)).await
+    }
+
+    fn boxed(self, stop: CancellationToken) -> BoxFuture<'static, Result<(), ServeError>> {
+        Box::pin(self.serve(stop.cancelled_owned()))
+    }
+
+    async fn serve(self, shutdown: impl Future<Output = ()>) -> Result<(), ServeError> {
         let Self { cohort, control, grpc, s3, nbd, .. } = self;
         let Control { clients, peers, keeper, .. } = &*cohort.control;
         let closing = CancellationToken::new();

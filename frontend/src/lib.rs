@@ -19,6 +19,7 @@ pub mod grpc;
 pub mod keepers;
 pub mod net;
 pub mod samples;
+pub mod serving;
 pub mod stream;
 pub mod tagged;
 mod tenants;

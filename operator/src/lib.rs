@@ -24,7 +24,7 @@ mod status;
 
 use std::{collections::HashMap, pin::pin, time::Duration};
 
-use futures::StreamExt;
+use futures::{StreamExt, future::BoxFuture};
 use kube::{
     Api, Client, Resource,
     core::DeserializeGuard,
@@ -32,8 +32,9 @@ use kube::{
 };
 use kube_lease_manager::{LeaseManagerBuilder, LeaseManagerError};
 use tidecache_crds::CacheCluster;
+use tidecache_frontend::serving;
 use tokio::sync::watch;
-use tokio_util::task::AbortOnDropHandle;
+use tokio_util::{sync::CancellationToken, task::AbortOnDropHandle};
 
 pub use self::objects::{Installation, edge_memory_limit_bytes, memory_limit_bytes};
 
@@ -56,6 +57,26 @@ pub async fn run(
     identity: String,
     shutdown: impl Future<Output = ()>,
 ) -> Result<(), Box<LeaseManagerError>> {
+    serving::until(shutdown, |stop| boxed(client, operator, lease.to_owned(), identity, stop)).await
+}
+
+fn boxed(
+    client: Client,
+    operator: Installation,
+    lease: String,
+    identity: String,
+    stop: CancellationToken,
+) -> BoxFuture<'static, Result<(), Box<LeaseManagerError>>> {
+    Box::pin(stand_for_election(client, operator, lease, identity, stop))
+}
+
+async fn stand_for_election(
+    client: Client,
+    operator: Installation,
+    lease: String,
+    identity: String,
+    stop: CancellationToken,
+) -> Result<(), Box<LeaseManagerError>> {
     let lease = LeaseManagerBuilder::new(client.clone(), lease)
         .with_namespace(&operator.namespace)
         .with_identity(identity)
@@ -73,7 +94,7 @@ pub async fn run(
     };
     tokio::select! {
         () = lead => {}
-        () = shutdown => {}
+        () = stop.cancelled() => {}
     }
     let _ = tokio::time::timeout(RELEASE_TIMEOUT, election).await;
     Ok(())

@@ -176,13 +176,9 @@ impl<'a> Collection<'a> {
     /// Adds a member or changes its value, and says whether it is new. Not for lists.
     #[inline]
     pub fn put(&mut self, member: &[u8], value: &[u8]) -> bool {
-        let old = self.get(member);
-        let is_new = old.is_none();
         // As in Redis, writing a field's own value again counts as a change, for `WATCH`.
-        if old != Some(value) || self.kind == Kind::Hash {
-            self.edit(Edit::Put(Entry { member, value }));
-        }
-        is_new
+        let is_in_set = self.kind == Kind::Set && self.get(member).is_some();
+        !is_in_set && !self.edit(Edit::Put(Entry { member, value }))
     }
 
     /// Says whether the member was there. Not for lists.
@@ -211,8 +207,9 @@ impl<'a> Collection<'a> {
         }
     }
 
+    /// Says whether the edit has replaced or removed a member.
     #[inline]
-    fn edit(&mut self, edit: Edit) {
+    fn edit(&mut self, edit: Edit) -> bool {
         self.is_changed = true;
         let bytes = match &mut self.body {
             Body::Large(large) => return large.edit(edit),
@@ -225,10 +222,11 @@ impl<'a> Collection<'a> {
             copy.extend_from_slice(stored);
             *bytes = Cow::Owned(copy);
         }
-        edit_packed(self.kind, bytes.to_mut(), edit);
+        let was_there = edit_packed(self.kind, bytes.to_mut(), edit);
         if usize::from(bytes[1]) > MAX_PACKED_MEMBERS || bytes.len() > MAX_PACKED_BYTES {
             self.body = Body::Grown(grow(self.kind, self.seed, &bytes[HEADER_BYTES..]));
         }
+        was_there
     }
 
     #[inline]
@@ -244,7 +242,7 @@ impl<'a> Collection<'a> {
 }
 
 #[inline]
-fn edit_packed(kind: Kind, bytes: &mut Vec<u8>, edit: Edit) {
+fn edit_packed(kind: Kind, bytes: &mut Vec<u8>, edit: Edit) -> bool {
     let splice = |bytes: &mut Vec<u8>, span: Range<usize>, entry: Option<Entry>| {
         bytes[1] = bytes[1] + u8::from(entry.is_some()) - u8::from(!span.is_empty());
         page::splice(kind, bytes, span.start + HEADER_BYTES..span.end + HEADER_BYTES, entry);
@@ -252,9 +250,11 @@ fn edit_packed(kind: Kind, bytes: &mut Vec<u8>, edit: Edit) {
     let page = &bytes[HEADER_BYTES..];
     let end = page.len()..page.len();
     let span_of = |member| page::find(kind, page, member).map_or(end.clone(), |(_, span)| span);
+    let mut has_moved = false;
     let (span, entry) = match edit {
         Edit::Put(entry) if kind == Kind::SortedSet => {
             let old = span_of(entry.member);
+            has_moved = !old.is_empty();
             splice(bytes, old, None);
             let page = &bytes[HEADER_BYTES..];
             let place = Bound::At(score::decode(entry.value), entry.member);
@@ -270,7 +270,9 @@ fn edit_packed(kind: Kind, bytes: &mut Vec<u8>, edit: Edit) {
         }
         Edit::RemoveAt(index) => (page::span_at(kind, page, index), None),
     };
+    let was_there = has_moved || !span.is_empty();
     splice(bytes, span, entry);
+    was_there
 }
 
 #[inline(never)]

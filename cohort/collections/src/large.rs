@@ -6,7 +6,13 @@
 
 use std::ops::Range;
 
-use crate::{Bound, Entry, Kind, Malformed, edit::Edit, rope::Rope, score, table::Table};
+use crate::{
+    Bound, Entry, Kind, Malformed,
+    edit::Edit,
+    rope::{Place, Rope},
+    score,
+    table::Table,
+};
 
 /// A hash or a set has only the table, a list only the rope, and a sorted set both.
 pub struct Large {
@@ -91,6 +97,13 @@ impl Large {
         self.table.get(member)
     }
 
+    /// The page in which a member is looked up, for a caller that prefetches it. Neither the vector
+    /// nor its bytes have been read.
+    #[inline]
+    pub fn page_of(&self, member: &[u8]) -> &Vec<u8> {
+        self.table.bucket_of(member)
+    }
+
     pub(crate) fn rank(&self, bound: Bound) -> usize {
         self.rope.rank(bound)
     }
@@ -115,9 +128,10 @@ impl Large {
         }
     }
 
-    /// The edit must suit the kind, and its index the length.
+    /// The edit must suit the kind, and its index the length. Says whether it has replaced or
+    /// removed a member.
     #[inline]
-    pub(crate) fn edit(&mut self, edit: Edit) {
+    pub(crate) fn edit(&mut self, edit: Edit) -> bool {
         if self.undo.is_some() || self.copy.is_some() || matches!(self.replica, Replica::Behind(..))
         {
             self.record(edit);
@@ -125,23 +139,29 @@ impl Large {
         match edit {
             Edit::Put(Entry { member, value }) => self.set(member, Some(value)),
             Edit::Remove(member) => self.set(member, None),
-            Edit::InsertAt(index, member) => self.rope.insert(index, Entry { member, value: &[] }),
-            Edit::RemoveAt(index) => self.rope.remove(index),
+            Edit::InsertAt(index, member) => {
+                self.rope.insert(Place::Index(index), Entry { member, value: &[] });
+                false
+            }
+            Edit::RemoveAt(index) => {
+                self.rope.remove(Place::Index(index));
+                true
+            }
         }
     }
 
     #[inline]
-    fn set(&mut self, member: &[u8], value: Option<&[u8]>) {
+    fn set(&mut self, member: &[u8], value: Option<&[u8]>) -> bool {
         if self.kind == Kind::SortedSet {
-            let place = |value| Bound::At(score::decode(value), member);
+            let place = |value| Place::Sorted(score::decode(value), member);
             if let Some(old) = self.table.get(member) {
-                self.rope.remove(self.rope.rank(place(old)));
+                self.rope.remove(place(old));
             }
             if let Some(value) = value {
-                self.rope.insert(self.rope.rank(place(value)), Entry { member, value });
+                self.rope.insert(place(value), Entry { member, value });
             }
         }
-        self.table.set(member, value);
+        self.table.set(member, value)
     }
 
     #[inline(never)]
@@ -288,7 +308,7 @@ impl Large {
     pub fn undo(&mut self) {
         let edits = self.undo.take().unwrap_or_default();
         let edits = Vec::from_iter(Edit::all_in(&edits).flatten());
-        edits.into_iter().rev().for_each(|edit| self.edit(edit));
+        edits.into_iter().rev().for_each(|edit| _ = self.edit(edit));
     }
 
     pub fn forget_undo(&mut self) {

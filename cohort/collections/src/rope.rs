@@ -9,11 +9,26 @@ use crate::{
 };
 
 const MAX_CHILDREN: usize = 64;
-const MAX_PAGE_ENTRIES: usize = 256;
+const MAX_PAGE_ENTRIES: usize = 512;
 
 pub struct Rope {
     shape: Shape,
     root: Node,
+}
+
+/// Where an entry is, or is to go.
+#[derive(Clone, Copy)]
+pub enum Place<'a> {
+    Index(usize),
+    /// The place of this score and member in a sorted set.
+    Sorted(f64, &'a [u8]),
+}
+
+/// Which ends of the rope a node lies at.
+#[derive(Clone, Copy)]
+struct Ends {
+    is_first: bool,
+    is_last: bool,
 }
 
 /// What the nodes of one rope share.
@@ -59,18 +74,18 @@ impl Rope {
         self.shape.bytes
     }
 
-    /// `index` is at most the length.
-    pub fn insert(&mut self, index: usize, entry: Entry) {
-        let is_at_end = index == 0 || index == self.len();
-        if let Some(right) = self.root.insert(index, entry, is_at_end, &mut self.shape) {
+    /// An index is at most the length.
+    pub fn insert(&mut self, place: Place, entry: Entry) {
+        let ends = Ends { is_first: true, is_last: true };
+        if let Some(right) = self.root.insert(place, entry, ends, &mut self.shape) {
             let left = std::mem::take(&mut self.root);
             self.root = Node::of(Body::Children(vec![left, right]), &mut self.shape);
         }
     }
 
-    /// `index` is below the length.
-    pub fn remove(&mut self, index: usize) {
-        self.root.remove(index, &mut self.shape);
+    /// There must be an entry at the place.
+    pub fn remove(&mut self, place: Place) {
+        self.root.remove(place, &mut self.shape);
         while let Body::Children(children) = &mut self.root.body
             && children.len() <= 1
         {
@@ -128,15 +143,43 @@ pub fn visit_page<'a>(
     }
 }
 
-/// The child that has the entry at `index`, or the last, and the index within it.
-#[inline]
-fn child_at(children: &[Node], mut index: usize) -> (usize, usize) {
-    let mut place = 0;
-    while place + 1 < children.len() && index >= children[place].count {
-        index -= children[place].count;
-        place += 1;
+impl Place<'_> {
+    /// The number of the child that has the place, or of the last, and the place within it.
+    #[inline]
+    fn among(self, kind: Kind, children: &[Node]) -> (usize, Self) {
+        match self {
+            Self::Index(mut index) => {
+                let mut number = 0;
+                while number + 1 < children.len() && index >= children[number].count {
+                    index -= children[number].count;
+                    number += 1;
+                }
+                (number, Self::Index(index))
+            }
+            Self::Sorted(score, member) => {
+                let begins_by_then = |child: &Node| {
+                    child.score < score
+                        || (child.score == score && child.first(kind).member <= member)
+                };
+                (children.partition_point(begins_by_then).saturating_sub(1), self)
+            }
+        }
     }
-    (place, index)
+
+    /// The bytes of the entry at the place, in a page of `count` entries.
+    #[inline]
+    fn in_page(self, kind: Kind, page: &[u8], count: usize) -> Range<usize> {
+        let end = page.len()..page.len();
+        match self {
+            Self::Index(index) if index == count => end,
+            Self::Index(index) => page::span_at(kind, page, index),
+            Self::Sorted(score, member) => {
+                let bound = Bound::At(score, member);
+                let mut spans = page::spans(kind, page);
+                spans.find(|(it, _)| !bound.is_after_entry(*it)).map_or(end, |(_, span)| span)
+            }
+        }
+    }
 }
 
 impl Node {
@@ -169,6 +212,7 @@ impl Node {
     #[inline]
     fn note_first(&mut self, kind: Kind) {
         self.score = match &self.body {
+            _ if kind == Kind::List => return,
             Body::Page(_) => score::decode(self.first(kind).value),
             Body::Children(children) => children.first().map_or(0.0, |first| first.score),
         };
@@ -177,9 +221,9 @@ impl Node {
     /// Returns the node that has been split off to its right, if it was full.
     fn insert(
         &mut self,
-        index: usize,
+        place: Place,
         entry: Entry,
-        is_at_end: bool,
+        ends: Ends,
         shape: &mut Shape,
     ) -> Option<Self> {
         let kind = shape.kind;
@@ -189,17 +233,14 @@ impl Node {
             Body::Page(page) => {
                 let is_full = count >= MAX_PAGE_ENTRIES
                     || (count > 0 && page.len() + entry.size(kind) > shape.max_page_bytes);
-                let at = if index == count {
-                    page.len()
-                } else {
-                    page::span_at(kind, page, index).start
-                };
+                let at = place.in_page(kind, page, count).start;
+                let is_at_end = (at == 0 && ends.is_first) || (at == page.len() && ends.is_last);
                 match is_full {
                     // A list grows at its ends, and the pages that it leaves behind stay full.
                     true if is_at_end => {
                         let mut fresh = Vec::new();
                         page::splice(kind, &mut fresh, 0..0, Some(entry));
-                        Some(if index == 0 { std::mem::replace(page, fresh) } else { fresh })
+                        Some(if at == 0 { std::mem::replace(page, fresh) } else { fresh })
                     }
                     _ => {
                         page::splice(kind, page, at..at, Some(entry));
@@ -209,9 +250,13 @@ impl Node {
                 .map(Body::Page)
             }
             Body::Children(children) => {
-                let (place, within) = child_at(children, index);
-                if let Some(right) = children[place].insert(within, entry, is_at_end, shape) {
-                    children.insert(place + 1, right);
+                let (number, within) = place.among(kind, children);
+                let ends = Ends {
+                    is_first: ends.is_first && number == 0,
+                    is_last: ends.is_last && number + 1 == children.len(),
+                };
+                if let Some(right) = children[number].insert(within, entry, ends, shape) {
+                    children.insert(number + 1, right);
                 }
                 (children.len() >= MAX_CHILDREN).then(|| {
                     let right = children.split_off(MAX_CHILDREN / 2);
@@ -227,21 +272,21 @@ impl Node {
         right
     }
 
-    fn remove(&mut self, index: usize, shape: &mut Shape) {
+    fn remove(&mut self, place: Place, shape: &mut Shape) {
         let kind = shape.kind;
         shape.bytes -= self.own_bytes();
         match &mut self.body {
             Body::Page(page) => {
-                let span = page::span_at(kind, page, index);
+                let span = place.in_page(kind, page, self.count);
                 page::splice(kind, page, span, None);
             }
             Body::Children(children) => {
-                let (place, within) = child_at(children, index);
-                children[place].remove(within, shape);
-                if children[place].count == 0 {
-                    shape.bytes -= children.remove(place).own_bytes();
+                let (number, within) = place.among(kind, children);
+                children[number].remove(within, shape);
+                if children[number].count == 0 {
+                    shape.bytes -= children.remove(number).own_bytes();
                 } else if children.len() > 1 {
-                    merge_if_sparse(children, place.max(1), shape);
+                    merge_if_sparse(children, number.max(1), shape);
                 }
             }
         }

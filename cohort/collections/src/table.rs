@@ -67,8 +67,14 @@ impl Table {
 
     #[inline]
     pub fn get(&self, member: &[u8]) -> Option<&[u8]> {
-        let bucket = self.bucket(self.index_of(self.hash(member)));
-        page::find(self.kind, bucket, member).map(|(entry, _)| entry.value)
+        page::find(self.kind, self.bucket_of(member), member).map(|(entry, _)| entry.value)
+    }
+
+    /// The bucket that has the member, or would have it.
+    #[inline]
+    pub fn bucket_of(&self, member: &[u8]) -> &Vec<u8> {
+        let index = self.index_of(self.hash(member));
+        &self.segments[index / SEGMENT_BUCKETS][index % SEGMENT_BUCKETS]
     }
 
     /// Sets a member's value, or with `None` removes the member. Says whether it was there.

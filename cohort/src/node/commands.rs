@@ -13,7 +13,7 @@ use tidecache_api::{
 };
 use tidecache_store::{Access, KeyGuard, Place, SlotGuard, Tenant};
 
-use super::{Node, Now, Ticket, Transfer, actions, outbox::Change, throttle::Throttle};
+use super::{Node, Now, Ticket, Transfer, actions, outbox::Change, requests, throttle::Throttle};
 
 /// How many commands have their memory fetched together.
 const LOOKAHEAD: usize = 16;
@@ -151,6 +151,9 @@ impl Node {
             }
             if group.len() > 1 {
                 self.store.prefetch(group.iter().map(|(_, place)| *place));
+                if let Action::Request(_) = group[0].0.action {
+                    self.prefetch_members(&group);
+                }
             }
             for (command, place) in &group {
                 if command.action != Action::Fetch && filling.contains(&place.slot()) {
@@ -170,6 +173,15 @@ impl Node {
             }
         }
         Ok(())
+    }
+
+    #[inline(never)]
+    fn prefetch_members(&self, group: &[(Command, Place)]) {
+        let members = group.iter().filter_map(|(command, place)| match command.action {
+            Action::Request(request) => Some((*place, requests::first_member(request)?)),
+            _ => None,
+        });
+        self.store.prefetch_members(members);
     }
 
     #[inline]
@@ -337,5 +349,5 @@ impl Node {
 
 /// What a client that keeps a copy of the entry would see change.
 fn state_of(key: &KeyGuard) -> Option<(u64, u64)> {
-    key.item().filter(|item| !item.is_placeholder()).map(|item| (item.version, item.expires_at_ms))
+    actions::value_of(key).map(|item| (item.version, item.expires_at_ms))
 }

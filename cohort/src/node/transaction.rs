@@ -9,6 +9,7 @@ use tidecache_api::{
     limits::MAX_VALUE_BYTES,
     record,
     reply::{Fault, Packer, Reply, Sink},
+    scratch,
     slot::{Slot, slot_of},
     tenant::{KeySpace, TenantId},
 };
@@ -99,16 +100,19 @@ impl Node {
         if commands.iter().any(|command| matches!(command.action, Action::Compound { .. })) {
             journal.allow_undo();
         }
-        let mut many = Vec::with_capacity(64);
-        let mut limited = Limited(Packer { out: &mut many, full_at: MAX_VALUE_BYTES });
         let mut locked = Locked { node: self, guard, slot, journal, context };
-        let ran = commands.iter().try_for_each(|command| locked.run_any(command, &mut limited));
-        match &ran {
-            Ok(()) => replies.push(&Reply::Many(&many)),
-            Err(Stopped(reason)) => replies
-                .push(&Reply::Failed(Fault::Invalid, &format!("{reason}; nothing was changed"))),
-        }
-        Ok(ran.is_ok())
+        Ok(scratch::with(|many| {
+            let mut limited = Limited(Packer { out: many, full_at: MAX_VALUE_BYTES });
+            let ran = commands.iter().try_for_each(|command| locked.run_any(command, &mut limited));
+            match &ran {
+                Ok(()) => replies.push(&Reply::Many(many)),
+                Err(Stopped(reason)) => {
+                    let reason = format!("{reason}; nothing was changed");
+                    replies.push(&Reply::Failed(Fault::Invalid, &reason))
+                }
+            }
+            ran.is_ok()
+        }))
     }
 
     /// Sends a committed transaction's messages, and tells of its keys.
@@ -169,10 +173,11 @@ impl Locked<'_, '_, '_> {
             board,
             time_limit: SCRIPT_TIME,
         };
-        let mut reply = Vec::new();
-        compound::run(request, source, setting, self, &mut reply)?;
-        replies.push(&Reply::Resp(&reply));
-        Ok(())
+        scratch::with(|reply| {
+            compound::run(request, source, setting, self, reply)?;
+            replies.push(&Reply::Resp(reply));
+            Ok(())
+        })
     }
 
     fn run_simple(&mut self, command: &Command, replies: &mut impl Sink) -> Result<(), Stopped> {
@@ -247,7 +252,7 @@ fn unpack(mut packed: &[u8], slot: Slot) -> Option<SmallVec<[Command<'_>; 4]>> {
 fn has_changed(command: &Command, guard: &mut SlotGuard, now: Time) -> bool {
     let Action::Watched(seen) = command.action else { return false };
     let key = guard.key(command.key, now);
-    let item = key.item().filter(|item| !item.is_placeholder()).unwrap_or_default();
+    let item = actions::value_of(&key).unwrap_or_default();
     seen != Seen { version: item.version, expires_at_ms: item.expires_at_ms }
 }
 

@@ -10,7 +10,7 @@ use tidecache_collections::Large;
 const WEIGHT_STEP_BYTES: usize = 512;
 
 /// A transaction keeps a second handle to a collection, with which it can undo even its removal.
-/// The lock is taken only under the shard's, and the store's methods take it too.
+/// The lock is waited for only under the shard's, and the store's methods take it too.
 pub type SharedLarge = Arc<Mutex<Large>>;
 
 /// The large collections of one shard, each with its weight as it was last counted.

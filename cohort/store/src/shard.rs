@@ -17,10 +17,10 @@ use tidecache_api::{
 pub use self::sharing::Change;
 use self::{census::Census, expiry::Sweep, places::Places};
 use crate::{
-    Access, Config, Heat, Holders, IndexKind, Time,
+    Access, Config, Heat, Holders, IndexKind, SharedLarge, Time,
     accounts::Accounts,
     departures::Departures,
-    entries::Entries,
+    entries::{Entries, collection_number},
     entry,
     eviction::Newcomer,
     handle::Handle,
@@ -175,6 +175,16 @@ impl Shard {
             .index
             .find(&self.tables, short(hash), is_it)
             .map(Handle)
+    }
+
+    /// The large collection of the first entry with this hash. It compares no key, so it is fit only
+    /// for prefetching.
+    #[inline]
+    pub fn likely_collection(&self, place: usize, hash: u32) -> Option<&SharedLarge> {
+        let collections = Some(&self.entries.collections).filter(|all| all.charge() > 0)?;
+        let handle =
+            self.slots[place].contents.as_ref()?.index.find(&self.tables, hash, |_| true)?;
+        Some(collections.get(collection_number(self.entries.arena.cell(Handle(handle)))?))
     }
 
     pub fn holders(&self, handle: Handle) -> Holders {

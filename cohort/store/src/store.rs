@@ -14,6 +14,7 @@ use std::sync::{
     atomic::{AtomicU64, AtomicUsize},
 };
 
+use arrayvec::ArrayVec;
 use parking_lot::Mutex;
 use tidecache_api::{slot::Slot, tenant::KeySpace};
 use tidecache_curve::Estimator;
@@ -35,6 +36,7 @@ const CAPACITY_PER_SHARD_BYTES: usize = 16 << 20;
 /// Enough that threads seldom meet. Any more would only leave more regions partly filled.
 const SHARDS_PER_THREAD: usize = 16;
 const MAX_SHARDS: usize = 64;
+const MAX_PREFETCHED_MEMBERS: usize = 16;
 
 /// A key's position on the ring.
 #[derive(Debug, Clone, Copy)]
@@ -168,6 +170,24 @@ impl Store {
                     }
                 }
             }
+        }
+    }
+
+    /// Starts loading where these members lie, for each whose key has a large collection. Call it
+    /// after [`Self::prefetch`].
+    pub fn prefetch_members<'m>(&self, members: impl Iterator<Item = (Place, &'m [u8])>) {
+        let mut found = ArrayVec::<_, MAX_PREFETCHED_MEMBERS>::new();
+        for (Place { slot, hash }, member) in members.take(MAX_PREFETCHED_MEMBERS) {
+            let large = self.shards[self.layout.shard_of(slot)].0.try_lock().and_then(|shard| {
+                shard.likely_collection(self.layout.place_of(slot), short(hash)).cloned()
+            });
+            if let Some(large) = large {
+                large.try_lock().inspect(|large| prefetch(large.page_of(member)));
+                found.push((large, member));
+            }
+        }
+        for (large, member) in found {
+            large.try_lock().inspect(|large| prefetch(&large.page_of(member)[..]));
         }
     }
 

@@ -6,15 +6,10 @@ mod ring_map;
 mod roster;
 mod tenants;
 
-use std::pin::pin;
-
 use futures::StreamExt;
-use kube::{
-    Api, Client, ResourceExt,
-    runtime::{WatchStreamExt, watcher},
-};
+use kube::{Api, Client, ResourceExt, runtime::WatchStreamExt};
 use tidecache_api::{names, ports, v1::Pool};
-use tidecache_crds::{CacheCluster, CacheClusterSpec, Decision};
+use tidecache_crds::{CacheCluster, CacheClusterSpec, Decision, reading};
 use tokio::{sync::watch, task::JoinHandle};
 
 pub use self::ring_map::RingMap;
@@ -35,7 +30,8 @@ pub async fn join(
     identity: String,
 ) -> Result<(Surroundings<RingMap>, JoinHandle<()>), JoinError> {
     let clusters = Api::<CacheCluster>::default_namespaced(client.clone());
-    let cluster = clusters.get(name).await.map_err(Box::new)?;
+    let cluster =
+        reading::get_cluster(clusters.clone(), name.to_owned()).await.map_err(Box::new)?;
     let cluster_id = cluster.uid().unwrap_or_default();
     let (election, released) =
         lease::elect(client.clone(), names::ring(name, Pool::Keys), identity);
@@ -88,8 +84,7 @@ async fn follow_spec(
     decisions: watch::Sender<Vec<Decision>>,
     edits: watch::Sender<CacheCluster>,
 ) {
-    let config = watcher::Config::default().fields(&format!("metadata.name={name}"));
-    let mut changes = pin!(watcher(clusters, config).default_backoff().applied_objects());
+    let mut changes = reading::watch_cluster(clusters, &name).applied_objects();
     while let Some(change) = changes.next().await {
         match change {
             Ok(cluster) => {

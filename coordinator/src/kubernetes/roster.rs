@@ -22,9 +22,7 @@ pub async fn follow(
 ) -> (watch::Receiver<Vec<Peer>>, watch::Receiver<usize>) {
     let selector = format!("{}={cluster}", labels::CLUSTER);
     let (store, writer) = reflector::store();
-    let events = watcher(api, watcher::Config::default().labels(&selector))
-        .default_backoff()
-        .reflect(writer);
+    let events = tidecache_crds::reading::watch_pods(api, &selector).reflect(writer);
     let (sender, mut roster) = watch::channel(Vec::new());
     let (ready, coordinators) = watch::channel(0);
     let cluster_id = cluster_id.to_owned();

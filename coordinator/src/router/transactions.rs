@@ -1,11 +1,9 @@
 //! Runs a transaction over several slots. [`crate::transaction`] makes the decisions.
 
-use std::{
-    sync::Arc,
-    time::{Duration, SystemTime, UNIX_EPOCH},
-};
+use std::{sync::Arc, time::Duration};
 
 use tidecache_api::{
+    clock::unix_us,
     command::{Action, Command},
     hop::Scope,
     limits::MAX_VALUE_BYTES,
@@ -80,11 +78,9 @@ impl Router {
         commands: Arc<[u8]>,
     ) -> Ending {
         let give_up_at = Instant::now() + SILENCE_TIMEOUT;
-        let now_us =
-            SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_micros() as u64;
-        let priority = now_us << 11 | rand::random_range(0..1 << 11);
-        let is_compound =
-            unpack(&commands).any(|command| matches!(command.action, Action::Compound { .. }));
+        let priority = unix_us() << 11 | rand::random_range(0..1 << 11);
+        let is_compound = record::all::<Command>(&commands)
+            .any(|command| matches!(command.action, Action::Compound { .. }));
         let _thread = if is_compound { self.script_threads.acquire().await.ok() } else { None };
         let mut pause = BUSY_PAUSE;
         loop {
@@ -104,7 +100,8 @@ impl Router {
                 });
                 ran.await.unwrap_or(Ending::Yielded)
             } else {
-                unpack(&commands).for_each(|command| attempt.transaction.push(&command));
+                record::all::<Command>(&commands)
+                    .for_each(|command| attempt.transaction.push(&command));
                 let ran = attempt.run().await;
                 attempt.end(ran.map(Ending::Committed)).await
             };
@@ -115,10 +112,6 @@ impl Router {
             pause = LONGEST_PAUSE.min(2 * pause);
         }
     }
-}
-
-fn unpack(mut packed: &[u8]) -> impl Iterator<Item = Command<'_>> {
-    std::iter::from_fn(move || record::next(&mut packed).ok())
 }
 
 impl Attempt {
@@ -167,7 +160,7 @@ impl OneByOne {
             time_limit: SCRIPT_TIME,
         };
         let mut replies = Vec::new();
-        let ran = unpack(commands).try_for_each(|command| {
+        let ran = record::all::<Command>(commands).try_for_each(|command| {
             match command.action {
                 Action::Compound { request, source } => {
                     let mut reply = Vec::new();

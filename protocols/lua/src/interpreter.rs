@@ -1,16 +1,17 @@
 //! The interpreters of one thread, and one run of a script.
 
-use std::{cell::RefCell, collections::HashMap, rc::Rc};
+use std::{cell::RefCell, collections::BTreeMap, rc::Rc};
 
 use mlua::{
     Function, HookTriggers, Lua, LuaOptions, MultiValue, StdLib, Table, Value, VmState,
     chunk::ChunkMode,
 };
-use smallvec::SmallVec;
-use tidecache_api::{number, tenant::TenantId};
+use tidecache_api::tenant::TenantId;
 
 use crate::{
-    Call, MAX_MEMORY_BYTES, Server, Sha, Stopped, bits, json,
+    Call, MAX_MEMORY_BYTES, Server, Sha, Stopped, bits,
+    bridge::{self, Run},
+    json,
     meter::{Meter, out_of_memory},
     msgpack,
     native::{Failure, Native, one, text_of, wrap},
@@ -21,6 +22,7 @@ use crate::{
 const KEPT_INTERPRETERS: usize = 8;
 /// An interpreter that has more than this after a script is dropped, with all that it has compiled.
 const KEPT_BYTES: usize = 2 << 20;
+const KEPT_REPLY_BYTES: usize = 4 << 10;
 const INSTRUCTIONS_PER_CHECK: u32 = 200;
 
 thread_local! {
@@ -29,10 +31,12 @@ thread_local! {
 
 struct Interpreter {
     tenant: TenantId,
-    compiled: HashMap<Sha, Function>,
+    compiled: BTreeMap<Sha, Function>,
     environment: Table,
     runner: Function,
     meter: Rc<Meter>,
+    /// Room for the replies to a script's calls.
+    reply: Vec<u8>,
     lua: Lua,
 }
 
@@ -88,6 +92,7 @@ impl Interpreter {
             mlua::Result::Ok(table)
         };
         let native = library(&[("check_pattern", pattern::check), ("sha1hex", sha1hex)])?;
+        bridge::add_functions(&lua, &native)?;
         let cjson = library(json::FUNCTIONS)?;
         cjson.raw_set("null", Value::NULL)?;
         native.raw_set("cjson", cjson)?;
@@ -100,7 +105,15 @@ impl Interpreter {
         let triggers = HookTriggers::new().every_nth_instruction(INSTRUCTIONS_PER_CHECK);
         lua.set_global_hook(triggers, move |_, _| clock.check().map(|()| VmState::Continue))?;
         lua.set_memory_limit(MAX_MEMORY_BYTES)?;
-        Ok(Self { tenant, compiled: HashMap::new(), environment, runner, meter, lua })
+        Ok(Self {
+            tenant,
+            compiled: BTreeMap::new(),
+            environment,
+            runner,
+            meter,
+            reply: Vec::new(),
+            lua,
+        })
     }
 
     fn compile(&mut self, sha: &Sha, source: &[u8]) -> mlua::Result<Result<Function, String>> {
@@ -129,23 +142,12 @@ impl Interpreter {
                 return Ok(());
             }
         };
-        let Self { lua, meter, runner, .. } = &*self;
-        let list = |words: &[&[u8]]| {
-            let table = lua.create_table_with_capacity(words.len(), 0)?;
-            let mut words = words.iter().zip(1..);
-            words.try_for_each(|(word, n)| table.raw_set(n, lua.create_string(word)?))?;
-            mlua::Result::Ok(table)
-        };
-        let mut reply = Vec::new();
-        let (is_ok, result, script_resp3): (bool, Value, bool) = lua.scope(|scope| {
-            let dispatch = scope.create_function_mut(|lua, words: MultiValue| {
-                meter.check()?;
-                reply.clear();
-                dispatch(words, server, &mut reply).map_err(|stopped| meter.stop(stopped))?;
-                Ok((replies::to_lua(lua, meter, &mut &reply[..])?, reply.first() == Some(&b'-')))
-            })?;
-            runner.call((script, dispatch, list(call.keys)?, list(call.arguments)?))
-        })?;
+        let Self { meter, runner, reply, .. } = self;
+        let mut run = Run { call, server, meter, reply, resp3: false };
+        let (is_ok, result): (bool, Value) = bridge::lend(&mut run, || runner.call(script))?;
+        let script_resp3 = run.resp3;
+        reply.clear();
+        reply.shrink_to(KEPT_REPLY_BYTES);
         if is_ok {
             let start = out.len();
             let mut writer = replies::Writer { meter, out, start, resp3: call.resp3, script_resp3 };
@@ -162,38 +164,6 @@ impl Interpreter {
         replies::push_line(b'-', &[&reason[..], b" script: ", call.sha].concat(), out);
         Ok(())
     }
-}
-
-/// `redis.call`. The first of `words` says whether the script wants its replies in RESP3.
-fn dispatch(words: MultiValue, server: Server, reply: &mut Vec<u8>) -> Result<(), Stopped> {
-    let resp3 = words.front() == Some(&Value::Boolean(true));
-    let mut bytes = Vec::with_capacity(128);
-    let mut ends = SmallVec::<[usize; 8]>::new();
-    for word in words.iter().skip(1) {
-        match word {
-            Value::String(text) => bytes.extend_from_slice(&text.as_bytes()),
-            Value::Integer(number) => bytes.extend_from_slice(number.to_string().as_bytes()),
-            Value::Number(number) => {
-                bytes.extend_from_slice(number::float_text(*number).as_bytes())
-            }
-            _ => {
-                replies::push_line(
-                    b'-',
-                    b"ERR Command arguments must be strings or integers",
-                    reply,
-                );
-                return Ok(());
-            }
-        }
-        if bytes.len() > MAX_MEMORY_BYTES {
-            return Err(out_of_memory());
-        }
-        ends.push(bytes.len());
-    }
-    let starts = std::iter::once(0).chain(ends.iter().copied());
-    let words: SmallVec<[&[u8]; 8]> =
-        starts.zip(&ends).map(|(start, &end)| &bytes[start..end]).collect();
-    server(&words, resp3, reply)
 }
 
 fn sha1hex(lua: &Lua, meter: &Meter, arguments: MultiValue) -> Result<MultiValue, Failure> {

@@ -7,6 +7,7 @@
 //! first, and `sandbox.lua` for what a script can reach.
 
 mod bits;
+mod bridge;
 mod interpreter;
 mod json;
 mod meter;

@@ -1,8 +1,6 @@
 //! RESP to Lua's values and back, by Redis's rules.
 
-use std::io::Write;
-
-use mlua::{Lua, Table, Value};
+use mlua::{Table, Value};
 use tidecache_api::number;
 
 use crate::{MAX_DEPTH, meter::Meter};
@@ -14,45 +12,44 @@ pub fn push_line(kind: u8, text: &[u8], out: &mut Vec<u8>) {
     out.extend_from_slice(b"\r\n");
 }
 
-/// Takes one of this server's own replies off `input`.
-pub fn to_lua(lua: &Lua, meter: &Meter, input: &mut &[u8]) -> mlua::Result<Value> {
-    let malformed = || mlua::Error::runtime("a cohort's reply is malformed");
-    meter.step()?;
-    let end = input.iter().position(|&byte| byte == b'\r').ok_or_else(malformed)?;
-    let line = input.split_off(..end + 2).ok_or_else(malformed)?;
-    let (kind, text) = line[..end].split_first().ok_or_else(malformed)?;
-    let wrapped =
-        |name: &str, value: Value| lua.create_table_from([(name, value)]).map(Value::Table);
-    let length = number::integer(text).and_then(|length| usize::try_from(length).ok());
-    match (kind, length) {
-        (b':', _) => Ok(Value::Number(number::integer(text).ok_or_else(malformed)? as f64)),
-        (b'$', Some(length)) => {
-            let bytes = input.split_off(..length + 2).ok_or_else(malformed)?;
-            lua.create_string(&bytes[..length]).map(Value::String)
-        }
-        (b'$' | b'*', None) => Ok(Value::Boolean(false)),
-        (b'_', _) => Ok(Value::Nil),
-        (b'+', _) => wrapped("ok", Value::String(lua.create_string(text)?)),
-        (b'-', _) => wrapped("err", Value::String(lua.create_string(text)?)),
-        (b',', _) => wrapped("double", Value::Number(number::float(text).ok_or_else(malformed)?)),
-        (b'*' | b'%' | b'~', Some(length)) => {
-            let table = lua.create_table()?;
-            for n in 1..=length {
-                let first = to_lua(lua, meter, input)?;
-                match kind {
-                    b'*' => table.raw_set(n, first)?,
-                    b'%' => table.raw_set(first, to_lua(lua, meter, input)?)?,
-                    _ => table.raw_set(first, true)?,
-                }
-            }
-            match kind {
-                b'*' => Ok(Value::Table(table)),
-                b'%' => wrapped("map", Value::Table(table)),
-                _ => wrapped("set", Value::Table(table)),
-            }
-        }
-        _ => Err(malformed()),
-    }
+/// The start of a reply, as the Lua value that stands for it.
+#[derive(Clone, Copy)]
+pub enum Token<'a> {
+    Number(f64),
+    Text(&'a [u8]),
+    False,
+    Nil,
+    /// So many members follow, or for a map so many pairs.
+    Table(Group, usize),
+}
+
+#[derive(Clone, Copy)]
+pub enum Group {
+    Array,
+    Map,
+    Set,
+}
+
+/// Takes the start of a reply off `input`. With a name, the value is that field of a table:
+/// `+OK` stands for `{ok = "OK"}`.
+#[inline]
+pub fn take<'a>(input: &mut &'a [u8]) -> Option<(Option<&'static str>, Token<'a>)> {
+    let end = input.iter().position(|&byte| byte == b'\r')?;
+    let (kind, text) = input.split_off(..end + 2)?[..end].split_first()?;
+    let integer = number::integer(text);
+    Some(match (kind, integer.and_then(|length| usize::try_from(length).ok())) {
+        (b':', _) => (None, Token::Number(integer? as f64)),
+        (b'$', Some(length)) => (None, Token::Text(&input.split_off(..length + 2)?[..length])),
+        (b'$' | b'*', None) => (None, Token::False),
+        (b'_', _) => (None, Token::Nil),
+        (b'*', Some(length)) => (None, Token::Table(Group::Array, length)),
+        (b'+', _) => (Some("ok"), Token::Text(text)),
+        (b'-', _) => (Some("err"), Token::Text(text)),
+        (b',', _) => (Some("double"), Token::Number(number::float(text)?)),
+        (b'%', Some(length)) => (Some("map"), Token::Table(Group::Map, length)),
+        (b'~', Some(length)) => (Some("set"), Token::Table(Group::Set, length)),
+        _ => return None,
+    })
 }
 
 /// Writes what a script has returned.
@@ -68,7 +65,9 @@ pub struct Writer<'a> {
 
 impl Writer<'_> {
     fn header(&mut self, kind: char, number: i64) {
-        let _ = write!(self.out, "{kind}{number}\r\n");
+        self.out.push(kind as u8);
+        self.out.extend_from_slice(itoa::Buffer::new().format(number).as_bytes());
+        self.out.extend_from_slice(b"\r\n");
     }
 
     fn bulk(&mut self, bytes: &[u8]) {

@@ -113,26 +113,12 @@ local function caught(ok, ...)
   return false, type(failure) == "table" and rawget(failure, "err") or failure
 end
 
-local dispatch, resp3
-
 local redis = {
   LOG_DEBUG = 0, LOG_VERBOSE = 1, LOG_NOTICE = 2, LOG_WARNING = 3,
   REPL_NONE = 0, REPL_AOF = 1, REPL_SLAVE = 2, REPL_REPLICA = 2, REPL_ALL = 3,
   REDIS_VERSION = "7.0.15", REDIS_VERSION_NUM = 0x7000f,
-  sha1hex = checked(native.sha1hex),
+  call = native.call, pcall = native.pcall, sha1hex = checked(native.sha1hex),
 }
-
-function redis.call(...)
-  local reply, has_failed = dispatch(resp3, ...)
-  if has_failed then
-    error(reply)
-  end
-  return reply
-end
-
-function redis.pcall(...)
-  return (dispatch(resp3, ...))
-end
 
 function redis.error_reply(text)
   text = gsub(text, "^%-", "")
@@ -147,7 +133,7 @@ function redis.setresp(version)
   if version ~= 2 and version ~= 3 then
     error("RESP version must be 2 or 3.", 0)
   end
-  resp3 = version == 3
+  native.use_resp3(version == 3)
 end
 
 -- A tenant's text has no place in the server's log.
@@ -221,11 +207,13 @@ setmetatable(globals, {
   end,
 })
 
-return environment, function(script, server, keys, arguments)
-  dispatch, resp3, globals.KEYS, globals.ARGV = server, false, keys, arguments
+local inputs = native.inputs
+
+return environment, function(script)
+  globals.KEYS, globals.ARGV = inputs()
   local ok, result = pcall(script)
   if not ok and is_fatal(result) then
     error(result, 0)
   end
-  return ok, result, resp3
+  return ok, result
 end

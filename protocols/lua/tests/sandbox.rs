@@ -134,3 +134,56 @@ fn the_libraries_take_any_bytes_and_what_they_decode_they_encode_again() {
         return decoded > 500"#;
     assert_eq!(says(source), Ok(":1\r\n".into()));
 }
+
+/// Runs a script against a server that gives `reply` to every call, and returns the calls too.
+fn answered(source: &str, reply: &[u8]) -> (Result<String, String>, Vec<String>) {
+    let source = source.as_bytes();
+    let sha = &sha_of(source);
+    let call = Call {
+        tenant: TenantId::OWN,
+        sha,
+        source,
+        keys: &[b"key"],
+        arguments: &[b"", b"a\0b"],
+        resp3: true,
+        time_limit: Duration::from_secs(60),
+    };
+    let mut calls = Vec::new();
+    let mut out = Vec::new();
+    let server = &mut |words: &[&[u8]], _, out: &mut Vec<u8>| {
+        calls.push(words.join(&b'|').escape_ascii().to_string());
+        out.extend_from_slice(reply);
+        Ok(())
+    };
+    let ran = run(&call, server, &mut out).map_err(|Stopped(reason)| reason);
+    (ran.map(|()| String::from_utf8_lossy(&out).into_owned()), calls)
+}
+
+#[test]
+fn words_and_replies_cross_between_a_script_and_the_server_unchanged() {
+    let source = "return redis.call('x', KEYS[1], ARGV[1], ARGV[2], 7, -0, 0.5, 1, 2, 3)";
+    for reply in [":-3\r\n", "+OK\r\n", ",1.5\r\n", "*2\r\n%1\r\n$1\r\na\r\n:1\r\n~1\r\n$0\r\n\r\n"]
+    {
+        let (result, calls) = answered(source, reply.as_bytes());
+        assert_eq!(result.as_deref(), Ok(reply));
+        assert_eq!(calls, [r"x|key||a\x00b|7|0|0.5|1|2|3"]);
+    }
+    let (result, calls) = answered("return redis.pcall('x', {})", b"");
+    assert!(result.unwrap().starts_with("-ERR Command arguments") && calls.is_empty());
+    let (result, calls) = answered("redis.call('x') redis.call('y')", b"-NO way\r\n");
+    assert!(result.unwrap().starts_with("-NO way script: ") && calls.len() == 1);
+}
+
+#[test]
+fn a_malformed_or_huge_reply_stops_a_script_that_tries_to_catch_it() {
+    let source = "pcall(redis.call, 'x') return 1";
+    let deep = "*1\r\n".repeat(100_000);
+    for reply in ["", "?\r\n", "$5\r\nab\r\n", "*9223372036854775807\r\n:1\r\n", &deep] {
+        assert_eq!(
+            answered(source, reply.as_bytes()).0,
+            Err("a cohort's reply is malformed".into())
+        );
+    }
+    let huge = format!("${}\r\n{}\r\n", 40 << 20, "x".repeat(40 << 20));
+    assert!(answered(source, huge.as_bytes()).0.unwrap_err().contains("32 MiB"));
+}

@@ -16,11 +16,12 @@ use std::{
         Arc,
         atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed, Ordering::SeqCst},
     },
-    time::{Instant, SystemTime, UNIX_EPOCH},
+    time::Instant,
 };
 
 use parking_lot::{Mutex, MutexGuard, RwLock};
 use tidecache_api::{
+    clock::unix_us,
     events::{Event, Topic, TopicKind},
     tenant::TenantId,
 };
@@ -64,10 +65,6 @@ pub enum Uplinks {
     All,
     /// A cohort listens through the coordinator that it has known longest.
     First,
-}
-
-pub(crate) fn unix_us() -> u64 {
-    SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_micros() as u64
 }
 
 impl Listener {

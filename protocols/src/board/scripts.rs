@@ -4,7 +4,7 @@
 //! and each tenant that of its last flush, so that servers agree in whatever order they hear.
 
 use std::{
-    collections::{BTreeMap, HashMap, VecDeque},
+    collections::{BTreeMap, VecDeque},
     sync::Arc,
 };
 
@@ -22,14 +22,14 @@ const MAX_EVALUATED: usize = 500;
 const MAX_EVALUATED_BYTES: usize = 1 << 20;
 
 #[derive(Default)]
-pub struct Scripts(HashMap<TenantId, OfTenant>);
+pub struct Scripts(BTreeMap<TenantId, OfTenant>);
 
 #[derive(Default)]
 struct OfTenant {
     loaded: BTreeMap<Sha, (Arc<[u8]>, u64)>,
     loaded_bytes: usize,
     flushed_at_us: u64,
-    evaluated: HashMap<Sha, Arc<[u8]>>,
+    evaluated: BTreeMap<Sha, Arc<[u8]>>,
     evaluated_order: VecDeque<Sha>,
     evaluated_bytes: usize,
 }

@@ -46,7 +46,11 @@ impl Error {
     }
 
     pub(super) fn unknown_subcommand(args: Args) -> Self {
-        let [command, subcommand] = [0, 1].map(|place| excerpt(args.at(place)));
+        Self::no_subcommand(args.at(0), args.at(1))
+    }
+
+    pub fn no_subcommand(command: &[u8], subcommand: &[u8]) -> Self {
+        let [command, subcommand] = [command, subcommand].map(excerpt);
         Self::saying(format_args!(
             "unknown subcommand '{subcommand}' of {}, or wrong number of arguments",
             command.to_uppercase()

@@ -1,5 +1,6 @@
 //! Cuts input into requests: arrays of bulk strings, or lines typed by hand.
 
+use smallvec::SmallVec;
 use tidecache_api::number;
 
 /// The most arguments of one request.
@@ -29,8 +30,8 @@ pub struct Args<'a> {
 /// Words that did not come from a client's input, such as those of a script's call.
 #[derive(Default)]
 pub struct OwnedArgs {
-    bytes: Vec<u8>,
-    spans: Vec<(u32, u32)>,
+    bytes: SmallVec<[u8; 128]>,
+    spans: SmallVec<[(u32, u32); 8]>,
 }
 
 impl OwnedArgs {

@@ -3,7 +3,7 @@
 use tidecache_api::{
     command::{Action, Command},
     limits::MAX_BATCH_OPERATIONS,
-    record,
+    record, scratch,
     slot::{Slot, slot_of},
 };
 
@@ -26,10 +26,22 @@ pub struct Group {
 }
 
 impl Group {
-    /// Notes the keys' slots, and says whether all so far share one.
-    pub fn admit<'k>(&mut self, mut keys: impl Iterator<Item = &'k [u8]>) -> Result<(), Error> {
-        self.is_spread |= !keys.all(|key| *self.slot.get_or_insert(slot_of(key)) == slot_of(key));
-        (!self.is_spread).then_some(()).ok_or(Error::CROSS_SLOT)
+    pub fn note_slots<'k>(&mut self, keys: impl Iterator<Item = &'k [u8]>) {
+        self.is_spread |= !keys.map(slot_of).all(|slot| *self.slot.get_or_insert(slot) == slot);
+    }
+
+    /// Notes the keys' slots. A cohort refuses a second slot, as Redis Cluster does.
+    pub fn admit<'k>(
+        &mut self,
+        keys: impl Iterator<Item = &'k [u8]>,
+        host: &impl Host,
+    ) -> Result<(), Error> {
+        self.note_slots(keys);
+        if self.is_spread && host.cohort().is_some() { Err(Error::CROSS_SLOT) } else { Ok(()) }
+    }
+
+    pub fn has_one_slot(&self) -> bool {
+        !self.is_spread
     }
 
     /// Whether it is for a coordinator to run, with no command before it or after it in its batch.
@@ -50,9 +62,7 @@ impl Group {
 
     pub fn check_size(&self, max_bytes: usize) -> Result<(), Error> {
         let fits = self.script.gaps() <= MAX_BATCH_OPERATIONS && self.bytes() <= max_bytes;
-        fits.then_some(()).ok_or_else(|| {
-            Error::saying(format_args!("what runs atomically has a limit of {MAX_BATCH_OPERATIONS} keys and {max_bytes} bytes"))
-        })
+        fits.then_some(()).ok_or_else(|| too_large(max_bytes))
     }
 
     pub fn bytes(&self) -> usize {
@@ -76,6 +86,31 @@ impl Group {
         };
         plan.run_with(&[], action, Shape::Group(Box::new(self.script), queued), header.as_bytes());
     }
+}
+
+/// Plans a compound command whose keys are all in the slot of `key`. The key goes along only so that
+/// the cohort can start to load its entry early.
+pub fn submit_alone(
+    key: &[u8],
+    action: Action,
+    max_bytes: usize,
+    plan: &mut Plan<Shape>,
+) -> Result<(), Error> {
+    scratch::with(|commands| {
+        record::push(commands, &Command { key: &[], action });
+        if commands.len() > max_bytes {
+            return Err(too_large(max_bytes));
+        }
+        let atomic = Action::Atomic { slot: slot_of(key), is_read: action.is_read(), commands };
+        plan.run(key, atomic, Shape::Alone);
+        Ok(())
+    })
+}
+
+fn too_large(max_bytes: usize) -> Error {
+    Error::saying(format_args!(
+        "what runs atomically has a limit of {MAX_BATCH_OPERATIONS} keys and {max_bytes} bytes"
+    ))
 }
 
 /// A slot of the cohort's own, for what names no key.

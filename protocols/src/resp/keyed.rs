@@ -3,6 +3,7 @@
 use tidecache_api::{
     command::{Action, Concat, Condition, ExpireIf, Expiry, Put, Read, Request},
     events::MAX_PUBLISHED_BYTES,
+    scratch,
     slot::{Slot, slot_of},
     words,
 };
@@ -137,13 +138,14 @@ pub fn plan(spec: &Spec, args: Args, resp3: bool, plan: &mut Plan<Shape>) -> Res
 #[inline]
 pub fn with_request<'w, T>(
     spec: &Spec,
-    words: impl Iterator<Item = &'w [u8]> + Clone,
+    words: impl Iterator<Item = &'w [u8]>,
     resp3: bool,
     send: impl FnOnce(Request) -> T,
 ) -> T {
-    let mut packed = Vec::with_capacity(words.clone().map(|word| word.len() + 5).sum());
-    words.for_each(|word| words::push(&mut packed, word));
-    send(Request { verb: spec.verb as u16, is_read: spec.is_read, resp3, words: &packed })
+    scratch::with(|packed| {
+        words.for_each(|word| words::push(packed, word));
+        send(Request { verb: spec.verb as u16, is_read: spec.is_read, resp3, words: packed })
+    })
 }
 
 fn plan_request(spec: &Spec, args: Args, resp3: bool, plan: &mut Plan<Shape>) -> Result<(), Error> {

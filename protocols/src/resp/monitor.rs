@@ -2,7 +2,7 @@
 
 use std::{fmt::Write, time::Duration};
 
-use tidecache_api::events::Event;
+use tidecache_api::{clock::unix_us, events::Event};
 
 use super::{
     client::Client,
@@ -11,7 +11,7 @@ use super::{
     table::Keyword,
     write::Writer,
 };
-use crate::board::{MAX_SLOW_ENTRIES, SlowEntry, unix_us};
+use crate::board::{MAX_SLOW_ENTRIES, SlowEntry};
 
 const MAX_MONITORS: usize = 4;
 /// A monitor sees this much of a request's words together.

@@ -6,7 +6,7 @@ use super::{
     client::Client,
     error::{Error, check_key},
     frame::Args,
-    group::{Group, own_slot},
+    group::{self, Group, own_slot},
     keyed,
     keyspace::Sweep,
     monitor, pubsub, scripting, server,
@@ -247,16 +247,23 @@ impl State {
         let keys = spec.keys_of(args);
         keys.clone().try_for_each(check_key)?;
         let mut group = Group::default();
-        let admitted = group.admit(keys.clone());
-        let has_one_slot = admitted.is_ok();
-        admitted.or_else(|error| host.cohort().map_or(Ok(()), |_| Err(error)))?;
+        group.admit(keys.clone(), host)?;
+        let has_one_slot = group.has_one_slot();
         let is_compound = spec.route == Route::Compound;
+        let max_bytes = host.max_value_bytes() + TRANSACTION_ENVELOPE_BYTES;
+        if is_compound && let Some(key) = keys.clone().next().filter(|_| has_one_slot) {
+            scripting::with_compound(spec, args, &self.client, |action| {
+                group::submit_alone(key, action, max_bytes, plan)
+            })??;
+            self.note_reads(spec, keys);
+            return Ok(Outcome::Handled);
+        }
         let has_many = matches!(spec.keys, Keys::All | Keys::Pairs);
         let reads_through = spec.verb == Verb::MGet && host.reads_through();
         let mut is_grouped = is_compound || (has_many && has_one_slot && !reads_through);
         if is_grouped {
             group.add(|plan| plan_one(spec, args, &self.client, plan))?;
-            match group.check_size(host.max_value_bytes() + TRANSACTION_ENVELOPE_BYTES) {
+            match group.check_size(max_bytes) {
                 Err(error) if is_compound || host.cohort().is_some() => return Err(error),
                 fits => is_grouped = fits.is_ok(),
             }
@@ -271,9 +278,7 @@ impl State {
             return Ok(Outcome::NotYet);
         }
         self.is_snapshot |= is_snapshot;
-        if spec.is_read || spec.keys == Keys::AfterScript {
-            tracking::note_reads(keys, &self.client);
-        }
+        self.note_reads(spec, keys);
         if is_grouped {
             group.submit(None, host, plan);
         } else {
@@ -281,6 +286,13 @@ impl State {
             keyed::plan(spec, args, self.client.resp3, plan)?;
         }
         Ok(if is_spread { Outcome::HandledLast } else { Outcome::Handled })
+    }
+
+    /// Tracks the keys of a read, or of a script, which may read them.
+    fn note_reads<'k>(&self, spec: &Spec, keys: impl Iterator<Item = &'k [u8]>) {
+        if spec.is_read || spec.keys == Keys::AfterScript {
+            tracking::note_reads(keys, &self.client);
+        }
     }
 
     /// Refuses a write that runs key by key, if the tenant's rate would always stop it partway.
@@ -307,8 +319,7 @@ impl State {
         };
         let keys = spec.keys_of(args);
         keys.clone().try_for_each(check_key)?;
-        let admitted = transaction.group.admit(keys.clone());
-        admitted.or_else(|error| host.cohort().map_or(Ok(()), |_| Err(error)))?;
+        transaction.group.admit(keys.clone(), host)?;
         if self.client.tracking.is_some() && (spec.is_read || spec.keys == Keys::AfterScript) {
             transaction.reads.extend(keys.map(<[u8]>::to_vec));
         }
@@ -345,7 +356,9 @@ impl State {
 /// Plans a command of a group.
 fn plan_one(spec: &Spec, args: Args, client: &Client, plan: &mut Plan<Shape>) -> Result<(), Error> {
     match spec.route {
-        Route::Compound => scripting::plan_compound(spec, args, client, plan),
+        Route::Compound => scripting::with_compound(spec, args, client, |action| {
+            plan.run(&[], action, Shape::Resp)
+        }),
         _ => keyed::plan(spec, args, client.resp3, plan),
     }
 }

@@ -8,11 +8,10 @@ use super::{
     error::Error,
     frame::Args,
     keyed::with_request,
-    shape::Shape,
     table::{Keyword, Spec, Verb},
     write::Writer,
 };
-use crate::{board::MAX_SCRIPT_BYTES, script::Plan};
+use crate::board::MAX_SCRIPT_BYTES;
 
 pub const NO_SCRIPT: Error = Error::fixed("NOSCRIPT No matching script. Please use EVAL.");
 
@@ -26,13 +25,14 @@ fn checked(source: &[u8]) -> Result<&[u8], Error> {
     (source.len() <= MAX_SCRIPT_BYTES).then_some(source).ok_or_else(too_long)
 }
 
-/// A script goes with its SHA-1 as its first word, and with its source if this server has that.
-pub fn plan_compound(
+/// Gives `send` the command's action. A script goes with its SHA-1 as its first word, and with its
+/// source if this server has that.
+pub fn with_compound<T>(
     spec: &Spec,
     args: Args,
     client: &Client,
-    plan: &mut Plan<Shape>,
-) -> Result<(), Error> {
+    send: impl FnOnce(Action) -> T,
+) -> Result<T, Error> {
     let board = client.place.as_ref().map(|(board, _)| board);
     let known;
     let (sha, source) = match spec.verb {
@@ -50,10 +50,10 @@ pub fn plan_compound(
         _ => (None, &[][..]),
     };
     let first = sha.as_ref().map_or(args.at(1), |sha| sha);
-    with_request(spec, std::iter::once(first).chain(args.from(2)), client.resp3, |request| {
-        plan.run(&[], Action::Compound { request, source }, Shape::Resp)
-    });
-    Ok(())
+    let words = std::iter::once(first).chain(args.from(2));
+    Ok(with_request(spec, words, client.resp3, |request| {
+        send(Action::Compound { request, source })
+    }))
 }
 
 pub fn script(args: Args, client: &mut Client, out: &mut Writer) -> Result<(), Error> {

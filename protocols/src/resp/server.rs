@@ -1,6 +1,6 @@
 //! The commands that need no cohort, and of those `CONFIG GET` and `COMMAND`.
 
-use tidecache_api::tenant::DATABASES;
+use tidecache_api::{clock::unix_us, tenant::DATABASES};
 
 use super::{
     client::Client,
@@ -14,7 +14,7 @@ use super::{
 };
 use crate::{
     Facts, Host,
-    board::{MAX_SLOW_ENTRIES, SLOW, unix_us},
+    board::{MAX_SLOW_ENTRIES, SLOW},
     glob,
     script::Plan,
 };

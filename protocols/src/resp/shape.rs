@@ -30,6 +30,8 @@ pub enum Shape {
     Tally(Tally),
     /// A transaction, the script of its commands, and how many of those are still owed a `QUEUED`.
     Group(Box<Script<Shape>>, u32),
+    /// A transaction of one command, whose reply is in RESP already.
+    Alone,
     /// A step of the session's walk.
     Walk,
     /// The reply is in RESP already.
@@ -147,6 +149,10 @@ impl Renderer {
             (Shape::ErrorIfFound, Reply::Found(_)) => out.error(context),
             (Shape::Tally(tally) | Shape::Watch(_, tally), reply) => {
                 return self.tally(tally, reply, host, out);
+            }
+            (Shape::Alone, &Reply::Many(mut replies)) => {
+                let only = record::next(&mut replies).unwrap_or(Reply::Held);
+                return self.render(Shape::Resp, context, &only, host, out);
             }
             (Shape::Group(mut script, _), &Reply::Many(mut replies)) => {
                 out.raw(context);

@@ -54,14 +54,6 @@ macro_rules! table {
             $(Spec { verb: Verb::$verb, name: $name, arity: $arity, keys: Keys::$keys,
                 route: Route::$route, is_read: matches!($flag.as_bytes(), b"readonly"), flag: $flag },)*
         ];
-
-        #[inline]
-        fn verb_named(lower_case: &str) -> Option<Verb> {
-            match lower_case {
-                $($name => Some(Verb::$verb),)*
-                _ => None,
-            }
-        }
     };
 }
 
@@ -255,6 +247,36 @@ table! {
     EvalShaRo "evalsha_ro" -3 AfterScript Compound "readonly",
 }
 
+/// A hash table of the names that clients can use, with linear probing. A cell has a command's
+/// number, or `u8::MAX` if it is empty.
+static BY_NAME: [u8; NAME_CELLS] = {
+    assert!(SPECS.len() < u8::MAX as usize);
+    let mut cells = [u8::MAX; NAME_CELLS];
+    let mut number = 0;
+    while number < SPECS.len() {
+        let name = SPECS[number].name.as_bytes();
+        let mut cell = first_cell(name);
+        while cells[cell] != u8::MAX {
+            cell = (cell + 1) % NAME_CELLS;
+        }
+        if name[0].is_ascii_lowercase() {
+            cells[cell] = number as u8;
+        }
+        number += 1;
+    }
+    cells
+};
+const NAME_CELLS: usize = 1024;
+
+/// Where the search for a name begins, in whichever case it is spelt.
+#[inline]
+const fn first_cell(name: &[u8]) -> usize {
+    let [first, second, .., last] = *name else { return 0 };
+    let letters = u32::from_le_bytes([first, second, name[name.len() / 2], last]) | 0x2020_2020;
+    let hash = letters.wrapping_add(name.len() as u32).wrapping_mul(0x9e37_79b1);
+    (hash >> (u32::BITS - NAME_CELLS.ilog2())) as usize
+}
+
 /// A word in lower case, for matching. One that is too long to be a keyword is empty.
 pub struct Keyword([u8; 24], usize);
 
@@ -304,12 +326,19 @@ impl Spec {
 
     #[inline]
     pub fn named(name: &[u8]) -> Option<&'static Self> {
-        let verb = match name {
-            b"GET" | b"get" => Verb::Get,
-            b"SET" | b"set" => Verb::Set,
-            _ => verb_named(Keyword::of(name).as_str())?,
-        };
-        Some(&SPECS[verb as usize])
+        match name {
+            b"GET" | b"get" => return Some(Verb::Get.spec()),
+            b"SET" | b"set" => return Some(Verb::Set.spec()),
+            _ => {}
+        }
+        let mut cell = first_cell(name);
+        loop {
+            let spec = SPECS.get(usize::from(BY_NAME[cell]))?;
+            if spec.name.as_bytes().eq_ignore_ascii_case(name) {
+                return Some(spec);
+            }
+            cell = (cell + 1) % NAME_CELLS;
+        }
     }
 
     #[inline]
@@ -337,5 +366,19 @@ impl Spec {
         };
         let target = (self.keys == Keys::FirstAndCounted).then(|| args.at(1));
         target.into_iter().chain(args.from(first).step_by(step).take(most))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_public_command_is_found_in_either_case_and_no_other_is() {
+        let verb = |name: &str| Spec::named(name.as_bytes()).map(|spec| spec.verb);
+        for spec in Spec::public() {
+            assert_eq!([verb(spec.name), verb(&spec.name.to_uppercase())], [Some(spec.verb); 2]);
+        }
+        assert_eq!(["EXPORT", "import", "", "h", "hsetx", "eval\x7fro"].map(verb), [None; 6]);
     }
 }

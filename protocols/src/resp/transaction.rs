@@ -55,10 +55,8 @@ impl Watches {
                 "WATCH has a limit of {MAX_BATCH_OPERATIONS} keys"
             )));
         }
-        if host.cohort().is_some() {
-            Group::default()
-                .admit(self.keys.iter().map(|(key, _)| &key[..]).take(1).chain(args.from(1)))?;
-        }
+        let first = self.keys.first().map(|(key, _)| &key[..]);
+        Group::default().admit(first.into_iter().chain(args.from(1)), host)?;
         for place in 1..args.len() {
             let key = args.at(place);
             let tally = if place + 1 < args.len() { Tally::More } else { Tally::EndWithOk };
@@ -89,8 +87,7 @@ impl Watches {
     /// A transaction that begins by checking the keys.
     pub fn begin(&self) -> Transaction {
         let mut transaction = Transaction::default();
-        // Only a coordinator has let the keys be in several slots.
-        let _ = transaction.group.admit(self.keys.iter().map(|(key, _)| &key[..]));
+        transaction.group.note_slots(self.keys.iter().map(|(key, _)| &key[..]));
         for (key, seen) in &self.keys {
             transaction.group.add(|plan| plan.run(key, Action::Watched(*seen), Shape::Hidden));
         }

@@ -2,10 +2,7 @@
 
 use tidecache_api::{limits::MAX_VALUE_BYTES, number, reply::Item};
 use tidecache_collections::{Collection, Kind};
-use tidecache_protocols::resp::{
-    Keyword, Verb, Writer,
-    error::{Error, excerpt},
-};
+use tidecache_protocols::resp::{Keyword, Verb, Writer, error::Error};
 use tidecache_store::KeyGuard;
 
 use super::{
@@ -37,13 +34,7 @@ pub fn run(verb: Verb, words: Words, key: &mut KeyGuard, out: &mut Writer) -> Re
             out.integer(key.now().0.saturating_sub(item.map_or(0, |it| it.version)) / 1_000_000)
         }
         (Verb::Memory, "usage", 1 | 3) => out.integer(key.size().unwrap_or(0)),
-        _ => {
-            let [command, subcommand] =
-                [verb.name().to_uppercase(), excerpt(subcommand).into_owned()];
-            return Err(Error::saying(format_args!(
-                "unknown subcommand '{subcommand}' of {command}, or wrong number of arguments"
-            )));
-        }
+        _ => return Err(Error::no_subcommand(verb.name().as_bytes(), subcommand)),
     };
     Ok(())
 }

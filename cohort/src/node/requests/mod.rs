@@ -15,29 +15,23 @@ mod sorted_sets;
 #[cfg(test)]
 mod tests;
 
-use std::{cell::Cell, ops::Range};
+use std::ops::Range;
 
 use smallvec::SmallVec;
 use tidecache_api::{
     command::Request,
     limits::MAX_VALUE_BYTES,
     reply::{Fault, Reply, Sink},
-    words,
+    scratch, words,
 };
 use tidecache_protocols::resp::{Verb, Writer, error::Error};
 use tidecache_store::KeyGuard;
 
-/// A thread keeps no larger a buffer for its next reply.
-const KEPT_BYTES: usize = 16 << 10;
 const TOO_LONG: Error =
     Error::fixed("ERR a reply has a limit of 64 MiB; ask for fewer members, or use a scan");
 
 /// The words after the command's key.
 type Words<'a> = &'a [&'a [u8]];
-
-thread_local! {
-    static BUFFER: Cell<Vec<u8>> = const { Cell::new(Vec::new()) };
-}
 
 /// Gives `replies` exactly one reply.
 #[inline(never)]
@@ -47,8 +41,6 @@ pub fn run(key: &mut KeyGuard, request: Request, replies: &mut dyn Sink) {
     let Some(verb) = Verb::numbered(request.verb).filter(|verb| verb.takes(words.len() + 2)) else {
         return replies.push(&Reply::Failed(Fault::Invalid, "the command is malformed"));
     };
-    let mut buffer = BUFFER.take();
-    let out = &mut Writer { out: &mut buffer, resp3: request.resp3 };
     let family = match verb {
         Object | Memory | Export | Import => keys::run,
         GetRange | SubStr | SetRange | GetBit | SetBit | BitCount | BitPos | BitField
@@ -61,14 +53,23 @@ pub fn run(key: &mut KeyGuard, request: Request, replies: &mut dyn Sink) {
             _ => lists::run,
         },
     };
-    if let Err(Error(text)) = family(verb, &words, key, out).and_then(|()| check_length(out)) {
-        out.out.clear();
-        out.error(&*text);
+    scratch::with(|buffer| {
+        let out = &mut Writer { out: buffer, resp3: request.resp3 };
+        if let Err(Error(text)) = family(verb, &words, key, out).and_then(|()| check_length(out)) {
+            out.out.clear();
+            out.error(&*text);
+        }
+        replies.push(&Reply::Resp(buffer));
+    })
+}
+
+/// The member that the command will look up first, if its key has a hash, a set or a sorted set.
+pub fn first_member<'a>(request: Request<'a>) -> Option<&'a [u8]> {
+    let mut words = words::all(request.words);
+    match Verb::numbered(request.verb)? {
+        Verb::ZAdd | Verb::ZIncrBy => words.last(),
+        _ => words.next(),
     }
-    replies.push(&Reply::Resp(&buffer));
-    buffer.clear();
-    buffer.shrink_to(KEPT_BYTES);
-    BUFFER.set(buffer);
 }
 
 /// Whether more may be added to the reply. It has room for one longest value and its length.

@@ -3,7 +3,9 @@
 use tidecache_api::{
     command::{Action, Command},
     limits::MAX_VALUE_BYTES,
+    record,
     reply::Reply,
+    scratch,
     slot::Slot,
 };
 use tidecache_lua::Stopped;
@@ -13,7 +15,7 @@ use crate::{
         error::{Error, check_key},
         frame::OwnedArgs,
         keyed, server,
-        shape::{self, Redirect, Renderer},
+        shape::{self, Redirect, Renderer, Shape},
         table::{Keys, Route, Spec, Verb},
         value::Value,
         write::Writer,
@@ -63,11 +65,19 @@ pub struct Caller<'a> {
     pub has_written: bool,
     read_bytes: usize,
     args: OwnedArgs,
+    script: Script<Shape>,
 }
 
 impl<'a> Caller<'a> {
     pub fn new(keyspace: &'a mut dyn Keyspace, database: u8) -> Self {
-        Self { keyspace, database, has_written: false, read_bytes: 0, args: OwnedArgs::default() }
+        Self {
+            keyspace,
+            database,
+            has_written: false,
+            read_bytes: 0,
+            args: OwnedArgs::default(),
+            script: Script::default(),
+        }
     }
 
     /// Writes the reply to a command that is not itself compound. `words` begin with its name.
@@ -82,25 +92,26 @@ impl<'a> Caller<'a> {
                 })?)
             });
         }
-        let args = self.args.fill(words);
+        let Self { keyspace, args, script, .. } = self;
+        let args = args.fill(words);
         if spec.route == Route::Server {
             return Ok(server::answer_anywhere(spec, args, out)?);
         }
         spec.keys_of(args).try_for_each(check_key)?;
-        let mut script = Script::default();
-        let mut planned = Vec::new();
-        let commands = &mut |command: &Command| tidecache_api::record::push(&mut planned, command);
-        keyed::plan(spec, args, out.resp3, &mut Plan { script: &mut script, commands })?;
-        let mut renderer = Renderer::default();
-        let mut planned = &planned[..];
-        while let Ok(command) = tidecache_api::record::next(&mut planned) {
-            self.keyspace.run(&command, &mut |reply| {
-                if let Some((shape, context)) = script.next(out.out) {
-                    renderer.render(shape, context, reply, &Here, out);
-                }
-            })?;
-        }
-        Ok(())
+        scratch::with(|planned| {
+            let commands = &mut |command: &Command| record::push(planned, command);
+            keyed::plan(spec, args, out.resp3, &mut Plan { script, commands })?;
+            let mut renderer = Renderer::default();
+            for command in record::all(planned) {
+                keyspace.run(&command, &mut |reply| {
+                    if let Some((shape, context)) = script.next(out.out) {
+                        renderer.render(shape, context, reply, &Here, out);
+                    }
+                })?;
+            }
+            script.finish(out.out);
+            Ok(())
+        })
     }
 
     /// Runs a command on a key, and reads its reply, unless that is an error.
