@@ -27,6 +27,11 @@ settings.configure(
             "BACKEND": "django.core.cache.backends.memcached.PyMemcacheCache",
             "LOCATION": os.environ["OPEN_MEMCACHED_ADDRESS"],
         },
+        "pylibmc": {
+            "BACKEND": "django.core.cache.backends.memcached.PyLibMCCache",
+            "LOCATION": os.environ["MEMCACHED_ADDRESS"],
+            "OPTIONS": {"binary": True, "username": "default", "password": os.environ["PASSWORD"]},
+        },
     }
 )
 django.setup()

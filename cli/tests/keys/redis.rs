@@ -60,7 +60,7 @@ fn during(
 
 #[test]
 fn large_collections_lose_no_write_through_moves_and_the_loss_of_a_cohort() {
-    const FIRST: usize = 20_000;
+    let first = if tidecache_e2e::is_full_run() { 1_000_000 } else { 20_000 };
     let dev = Dev::start(BINARY, "{cohorts: {min: 2, max: 2, copies: 2}}");
     let mut connection = open(dev.address("resp"), "", "1");
     let adds = |thread: usize, n: usize| {
@@ -77,8 +77,8 @@ fn large_collections_lose_no_write_through_moves_and_the_loss_of_a_cohort() {
             .for_each(|line| _ = pipeline.add_command(command(&line)));
         pipeline.exec(connection).unwrap();
     };
-    add(&mut connection, 0, 0..FIRST);
-    let start = |thread| if thread == 0 { FIRST } else { 0 };
+    (0..first).step_by(10_000).for_each(|from| add(&mut connection, 0, from..from + 10_000));
+    let start = |thread| if thread == 0 { first } else { 0 };
     let work = |connection: &mut Connection, thread, round| {
         add(connection, thread, start(thread) + round..start(thread) + round + 1)
     };

@@ -6,9 +6,9 @@
 use std::{process::Command, time::Duration};
 
 use serde_json::json;
-use tidecache_e2e::{CLIENT_KEYS, Dev, Run, is_full_run, repository, secret, spare_port};
+use tidecache_e2e::{CLIENT_KEYS, Dev, Run, is_full_run, repository, secret, spare_port, until};
 
-use crate::clients::under_churn_with;
+use crate::{clients::under_churn_with, differential::Peer};
 
 fn run(programs: impl FnOnce(&Dev) -> Vec<Command>) {
     // Some memcached clients cannot sign in. They get a tenant's own port.
@@ -95,4 +95,38 @@ fn redis_cli_and_redis_benchmark() {
     assert!(rates.contains("LRANGE_600") && rates.contains("MSET (10 keys)"), "{rates}");
     let largest = tool("redis-cli --memkeys");
     assert!(largest.contains("Biggest   list found '\"mylist\"'"), "{largest}");
+    // It prints until it is stopped: two lines of headings, and then a row for each interval.
+    let mut watcher = Command::new("timeout");
+    watcher.args(["1", "stdbuf", "-oL", "redis-cli", "-u", &url, "--stat", "-i", "0.1"]);
+    let rows = String::from_utf8(watcher.output().unwrap().stdout).unwrap();
+    let row = Vec::from_iter(rows.lines().nth(2).expect(&rows).split_whitespace());
+    assert!(row[0].parse::<u32>().unwrap() < 10 && row[3] == "0", "keys and blocked: {rows}");
+    assert!(row[4].parse::<u32>().unwrap() > 5000, "requests: {rows}");
+}
+
+#[test]
+#[ignore = "needs the Prometheus exporter for Redis: run e2e/run"]
+fn the_prometheus_exporter_reads_true_figures() {
+    let spec = "{security: {credentialsSecret: clients}}";
+    let dev = crate::dev(&[spec, &secret("clients", json!({"password": CLIENT_KEYS[1]}))].concat());
+    let address = dev.address("resp");
+    let password = CLIENT_KEYS[1];
+    let mut cli = Command::new("redis-cli");
+    cli.args(["-u", &format!("redis://default:{password}@{address}/1")]);
+    cli.attempt("RPUSH list a b c\nGET absent\n").unwrap();
+    let exporter = Peer::start(&format!(
+        "prometheus-redis-exporter -web.listen-address=127.0.0.1:{{port}} \
+         -redis.addr={address} -redis.password={password} -check-keys=db1=list"
+    ));
+    let expected = [
+        "redis_up 1",
+        "redis_db_keys{db=\"db1\"} 1",
+        "redis_key_size{db=\"db1\",key=\"list\"} 3",
+        "redis_evicted_keys_total 0",
+        "redis_exporter_last_scrape_error{err=\"\"} 0",
+    ];
+    until("the exporter has the figures", || {
+        let page = Command::new("curl").args(["-sf", &format!("{}/metrics", exporter.1)]).succeed();
+        expected.iter().all(|wanted| page.lines().any(|line| line == *wanted)).then_some(())
+    });
 }

@@ -2,6 +2,7 @@
 
 mod binary;
 mod memcached;
+mod pushes;
 mod redis;
 mod valkey;
 
