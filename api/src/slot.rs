@@ -16,7 +16,17 @@ static CRC16: Crc<u16, Table<16>> = Crc::<u16, Table<16>>::new(&CRC_16_XMODEM);
 /// The key's Redis Cluster slot. If the key has a non-empty `{tag}`, only the tag counts.
 #[inline]
 pub fn slot_of(key: &[u8]) -> Slot {
-    CRC16.checksum(hash_tag(key).unwrap_or(key)) % SLOT_COUNT as u16
+    let tag = hash_tag(key).unwrap_or(key);
+    // The table takes 16 bytes in one step, and fewer one by one. Leading zeros do not change this CRC.
+    let mut padded = [0; 16];
+    let whole = match tag.len() {
+        6..16 => {
+            padded[16 - tag.len()..].copy_from_slice(tag);
+            &padded
+        }
+        _ => tag,
+    };
+    CRC16.checksum(whole) % SLOT_COUNT as u16
 }
 
 /// An object's slot in the edge pool's ring.
@@ -104,6 +114,13 @@ mod tests {
         assert_eq!(slot_of(b"123456789"), 0x31C3);
         assert_eq!(slot_of(b"foo"), 12182);
         assert_eq!(slot_of(b"somekey"), 11058);
+    }
+
+    #[test]
+    fn padding_changes_the_slot_of_no_key() {
+        for key in (0..=20).map(|length| &b"\0\xffabcdefghijklmnopqr"[..length]) {
+            assert_eq!(slot_of(key), CRC16.checksum(key) % 16384);
+        }
     }
 
     #[test]

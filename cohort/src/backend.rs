@@ -1,6 +1,6 @@
 //! Serves clients that come straight to the cohort.
 
-use std::{collections::BTreeMap, sync::Arc, time::Duration};
+use std::{sync::Arc, time::Duration};
 
 use tidecache_api::{
     hop::{BATCH_BYTES, Header, Scope},
@@ -48,8 +48,11 @@ impl Host for Shared {
         let own_rate = || self.report.borrow().requests_per_second;
         let rate =
             self.node.tenant_status(tenant).map_or_else(own_rate, |it| it.requests_per_second);
-        let entries = BTreeMap::from_iter(self.node.database_entries());
-        stream::details(tenant, self.key_space(tenant), rate, |salt| entries.get(&salt).copied())
+        let counts = stream::DatabaseCounts {
+            entries: self.node.database_entries().collect(),
+            expiring: self.node.expiring_entries().collect(),
+        };
+        stream::details(tenant, self.key_space(tenant), rate, &counts)
     }
 
     fn facts(&self, tenant: TenantId) -> Facts {

@@ -76,8 +76,7 @@ impl Host for WholeCluster {
             }
             None => 0.0,
         };
-        let entries = self.fleet.database_entries.borrow();
-        stream::details(tenant, self.key_space(tenant), rate, |salt| entries.get(&salt).copied())
+        stream::details(tenant, self.key_space(tenant), rate, &self.fleet.database_counts.borrow())
     }
 
     fn facts(&self, tenant: TenantId) -> Facts {

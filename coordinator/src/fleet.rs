@@ -17,7 +17,7 @@ use tidecache_api::{
     v1::{ClusterStatus, Pool},
 };
 use tidecache_crds::CacheClusterSpec;
-use tidecache_frontend::{net::Network, traces};
+use tidecache_frontend::{net::Network, stream::DatabaseCounts, traces};
 use tidecache_scaling::spec_of;
 use tokio::{
     sync::{Mutex, mpsc, watch},
@@ -55,8 +55,8 @@ pub struct Fleet {
     pub status: watch::Sender<ClusterStatus>,
     /// The cohorts that are in the ring or ready to be.
     pub known: watch::Sender<Vec<Member>>,
-    /// The entries in databases other than 0, by the salt of each one's key space.
-    pub database_entries: watch::Sender<HashMap<u64, u64>>,
+    /// What the members have reported of each database, summed.
+    pub database_counts: watch::Sender<DatabaseCounts>,
 }
 
 /// What a fleet follows.
@@ -105,7 +105,7 @@ impl Fleet {
             ring: watch::Sender::new(ring.into()),
             status: watch::Sender::default(),
             known: watch::Sender::default(),
-            database_entries: watch::Sender::default(),
+            database_counts: watch::Sender::default(),
         }
     }
 
@@ -117,14 +117,19 @@ impl Fleet {
         let known =
             Vec::from_iter(steward.cohorts().iter().filter_map(|cohort| cohort.member.clone()));
         self.known.send_if_modified(|last| std::mem::replace(last, known) != *last);
-        let mut entries = HashMap::new();
+        let mut counts = DatabaseCounts::default();
         let reports =
             steward.view().contacts.values().filter_map(|contact| contact.report.as_ref());
         let of_members = reports.filter(|report| steward.ring().has_member(report.incarnation));
-        for (&salt, count) in of_members.flat_map(|report| &report.database_entries) {
-            *entries.entry(salt).or_default() += count;
+        for report in of_members {
+            for (&salt, count) in &report.database_entries {
+                *counts.entries.entry(salt).or_default() += count;
+            }
+            for (&salt, count) in &report.expiring_entries {
+                *counts.expiring.entry(salt).or_default() += count;
+            }
         }
-        self.database_entries.send_replace(entries);
+        self.database_counts.send_replace(counts);
     }
 
     /// Runs until it is dropped.

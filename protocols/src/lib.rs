@@ -150,6 +150,8 @@ pub trait Host {
 pub struct Details {
     /// The entries of each database but 0, whose place is unused.
     pub database_entries: [u64; DATABASES as usize],
+    /// The entries of each database that have an expiry.
+    pub expiring_entries: [u64; DATABASES as usize],
     pub requests_per_second: u64,
     /// What this process has resident, if the client may know.
     pub resident_bytes: Option<u64>,

@@ -152,7 +152,7 @@ impl Node {
             if group.len() > 1 {
                 self.store.prefetch(group.iter().map(|(_, place)| *place));
                 if let Action::Request(_) = group[0].0.action {
-                    self.prefetch_members(&group);
+                    self.prefetch_collections(&group);
                 }
             }
             for (command, place) in &group {
@@ -176,12 +176,14 @@ impl Node {
     }
 
     #[inline(never)]
-    fn prefetch_members(&self, group: &[(Command, Place)]) {
+    fn prefetch_collections(&self, group: &[(Command, Place)]) {
         let members = group.iter().filter_map(|(command, place)| match command.action {
             Action::Request(request) => Some((*place, requests::first_member(request)?)),
             _ => None,
         });
         self.store.prefetch_members(members);
+        let pushes = group.iter().filter(|(command, _)| requests::always_grows(&command.action));
+        self.store.prefetch_neighbours(pushes.map(|(_, place)| *place));
     }
 
     #[inline]

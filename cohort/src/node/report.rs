@@ -98,6 +98,7 @@ impl Node {
             hot_key: self.hot_key.watch(is_hot.then_some(stats.busiest_slot), busiest),
             tenants: self.tenant_statuses(),
             database_entries: self.database_entries().collect(),
+            expiring_entries: self.expiring_entries().collect(),
             curve: self.store.curve().report(),
             ..last.clone()
         }
@@ -108,6 +109,11 @@ impl Node {
         let firsts = self.tenants.spaces();
         let counts = self.store.entries_by_space(|space| !firsts.contains(&space));
         counts.into_iter().map(|(space, count)| (space.salt(), count))
+    }
+
+    /// The entries with an expiry that it owns, by the salt of each key space.
+    pub fn expiring_entries(&self) -> impl Iterator<Item = (u64, u64)> {
+        self.store.expiring_by_space().into_iter().map(|(space, count)| (space.salt(), count))
     }
 
     /// The load of every slot.

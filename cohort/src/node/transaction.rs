@@ -74,10 +74,11 @@ impl Node {
         context: &mut Context,
     ) -> Result<bool, Reply<'static>> {
         let now = context.now.unix;
-        let Some(commands) = unpack(packed, slot) else {
+        let mut commands = SmallVec::new();
+        if !unpack(packed, slot, &mut commands) {
             replies.push(&Reply::Failed(Fault::Invalid, "the transaction is malformed"));
             return Ok(false);
-        };
+        }
         for command in
             commands.iter().filter(|it| context.tenant.id() != TenantId::OWN && has_key(it))
         {
@@ -240,12 +241,13 @@ fn has_key(command: &Command) -> bool {
     !matches!(command.action, Action::Compound { .. } | Action::Publish { .. })
 }
 
-fn unpack(mut packed: &[u8], slot: Slot) -> Option<SmallVec<[Command<'_>; 4]>> {
-    let commands =
-        std::iter::from_fn(|| (!packed.is_empty()).then(|| record::next::<Command>(&mut packed)));
-    commands
-        .map(|command| command.ok().filter(|it| !has_key(it) || slot_of(it.key) == slot))
-        .collect()
+/// Says whether every command is well formed, and has its key in the slot.
+fn unpack<'a>(mut packed: &'a [u8], slot: Slot, commands: &mut SmallVec<[Command<'a>; 2]>) -> bool {
+    while !packed.is_empty() {
+        let Ok(command) = record::next(&mut packed) else { return false };
+        commands.push(command);
+    }
+    commands.iter().all(|it| !has_key(it) || slot_of(it.key) == slot)
 }
 
 /// Whether the command watches a key that is no longer as it was.

@@ -39,14 +39,12 @@ pub fn weight_of(key: &[u8], item: &Item, holders: usize) -> usize {
 
 #[inline]
 fn large_number(cell: &[u8]) -> Option<usize> {
-    let value = entry::is_indirect(cell).then(|| entry::item(cell).value)?;
-    value.first_chunk().map(|number| usize::from_le_bytes(*number))
+    entry::is_indirect(cell).then(|| entry::number(cell))?
 }
 
 #[inline]
 pub fn collection_number(cell: &[u8]) -> Option<usize> {
-    let value = entry::is_large_collection(cell).then(|| entry::item(cell).value)?;
-    value.first_chunk().map(|number| usize::from_le_bytes(*number))
+    entry::is_large_collection(cell).then(|| entry::number(cell))?
 }
 
 impl Entries {
@@ -64,16 +62,17 @@ impl Entries {
         self.arena.charge() + self.large.charge() + self.collections.charge()
     }
 
-    #[inline]
+    /// Most callers want one field, and inlining drops the work of the others.
+    #[inline(always)]
     pub fn item(&self, handle: Handle) -> Item<'_> {
         let cell = self.arena.cell(handle);
         let item = entry::item(cell);
-        let marks = item.marks & !INDIRECT;
-        large_number(cell).map_or(item, |number| Item {
-            value: self.large.get(number),
-            marks,
-            ..item
-        })
+        match large_number(cell) {
+            None => item,
+            Some(number) => {
+                Item { value: self.large.get(number), marks: item.marks & !INDIRECT, ..item }
+            }
+        }
     }
 
     /// The memory that removing the entry would free.

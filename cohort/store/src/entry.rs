@@ -202,8 +202,15 @@ pub fn key(cell: &[u8]) -> &[u8] {
     &cell[key_start(get(cell, EXTENDED) == 1)..][..get(cell, KEY_LENGTH) as usize]
 }
 
-/// The item as the cell holds it: if it is [`INDIRECT`], the value is a large value's number.
+/// The number that stands in the place of a large value or a large collection.
 #[inline]
+pub fn number(cell: &[u8]) -> Option<usize> {
+    let start = key_start(true) + get(cell, KEY_LENGTH) as usize;
+    cell.get(start..)?.first_chunk().map(|number| usize::from_le_bytes(*number))
+}
+
+/// The item as the cell holds it: if it is [`INDIRECT`], the value is a large value's number.
+#[inline(always)]
 pub fn item(cell: &[u8]) -> Item<'_> {
     let extended = get(cell, EXTENDED) == 1;
     let (flags, marks) = match cell[HEADER_END..] {

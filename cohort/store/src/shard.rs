@@ -17,10 +17,10 @@ use tidecache_api::{
 pub use self::sharing::Change;
 use self::{census::Census, expiry::Sweep, places::Places};
 use crate::{
-    Access, Config, Heat, Holders, IndexKind, SharedLarge, Time,
+    Access, Config, Heat, Holders, IndexKind, Time,
     accounts::Accounts,
     departures::Departures,
-    entries::{Entries, collection_number},
+    entries::Entries,
     entry,
     eviction::Newcomer,
     handle::Handle,
@@ -177,16 +177,6 @@ impl Shard {
             .map(Handle)
     }
 
-    /// The large collection of the first entry with this hash. It compares no key, so it is fit only
-    /// for prefetching.
-    #[inline]
-    pub fn likely_collection(&self, place: usize, hash: u32) -> Option<&SharedLarge> {
-        let collections = Some(&self.entries.collections).filter(|all| all.charge() > 0)?;
-        let handle =
-            self.slots[place].contents.as_ref()?.index.find(&self.tables, hash, |_| true)?;
-        Some(collections.get(collection_number(self.entries.arena.cell(Handle(handle)))?))
-    }
-
     pub fn holders(&self, handle: Handle) -> Holders {
         let cell = self.entries.arena.cell(handle);
         let holder = |(n, seat)| Some((self.accounts.get(seat)?.tenant, holders::heat(cell, n)));
@@ -238,10 +228,13 @@ impl Shard {
 
     /// Replaces an entry where it lies, if it can.
     #[inline]
-    pub fn overwrite(&mut self, handle: Handle, key: &[u8], item: &Item) -> bool {
-        let done = self.entries.item(handle).is_placeholder() == item.is_placeholder()
+    pub fn overwrite(&mut self, place: usize, handle: Handle, key: &[u8], item: &Item) -> bool {
+        let old = self.entries.item(handle);
+        let old_expiry_ms = old.expires_at_ms;
+        let done = old.is_placeholder() == item.is_placeholder()
             && self.entries.overwrite(handle, key, item);
         if done {
+            self.count_expiry(place, handle, old_expiry_ms, item.expires_at_ms);
             self.expect_expiry(item.expires_at_ms);
         }
         done

@@ -4,6 +4,7 @@ mod curve;
 pub(crate) mod guard;
 mod handover;
 pub(crate) mod key;
+mod lookahead;
 pub(crate) mod room;
 pub(crate) mod stats;
 pub(crate) mod tenants;
@@ -14,7 +15,6 @@ use std::sync::{
     atomic::{AtomicU64, AtomicUsize},
 };
 
-use arrayvec::ArrayVec;
 use parking_lot::Mutex;
 use tidecache_api::{slot::Slot, tenant::KeySpace};
 use tidecache_curve::Estimator;
@@ -22,12 +22,9 @@ use tidecache_curve::Estimator;
 use crate::{
     Config, SlotGuard, Tenant, Time,
     budget::Budget,
-    handle::Handle,
     handover::Changes,
-    index::Index,
-    layout::{Layout, short},
+    layout::Layout,
     ledger::{Ledger, Seat},
-    prefetch::prefetch,
     shard::Shard,
 };
 
@@ -36,7 +33,6 @@ const CAPACITY_PER_SHARD_BYTES: usize = 16 << 20;
 /// Enough that threads seldom meet. Any more would only leave more regions partly filled.
 const SHARDS_PER_THREAD: usize = 16;
 const MAX_SHARDS: usize = 64;
-const MAX_PREFETCHED_MEMBERS: usize = 16;
 
 /// A key's position on the ring.
 #[derive(Debug, Clone, Copy)]
@@ -147,48 +143,6 @@ impl Store {
     #[inline]
     pub fn place(&self, slot: Slot, space: KeySpace, key: &[u8]) -> Place {
         Place { slot, hash: self.layout.hash(space, key) }
-    }
-
-    /// Starts loading what lookups at these places will read.
-    #[inline]
-    pub fn prefetch(&self, places: impl Iterator<Item = Place> + Clone) {
-        for step in 0..3 {
-            for Place { slot, hash } in places.clone() {
-                let Some(shard) = self.shards[self.layout.shard_of(slot)].0.try_lock() else {
-                    continue;
-                };
-                let state = &shard.slots[self.layout.place_of(slot)];
-                if step == 0 {
-                    prefetch(state);
-                } else if let Some(contents) = &state.contents {
-                    if step == 1 {
-                        contents.index.prefetch(&shard.tables, short(hash));
-                    } else if let Some(handle) =
-                        contents.index.find(&shard.tables, short(hash), |_| true)
-                    {
-                        prefetch(shard.entries.arena.cell(Handle(handle)));
-                    }
-                }
-            }
-        }
-    }
-
-    /// Starts loading where these members lie, for each whose key has a large collection. Call it
-    /// after [`Self::prefetch`].
-    pub fn prefetch_members<'m>(&self, members: impl Iterator<Item = (Place, &'m [u8])>) {
-        let mut found = ArrayVec::<_, MAX_PREFETCHED_MEMBERS>::new();
-        for (Place { slot, hash }, member) in members.take(MAX_PREFETCHED_MEMBERS) {
-            let large = self.shards[self.layout.shard_of(slot)].0.try_lock().and_then(|shard| {
-                shard.likely_collection(self.layout.place_of(slot), short(hash)).cloned()
-            });
-            if let Some(large) = large {
-                large.try_lock().inspect(|large| prefetch(large.page_of(member)));
-                found.push((large, member));
-            }
-        }
-        for (large, member) in found {
-            large.try_lock().inspect(|large| prefetch(&large.page_of(member)[..]));
-        }
     }
 
     /// The memory in use, rounded up, without taking a lock.

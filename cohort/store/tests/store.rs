@@ -172,6 +172,33 @@ fn an_entry_expires_on_its_millisecond_and_is_freed_without_being_read() {
 }
 
 #[test]
+fn the_entries_with_an_expiry_are_counted_through_every_kind_of_change() {
+    let store = store(64 * MIB, EvictionKind::S3Fifo);
+    let keys = Vec::from_iter((0..40).map(|n| format!("{{{}}}{n}", n % 4)));
+    let mut rng = StdRng::seed_from_u64(1);
+    keys.iter().for_each(|key| store.lock(slot_of(key.as_bytes())).set_access(Access::Owned));
+    for step in 0..2000 {
+        let name = keys[rng.random_range(0..keys.len())].as_bytes();
+        let expires_at_ms = [0, NOW.ms() + 10][rng.random_range(0..2)];
+        let value = &vec![0; [1, 1, 100][rng.random_range(0..3)]];
+        let mut slot = store.lock(slot_of(name));
+        match rng.random_range(0..40) {
+            0 => _ = slot.flush(KeySpace::OWN),
+            1..8 => slot.key(name, NOW).remove(),
+            8..20 => slot.key(name, NOW).set_expiry(expires_at_ms),
+            _ => _ = slot.key(name, NOW).write(Item { value, expires_at_ms, ..Item::default() }),
+        }
+        drop(slot);
+        let counted: u64 = store.expiring_by_space().values().sum();
+        let expires = |key: &&String| {
+            let mut slot = store.lock(slot_of(key.as_bytes()));
+            slot.key(key.as_bytes(), NOW).item().is_some_and(|item| item.expires_at_ms != 0)
+        };
+        assert_eq!(counted, keys.iter().filter(expires).count() as u64, "at step {step}");
+    }
+}
+
+#[test]
 fn versions_rise_even_when_the_clock_does_not() {
     let store = store(8 * MIB, EvictionKind::S3Fifo);
     let first = write(&store, "key", Item::default()).unwrap();

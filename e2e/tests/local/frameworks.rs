@@ -113,14 +113,15 @@ fn the_prometheus_exporter_reads_true_figures() {
     let password = CLIENT_KEYS[1];
     let mut cli = Command::new("redis-cli");
     cli.args(["-u", &format!("redis://default:{password}@{address}/1")]);
-    cli.attempt("RPUSH list a b c\nGET absent\n").unwrap();
+    cli.attempt("RPUSH list a b c\nGET absent\nSET brief 1 EX 600\n").unwrap();
     let exporter = Peer::start(&format!(
         "prometheus-redis-exporter -web.listen-address=127.0.0.1:{{port}} \
          -redis.addr={address} -redis.password={password} -check-keys=db1=list"
     ));
     let expected = [
         "redis_up 1",
-        "redis_db_keys{db=\"db1\"} 1",
+        "redis_db_keys{db=\"db1\"} 2",
+        "redis_db_keys_expiring{db=\"db1\"} 1",
         "redis_key_size{db=\"db1\",key=\"list\"} 3",
         "redis_evicted_keys_total 0",
         "redis_exporter_last_scrape_error{err=\"\"} 0",

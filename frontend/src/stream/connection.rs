@@ -24,7 +24,7 @@ use tidecache_protocols::{
 use tokio::io::{AsyncWrite, AsyncWriteExt};
 use tokio_util::{io::poll_read_buf, task::AbortOnDropHandle};
 
-use super::{buffers::Hold, work::Work};
+use super::{buffers::Hold, turns, work::Work};
 use crate::{
     Backend,
     net::{SILENCE_TIMEOUT, Socket},
@@ -200,6 +200,13 @@ impl<S: Session, B: Backend> Connection<S, B> {
             }
             self.session.finish(&mut work.output);
             work.exchange.clear();
+            // A coordinator's connections take turns already, as they wait for the same cohorts.
+            if parsed.then == Next::Read
+                && work.output.len() <= CARRIED_BYTES
+                && self.backend.cohort().is_some()
+            {
+                turns::let_others_run().await;
+            }
             if parsed.then != Next::Parse || work.output.len() >= FLUSH_BYTES {
                 self.flush(work).await?;
             }

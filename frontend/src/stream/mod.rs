@@ -2,9 +2,11 @@
 
 mod buffers;
 mod connection;
+mod turns;
 mod work;
 
 use std::{
+    collections::BTreeMap,
     hash::{BuildHasher, RandomState},
     io::Write,
     sync::{
@@ -44,20 +46,29 @@ pub fn process_facts() -> Facts {
     }
 }
 
-/// `entries` gives those of a database, by the salt of its key space.
+/// What each database has, by the salt of its key space.
+#[derive(Default)]
+pub struct DatabaseCounts {
+    /// Database 0 is left out.
+    pub entries: BTreeMap<u64, u64>,
+    pub expiring: BTreeMap<u64, u64>,
+}
+
 pub fn details(
     tenant: TenantId,
     space: KeySpace,
     requests_per_second: f64,
-    entries: impl Fn(u64) -> Option<u64>,
+    counts: &DatabaseCounts,
 ) -> Details {
     let pages =
         || std::fs::read_to_string("/proc/self/statm").ok()?.split(' ').nth(1)?.parse::<u64>().ok();
     let pages = (tenant == TenantId::OWN).then(pages).flatten();
+    let by_number = |counts: &BTreeMap<u64, u64>| {
+        std::array::from_fn(|n| *counts.get(&space.in_database(n as u8).salt()).unwrap_or(&0))
+    };
     Details {
-        database_entries: std::array::from_fn(|n| {
-            entries(space.in_database(n as u8).salt()).unwrap_or(0)
-        }),
+        database_entries: by_number(&counts.entries),
+        expiring_entries: by_number(&counts.expiring),
         requests_per_second: requests_per_second as u64,
         resident_bytes: pages.map(|pages| pages * rustix::param::page_size() as u64),
     }

@@ -26,7 +26,8 @@ const KEPT_REPLY_BYTES: usize = 4 << 10;
 const INSTRUCTIONS_PER_CHECK: u32 = 200;
 
 thread_local! {
-    static INTERPRETERS: RefCell<Vec<Interpreter>> = const { RefCell::new(Vec::new()) };
+    #[expect(clippy::vec_box, reason = "each run takes one out and puts it back")]
+    static INTERPRETERS: RefCell<Vec<Box<Interpreter>>> = const { RefCell::new(Vec::new()) };
 }
 
 struct Interpreter {
@@ -60,7 +61,8 @@ fn with_interpreter<T>(
     let kept = INTERPRETERS.with_borrow_mut(|all| {
         all.iter().position(|it| it.tenant == tenant).map(|place| all.remove(place))
     });
-    let mut interpreter = kept.map_or_else(|| Interpreter::new(tenant), Ok).map_err(explain)?;
+    let mut interpreter =
+        kept.map_or_else(|| Interpreter::new(tenant).map(Box::new), Ok).map_err(explain)?;
     let result = work(&mut interpreter);
     let result =
         result.map_err(|error| interpreter.meter.take_stop().unwrap_or_else(|| explain(error)));

@@ -95,8 +95,11 @@ pub fn info(args: Args, client: &Client, host: &impl Host, out: &mut Writer) {
     let mut entries = details.database_entries;
     entries[0] = facts.entries.saturating_sub(entries[1..].iter().sum());
     let in_use = entries.iter().enumerate().filter(|&(number, &count)| number == 0 || count > 0);
-    let databases =
-        in_use.map(|(number, count)| format!("db{number}:keys={count},expires=0,avg_ttl=0"));
+    // Clients parse all three fields. As in Redis, an `avg_ttl` of 0 says that there is no estimate.
+    let databases = in_use.map(|(number, &count)| {
+        let expiring = details.expiring_entries[number].min(count);
+        format!("db{number}:keys={count},expires={expiring},avg_ttl=0")
+    });
     let sections = [
         ("Server", server),
         ("Clients", format!("connected_clients:{connections} blocked_clients:0{listeners}")),

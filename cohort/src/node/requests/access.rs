@@ -25,15 +25,13 @@ pub fn open<T>(
     kind: Kind,
     work: impl FnOnce(Collection) -> Result<T, Error>,
 ) -> Result<T, Error> {
-    match (key.large(), value_of(key)) {
-        (Some(large), _) => work(Collection::large(&mut large.lock())),
-        (None, None) => work(Collection::empty(kind, key.seed())),
-        (None, Some(item)) => {
-            let packed =
-                item.has(Item::COLLECTION).then(|| Collection::packed(item.value, key.seed()).ok());
-            work(packed.flatten().ok_or(Error::WRONG_TYPE)?)
-        }
+    if let Some(large) = key.large() {
+        return work(Collection::large(&mut large.lock()));
     }
+    let Some(item) = value_of(key) else { return work(Collection::empty(kind, key.seed())) };
+    let packed =
+        item.has(Item::COLLECTION).then(|| Collection::packed(item.value, key.seed()).ok());
+    work(packed.flatten().ok_or(Error::WRONG_TYPE)?)
 }
 
 #[inline]
@@ -85,7 +83,7 @@ pub fn store(key: &mut KeyGuard, outcome: Outcome, expires_at_ms: u64) -> Result
                 Item { value: &value, expires_at_ms, marks: Item::COLLECTION, ..Item::default() };
             return key.write(item).map(drop).map_err(refused);
         }
-        Outcome::Edited => key.large().cloned(),
+        Outcome::Edited => return key.write_edited(expires_at_ms).map_err(refused),
         Outcome::Grown(large) => Some(Arc::new(Mutex::new(*large))),
     };
     large.map_or(Ok(()), |large| key.write_large(&large, expires_at_ms)).map_err(refused)

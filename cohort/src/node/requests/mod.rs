@@ -19,7 +19,7 @@ use std::ops::Range;
 
 use smallvec::SmallVec;
 use tidecache_api::{
-    command::Request,
+    command::{Action, Request},
     limits::MAX_VALUE_BYTES,
     reply::{Fault, Reply, Sink},
     scratch, words,
@@ -67,9 +67,16 @@ pub fn run(key: &mut KeyGuard, request: Request, replies: &mut dyn Sink) {
 pub fn first_member<'a>(request: Request<'a>) -> Option<&'a [u8]> {
     let mut words = words::all(request.words);
     match Verb::numbered(request.verb)? {
+        Verb::LPush | Verb::RPush | Verb::LPop | Verb::RPop => None,
         Verb::ZAdd | Verb::ZIncrBy => words.last(),
         _ => words.next(),
     }
+}
+
+/// Whether the command makes its collection longer, whatever that holds.
+pub fn always_grows(action: &Action) -> bool {
+    let Action::Request(request) = action else { return false };
+    matches!(Verb::numbered(request.verb), Some(Verb::LPush | Verb::RPush))
 }
 
 /// Whether more may be added to the reply. It has room for one longest value and its length.

@@ -56,9 +56,9 @@ impl<'s> SlotGuard<'s> {
 
 impl KeyGuard<'_, '_> {
     /// The key's entry, which may be a placeholder.
-    #[inline]
+    #[inline(always)]
     pub fn item(&self) -> Option<Item<'_>> {
-        self.handle.map(|handle| self.slot.shard.entries.item(handle))
+        Some(self.slot.shard.entries.item(self.handle?))
     }
 
     pub fn holders(&self) -> Option<Holders> {
@@ -148,7 +148,11 @@ impl KeyGuard<'_, '_> {
         let Some(handle) = self.handle.filter(|_| !self.has_come(expires_at_ms)) else {
             return self.remove();
         };
-        entry::set(self.slot.shard.entries.arena.cell_mut(handle), EXPIRES_AT, expires_at_ms);
+        let cell = self.slot.shard.entries.arena.cell_mut(handle);
+        let old_ms = entry::get(cell, EXPIRES_AT);
+        entry::set(cell, EXPIRES_AT, expires_at_ms);
+        let place = self.slot.place;
+        self.slot.shard.count_expiry(place, handle, old_ms, expires_at_ms);
         self.slot.shard.expect_expiry(expires_at_ms);
         if self.is_sampled() {
             self.sample_expiry(expires_at_ms);
@@ -272,8 +276,8 @@ impl KeyGuard<'_, '_> {
 
     #[inline]
     fn overwrite(&mut self, item: &Item) -> bool {
-        let done =
-            self.handle.is_some_and(|handle| self.slot.shard.overwrite(handle, self.key, item));
+        let SlotGuard { shard, place, .. } = &mut *self.slot;
+        let done = self.handle.is_some_and(|it| shard.overwrite(*place, it, self.key, item));
         if done {
             self.note_change();
         }

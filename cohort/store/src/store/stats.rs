@@ -6,7 +6,10 @@ use tidecache_api::slot::{SLOT_COUNT, Slot};
 use tidecache_api::tenant::KeySpace;
 
 use super::Store;
-use crate::{Access, shard::SlotState};
+use crate::{
+    Access,
+    shard::{Shard, SlotState},
+};
 
 /// Totals over all slots.
 #[derive(Debug, Clone, Copy, Default, PartialEq)]
@@ -67,15 +70,29 @@ impl Store {
         &self,
         is_wanted: impl Fn(KeySpace) -> bool,
     ) -> BTreeMap<KeySpace, u64> {
+        let spaces = |shard: &Shard| shard.spaces().filter(|&space| is_wanted(space)).collect();
+        self.count_owned(spaces, Shard::entries_in)
+    }
+
+    /// The entries with an expiry in the slots that it owns, for each key space.
+    pub fn expiring_by_space(&self) -> BTreeMap<KeySpace, u64> {
+        self.count_owned(|shard| shard.expiring_spaces().collect(), Shard::expiring_in)
+    }
+
+    fn count_owned(
+        &self,
+        spaces: impl Fn(&Shard) -> Vec<KeySpace>,
+        count: impl Fn(&Shard, usize, KeySpace) -> u32,
+    ) -> BTreeMap<KeySpace, u64> {
         let mut counts = BTreeMap::new();
         self.each_shard(|_, shard| {
             let is_owned = |place: &usize| {
                 !matches!(shard.slots[*place].access, Access::Foreign | Access::Replica)
             };
-            for space in shard.spaces().filter(|&space| is_wanted(space)) {
+            for space in spaces(shard) {
                 let owned = shard.occupied.among(0..shard.slots.len()).filter(is_owned);
                 *counts.entry(space).or_default() +=
-                    owned.map(|it| u64::from(shard.entries_in(it, space))).sum::<u64>();
+                    owned.map(|place| u64::from(count(shard, place, space))).sum::<u64>();
             }
         });
         counts

@@ -110,7 +110,7 @@ fn run_script(
     let known = is_missing.then(|| board.script(tenant, sha).ok_or(NO_SCRIPT)).transpose()?;
     let source = known.as_deref().unwrap_or(source);
     let first_line =
-        source.split(|&byte| byte == b'\n').next().filter(|line| line.starts_with(b"#!"));
+        source.strip_prefix(b"#!").and_then(|rest| rest.split(|&it| it == b'\n').next());
     let is_read_only = spec.is_read
         || first_line.is_some_and(|line| memchr::memmem::find(line, b"no-writes").is_some());
     let server = &mut |words: &[&[u8]], resp3, out: &mut Vec<u8>| {

@@ -21,7 +21,7 @@ impl KeyGuard<'_, '_> {
         self.slot.store.seed()
     }
 
-    /// Call it before editing the large collection, and [`Self::write_large`] after. It refuses to
+    /// Call it before editing the large collection, and [`Self::write_edited`] after. It refuses to
     /// let the collection grow by `more_bytes` if the cohort or the tenant could not keep it then.
     #[inline]
     pub fn prepare_edit(&mut self, more_bytes: usize) -> Result<(), WriteError> {
@@ -50,7 +50,21 @@ impl KeyGuard<'_, '_> {
         self.slot.store.check_fit(seat, added)
     }
 
-    /// As [`Self::write`], for a new large collection or for the entry's own after an edit.
+    /// As [`Self::write`], for the entry's own large collection after an edit.
+    #[inline]
+    pub fn write_edited(&mut self, expires_at_ms: u64) -> Result<(), WriteError> {
+        let Some(number) = self.cell().and_then(collection_number) else { return Ok(()) };
+        let collections = &self.slot.shard.entries.collections;
+        let large = collections.get(number);
+        if weigh(large) != collections.weight(number) {
+            return self.write_large(&large.clone(), expires_at_ms);
+        }
+        let value = &number.to_le_bytes();
+        let marks = Item::COLLECTION | Item::LARGE;
+        self.write(Item { value, expires_at_ms, marks, ..Item::default() }).map(drop)
+    }
+
+    /// As [`Self::write`], for a large collection, which may be the entry's own.
     pub fn write_large(
         &mut self,
         large: &SharedLarge,
