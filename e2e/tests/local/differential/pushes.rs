@@ -74,7 +74,8 @@ impl Pair {
         let mut replies = String::new();
         match step.strip_prefix('>') {
             Some(request) => {
-                write!(self.listener.socket, "{request}\r\n{}", MARKER.0).unwrap();
+                let text = format!("{request}\r\n{}", MARKER.0);
+                self.listener.socket.write_all(text.as_bytes()).unwrap();
                 self.hear(MARKER.1, &mut heard);
             }
             None => replies = self.writer.ask(step),
