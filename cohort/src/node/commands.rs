@@ -350,6 +350,6 @@ impl Node {
 }
 
 /// What a client that keeps a copy of the entry would see change.
-fn state_of(key: &KeyGuard) -> Option<(u64, u64)> {
+pub(super) fn state_of(key: &KeyGuard) -> Option<(u64, u64)> {
     actions::value_of(key).map(|item| (item.version, item.expires_at_ms))
 }

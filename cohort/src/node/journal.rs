@@ -29,6 +29,8 @@ struct Written {
     before: Option<Before>,
     /// The replica has yet to be sent the key's present state.
     is_unsent: bool,
+    /// Its only write is known to have done nothing, as when an absent key is deleted.
+    is_unchanged: bool,
 }
 
 struct Before {
@@ -59,11 +61,12 @@ impl Journal {
         self.may_undo && self.bytes > MAX_BYTES
     }
 
-    /// Call it before each write.
-    pub fn note(&mut self, name: &[u8], key: &KeyGuard) {
+    /// Call it before each write. Says whether that is the key's first.
+    pub fn note(&mut self, name: &[u8], key: &KeyGuard) -> bool {
         if let Some(written) = self.keys.get_mut(name) {
             written.is_unsent = true;
-            return;
+            written.is_unchanged = false;
+            return false;
         }
         let entry =
             key.item().filter(|_| self.may_undo).and_then(|item| Some((item, key.holders()?)));
@@ -75,7 +78,13 @@ impl Journal {
                 large: key.large().cloned().inspect(|large| large.lock().begin_undo()),
             });
         self.bytes += KEY_BYTES + name.len() + before.as_ref().map_or(0, |it| it.value.len());
-        self.keys.insert(name.into(), Written { before, is_unsent: true });
+        self.keys.insert(name.into(), Written { before, is_unsent: true, is_unchanged: false });
+        true
+    }
+
+    /// Call it after a key's first write, if that has done nothing.
+    pub fn note_unchanged(&mut self, name: &[u8]) {
+        self.keys.get_mut(name).into_iter().for_each(|written| written.is_unchanged = true);
     }
 
     pub fn note_message(&mut self, channel: &[u8], message: &[u8], is_sharded: bool) {
@@ -87,8 +96,9 @@ impl Journal {
         });
     }
 
+    /// The keys that may have changed.
     pub fn keys(&self) -> impl Iterator<Item = &[u8]> {
-        self.keys.keys().map(|key| &**key)
+        self.keys.iter().filter(|(_, written)| !written.is_unchanged).map(|(key, _)| &**key)
     }
 
     /// The keys that have been written since the last call.
@@ -101,7 +111,7 @@ impl Journal {
     /// Gives each key its entry from before, version and all. One that cannot have it gets none.
     pub fn undo(&mut self, slot: &mut SlotGuard, now: Time) {
         self.messages.clear();
-        for (name, Written { before, is_unsent }) in &mut self.keys {
+        for (name, Written { before, is_unsent, .. }) in &mut self.keys {
             *is_unsent = true;
             let mut key = slot.key(name, now);
             let restored = before.take().map(|before| match &before.large {
@@ -123,6 +133,7 @@ impl Journal {
         self.messages.clear();
         for (name, written) in &mut self.keys {
             written.is_unsent = true;
+            written.is_unchanged = false;
             slot.key(name, now).remove();
         }
     }

@@ -17,7 +17,10 @@ use tidecache_protocols::resp::compound::{self, Keyspace, Setting, Stopped};
 use tidecache_store::{SlotGuard, Time};
 
 use super::{
-    Node, Now, Ticket, Transfer, actions, commands::Context, journal::Journal, outbox::Change,
+    Node, Now, Ticket, Transfer, actions,
+    commands::{Context, state_of},
+    journal::Journal,
+    outbox::Change,
 };
 
 /// A script has its shard's lock, so this is well below the time after which a cohort is silent.
@@ -202,10 +205,12 @@ impl Locked<'_, '_, '_> {
                 guard.count_request();
                 let mut key = guard.key(command.key, context.now.unix);
                 let may_join = node.outbox.is_on() && key.is_held_by_others();
-                if !command.action.is_read() {
-                    journal.note(command.key, &key);
-                }
+                let is_first_write = !command.action.is_read() && journal.note(command.key, &key);
+                let before = (is_first_write && node.hub.has_prefixes()).then(|| state_of(&key));
                 actions::run(&mut key, &command.action, Header::default(), replies);
+                if before.is_some_and(|before| before == state_of(&key)) {
+                    journal.note_unchanged(command.key);
+                }
                 if may_join && command.action.is_read() {
                     node.log_join(*slot, command.key, &key, context);
                 }
