@@ -107,7 +107,8 @@ impl World {
             return;
         };
         if let Answer::Value(write) = answer {
-            tracker.copies.insert(self.history.key_of(operation), (write, 0));
+            // A real client would not read a key that it has, so a later read refreshes no copy.
+            tracker.copies.entry(self.history.key_of(operation)).or_insert((write, 0));
             self.outcome.counts.tracked_copies += 1;
         }
         if operation + 1 == batch.end {
