@@ -64,13 +64,11 @@ spec:
                     default: 256Mi
                     description: The memory of one cohort's store, with its index and allocator slack.
                     maxLength: 24
+                    pattern: ^([0-9]{1,12}(?:[.][0-9]{1,3})?)(Ki|Mi|Gi|Ti|k|M|G|T)?$
                     x-kubernetes-int-or-string: true
                     x-kubernetes-validations:
                     - message: must be from 4Mi to 64Gi, written like 256Mi or 2Gi
-                      rule: >-
-                        string(self).matches('^([0-9]{1,12}(?:[.][0-9]{1,3})?)(Ki|Mi|Gi|Ti|k|M|G|T)?$')
-                        && !quantity(string(self)).isLessThan(quantity('4Mi')) &&
-                        !quantity(string(self)).isGreaterThan(quantity('64Gi'))
+                      rule: "type(self) in [int] ? int(self) >= 4194304 && int(self) <= 68719476736 : [quantity(self)].all(size, !size.isLessThan(quantity('4Mi')) && !size.isGreaterThan(quantity('64Gi')))"
                   copies:
                     default: 1
                     description: |-
@@ -207,6 +205,7 @@ spec:
                     max: 4
                     min: 1
                     resources: {}
+                  domains: []
                   keepIdle: 6h
                   repairEvery: 6h
                 description: >-
@@ -229,6 +228,17 @@ spec:
                     description: What clients see as S3 buckets.
                     items:
                       properties:
+                        corsOrigins:
+                          description: |-
+                            The sites whose pages may use the bucket from a browser, such as https://shop.example, or *. By
+                            default any may if requests must be signed, and none if not.
+                          items:
+                            maxLength: 253
+                            pattern: >-
+                              ^([*]|https?://([A-Za-z0-9._-]+|\[[0-9A-Fa-f:]+\])(:([0-5]?[0-9]{1,4}|6[0-4][0-9]{3}|65[0-4][0-9]{2}|655[0-2][0-9]|6553[0-5]))?)$
+                            type: string
+                          maxItems: 64
+                          type: array
                         erasure:
                           description: |-
                             How objects are striped and cached. Without it, a bucket with one origin is cached as it is,
@@ -284,17 +294,37 @@ spec:
                             that many are up.
                           items:
                             properties:
+                              caSecret:
+                                description: >-
+                                  A Secret with ca.crt. The store and its token service are then checked against
+                                  that too.
+                                maxLength: 253
+                                pattern: ^([a-z0-9]([-.a-z0-9]*[a-z0-9])?)?$
+                                type: string
+                              containerCredentials:
+                                description: |-
+                                  Takes short-lived keys from the URL in the pod's AWS_CONTAINER_CREDENTIALS_FULL_URI, which EKS
+                                  Pod Identity sets.
+                                type: boolean
                               credentialsSecret:
                                 default: ""
                                 description: |-
-                                  A Secret with AWS_ACCESS_KEY_ID, AWS_SECRET_ACCESS_KEY and perhaps AWS_SESSION_TOKEN. Empty
-                                  sends requests unsigned.
+                                  A Secret with AWS_ACCESS_KEY_ID, AWS_SECRET_ACCESS_KEY and perhaps AWS_SESSION_TOKEN. With no
+                                  credentials of any kind, requests are not signed.
                                 maxLength: 253
                                 pattern: ^([a-z0-9]([-.a-z0-9]*[a-z0-9])?)?$
                                 type: string
                               endpoint:
                                 default: ""
                                 description: The store's http or https address. Empty is AWS.
+                                maxLength: 253
+                                pattern: >-
+                                  ^(https?://([A-Za-z0-9._-]+|\[[0-9A-Fa-f:]+\])(:([0-5]?[0-9]{1,4}|6[0-4][0-9]{3}|65[0-4][0-9]{2}|655[0-2][0-9]|6553[0-5]))?(/[-\w][-.\w]*)*/?)?$
+                                type: string
+                              proxy:
+                                description: >-
+                                  An http or https proxy for the store and its token service. HTTPS_PROXY is
+                                  never read.
                                 maxLength: 253
                                 pattern: >-
                                   ^(https?://([A-Za-z0-9._-]+|\[[0-9A-Fa-f:]+\])(:([0-5]?[0-9]{1,4}|6[0-4][0-9]{3}|65[0-4][0-9]{2}|655[0-2][0-9]|6553[0-5]))?(/[-\w][-.\w]*)*/?)?$
@@ -314,9 +344,43 @@ spec:
                                     must be s3://BUCKET, with a prefix of up to four parts, each of up to 31
                                     letters, digits and -._; file://FOLDER works only in tidecache dev
                                   rule: self.matches(r'^s3://\w[-.\w]{0,62}(/\w[-.\w]{0,30}){0,4}/?$')
+                              virtualHosted:
+                                description: Names the bucket in the host, as in lake.s3.example.com, and not in the path.
+                                type: boolean
+                              webIdentity:
+                                description: Exchanges the pod's service account token for short-lived keys.
+                                properties:
+                                  audience:
+                                    default: sts.amazonaws.com
+                                    description: Whom the token is issued for.
+                                    maxLength: 253
+                                    pattern: ^\w[-\w.:/@]*$
+                                    type: string
+                                  roleArn:
+                                    description: The role to assume, such as arn:aws:iam::123456789012:role/cache.
+                                    maxLength: 253
+                                    pattern: ^arn:[-\w:/+=,.@]+$
+                                    type: string
+                                  stsEndpoint:
+                                    default: ""
+                                    description: >-
+                                      The token service's http or https address. Empty is AWS's, in the origin's
+                                      region.
+                                    maxLength: 253
+                                    pattern: >-
+                                      ^(https?://([A-Za-z0-9._-]+|\[[0-9A-Fa-f:]+\])(:([0-5]?[0-9]{1,4}|6[0-4][0-9]{3}|65[0-4][0-9]{2}|655[0-2][0-9]|6553[0-5]))?(/[-\w][-.\w]*)*/?)?$
+                                    type: string
+                                required:
+                                - roleArn
+                                type: object
                             required:
                             - url
                             type: object
+                            x-kubernetes-validations:
+                            - message: can have only one of credentialsSecret, webIdentity and containerCredentials
+                              rule: >-
+                                size([self.credentialsSecret != '', has(self.webIdentity),
+                                has(self.containerCredentials) && self.containerCredentials].filter(it, it)) <= 1
                           maxItems: 64
                           type: array
                           x-kubernetes-list-map-keys:
@@ -335,6 +399,18 @@ spec:
                               self != '' &&
                               self.matches('^([0-9]{1,5}h)?([0-9]{1,7}m)?([0-9]{1,9}s)?([0-9]{1,9}ms)?$') && duration(self) >= duration('0s') && duration(self) <=
                               duration('87600h')
+                        serveStaleFor:
+                          description: >-
+                            While the origin is down, how long past revalidateAfter a cached object is
+                            still served.
+                          maxLength: 40
+                          type: string
+                          x-kubernetes-validations:
+                          - message: must be from 0s to 87600h, written like 500ms, 30s or 1h30m
+                            rule: >-
+                              self != '' &&
+                              self.matches('^([0-9]{1,5}h)?([0-9]{1,7}m)?([0-9]{1,9}s)?([0-9]{1,9}ms)?$') && duration(self) >= duration('0s') && duration(self) <=
+                              duration('87600h')
                         volumes:
                           description: Lets the bucket hold block volumes, served over gRPC and NBD.
                           properties:
@@ -344,13 +420,11 @@ spec:
                                 The pool of 4 KiB pages that the bucket's volumes share, beside the cohort's
                                 capacity.
                               maxLength: 40
+                              pattern: ^([0-9]{1,12}(?:[.][0-9]{1,3})?)(Ki|Mi|Gi|Ti|k|M|G|T)?$
                               x-kubernetes-int-or-string: true
                               x-kubernetes-validations:
                               - message: must be from 16Mi to 64Gi, written like 256Mi or 2Gi
-                                rule: >-
-                                  string(self).matches('^([0-9]{1,12}(?:[.][0-9]{1,3})?)(Ki|Mi|Gi|Ti|k|M|G|T)?$')
-                                  && !quantity(string(self)).isLessThan(quantity('16Mi')) &&
-                                  !quantity(string(self)).isGreaterThan(quantity('64Gi'))
+                                rule: "type(self) in [int] ? int(self) >= 16777216 && int(self) <= 68719476736 : [quantity(self)].all(size, !size.isLessThan(quantity('16Mi')) && !size.isGreaterThan(quantity('64Gi')))"
                           type: object
                         writeBack:
                           description: >-
@@ -372,13 +446,11 @@ spec:
                               default: 1Gi
                               description: The most that dirty objects take. Past it, writes wait for the origin.
                               maxLength: 40
+                              pattern: ^([0-9]{1,12}(?:[.][0-9]{1,3})?)(Ki|Mi|Gi|Ti|k|M|G|T)?$
                               x-kubernetes-int-or-string: true
                               x-kubernetes-validations:
                               - message: must be from 1Mi to 64Ti, written like 256Mi or 2Gi
-                                rule: >-
-                                  string(self).matches('^([0-9]{1,12}(?:[.][0-9]{1,3})?)(Ki|Mi|Gi|Ti|k|M|G|T)?$')
-                                  && !quantity(string(self)).isLessThan(quantity('1Mi')) &&
-                                  !quantity(string(self)).isGreaterThan(quantity('64Ti'))
+                                rule: "type(self) in [int] ? int(self) >= 1048576 && int(self) <= 70368744177664 : [quantity(self)].all(size, !size.isLessThan(quantity('1Mi')) && !size.isGreaterThan(quantity('64Ti')))"
                           type: object
                         writePolicy:
                           default: WriteThrough
@@ -403,6 +475,9 @@ spec:
                       - fieldPath: .revalidateAfter
                         message: applies only to a bucket with one origin and no erasure
                         rule: "!has(self.revalidateAfter) || !has(self.erasure) && size(self.origins) == 1"
+                      - fieldPath: .serveStaleFor
+                        message: applies only to a bucket with one origin and no erasure
+                        rule: "!has(self.serveStaleFor) || !has(self.erasure) && size(self.origins) == 1"
                       - fieldPath: .volumes
                         message: applies only to a bucket with one origin and no erasure
                         rule: "!has(self.volumes) || !has(self.erasure) && size(self.origins) == 1"
@@ -425,13 +500,11 @@ spec:
                         default: 1Gi
                         description: The memory of one cohort's chunks, blocks and manifests.
                         maxLength: 40
+                        pattern: ^([0-9]{1,12}(?:[.][0-9]{1,3})?)(Ki|Mi|Gi|Ti|k|M|G|T)?$
                         x-kubernetes-int-or-string: true
                         x-kubernetes-validations:
                         - message: must be from 4Mi to 64Gi, written like 256Mi or 2Gi
-                          rule: >-
-                            string(self).matches('^([0-9]{1,12}(?:[.][0-9]{1,3})?)(Ki|Mi|Gi|Ti|k|M|G|T)?$')
-                            && !quantity(string(self)).isLessThan(quantity('4Mi')) &&
-                            !quantity(string(self)).isGreaterThan(quantity('64Gi'))
+                          rule: "type(self) in [int] ? int(self) >= 4194304 && int(self) <= 68719476736 : [quantity(self)].all(size, !size.isLessThan(quantity('4Mi')) && !size.isGreaterThan(quantity('64Gi')))"
                       disk:
                         description: >-
                           A persistent volume for each cohort, beneath its memory. Write-back and volumes
@@ -443,13 +516,11 @@ spec:
                               The claim's size. An edge cohort's must be 1.25 times what is set aside for
                               dirty data.
                             maxLength: 40
+                            pattern: ^([0-9]{1,12}(?:[.][0-9]{1,3})?)(Ki|Mi|Gi|Ti|k|M|G|T)?$
                             x-kubernetes-int-or-string: true
                             x-kubernetes-validations:
                             - message: must be from 1Mi to 64Ti, written like 256Mi or 2Gi
-                              rule: >-
-                                string(self).matches('^([0-9]{1,12}(?:[.][0-9]{1,3})?)(Ki|Mi|Gi|Ti|k|M|G|T)?$')
-                                && !quantity(string(self)).isLessThan(quantity('1Mi')) &&
-                                !quantity(string(self)).isGreaterThan(quantity('64Ti'))
+                              rule: "type(self) in [int] ? int(self) >= 1048576 && int(self) <= 70368744177664 : [quantity(self)].all(size, !size.isLessThan(quantity('1Mi')) && !size.isGreaterThan(quantity('64Ti')))"
                           storageClassName:
                             default: ""
                             description: Empty is the Kubernetes cluster's default class.
@@ -483,6 +554,17 @@ spec:
                     - fieldPath: .min
                       message: must not be more than max
                       rule: self.min <= self.max
+                  domains:
+                    default: []
+                    description: |-
+                      Under these, clients can name a bucket in the host: with s3.example.com, as in
+                      media.s3.example.com. localhost is always one.
+                    items:
+                      maxLength: 253
+                      pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                      type: string
+                    maxItems: 16
+                    type: array
                   keepIdle:
                     default: 6h
                     description: >-
@@ -534,13 +616,11 @@ spec:
                           The claim's size. An edge cohort's must be 1.25 times what is set aside for
                           dirty data.
                         maxLength: 40
+                        pattern: ^([0-9]{1,12}(?:[.][0-9]{1,3})?)(Ki|Mi|Gi|Ti|k|M|G|T)?$
                         x-kubernetes-int-or-string: true
                         x-kubernetes-validations:
                         - message: must be from 1Mi to 64Ti, written like 256Mi or 2Gi
-                          rule: >-
-                            string(self).matches('^([0-9]{1,12}(?:[.][0-9]{1,3})?)(Ki|Mi|Gi|Ti|k|M|G|T)?$')
-                            && !quantity(string(self)).isLessThan(quantity('1Mi')) &&
-                            !quantity(string(self)).isGreaterThan(quantity('64Ti'))
+                          rule: "type(self) in [int] ? int(self) >= 1048576 && int(self) <= 70368744177664 : [quantity(self)].all(size, !size.isLessThan(quantity('1Mi')) && !size.isGreaterThan(quantity('64Ti')))"
                       storageClassName:
                         default: ""
                         description: Empty is the Kubernetes cluster's default class.
@@ -625,6 +705,10 @@ spec:
                       dev takes the first of sites.
                     maxLength: 40
                     type: string
+                  resources:
+                    description: The requests and limits of the site's container. Each replaces the operator's.
+                    type: object
+                    x-kubernetes-preserve-unknown-fields: true
                   reviewEvery:
                     default: 1m
                     description: How long each group is measured before its plan is reviewed.
@@ -636,6 +720,11 @@ spec:
                         self != '' &&
                         self.matches('^([0-9]{1,5}h)?([0-9]{1,7}m)?([0-9]{1,9}s)?([0-9]{1,9}ms)?$') && duration(self) >= duration('1s') && duration(self) <=
                         duration('8760h')
+                  serviceAnnotations:
+                    additionalProperties:
+                      type: string
+                    description: Added to that Service.
+                    type: object
                   serviceType:
                     default: ClusterIP
                     description: Of the Service through which peers reach this site.
@@ -777,11 +866,20 @@ spec:
                 default:
                   affinity: {}
                   annotations: {}
+                  env: []
                   imagePullSecrets: []
                   labels: {}
                   nodeSelector: {}
                   priorityClassName: ""
+                  roles:
+                    cohorts: {}
+                    coordinators: {}
+                    edge: {}
+                    site: {}
+                  securityContext: {}
+                  serviceAccountName: ""
                   tolerations: []
+                  topologySpreadConstraints: []
                 description: Where all of the cluster's pods may run, and how they are marked.
                 properties:
                   affinity:
@@ -795,6 +893,14 @@ spec:
                     default: {}
                     description: Added to every pod.
                     type: object
+                  env:
+                    default: []
+                    description: As in a container's spec. They come after the operator's own.
+                    items:
+                      type: object
+                      x-kubernetes-preserve-unknown-fields: true
+                    maxItems: 64
+                    type: array
                   imagePullSecrets:
                     default: []
                     description: As in a pod's spec.
@@ -819,9 +925,153 @@ spec:
                     default: ""
                     description: As in a pod's spec.
                     type: string
+                  roles:
+                    default:
+                      cohorts: {}
+                      coordinators: {}
+                      edge: {}
+                      site: {}
+                    description: Where the pods of one role may run.
+                    properties:
+                      cohorts:
+                        default: {}
+                        description: Key cohorts. Each field that is given replaces that of pods.
+                        properties:
+                          affinity:
+                            description: As in pods.
+                            type: object
+                            x-kubernetes-preserve-unknown-fields: true
+                          nodeSelector:
+                            additionalProperties:
+                              type: string
+                            description: As in pods.
+                            type: object
+                          tolerations:
+                            description: As in pods.
+                            items:
+                              type: object
+                              x-kubernetes-preserve-unknown-fields: true
+                            maxItems: 64
+                            type: array
+                          topologySpreadConstraints:
+                            description: As in pods.
+                            items:
+                              type: object
+                              x-kubernetes-preserve-unknown-fields: true
+                            maxItems: 64
+                            type: array
+                        type: object
+                      coordinators:
+                        default: {}
+                        description: Coordinators. Each field that is given replaces that of pods.
+                        properties:
+                          affinity:
+                            description: As in pods.
+                            type: object
+                            x-kubernetes-preserve-unknown-fields: true
+                          nodeSelector:
+                            additionalProperties:
+                              type: string
+                            description: As in pods.
+                            type: object
+                          tolerations:
+                            description: As in pods.
+                            items:
+                              type: object
+                              x-kubernetes-preserve-unknown-fields: true
+                            maxItems: 64
+                            type: array
+                          topologySpreadConstraints:
+                            description: As in pods.
+                            items:
+                              type: object
+                              x-kubernetes-preserve-unknown-fields: true
+                            maxItems: 64
+                            type: array
+                        type: object
+                      edge:
+                        default: {}
+                        description: Edge cohorts. Each field that is given replaces that of pods.
+                        properties:
+                          affinity:
+                            description: As in pods.
+                            type: object
+                            x-kubernetes-preserve-unknown-fields: true
+                          nodeSelector:
+                            additionalProperties:
+                              type: string
+                            description: As in pods.
+                            type: object
+                          tolerations:
+                            description: As in pods.
+                            items:
+                              type: object
+                              x-kubernetes-preserve-unknown-fields: true
+                            maxItems: 64
+                            type: array
+                          topologySpreadConstraints:
+                            description: As in pods.
+                            items:
+                              type: object
+                              x-kubernetes-preserve-unknown-fields: true
+                            maxItems: 64
+                            type: array
+                        type: object
+                      site:
+                        default: {}
+                        description: The geo store's site. Each field that is given replaces that of pods.
+                        properties:
+                          affinity:
+                            description: As in pods.
+                            type: object
+                            x-kubernetes-preserve-unknown-fields: true
+                          nodeSelector:
+                            additionalProperties:
+                              type: string
+                            description: As in pods.
+                            type: object
+                          tolerations:
+                            description: As in pods.
+                            items:
+                              type: object
+                              x-kubernetes-preserve-unknown-fields: true
+                            maxItems: 64
+                            type: array
+                          topologySpreadConstraints:
+                            description: As in pods.
+                            items:
+                              type: object
+                              x-kubernetes-preserve-unknown-fields: true
+                            maxItems: 64
+                            type: array
+                        type: object
+                    type: object
+                  securityContext:
+                    default: {}
+                    description: As in a pod's spec. Each field replaces the operator's.
+                    type: object
+                    x-kubernetes-preserve-unknown-fields: true
+                  serviceAccountName:
+                    default: ""
+                    description: >-
+                      The service account of key and edge cohorts. Coordinators and the site have
+                      their own.
+                    maxLength: 253
+                    pattern: ^([a-z0-9]([-.a-z0-9]*[a-z0-9])?)?$
+                    type: string
                   tolerations:
                     default: []
                     description: As in a pod's spec.
+                    items:
+                      type: object
+                      x-kubernetes-preserve-unknown-fields: true
+                    maxItems: 64
+                    type: array
+                  topologySpreadConstraints:
+                    default: []
+                    description: |-
+                      As in a pod's spec. They replace the preference for a zone and a node with few siblings. One
+                      with no labelSelector selects the pods of its own role.
                     items:
                       type: object
                       x-kubernetes-preserve-unknown-fields: true
@@ -940,6 +1190,7 @@ spec:
                     clients: []
                     enabled: false
                     monitors: []
+                  protectStatus: false
                   tlsSecret: ""
                 description: Credentials, TLS and the network.
                 properties:
@@ -992,6 +1243,12 @@ spec:
                         maxItems: 64
                         type: array
                     type: object
+                  protectStatus:
+                    default: false
+                    description: >-
+                      Whether /api/status on the admin port asks for the cluster's password, as the
+                      console does.
+                    type: boolean
                   tlsSecret:
                     default: ""
                     description: A Secret with tls.crt and tls.key, with which every client port speaks only TLS.
@@ -1003,6 +1260,61 @@ spec:
                 - fieldPath: .allowAnonymous
                   message: cannot be true while there is a credentialsSecret
                   rule: "!self.allowAnonymous || self.credentialsSecret == ''"
+              services:
+                default:
+                  edge:
+                    annotations: {}
+                    type: ClusterIP
+                  keys:
+                    annotations: {}
+                    type: ClusterIP
+                description: How clients reach the cluster.
+                properties:
+                  edge:
+                    default:
+                      annotations: {}
+                      type: ClusterIP
+                    description: The Service NAME-s3, of the edge cohorts.
+                    properties:
+                      annotations:
+                        additionalProperties:
+                          type: string
+                        default: {}
+                        description: Such as those that configure a load balancer.
+                        type: object
+                      type:
+                        default: ClusterIP
+                        description: As in a Service's spec.
+                        enum:
+                        - ClusterIP
+                        - NodePort
+                        - LoadBalancer
+                        type: string
+                    type: object
+                  keys:
+                    default:
+                      annotations: {}
+                      type: ClusterIP
+                    description: |-
+                      The Service NAME, of the coordinators. Any type but ClusterIP exposes the admin port and
+                      tenants' memcached ports too.
+                    properties:
+                      annotations:
+                        additionalProperties:
+                          type: string
+                        default: {}
+                        description: Such as those that configure a load balancer.
+                        type: object
+                      type:
+                        default: ClusterIP
+                        description: As in a Service's spec.
+                        enum:
+                        - ClusterIP
+                        - NodePort
+                        - LoadBalancer
+                        type: string
+                    type: object
+                type: object
               tenants:
                 default: []
                 description: Clients that each have their own credentials, keys and share of the memory.
@@ -1083,13 +1395,11 @@ spec:
                         The memory that it is guaranteed in the whole cluster, for one copy of its
                         entries.
                       maxLength: 24
+                      pattern: ^([0-9]{1,12}(?:[.][0-9]{1,3})?)(Ki|Mi|Gi|Ti|k|M|G|T)?$
                       x-kubernetes-int-or-string: true
                       x-kubernetes-validations:
                       - message: must be from 64Ki to 64Ti, written like 256Mi or 2Gi
-                        rule: >-
-                          string(self).matches('^([0-9]{1,12}(?:[.][0-9]{1,3})?)(Ki|Mi|Gi|Ti|k|M|G|T)?$')
-                          && !quantity(string(self)).isLessThan(quantity('64Ki')) &&
-                          !quantity(string(self)).isGreaterThan(quantity('64Ti'))
+                        rule: "type(self) in [int] ? int(self) >= 65536 && int(self) <= 70368744177664 : true"
                   required:
                   - name
                   type: object
@@ -1107,10 +1417,6 @@ spec:
                   rule: self.all(a, self.all(b, a.keySpace != b.name || b.keySpace == b.name))
             type: object
             x-kubernetes-validations:
-            - fieldPath: .tenants
-              message: the shares add up to more than max cohorts can hold
-              messageExpression: "'the shares add up to %dKi, and %d cohorts can hold %dKi with copies: %d'.format([(self.tenants.map(t, int(quantity(string(t.share)).asApproximateFloat())).sum() + 1023) / 1024, self.cohorts.max, (int(quantity(string(self.cohorts.capacity)).asApproximateFloat()) / 16 * 15 - 1048576) * self.cohorts.max / self.cohorts.copies / 1024, self.cohorts.copies])"
-              rule: "!has(self.tenants) || size(self.tenants) == 0 || self.tenants.map(t, int(quantity(string(t.share)).asApproximateFloat())).sum() <= (int(quantity(string(self.cohorts.capacity)).asApproximateFloat()) / 16 * 15 - 1048576) * self.cohorts.max / self.cohorts.copies"
             - fieldPath: .tenants
               message: a tenant cannot have the cluster's own credentialsSecret
               rule: "!has(self.tenants) || self.tenants.all(t, t.credentialsSecret == '' || t.credentialsSecret != self.security.credentialsSecret)"

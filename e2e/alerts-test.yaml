@@ -23,6 +23,18 @@ tests:
         exp_alerts:
           - exp_labels: {severity: critical, cachecluster: demo}
             exp_annotations: {summary: No coordinator of demo answers.}
+  - name: a cluster with cohorts and no coordinator's pod raises it too
+    interval: 1m
+    input_series:
+      - {series: 'kube_pod_owner{namespace="a", owner_kind="CacheCluster", owner_name="bare"}', values: 1 1 1 1}
+      - {series: 'kube_pod_owner{namespace="a", owner_kind="CacheCluster", owner_name="well"}', values: 1 1 1 1}
+      - {series: 'up{namespace="a", cachecluster="well"}', values: 1 1 1 1}
+    alert_rule_test:
+      - eval_time: 3m
+        alertname: TidecacheNoCoordinator
+        exp_alerts:
+          - exp_labels: {severity: critical, namespace: a, cachecluster: bare}
+            exp_annotations: {summary: No coordinator of bare answers.}
   - name: read-through's failures count against the calls of all coordinators
     interval: 1m
     input_series:

@@ -11,6 +11,10 @@ resources:
     cpu: 50m
     memory: 64Mi
 
+# The namespaces whose clusters it manages. It then has no right in any other, but for its Lease.
+# Empty is all of them.
+namespaces: []
+
 # One leads, and the others wait for its Lease.
 replicas: 1
 # The operator's own: json or text.
@@ -19,6 +23,8 @@ logFormat: json
 nodeSelector: {}
 tolerations: []
 imagePullSecrets: []
+# Each field replaces the chart's own.
+podSecurityContext: {}
 
 monitoring:
   # A PodMonitor and a PrometheusRule, which need the Prometheus operator.

@@ -38,6 +38,9 @@ pub struct Peer {
     pub draining: bool,
     pub pid: Option<u32>,
     pub site: Site,
+    /// The cohort is on this coordinator's node, and another node has a coordinator. If this node is cut
+    /// off, the cohort still answers here while its ranges are given away there.
+    pub is_no_witness: bool,
 }
 
 /// Where a cohort runs. What is not known is empty.

@@ -6,7 +6,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    Opaque, Size, Span,
+    Opaque, Origin, Size, Span,
     validate::{self, CAPACITY, MAX_COHORTS, TTL, edge as rules},
 };
 
@@ -28,6 +28,10 @@ pub struct Edge {
     /// How long a multipart upload may go without a new part before a pass aborts it.
     #[schemars(extend("x-kubernetes-validations" = [rules::PERIOD.cel()]))]
     pub abandon_after: Span,
+    /// Under these, clients can name a bucket in the host: with s3.example.com, as in
+    /// media.s3.example.com. localhost is always one.
+    #[schemars(length(max = rules::MAX_BUCKETS), inner(length(max = rules::MAX_TEXT_CHARS), regex(pattern = rules::DOMAIN.regex)))]
+    pub domains: Vec<String>,
 }
 
 impl Default for Edge {
@@ -39,6 +43,7 @@ impl Default for Edge {
             keep_idle: hours(6),
             repair_every: hours(6),
             abandon_after: hours(24),
+            domains: Vec::new(),
         }
     }
 }
@@ -57,6 +62,7 @@ impl Edge {
         flags
             .into_iter()
             .chain(self.disk().map(|disk| format!("--disk-size={}", disk.size)))
+            .chain(self.domains.iter().map(|domain| format!("--domain={domain}")))
             .chain(self.buckets.iter().map(|bucket| format!("--bucket={}", json(bucket))))
             .collect()
     }
@@ -86,10 +92,14 @@ impl Edge {
         }
     }
 
+    /// The origins of all its buckets.
+    pub fn origins(&self) -> impl Iterator<Item = &Origin> {
+        self.buckets.iter().flat_map(|bucket| &bucket.origins)
+    }
+
     /// The Secrets of its origins.
     pub fn secrets(&self) -> BTreeSet<&str> {
-        let origins = self.buckets.iter().flat_map(|bucket| &bucket.origins);
-        let all = origins.map(|origin| &origin.credentials_secret);
+        let all = self.origins().flat_map(|origin| [&origin.credentials_secret, &origin.ca_secret]);
         all.map(String::as_str).filter(|name| !name.is_empty()).collect()
     }
 }
@@ -139,7 +149,7 @@ impl Default for Disk {
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
-#[schemars(extend("x-kubernetes-validations" = [rules::enough_origins_cel(), rules::only_plain_cel("revalidateAfter"), rules::only_plain_cel("volumes")]))]
+#[schemars(extend("x-kubernetes-validations" = [rules::enough_origins_cel(), rules::only_plain_cel("revalidateAfter"), rules::only_plain_cel("serveStaleFor"), rules::only_plain_cel("volumes")]))]
 pub struct Bucket {
     /// The name that clients use. With erasure, it is part of every name on the origins.
     #[schemars(length(max = rules::MAX_TEXT_CHARS), extend("x-kubernetes-validations" = [rules::BUCKET.cel()]))]
@@ -155,6 +165,15 @@ pub struct Bucket {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(extend("x-kubernetes-validations" = [TTL.cel()]))]
     pub revalidate_after: Option<Span>,
+    /// While the origin is down, how long past revalidateAfter a cached object is still served.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(extend("x-kubernetes-validations" = [TTL.cel()]))]
+    pub serve_stale_for: Option<Span>,
+    /// The sites whose pages may use the bucket from a browser, such as https://shop.example, or *. By
+    /// default any may if requests must be signed, and none if not.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = validate::MAX_LIST_ENTRIES), inner(length(max = rules::MAX_TEXT_CHARS), regex(pattern = rules::SITE.regex)))]
+    pub cors_origins: Vec<String>,
     /// Lets the bucket hold block volumes, served over gRPC and NBD.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub volumes: Option<Volumes>,
@@ -261,29 +280,4 @@ pub enum ChunkPolicy {
     Acr,
     Lru,
     Lfu,
-}
-
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
-#[serde(rename_all = "camelCase")]
-pub struct Origin {
-    /// s3://BUCKET or s3://BUCKET/PREFIX. Under tidecache dev, file://FOLDER too.
-    #[schemars(length(max = rules::MAX_TEXT_CHARS), extend("x-kubernetes-validations" = [rules::S3_URL.cel()]))]
-    pub url: String,
-    /// The store's http or https address. Empty is AWS.
-    #[serde(default)]
-    #[schemars(length(max = rules::MAX_TEXT_CHARS), regex(pattern = rules::ENDPOINT.regex))]
-    pub endpoint: String,
-    /// The region that requests are signed for.
-    #[serde(default = "default_region")]
-    #[schemars(length(max = rules::MAX_TEXT_CHARS), regex(pattern = rules::REGION.regex))]
-    pub region: String,
-    /// A Secret with AWS_ACCESS_KEY_ID, AWS_SECRET_ACCESS_KEY and perhaps AWS_SESSION_TOKEN. Empty
-    /// sends requests unsigned.
-    #[serde(default)]
-    #[schemars(length(max = rules::MAX_TEXT_CHARS), regex(pattern = rules::SECRET.regex))]
-    pub credentials_secret: String,
-}
-
-fn default_region() -> String {
-    "us-east-1".to_owned()
 }

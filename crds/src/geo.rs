@@ -6,7 +6,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    Disk, Span,
+    Disk, Opaque, Span,
     validate::{NAME, edge, geo as rules},
 };
 
@@ -33,6 +33,12 @@ pub struct Geo {
     pub tls_secret: String,
     /// Of the Service through which peers reach this site.
     pub service_type: ServiceType,
+    /// Added to that Service.
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub service_annotations: BTreeMap<String, String>,
+    /// The requests and limits of the site's container. Each replaces the operator's.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub resources: Option<Opaque>,
     /// The persistent volume of this site's server, when its claim is first made.
     pub disk: Disk,
     /// How long each group is measured before its plan is reviewed.
@@ -58,6 +64,8 @@ impl Default for Geo {
             groups: Vec::new(),
             tls_secret: String::new(),
             service_type: ServiceType::default(),
+            service_annotations: BTreeMap::new(),
+            resources: None,
             disk: Default::default(),
             review_every: Span(Duration::from_secs(60)),
             payback: Span(Duration::from_secs(24 * 3600)),
@@ -85,7 +93,9 @@ impl Geo {
 
     /// The flag of `tidecache site`.
     pub fn flag(&self) -> String {
-        format!("--geo={}", serde_json::to_string(self).expect("it is plain data"))
+        // The site does not read these, and a change to the annotations must not restart it.
+        let read = Self { service_annotations: BTreeMap::new(), resources: None, ..self.clone() };
+        format!("--geo={}", serde_json::to_string(&read).expect("it is plain data"))
     }
 }
 

@@ -7,10 +7,12 @@ mod definition;
 mod edge;
 mod geo;
 pub mod manifest;
+mod origin;
 mod pod_settings;
 pub mod pods;
 pub mod reading;
 mod security;
+mod services;
 mod spec;
 mod spelling;
 mod status;
@@ -20,11 +22,13 @@ mod validate;
 
 pub use definition::{definition, definition_yaml};
 pub use edge::{
-    Bucket, ChunkPolicy, Disk, Edge, EdgeCohorts, Erasure, Origin, Volumes, WriteBack, WritePolicy,
+    Bucket, ChunkPolicy, Disk, Edge, EdgeCohorts, Erasure, Volumes, WriteBack, WritePolicy,
 };
 pub use geo::{Geo, GeoGroup, GeoProtocol, GeoSite, ServiceType};
-pub use pod_settings::{LogFormat, Observability, Opaque, PodSettings};
+pub use origin::{Origin, WebIdentity};
+pub use pod_settings::{LogFormat, Observability, Opaque, Placement, PodSettings, RolePlacements};
 pub use security::{NetworkPolicy, Security};
+pub use services::{ServiceSettings, Services};
 pub use spec::{
     CacheCluster, CacheClusterSpec, Cohorts, Coordinators, Eviction, Index, Policy, PoolSpec,
     ReadThrough, Scaling, SilentWrites,

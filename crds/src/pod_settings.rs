@@ -46,6 +46,60 @@ pub struct PodSettings {
     /// As in a pod's spec.
     #[schemars(length(max = validate::MAX_LIST_ENTRIES))]
     pub image_pull_secrets: Vec<Opaque>,
+    /// As in a pod's spec. They replace the preference for a zone and a node with few siblings. One
+    /// with no labelSelector selects the pods of its own role.
+    #[schemars(length(max = validate::MAX_LIST_ENTRIES))]
+    pub topology_spread_constraints: Vec<Opaque>,
+    /// The service account of key and edge cohorts. Coordinators and the site have their own.
+    #[schemars(length(max = rules::MAX_TEXT_CHARS), regex(pattern = rules::ACCOUNT.regex))]
+    pub service_account_name: String,
+    /// As in a container's spec. They come after the operator's own.
+    #[schemars(length(max = validate::MAX_LIST_ENTRIES))]
+    pub env: Vec<Opaque>,
+    /// As in a pod's spec. Each field replaces the operator's.
+    pub security_context: Opaque,
+    /// Where the pods of one role may run.
+    pub roles: RolePlacements,
+}
+
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(default, rename_all = "camelCase")]
+pub struct RolePlacements {
+    /// Key cohorts. Each field that is given replaces that of pods.
+    pub cohorts: Placement,
+    /// Coordinators. Each field that is given replaces that of pods.
+    pub coordinators: Placement,
+    /// Edge cohorts. Each field that is given replaces that of pods.
+    pub edge: Placement,
+    /// The geo store's site. Each field that is given replaces that of pods.
+    pub site: Placement,
+}
+
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(default, rename_all = "camelCase")]
+pub struct Placement {
+    /// As in pods.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub node_selector: Option<BTreeMap<String, String>>,
+    /// As in pods.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub affinity: Option<Opaque>,
+    /// As in pods.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(length(max = validate::MAX_LIST_ENTRIES))]
+    pub tolerations: Option<Vec<Opaque>>,
+    /// As in pods.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(length(max = validate::MAX_LIST_ENTRIES))]
+    pub topology_spread_constraints: Option<Vec<Opaque>>,
+}
+
+impl RolePlacements {
+    /// Each with the name of its field.
+    pub fn all(&self) -> [(&'static str, &Placement); 4] {
+        let Self { cohorts, coordinators, edge, site } = self;
+        [("cohorts", cohorts), ("coordinators", coordinators), ("edge", edge), ("site", site)]
+    }
 }
 
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize, JsonSchema)]

@@ -24,6 +24,8 @@ pub struct Security {
     /// Whether the cluster's own parts use mutual TLS. It cannot be changed later.
     #[schemars(extend("x-kubernetes-validations" = [validate::immutable_cel()]))]
     pub mutual_tls: bool,
+    /// Whether /api/status on the admin port asks for the cluster's password, as the console does.
+    pub protect_status: bool,
     /// Have the network refuse what is not listed.
     pub network_policy: NetworkPolicy,
 }
@@ -35,6 +37,7 @@ impl Default for Security {
             credentials_secret: String::new(),
             tls_secret: String::new(),
             mutual_tls: true,
+            protect_status: false,
             network_policy: NetworkPolicy::default(),
         }
     }

@@ -9,8 +9,8 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    CacheClusterStatus, Edge, Geo, Observability, Opaque, PodSettings, Security, Size, Span,
-    Tenant,
+    CacheClusterStatus, Edge, Geo, Observability, Opaque, PodSettings, Security, Services, Size,
+    Span, Tenant,
     validate::{
         self, BREAK_EVEN, CAPACITY, MAX_COHORTS, MAX_COORDINATORS, MAX_URL_CHARS, SCALE_IN_AFTER,
         SILENT_AFTER, TIMEOUT, TTL, URL,
@@ -55,7 +55,7 @@ use crate::{
     printcolumn(name = "Age", type_ = "date", json_path = ".metadata.creationTimestamp")
 )]
 #[serde(default, rename_all = "camelCase")]
-#[schemars(extend("x-kubernetes-validations" = [validate::tenants::shares_fit_cel(), validate::tenants::own_secret_cel()]))]
+#[schemars(extend("x-kubernetes-validations" = [validate::tenants::own_secret_cel()]))]
 pub struct CacheClusterSpec {
     /// The cache nodes.
     pub cohorts: Cohorts,
@@ -79,6 +79,8 @@ pub struct CacheClusterSpec {
     pub observability: Observability,
     /// Where all of the cluster's pods may run, and how they are marked.
     pub pods: PodSettings,
+    /// How clients reach the cluster.
+    pub services: Services,
     /// What coordinators and cohorts run. By default, the operator's own image.
     pub image: String,
     /// The operator then creates, changes and removes nothing. Serving and failover go on.

@@ -16,7 +16,7 @@ pub struct Tenant {
     pub name: String,
     /// The memory that it is guaranteed in the whole cluster, for one copy of its entries.
     #[serde(default = "default_share")]
-    #[schemars(extend("maxLength" = rules::MAX_SHARE_CHARS, "x-kubernetes-validations" = [rules::SHARE.cel()]))]
+    #[schemars(extend("maxLength" = rules::MAX_SHARE_CHARS, "x-kubernetes-validations" = [rules::SHARE.number_cel()]))]
     pub share: Size,
     /// Tenants that name the same key space see the same entries, and split their size. By default,
     /// it has its own.

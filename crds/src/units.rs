@@ -119,7 +119,7 @@ macro_rules! as_text {
     };
 }
 
-as_text!(Size, {"x-kubernetes-int-or-string": true, "maxLength": 40});
+as_text!(Size, {"x-kubernetes-int-or-string": true, "maxLength": 40, "pattern": SIZE_PATTERN});
 as_text!(Span, {"type": "string", "maxLength": 40});
 
 #[cfg(test)]

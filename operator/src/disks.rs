@@ -87,10 +87,10 @@ impl Disks {
             self.listed_at = None;
             self.claims.insert(name.to_owned(), writer.create(&claim).await?);
         }
+        // In a namespace that is being deleted this fails, and the disk must still count as clean.
+        let pod = objects.cohort_pod(pool, name, self.claims.contains_key(name));
+        pods.update(writer.create(&pod).await?);
         self.left_clean.remove(name);
-        pods.update(
-            writer.create(&objects.cohort_pod(pool, name, self.claims.contains_key(name))).await?,
-        );
         Ok(())
     }
 
@@ -122,7 +122,7 @@ impl Disks {
         let every = if self.claims.values().all(is_bound) { LIST_EVERY } else { SETTLE / 2 };
         if self.listed_at.is_none_or(|at| at.elapsed() > every) {
             let claims =
-                writer.list::<Claim>(&objects.label_selector(Role::Cohort(Pool::Edge))).await?;
+                writer.list_claims(&objects.label_selector(Role::Cohort(Pool::Edge))).await?;
             self.claims = claims.into_iter().map(|claim| (claim.name_any(), claim)).collect();
             self.listed_at = Some(Instant::now());
         }
@@ -155,8 +155,9 @@ impl Disks {
             return Ok(!wants_disks);
         }
         self.list(writer, objects).await?;
-        let Some(load) = load.filter(|load| load.edge_epoch > 0) else { return Ok(true) };
-        self.mark(writer, Some(load)).await?;
+        let load = load.filter(|load| load.edge_epoch > 0);
+        self.mark(writer, load).await?;
+        let Some(load) = load else { return Ok(true) };
         let doubtful = self.doubtful(Some(load));
         for name in load.keepers.iter().map(|keeper| &keeper.cohort).chain(&doubtful) {
             self.restore(writer, objects, pods, name).await?;

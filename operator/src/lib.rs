@@ -17,14 +17,22 @@ mod controller;
 mod coordinators;
 mod disks;
 mod load;
+mod lost_node;
 mod objects;
 mod observe;
 mod secrets;
 mod status;
 
-use std::{collections::HashMap, pin::pin, time::Duration};
+use std::{
+    collections::{BTreeSet, HashMap},
+    pin::pin,
+    time::Duration,
+};
 
-use futures::{StreamExt, future::BoxFuture};
+use futures::{
+    StreamExt,
+    future::{BoxFuture, join_all},
+};
 use kube::{
     Api, Client, Resource,
     core::DeserializeGuard,
@@ -36,6 +44,7 @@ use tidecache_frontend::serving;
 use tokio::sync::watch;
 use tokio_util::{sync::CancellationToken, task::AbortOnDropHandle};
 
+use self::objects::Operator;
 pub use self::objects::{Installation, edge_memory_limit_bytes, memory_limit_bytes};
 
 const LEASE_SECONDS: u64 = 15;
@@ -57,22 +66,37 @@ pub async fn run(
     identity: String,
     shutdown: impl Future<Output = ()>,
 ) -> Result<(), Box<LeaseManagerError>> {
-    serving::until(shutdown, |stop| boxed(client, operator, lease.to_owned(), identity, stop)).await
+    run_in(client, operator, Vec::new(), lease, identity, shutdown).await
+}
+
+/// As [`run`], for the clusters of these namespaces. With none, it is for those of all.
+pub async fn run_in(
+    client: Client,
+    operator: Installation,
+    namespaces: Vec<String>,
+    lease: &str,
+    identity: String,
+    shutdown: impl Future<Output = ()>,
+) -> Result<(), Box<LeaseManagerError>> {
+    let start = |stop| boxed(client, operator, namespaces, lease.to_owned(), identity, stop);
+    serving::until(shutdown, start).await
 }
 
 fn boxed(
     client: Client,
     operator: Installation,
+    namespaces: Vec<String>,
     lease: String,
     identity: String,
     stop: CancellationToken,
 ) -> BoxFuture<'static, Result<(), Box<LeaseManagerError>>> {
-    Box::pin(stand_for_election(client, operator, lease, identity, stop))
+    Box::pin(stand_for_election(client, operator, namespaces, lease, identity, stop))
 }
 
 async fn stand_for_election(
     client: Client,
     operator: Installation,
+    namespaces: Vec<String>,
     lease: String,
     identity: String,
     stop: CancellationToken,
@@ -87,7 +111,7 @@ async fn stand_for_election(
         while is_leader.wait_for(|&leads| leads).await.is_ok() {
             tracing::info!("leading");
             tokio::select! {
-                () = manage(client.clone(), operator.clone()) => {}
+                () = manage_all(&client, &operator, &namespaces) => {}
                 _ = async { is_leader.wait_for(|&leads| !leads).await.is_ok() } => tracing::warn!("no longer leading"),
             }
         }
@@ -100,8 +124,26 @@ async fn stand_for_election(
     Ok(())
 }
 
-async fn manage(client: Client, operator: Installation) {
-    let api = Api::<DeserializeGuard<CacheCluster>>::all(client.clone());
+async fn manage_all(client: &Client, installation: &Installation, namespaces: &[String]) {
+    let operator =
+        Operator { installation: installation.clone(), is_given_ids: is_openshift(client).await };
+    let listed = BTreeSet::from_iter(namespaces).into_iter();
+    let listed = listed.map(|namespace| Api::namespaced(client.clone(), namespace));
+    let apis = listed.chain(namespaces.is_empty().then(|| Api::all(client.clone())));
+    join_all(Vec::from_iter(apis.map(|api| manage(client.clone(), operator.clone(), api)))).await;
+}
+
+async fn is_openshift(client: &Client) -> bool {
+    loop {
+        match client.list_api_groups().await {
+            Ok(all) => return all.groups.iter().any(|group| group.name == "security.openshift.io"),
+            Err(error) => tracing::warn!(%error, "cannot list the API groups"),
+        }
+        tokio::time::sleep(Duration::from_secs(1)).await;
+    }
+}
+
+async fn manage(client: Client, operator: Operator, api: Api<DeserializeGuard<CacheCluster>>) {
     let mut events = pin!(watcher(api, watcher::Config::default()).default_backoff());
     let mut managed: HashMap<Option<String>, Managed> = HashMap::new();
     while let Some(event) = events.next().await {

@@ -132,5 +132,16 @@ mod tests {
             accepted.push(tokio::join!(dial, accept).1);
         }
         assert_eq!(accepted, [true, false, false, false]);
+
+        // With places for two, ten strangers who say nothing keep no part out, and the oldest are dropped.
+        let mut strangers = Vec::new();
+        for _ in 0..10 {
+            strangers.push(tokio::net::TcpStream::connect(address).await.unwrap());
+        }
+        let mut served = Box::pin(tidecache_frontend::grpc::incoming(listener, acceptor, 2));
+        let part = network(&issued(Some(&first), 0)).unwrap().connect(address);
+        let (part, served) = tokio::join!(part, futures::StreamExt::next(&mut served));
+        assert!(part.is_ok() && served.is_some());
+        assert_eq!(strangers[0].read(&mut [0]).await.unwrap_or(0), 0);
     }
 }

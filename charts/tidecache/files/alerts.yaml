@@ -10,7 +10,10 @@ groups:
         annotations:
           summary: Some ranges of {{ $labels.cachecluster }} are not served.
       - alert: TidecacheNoCoordinator
-        expr: max by (namespace, cachecluster) (up{cachecluster!=""}) == 0
+        # With no coordinator's pod there is no `up`, but kube-state-metrics still shows the cohorts' owner.
+        expr: >-
+          max by (namespace, cachecluster) (up{cachecluster!=""}
+            or 0 * label_replace(kube_pod_owner{owner_kind="CacheCluster"}, "cachecluster", "$1", "owner_name", "(.*)")) == 0
         for: 1m
         labels: {severity: critical}
         annotations:

@@ -27,3 +27,14 @@ namespace: {{ .Release.Namespace }}
   {{ $name | quote }}: {{ $value | quote }}
   {{- end }}
 {{- end }}
+
+{{- define "tidecache.binding" -}}
+roleRef:
+  apiGroup: rbac.authorization.k8s.io
+  kind: {{ .kind }}
+  name: {{ include "tidecache.name" .root }}
+subjects:
+  - kind: ServiceAccount
+    name: {{ include "tidecache.name" .root }}
+    namespace: {{ .root.Release.Namespace }}
+{{- end }}

@@ -14,13 +14,16 @@ spec:
         {{- include "tidecache.selector" . | nindent 8 }}
     spec:
       serviceAccountName: {{ include "tidecache.name" . }}
-      securityContext:
-        runAsNonRoot: true
-        runAsUser: 65532
-        runAsGroup: 65532
-        seccompProfile: {type: RuntimeDefault}
+      {{- $security := dict "runAsNonRoot" true "seccompProfile" (dict "type" "RuntimeDefault") }}
+      {{- /* OpenShift gives each pod its user and group, and refuses any others. */}}
+      {{- if not (.Capabilities.APIVersions.Has "security.openshift.io/v1") }}
+      {{- $security = merge $security (dict "runAsUser" 65532 "runAsGroup" 65532) }}
+      {{- end }}
+      securityContext: {{ toJson (mergeOverwrite $security (.Values.podSecurityContext | default dict)) }}
       nodeSelector: {{ toJson .Values.nodeSelector }}
-      tolerations: {{ toJson .Values.tolerations }}
+      {{- /* An operator on a lost node must be replaced before it can replace that node's cohorts. */}}
+      {{- $lost := dict "key" "node.kubernetes.io/unreachable" "operator" "Exists" "effect" "NoExecute" "tolerationSeconds" 5 }}
+      tolerations: {{ toJson (append .Values.tolerations $lost) }}
       imagePullSecrets: {{ toJson .Values.imagePullSecrets }}
       containers:
         - name: operator
@@ -31,6 +34,9 @@ spec:
             - {{ printf "--image=%s" (include "tidecache.image" .) | quote }}
             - {{ printf "--image-pull-policy=%s" .Values.image.pullPolicy | quote }}
             - {{ printf "--lease=%s" (include "tidecache.name" .) | quote }}
+            {{- range .Values.namespaces }}
+            - {{ printf "--namespace=%s" . | quote }}
+            {{- end }}
           env:
             - {name: POD_NAME, valueFrom: {fieldRef: {fieldPath: metadata.name}}}
             - {name: TIDECACHE_LOG_FORMAT, value: {{ .Values.logFormat | quote }}}

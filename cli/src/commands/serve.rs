@@ -27,6 +27,9 @@ pub struct OperatorArgs {
     /// The Lease, in its own namespace, whose holder leads
     #[arg(long, value_name = "NAME", default_value = "tidecache-operator")]
     lease: String,
+    /// Manage only this namespace's clusters; repeat it for each
+    #[arg(long = "namespace", value_name = "NAME")]
+    namespaces: Vec<String>,
 }
 
 #[derive(clap::Args)]
@@ -163,7 +166,7 @@ pub async fn kubernetes() -> anyhow::Result<kube::Client> {
 }
 
 pub async fn operator(
-    OperatorArgs { image, image_pull_policy, lease }: OperatorArgs,
+    OperatorArgs { image, image_pull_policy, lease, namespaces }: OperatorArgs,
 ) -> anyhow::Result<()> {
     process::prepare_server("info");
     let stop = process::termination()?;
@@ -177,7 +180,7 @@ pub async fn operator(
         pull_policy: image_pull_policy,
         kubernetes_minor,
     };
-    tidecache_operator::run(client, installation, &lease, identity(), stop)
+    tidecache_operator::run_in(client, installation, namespaces, &lease, identity(), stop)
         .await
         .context("cannot use the operator's Lease")
 }

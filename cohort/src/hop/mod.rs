@@ -4,28 +4,26 @@ mod commands;
 mod events;
 mod ordered;
 
-use std::{io, sync::Arc};
+use std::{io, pin::pin, sync::Arc};
 
+use futures::StreamExt;
 use tidecache_api::{
     hop::{self, Hello, Purpose, Scope, Welcome},
     record::{self, Malformed},
     reply::Packer,
 };
 use tidecache_frontend::{FrameReader, net};
-use tokio::{
-    io::AsyncWriteExt,
-    net::{TcpListener, TcpStream},
-    time::timeout,
-};
+use tokio::{io::AsyncWriteExt, net::TcpListener, time::timeout};
 
 use crate::{moves, node::Ticket, replicas, shared::Shared};
 
 const MAX_HELLO_BYTES: usize = 1024;
+const MAX_HANDSHAKES: usize = 1024;
 
 /// Accepts coordinators and other cohorts until it is dropped.
 pub async fn serve(shared: Arc<Shared>, listener: TcpListener) {
-    loop {
-        let socket = net::accept(&listener).await;
+    let mut sockets = pin!(net::secured(listener, shared.network.acceptor(), None, MAX_HANDSHAKES));
+    while let Some(socket) = sockets.next().await {
         let shared = shared.clone();
         tokio::spawn(async move {
             if let Err(error) = converse(&shared, socket).await
@@ -37,8 +35,7 @@ pub async fn serve(shared: Arc<Shared>, listener: TcpListener) {
     }
 }
 
-async fn converse(shared: &Shared, socket: TcpStream) -> io::Result<()> {
-    let socket = shared.network.acceptor().accept(socket).await.map_err(io::Error::other)?;
+async fn converse(shared: &Shared, socket: net::Socket) -> io::Result<()> {
     let (reader, mut writer) = tokio::io::split(socket);
     let mut frames = FrameReader::new(reader);
     let hello = timeout(net::SILENCE_TIMEOUT, frames.next(MAX_HELLO_BYTES)).await??;

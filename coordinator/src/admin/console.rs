@@ -56,7 +56,7 @@ struct Snapshot {
     past: Past,
 }
 
-type Refusal = (StatusCode, &'static str);
+pub type Refusal = (StatusCode, &'static str);
 
 pub fn routes(admin: Admin, history: History) -> Router {
     let data = Router::new().route("/api/console", get(snapshot)).with_state((admin, history));
@@ -94,7 +94,7 @@ async fn snapshot(
 }
 
 /// The page first asks with no password, so it is turned away before it sends one in the clear.
-fn admit(
+pub fn admit(
     IsPrivate(is_private): IsPrivate,
     has_password: bool,
     identify: impl FnOnce() -> Option<TenantId>,

@@ -1,5 +1,5 @@
 //! The admin port: readiness, status, metrics and the console, over HTTP. Nothing here changes
-//! anything. Only the console asks for credentials, so only it shows keys if any client has them.
+//! anything. Only the console always asks for credentials, so only it shows keys if any client has them.
 
 mod console;
 mod history;
@@ -7,14 +7,19 @@ pub mod listener;
 
 use std::sync::Arc;
 
-use axum::{Json, Router, extract::State, http::StatusCode, routing::get};
+use axum::{
+    Extension, Json, Router,
+    extract::State,
+    http::{HeaderMap, StatusCode, header},
+    routing::get,
+};
 use tidecache_api::{ring::Ring, v1::ClusterStatus};
 use tidecache_crds::CacheClusterSpec;
 use tidecache_frontend::Clients;
 use tidecache_protocols::SignIn;
 use tokio::{net::TcpListener, sync::watch};
 
-use self::history::History;
+use self::{history::History, listener::IsPrivate};
 use crate::metrics::Metrics;
 
 /// What the admin port shows.
@@ -48,12 +53,20 @@ async fn ready(State(admin): State<Admin>) -> (StatusCode, &'static str) {
     }
 }
 
-async fn status(State(admin): State<Admin>) -> Json<ClusterStatus> {
+async fn status(
+    State(admin): State<Admin>,
+    Extension(is_private): Extension<IsPrivate>,
+    headers: HeaderMap,
+) -> Result<Json<ClusterStatus>, console::Refusal> {
+    if admin.spec.borrow().security.protect_status {
+        let has_password = headers.contains_key(header::AUTHORIZATION);
+        console::admit(is_private, has_password, || admin.clients.identify_request(&headers))?;
+    }
     let mut status = admin.status.borrow().clone();
     if admin.clients.is_possible() {
         status.hide_keys();
     }
-    Json(status)
+    Ok(Json(status))
 }
 
 /// The older text format, which every scraper and `promtool` read. It differs from OpenMetrics

@@ -34,7 +34,7 @@ pub async fn join(
         reading::get_cluster(clusters.clone(), name.to_owned()).await.map_err(Box::new)?;
     let cluster_id = cluster.uid().unwrap_or_default();
     let (election, released) =
-        lease::elect(client.clone(), names::ring(name, Pool::Keys), identity);
+        lease::elect(client.clone(), names::ring(name, Pool::Keys), identity.clone());
 
     let (decision_sender, decisions) = watch::channel(decisions_of(&cluster));
     let (spec_sender, spec) = watch::channel(spec_in_force(&cluster));
@@ -42,7 +42,7 @@ pub async fn join(
     tokio::spawn(follow_spec(clusters, name.to_owned(), spec_sender, decision_sender, edit_sender));
     let tenants = tenants::follow(Api::default_namespaced(client.clone()), edits).await;
     let (roster, coordinators) =
-        roster::follow(Api::default_namespaced(client.clone()), name, &cluster_id).await;
+        roster::follow(Api::default_namespaced(client.clone()), name, &cluster_id, identity).await;
     let [store, edge_store] = Pool::ALL.map(|pool| {
         RingMap::new(Api::default_namespaced(client.clone()), names::ring(name, pool), &cluster_id)
     });

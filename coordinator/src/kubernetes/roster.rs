@@ -19,6 +19,7 @@ pub async fn follow(
     api: Api<Pod>,
     cluster: &str,
     cluster_id: &str,
+    own_name: String,
 ) -> (watch::Receiver<Vec<Peer>>, watch::Receiver<usize>) {
     let selector = format!("{}={cluster}", labels::CLUSTER);
     let (store, writer) = reflector::store();
@@ -38,7 +39,12 @@ pub async fn follow(
                         .filter(|pod| has_role(pod, labels::COORDINATOR) && pods::is_ready(pod));
                     ready.send_replace(routing.count());
                     let owned = live().filter(|pod| pods::is_owned_by(&pod.metadata, &cluster_id));
-                    sender.send_replace(owned.map(|pod| peer(pod)).collect());
+                    let coordinators = || live().filter(|pod| has_role(pod, labels::COORDINATOR));
+                    let own = all.iter().find(|pod| pod.name_any() == own_name);
+                    let shared_node = own.and_then(|pod| pods::node(pod)).filter(|&node| {
+                        coordinators().filter_map(|pod| pods::node(pod)).any(|it| it != node)
+                    });
+                    sender.send_replace(owned.map(|pod| peer(pod, shared_node)).collect());
                 }
                 Err(error) => tracing::warn!(%error, "cannot watch the cohort pods"),
             }
@@ -52,9 +58,12 @@ fn has_role(pod: &Pod, role: &str) -> bool {
     pod.labels().get(labels::ROLE).is_some_and(|label| label == role)
 }
 
-fn peer(pod: &Pod) -> Peer {
+/// `own_node` is this coordinator's, if another node has one too.
+fn peer(pod: &Pod, own_node: Option<&str>) -> Peer {
+    let pool = if has_role(pod, Pool::Edge.role()) { Pool::Edge } else { Pool::Keys };
     Peer {
-        pool: if has_role(pod, Pool::Edge.role()) { Pool::Edge } else { Pool::Keys },
+        pool,
+        is_no_witness: pool == Pool::Keys && own_node.is_some() && pods::node(pod) == own_node,
         name: pod.name_any(),
         address: pods::running_address(pod).map(|host| SocketAddr::new(host, ports::CONTROL)),
         ready: pods::is_ready(pod),
@@ -62,7 +71,7 @@ fn peer(pod: &Pod) -> Peer {
         pid: None,
         site: Site {
             zone: pod.labels().get(labels::ZONE).cloned().unwrap_or_default(),
-            node: pod.spec.as_ref().and_then(|spec| spec.node_name.clone()).unwrap_or_default(),
+            node: pods::node(pod).unwrap_or_default().to_owned(),
         },
     }
 }

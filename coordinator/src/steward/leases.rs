@@ -2,7 +2,8 @@
 //!
 //! A *round* begins with the stamps that have come so far, and asks every cohort for its epoch. If a
 //! majority of the members answer with none later than ours, or the store has none, then no fence
-//! that we lack was in force when those stamps were taken, and they are granted.
+//! that we lack was in force when those stamps were taken, and they are granted. A majority that is
+//! all on this coordinator's node is not enough, unless no other node has a coordinator.
 
 use std::{
     collections::{BTreeMap, BTreeSet, VecDeque},
@@ -10,7 +11,10 @@ use std::{
     time::Duration,
 };
 
-use tidecache_api::internal::{RenewRequest, RenewResponse};
+use tidecache_api::{
+    internal::{RenewRequest, RenewResponse},
+    ring::Member,
+};
 
 use super::{Call, Order};
 use crate::view::View;
@@ -129,6 +133,10 @@ impl Leases {
                     && stamp.epoch <= view.ring.epoch()
             })
         });
-        round.number <= self.heard_store || votes.count() >= view.ring.majority()
+        let is_witness = |member: &Member| {
+            !view.roster.iter().any(|peer| peer.is_no_witness && peer.name == member.name)
+        };
+        round.number <= self.heard_store
+            || (votes.clone().count() >= view.ring.majority() && votes.clone().any(is_witness))
     }
 }

@@ -3,7 +3,8 @@
 use serde_json::{Value, json};
 
 use super::{
-    Between, CAPACITY, Check, Pattern, TTL, at_most_chars, pool_checks, positive, seconds,
+    Between, CAPACITY, Check, MAX_LIST_ENTRIES, Pattern, TTL, at_most_chars, pool_checks, positive,
+    seconds,
 };
 use crate::{Bucket, ChunkPolicy, Edge, Erasure, Origin, Size, Span};
 
@@ -38,10 +39,26 @@ pub const SECRET: Pattern = Pattern {
     message: "must be the name of a Secret: lower-case letters, digits, hyphens and dots",
 };
 pub const CLASS: Pattern = Pattern { message: "must be the name of a StorageClass", ..SECRET };
+pub const ACCOUNT: Pattern = Pattern { message: "must be the name of a ServiceAccount", ..SECRET };
+pub const ROLE: Pattern =
+    Pattern { regex: r"^arn:[-\w:/+=,.@]+$", message: "must be an ARN, which starts with arn:" };
+pub const AUDIENCE: Pattern =
+    Pattern { regex: r"^\w[-\w.:/@]*$", message: "must be letters, digits and -_.:/@" };
+pub const DOMAIN: Pattern = Pattern {
+    regex: "^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$",
+    message: "must be a host name in lower case, with no scheme or port",
+};
+pub const SITE: Pattern = Pattern {
+    regex: concat!("^([*]|https?://", host_and_port!(), ")$"),
+    message: "must be *, or a scheme and a host with no path, such as https://shop.example",
+};
+const ONE_IDENTITY: &str =
+    "can have only one of credentialsSecret, webIdentity and containerCredentials";
 const IS_PLAIN: &str = "!has(self.erasure) && size(self.origins) == 1";
 const ONLY_PLAIN: &str = "applies only to a bucket with one origin and no erasure";
 const ENOUGH_ORIGINS: &str =
     "must have one entry and no erasure, or at least erasure.data + erasure.parity entries";
+const NOT_FOR_FOLDERS: &str = "does not apply to a folder";
 const HALF_LIFE_APPLIES: &str = "applies only to the policies Aca and Acr";
 
 pub fn enough_origins_cel() -> Value {
@@ -49,6 +66,11 @@ pub fn enough_origins_cel() -> Value {
     let needed =
         format!("has(self.erasure) ? self.erasure.data + self.erasure.parity : {}", data + parity);
     json!({"rule": format!("{IS_PLAIN} || size(self.origins) >= ({needed})"), "fieldPath": ".origins", "message": ENOUGH_ORIGINS})
+}
+
+pub fn one_identity_cel() -> Value {
+    let given = "[self.credentialsSecret != '', has(self.webIdentity), has(self.containerCredentials) && self.containerCredentials]";
+    json!({"rule": format!("size({given}.filter(it, it)) <= 1"), "message": ONE_IDENTITY})
 }
 
 pub fn only_plain_cel(field: &str) -> Value {
@@ -101,6 +123,12 @@ pub(super) fn named<const N: usize>(checks: [(&str, Option<String>); N]) -> Vec<
     checks.map(|(path, reason)| (path.to_owned(), reason)).into()
 }
 
+fn texts(path: &str, list: &[String], most: usize, form: &Pattern) -> Vec<Check> {
+    let entries = list.iter().take(most).enumerate();
+    let entries = entries.map(|(n, entry)| (format!("{path}[{n}]"), text(entry, form)));
+    entries.chain([(path.to_owned(), at_most(list.len(), most))]).collect()
+}
+
 pub(super) fn checks(edge: &Edge) -> Vec<Check> {
     let disk = edge.cohorts.disk.clone().unwrap_or_default();
     let own = named([
@@ -113,8 +141,10 @@ pub(super) fn checks(edge: &Edge) -> Vec<Check> {
         ("edge.abandonAfter", PERIOD.check(edge.abandon_after)),
     ]);
     let buckets = each("edge.buckets", &edge.buckets, |bucket| &bucket.name, bucket_checks);
+    let domains = texts("edge.domains", &edge.domains, MAX_BUCKETS, &DOMAIN);
     let room = named([("edge.cohorts.disk.size", edge.disk_problem())]);
-    [pool_checks("edge.cohorts", edge.cohorts.min, edge.cohorts.max), own, buckets, room].concat()
+    [pool_checks("edge.cohorts", edge.cohorts.min, edge.cohorts.max), own, domains, buckets, room]
+        .concat()
 }
 
 fn bucket_checks(bucket: &Bucket) -> Vec<Check> {
@@ -131,6 +161,8 @@ fn bucket_checks(bucket: &Bucket) -> Vec<Check> {
         ("writeBack.maxDirty", DISK.check(limits.max_dirty)),
         ("revalidateAfter", bucket.revalidate_after.and_then(|span| TTL.check(span))),
         ("revalidateAfter", only_plain(bucket.revalidate_after.is_some())),
+        ("serveStaleFor", bucket.serve_stale_for.and_then(|span| TTL.check(span))),
+        ("serveStaleFor", only_plain(bucket.serve_stale_for.is_some())),
         ("volumes", only_plain(bucket.volumes.is_some())),
         ("volumes.cache", PAGE_POOL.check(bucket.volumes.unwrap_or_default().cache)),
         ("erasure.data", Between(1, MAX_DATA).check(data)),
@@ -149,23 +181,31 @@ fn bucket_checks(bucket: &Bucket) -> Vec<Check> {
         |o| [&o.url, &o.endpoint].map(|text| text.trim_end_matches('/')),
         origin_checks,
     );
-    [own, origins].concat()
+    let sites = texts("corsOrigins", &bucket.cors_origins, MAX_LIST_ENTRIES, &SITE);
+    let identities = bucket.origins.iter().take(MAX_ORIGINS).enumerate().map(|(n, origin)| {
+        (format!("origins[{n}]"), (origin.identities() > 1).then(|| ONE_IDENTITY.to_owned()))
+    });
+    [own, sites, origins, identities.collect()].concat()
 }
 
 fn origin_checks(origin: &Origin) -> Vec<Check> {
     let is_folder =
         origin.url.strip_prefix("file://").is_some_and(|path| !path.trim_matches('/').is_empty());
-    let unused = |value: &str| {
-        (is_folder && !value.is_empty()).then(|| "does not apply to a folder".to_owned())
-    };
+    let unused = |is_given: bool| (is_folder && is_given).then(|| NOT_FOR_FOLDERS.to_owned());
+    let for_s3 = |value: &str, form| unused(!value.is_empty()).or_else(|| text(value, form));
+    let identity = origin.web_identity.as_ref();
     named([
         ("url", text(&origin.url, &S3_URL).filter(|_| !is_folder)),
-        ("endpoint", unused(&origin.endpoint).or_else(|| text(&origin.endpoint, &ENDPOINT))),
+        ("endpoint", for_s3(&origin.endpoint, &ENDPOINT)),
         ("region", text(&origin.region, &REGION)),
-        (
-            "credentialsSecret",
-            unused(&origin.credentials_secret)
-                .or_else(|| text(&origin.credentials_secret, &SECRET)),
-        ),
+        ("credentialsSecret", for_s3(&origin.credentials_secret, &SECRET)),
+        ("caSecret", for_s3(&origin.ca_secret, &SECRET)),
+        ("proxy", for_s3(&origin.proxy, &ENDPOINT)),
+        ("virtualHosted", unused(origin.virtual_hosted)),
+        ("containerCredentials", unused(origin.container_credentials)),
+        ("webIdentity", unused(identity.is_some())),
+        ("webIdentity.roleArn", identity.and_then(|it| text(&it.role_arn, &ROLE))),
+        ("webIdentity.audience", identity.and_then(|it| text(&it.audience, &AUDIENCE))),
+        ("webIdentity.stsEndpoint", identity.and_then(|it| text(&it.sts_endpoint, &ENDPOINT))),
     ])
 }

@@ -6,8 +6,8 @@ use std::{fmt::Display, time::Duration};
 use serde_json::{Value, json};
 
 use crate::{
-    CacheClusterSpec, Size, Span,
-    units::{SIZE_PATTERN, SPAN_PATTERN, pattern},
+    CacheClusterSpec, PodSettings, Size, Span,
+    units::{SPAN_PATTERN, pattern},
 };
 
 /// The part of a URL's pattern between the user and the path.
@@ -69,14 +69,28 @@ impl<T: PartialOrd + Display> Between<T> {
     }
 }
 
+/// Kubernetes 1.33 reckons that a size may be 3 MB of text, and refuses a CRD whose rules would then
+/// cost too much. So the schema's pattern checks a size's form, and a rule reads it only once. Both
+/// `string(self)` and `type(self) == int` would count as a reading.
 impl Between<Size> {
     pub fn cel(&self) -> Value {
         let Self(least, most) = self;
-        let size = "quantity(string(self))";
-        json!({
-            "rule": format!("string(self).matches('{SIZE_PATTERN}') && !{size}.isLessThan(quantity('{least}')) && !{size}.isGreaterThan(quantity('{most}'))"),
-            "message": format!("must be from {least} to {most}, written like 256Mi or 2Gi"),
-        })
+        self.rule(&format!(
+            "[quantity(self)].all(size, !size.isLessThan(quantity('{least}')) && !size.isGreaterThan(quantity('{most}')))"
+        ))
+    }
+
+    /// Checks only a size that is written as a number, for a list that is too long for more.
+    pub fn number_cel(&self) -> Value {
+        self.rule("true")
+    }
+
+    fn rule(&self, for_text: &str) -> Value {
+        let Self(least, most) = self;
+        let for_number = format!("int(self) >= {} && int(self) <= {}", least.0, most.0);
+        let rule = format!("type(self) in [int] ? {for_number} : {for_text}");
+        let message = format!("must be from {least} to {most}, written like 256Mi or 2Gi");
+        json!({"rule": rule, "message": message})
     }
 }
 
@@ -147,6 +161,29 @@ fn pool_checks(path: &str, min: i32, max: i32) -> Vec<Check> {
     ]
 }
 
+fn pods_checks(pods: &PodSettings) -> Vec<Check> {
+    let lists = [
+        ("tolerations", &pods.tolerations),
+        ("imagePullSecrets", &pods.image_pull_secrets),
+        ("topologySpreadConstraints", &pods.topology_spread_constraints),
+        ("env", &pods.env),
+    ];
+    let mut lengths = Vec::from(lists.map(|(name, list)| (name.to_owned(), list.len())));
+    for (role, own) in pods.roles.all() {
+        let lists = [
+            ("tolerations", &own.tolerations),
+            ("topologySpreadConstraints", &own.topology_spread_constraints),
+        ];
+        let length = |list: &Option<Vec<_>>| list.as_ref().map_or(0, Vec::len);
+        lengths.extend(lists.map(|(name, list)| (format!("roles.{role}.{name}"), length(list))));
+    }
+    let account = edge::text(&pods.service_account_name, &edge::ACCOUNT);
+    let limits = lengths
+        .into_iter()
+        .map(|(name, length)| (format!("pods.{name}"), edge::at_most(length, MAX_LIST_ENTRIES)));
+    limits.chain([("pods.serviceAccountName".to_owned(), account)]).collect()
+}
+
 impl CacheClusterSpec {
     /// What the API server would refuse, but for `file://` origins.
     pub fn problems(&self) -> Vec<Problem> {
@@ -179,11 +216,6 @@ impl CacheClusterSpec {
             (
                 "security.networkPolicy.monitors",
                 edge::at_most(policy.monitors.len(), MAX_LIST_ENTRIES),
-            ),
-            ("pods.tolerations", edge::at_most(pods.tolerations.len(), MAX_LIST_ENTRIES)),
-            (
-                "pods.imagePullSecrets",
-                edge::at_most(pods.image_pull_secrets.len(), MAX_LIST_ENTRIES),
             ),
             (
                 "observability.otlpEndpoint",
@@ -220,6 +252,7 @@ impl CacheClusterSpec {
         let all = [
             pool_checks("cohorts", cohorts.min, cohorts.max),
             own,
+            pods_checks(pods),
             tenants::checks(self),
             edge::checks(edge),
             self.geo

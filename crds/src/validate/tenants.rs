@@ -43,18 +43,8 @@ pub fn list_cel() -> Value {
     ])
 }
 
-/// The same sums as [`crate::Cohorts::promisable_bytes`] and [`CacheClusterSpec::promised_bytes`].
-pub fn shares_fit_cel() -> Value {
-    let promised = "self.tenants.map(t, int(quantity(string(t.share)).asApproximateFloat())).sum()";
-    let promisable = "(int(quantity(string(self.cohorts.capacity)).asApproximateFloat()) / 16 * 15 - 1048576) * self.cohorts.max / self.cohorts.copies";
-    json!({
-        "rule": format!("!has(self.tenants) || size(self.tenants) == 0 || {promised} <= {promisable}"),
-        "fieldPath": ".tenants",
-        "message": "the shares add up to more than max cohorts can hold",
-        "messageExpression": format!("'the shares add up to %dKi, and %d cohorts can hold %dKi with copies: %d'.format([({promised} + 1023) / 1024, self.cohorts.max, {promisable} / 1024, self.cohorts.copies])"),
-    })
-}
-
+/// The range of a share that is written as text, and the shares' sum, cost too much for a rule of the
+/// CRD. The chart's admission policy has the same two checks.
 pub fn checks(spec: &CacheClusterSpec) -> Vec<Check> {
     let all = &spec.tenants;
     let cohorts = &spec.cohorts;

@@ -17,30 +17,17 @@ use tonic::transport::server::Connected;
 
 use crate::net::{self, Acceptor, Socket};
 
-/// The connections to serve. One over `most` is closed at once.
+/// The connections to serve. One over `most` is closed as soon as it has finished its handshake.
 pub fn incoming(
     listener: TcpListener,
     acceptor: Acceptor,
     most: usize,
 ) -> impl Stream<Item = io::Result<Connection>> {
     let places = Arc::new(Semaphore::new(most));
-    let accepted = futures::stream::unfold(listener, |listener| async {
-        Some((net::accept(&listener).await, listener))
-    });
-    let secure = move |stream| {
-        let acceptor = acceptor.clone();
+    net::secured(listener, acceptor, Some("h2"), most).filter_map(move |socket| {
         let place = places.clone().try_acquire_owned();
-        async move {
-            Some(Connection {
-                _place: place.ok()?,
-                socket: acceptor.accept_for(Some("h2"), stream).await.ok()?,
-            })
-        }
-    };
-    accepted
-        .map(secure)
-        .buffer_unordered(most + 1)
-        .filter_map(|secured| std::future::ready(secured.map(Ok)))
+        std::future::ready(place.ok().map(|place| Ok(Connection { socket, _place: place })))
+    })
 }
 
 pub struct Connection {

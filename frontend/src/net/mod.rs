@@ -1,5 +1,6 @@
 //! Listening and dialling, with the settings that every part uses.
 
+mod handshakes;
 mod network;
 mod socket;
 mod tls;
@@ -15,6 +16,7 @@ use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tonic::transport::Server;
 
 pub use self::{
+    handshakes::secured,
     network::{INTERNAL_NAME, Network},
     socket::Socket,
     tls::Acceptor,

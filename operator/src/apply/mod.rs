@@ -11,18 +11,18 @@ use std::{
     fmt::Debug,
 };
 
-use k8s_openapi::NamespaceResourceScope;
+use k8s_openapi::{NamespaceResourceScope, api::core::v1::PersistentVolumeClaim};
 use kube::{
     Api, Client, Resource, ResourceExt,
     api::{DeleteParams, ListParams, Patch, PatchParams, PostParams},
     runtime::events::{Event, EventType, Recorder},
 };
 use serde::{Serialize, de::DeserializeOwned};
-use serde_json::json;
+use serde_json::{Value, json};
 use tidecache_crds::{CacheCluster, CacheClusterStatus};
 
 pub use self::owned::Sizes;
-use crate::objects::FINALIZER;
+use crate::objects::{FINALIZER, INSTANCE_LABEL};
 
 const MANAGER: &str = "tidecache-operator";
 /// The API server refuses an event with a longer note.
@@ -111,13 +111,23 @@ impl Writer {
             .map_err(failed::<K>(&name))
     }
 
-    pub async fn list<K: Owned>(&self, labels: &str) -> Result<Vec<K>, Error> {
+    async fn list<K: Owned>(&self, labels: &str) -> Result<Vec<K>, Error> {
         Ok(self
             .api::<K>()
             .list(&ListParams::default().labels(labels))
             .await
             .map_err(failed::<K>(labels))?
             .items)
+    }
+
+    /// Lists claims, and takes from those of release 0.1.0 the label by which Argo CD prunes them.
+    pub async fn list_claims(&self, labels: &str) -> Result<Vec<PersistentVolumeClaim>, Error> {
+        let mut claims = self.list::<PersistentVolumeClaim>(labels).await?;
+        for claim in claims.iter_mut().filter(|it| it.labels().contains_key(INSTANCE_LABEL)) {
+            let patch = json!({"labels": {INSTANCE_LABEL: null}});
+            *claim = self.patch_metadata(&claim.name_any(), patch).await?;
+        }
+        Ok(claims)
     }
 
     pub async fn create<K: Owned>(&self, object: &K) -> Result<K, Error> {
@@ -141,7 +151,11 @@ impl Writer {
         key: &str,
         value: Option<&str>,
     ) -> Result<K, Error> {
-        let patch = Patch::Merge(json!({"metadata": {"annotations": {key: value}}}));
+        self.patch_metadata(name, json!({"annotations": {key: value}})).await
+    }
+
+    async fn patch_metadata<K: Owned>(&self, name: &str, metadata: Value) -> Result<K, Error> {
+        let patch = Patch::Merge(json!({"metadata": metadata}));
         self.api::<K>()
             .patch(name, &PatchParams::default(), &patch)
             .await

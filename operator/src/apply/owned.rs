@@ -60,7 +60,8 @@ impl Writer {
         }
         self.ensure_exists(objects.lease(), uid).await?;
         self.ensure(objects.deployment(sizes.coordinators), uid).await?;
-        self.ensure_site(objects, uid).await.and(tenants)
+        let internal = self.ensure(objects.internal_service(), uid).await;
+        self.ensure_site(objects, uid).await.and(tenants).and(internal)
     }
 
     pub(super) async fn ensure_rights(

@@ -1,7 +1,5 @@
 //! The objects of this cluster's site in a geo store.
 
-use k8s_openapi::api::core::v1::PersistentVolumeClaim;
-
 use super::{Error, Writer};
 use crate::objects::{Objects, Role};
 
@@ -18,7 +16,7 @@ impl Writer {
             self.ensure_rights(objects.site_rights(), uid).await?;
             self.ensure_exists(objects.plans_map(), uid).await?;
             let selector = objects.label_selector(Role::Site);
-            if self.list::<PersistentVolumeClaim>(&selector).await?.is_empty() {
+            if self.list_claims(&selector).await?.is_empty() {
                 self.create(&objects.site_claim(geo)).await?;
             }
         }

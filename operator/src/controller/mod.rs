@@ -27,7 +27,7 @@ use crate::{
     coordinators::{self, Scaler},
     disks::Disks,
     load,
-    objects::{Installation, Objects},
+    objects::{Objects, Operator},
     observe::Pods,
 };
 
@@ -38,7 +38,7 @@ const MAX_BACKOFF: Duration = Duration::from_secs(15);
 
 struct Controller {
     writer: Writer,
-    operator: Installation,
+    operator: Operator,
     network: watch::Sender<Network>,
     pods: Pods,
     disks: Disks,
@@ -66,11 +66,7 @@ struct Failure {
 }
 
 /// Runs until it is dropped.
-pub async fn run(
-    client: Client,
-    operator: Installation,
-    mut clusters: watch::Receiver<CacheCluster>,
-) {
+pub async fn run(client: Client, operator: Operator, mut clusters: watch::Receiver<CacheCluster>) {
     let first = clusters.borrow().clone();
     let writer = Writer::new(client, first.namespace().unwrap_or_default());
     let selector =

@@ -8,6 +8,7 @@ use tidecache_scaling::{Action, spec_of};
 use super::{Controller, is_deleted};
 use crate::{
     apply::{Error, Sizes},
+    lost_node,
     objects::Objects,
 };
 
@@ -75,6 +76,10 @@ impl Controller {
             .cohorts(&uid, pool)
             .filter(|pod| !pods::is_live(pod) && pod.metadata.deletion_timestamp.is_none());
         let mut actions: Vec<_> = ended.map(|pod| Action::Remove(pod.name_any())).collect();
+        if let Some(load) = load.filter(|_| pool == Pool::Keys) {
+            let abandoned = lost_node::abandoned(&self.pods, &uid, load);
+            actions.extend(abandoned.into_iter().map(Action::Remove));
+        }
         actions.extend(self.policies[pool as usize].decide(
             &spec_of(pool, &cluster.spec),
             &self.pods.launched(&uid, pool, &objects.cohort_template(pool)),

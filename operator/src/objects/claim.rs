@@ -7,30 +7,26 @@ use serde_json::{Value, json};
 use tidecache_api::v1::Pool;
 use tidecache_crds::Disk;
 
-use super::{Objects, Role, USER};
+use super::{Objects, Role, push};
 
 /// This goes on a claim, and on a resource that has any.
 pub const FINALIZER: &str = "tidecache.dev/dirty-data";
 /// This goes on a claim and its pod, and has the size and class that the spec asked for.
 pub const DISK_ANNOTATION: &str = "tidecache.dev/disk";
 const DISK_FOLDER: &str = "/disk";
-
-pub(super) fn mount_claim(pod: &mut Value, name: &str) {
-    let push = |list: &mut Value, entry: Value| list.as_array_mut().map(|list| list.push(entry));
-    push(
-        &mut pod["volumes"],
-        json!({"name": "disk", "persistentVolumeClaim": {"claimName": name}}),
-    );
-    push(
-        &mut pod["containers"][0]["volumeMounts"],
-        json!({"name": "disk", "mountPath": DISK_FOLDER}),
-    );
-    push(&mut pod["containers"][0]["args"], format!("--disk={DISK_FOLDER}").into());
-    pod["securityContext"]["fsGroup"] = USER.into();
-    pod["securityContext"]["fsGroupChangePolicy"] = "OnRootMismatch".into();
-}
+/// Argo CD takes an object with this label and no owner for one of an application's, and prunes it.
+pub const INSTANCE_LABEL: &str = "app.kubernetes.io/instance";
 
 impl Objects<'_> {
+    pub(super) fn mount_claim(self, pod: &mut Value, name: &str) {
+        let volume = json!({"name": "disk", "persistentVolumeClaim": {"claimName": name}});
+        push(&mut pod["volumes"], volume);
+        let container = &mut pod["containers"][0];
+        push(&mut container["volumeMounts"], json!({"name": "disk", "mountPath": DISK_FOLDER}));
+        push(&mut container["args"], format!("--disk={DISK_FOLDER}").into());
+        self.own_volumes(pod);
+    }
+
     pub(super) fn disk_label(self) -> Option<String> {
         self.cluster
             .spec
@@ -64,11 +60,29 @@ impl Objects<'_> {
         });
         let mut claim: PersistentVolumeClaim = self.object(name, role, json!({"spec": spec}));
         claim.metadata.owner_references = None;
+        claim.labels_mut().remove(INSTANCE_LABEL);
         claim
     }
 
     /// Whether a claim is what today's spec asks for.
     pub fn is_current(self, claim: &PersistentVolumeClaim) -> bool {
         claim.annotations().get(DISK_ANNOTATION) == self.disk_label().as_ref()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::{
+        super::tests::{operator, with_spec},
+        *,
+    };
+
+    #[test]
+    fn a_claim_lacks_the_label_by_which_argo_cd_would_prune_it() {
+        let spec = r#"{"edge": {"buckets": [{"name": "a", "volumes": {}, "origins": [{"url": "s3://a"}]}]}}"#;
+        let objects = Objects { cluster: &with_spec(spec), operator: &operator() };
+        for claim in [objects.claim("e").unwrap(), objects.site_claim(&Default::default())] {
+            assert!(!claim.labels().contains_key("app.kubernetes.io/instance"));
+        }
     }
 }

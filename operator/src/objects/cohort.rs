@@ -1,22 +1,19 @@
-//! Cohort pods, and the Service that lists the key pool's.
+//! Cohort pods.
 
-use k8s_openapi::api::core::v1::{Pod, Service};
+use k8s_openapi::api::core::v1::Pod;
 use kube::ResourceExt;
 use serde_json::{Value, json};
-use tidecache_api::{grace_period, limits::MAX_VALUE_BYTES, ports, v1::Pool};
+use tidecache_api::{grace_period, limits::MAX_VALUE_BYTES, v1::Pool};
 use tidecache_crds::{Opaque, Size};
-use tidecache_scaling::spec_of;
 
 use super::{
-    CLIENT_PORTS, Objects, Role,
-    claim::{DISK_ANNOTATION, mount_claim},
-    container_ports, control_probe, listen_flags, service_ports,
+    CLIENT_PORTS, INTERNAL_PORTS, Objects, Role, claim::DISK_ANNOTATION, container_ports,
+    control_probe, listen_flags,
 };
 
 /// Annotation: a digest of the pod spec that the cohort was created with.
 pub const TEMPLATE_ANNOTATION: &str = "tidecache.dev/template";
 
-const INTERNAL_PORTS: &[(&str, u16)] = &[("control", ports::CONTROL), ("hop", ports::HOP)];
 /// The program, its connections and their buffers, and the backlog of a migration.
 const PROCESS_BYTES: u64 = 160 << 20;
 /// What an idle process takes beside its store.
@@ -31,11 +28,16 @@ pub fn memory_limit_bytes(capacity_bytes: u64) -> u64 {
     (capacity_bytes + capacity_bytes / 16 + PROCESS_BYTES + in_transit).next_multiple_of(1 << 20)
 }
 
+pub(super) struct Memory {
+    pub request_bytes: u64,
+    pub limit_bytes: u64,
+}
+
 impl Objects<'_> {
     pub fn cohort_pod(self, pool: Pool, name: &str, has_claim: bool) -> Pod {
         let mut body = self.cohort_body(pool);
         if has_claim {
-            mount_claim(&mut body["spec"], name);
+            self.mount_claim(&mut body["spec"], name);
         }
         let mut pod: Pod = self.object(name.to_owned(), Role::Cohort(pool), body);
         pod.annotations_mut().insert(TEMPLATE_ANNOTATION.to_owned(), self.cohort_template(pool));
@@ -66,7 +68,10 @@ impl Objects<'_> {
             Pool::Keys,
             cohorts.flags().into_iter(),
             &ports,
-            memory_limit_bytes,
+            Memory {
+                request_bytes: cohorts.capacity.0 + IDLE_BYTES,
+                limit_bytes: memory_limit_bytes(cohorts.capacity.0),
+            },
             &cohorts.resources,
         );
         self.mount_secrets(&mut spec, []);
@@ -81,10 +86,9 @@ impl Objects<'_> {
         pool: Pool,
         flags: impl Iterator<Item = String>,
         ports: &[(&str, u16)],
-        limit_bytes: impl Fn(u64) -> u64,
+        memory: Memory,
         resources: &Opaque,
     ) -> Value {
-        let capacity_bytes = spec_of(pool, &self.cluster.spec).capacity_bytes;
         let tls_bytes =
             if self.cluster.spec.security.tls_secret.is_empty() { 0 } else { TLS_BYTES };
         let identity = [
@@ -98,22 +102,14 @@ impl Objects<'_> {
             // One that hangs loses its ranges, and is replaced.
             "readinessProbe": control_probe(),
             "resources": {
-                "requests": {"cpu": self.cpu_request(Role::Cohort(pool)), "memory": Size(capacity_bytes + IDLE_BYTES)},
-                "limits": {"memory": Size(limit_bytes(capacity_bytes) + tls_bytes)},
+                "requests": {"cpu": self.cpu_request(Role::Cohort(pool)), "memory": Size(memory.request_bytes)},
+                "limits": {"memory": Size(memory.limit_bytes + tls_bytes)},
             },
         });
         let mut spec = self.pod_spec(Role::Cohort(pool), container, resources);
+        let account = &self.cluster.spec.pods.service_account_name;
+        spec["serviceAccountName"] = json!(Some(account).filter(|name| !name.is_empty()));
         spec["automountServiceAccountToken"] = false.into();
         spec
-    }
-
-    /// Headless, for clients that go straight to the cohorts.
-    pub fn cohort_service(self) -> Service {
-        let spec = json!({"clusterIP": "None", "selector": self.selector(Role::Cohort(Pool::Keys)), "ports": service_ports(CLIENT_PORTS)});
-        self.object(
-            format!("{}-cohorts", self.name()),
-            Role::Cohort(Pool::Keys),
-            json!({"spec": spec}),
-        )
     }
 }

@@ -1,52 +1,24 @@
-//! The coordinators' Deployment, their Service, and what they need from the API server.
+//! The coordinators' Deployment, and what they need from the API server.
 
-use k8s_openapi::api::{
-    apps::v1::Deployment,
-    coordination::v1::Lease,
-    core::v1::{ConfigMap, Service},
-};
-use kube::ResourceExt;
+use k8s_openapi::api::{apps::v1::Deployment, coordination::v1::Lease, core::v1::ConfigMap};
 use serde_json::json;
 use tidecache_api::{names, ports, v1::Pool};
 
 use super::{
-    CLIENT_PORTS, Objects, Role, container_ports, guards::Rights, listen_flags, service_ports,
+    ADMIN_PORT, CLIENT_PORTS, Objects, Role, container_ports, guards::Rights, listen_flags,
 };
 
 /// A stopping coordinator serves on for this long, while its Service drops it.
 const UNLIST_SECONDS: u32 = 3;
-
-fn ports() -> Vec<(&'static str, u16)> {
-    [CLIENT_PORTS, &[("admin", ports::ADMIN)]].concat()
-}
 
 impl Objects<'_> {
     pub fn coordinator_name(self) -> String {
         format!("{}-coordinator", self.name())
     }
 
-    /// Where clients in the Kubernetes cluster connect.
-    pub fn endpoint(self) -> String {
-        format!(
-            "{}.{}.svc:{}",
-            self.name(),
-            self.cluster.namespace().unwrap_or_default(),
-            ports::GRPC
-        )
-    }
-
-    pub fn service(self) -> Service {
-        let dedicated = self.cluster.spec.tenant_ports();
-        let dedicated =
-            dedicated.map(|(_, port)| json!({"name": format!("memcached-{port}"), "port": port}));
-        let ports: Vec<_> = service_ports(&ports()).into_iter().chain(dedicated).collect();
-        let spec = json!({"selector": self.selector(Role::Coordinator), "ports": ports});
-        self.object(self.name(), Role::Coordinator, json!({"spec": spec}))
-    }
-
     pub fn deployment(self, replicas: usize) -> Deployment {
         let mut args = vec!["coordinator".to_owned(), format!("--cluster={}", self.name())];
-        let ports = [ports(), vec![("control", ports::CONTROL)]].concat();
+        let ports = [CLIENT_PORTS, &[ADMIN_PORT, ("control", ports::CONTROL)]].concat();
         args.extend(listen_flags(&ports));
         let container = json!({
             "args": args,

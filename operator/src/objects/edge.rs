@@ -1,14 +1,16 @@
-//! What is particular to edge cohorts' pods, and their Service.
+//! What is particular to edge cohorts' pods.
 
-use k8s_openapi::api::core::v1::Service;
-use kube::ResourceExt;
+use std::collections::BTreeMap;
+
 use serde_json::{Value, json};
 use tidecache_api::{ports, v1::Pool};
+use tidecache_crds::WebIdentity;
 
-use super::{Objects, Role, mounts::SECRETS_FOLDER, service_ports};
+use super::{EDGE_PORTS, Objects, cohort::Memory, mounts::SECRETS_FOLDER, push};
 
-const CLIENT_PORTS: &[(&str, u16)] =
-    &[("s3", ports::S3), ("grpc", ports::GRPC), ("nbd", ports::NBD)];
+/// What a process that has had transfers keeps resident beside its cache. A node that is short of
+/// memory first evicts the pods that use more than they request.
+const USUAL_BYTES: u64 = 160 << 20;
 /// Blocks on their way to and from the disk, and volumes' objects on their way to the origin.
 const DISK_BYTES: u64 = 192 << 20;
 /// The program, its connections, and the stripes on their way in and out.
@@ -25,20 +27,23 @@ impl Objects<'_> {
     pub(super) fn edge_spec(self) -> Value {
         let edge = &self.cluster.spec.edge;
         let flags = edge.flags().into_iter().chain([format!("--secrets={SECRETS_FOLDER}")]);
-        let ports = [CLIENT_PORTS, &[("control", ports::CONTROL)]].concat();
-        let mut spec = self.cohort_spec(
-            Pool::Edge,
-            flags,
-            &ports,
-            |capacity| {
-                edge_memory_limit_bytes(capacity + edge.page_bytes())
-                    + edge.disk().map_or(0, |_| DISK_BYTES)
-            },
-            &edge.cohorts.resources,
-        );
+        let ports = [EDGE_PORTS, &[("control", ports::CONTROL)]].concat();
+        let cache_bytes = edge.cohorts.capacity.0 + edge.page_bytes();
+        let memory = Memory {
+            request_bytes: cache_bytes + USUAL_BYTES,
+            limit_bytes: edge_memory_limit_bytes(cache_bytes)
+                + edge.disk().map_or(0, |_| DISK_BYTES),
+        };
+        let mut spec = self.cohort_spec(Pool::Edge, flags, &ports, memory, &edge.cohorts.resources);
+        // This is no flag, since the image may be of a release that lacks it.
+        if let Some(created) = &self.cluster.metadata.creation_timestamp {
+            let seconds = created.0.as_second().to_string();
+            let variable = json!({"name": "TIDECACHE_CREATED_AT", "value": seconds});
+            push(&mut spec["containers"][0]["env"], variable);
+        }
         self.mount_secrets(&mut spec, edge.secrets());
+        self.mount_tokens(&mut spec);
         // A large upload to an existing bucket waits in a temporary file, and the root is read-only.
-        let push = |list: &mut Value, entry| list.as_array_mut().map(|list| list.push(entry));
         push(&mut spec["volumes"], json!({"name": "spool", "emptyDir": {}}));
         push(
             &mut spec["containers"][0]["volumeMounts"],
@@ -48,28 +53,21 @@ impl Objects<'_> {
         spec
     }
 
-    fn edge_service_name(self) -> String {
-        format!("{}-s3", self.name())
-    }
-
-    pub fn edge_service(self) -> Service {
-        let role = Role::Cohort(Pool::Edge);
-        // The cohort that a client reaches is its near layer.
-        let nearest =
-            if self.operator.kubernetes_minor >= 34 { "PreferSameNode" } else { "PreferClose" };
-        let spec = json!({"selector": self.selector(role), "ports": service_ports(CLIENT_PORTS), "trafficDistribution": nearest});
-        self.object(self.edge_service_name(), role, json!({"spec": spec}))
-    }
-
-    /// Where S3 clients in the Kubernetes cluster connect. Empty if there is no bucket.
-    pub fn s3_endpoint(self) -> String {
-        let edge = &self.cluster.spec.edge;
-        let namespace = self.cluster.namespace().unwrap_or_default();
-        if edge.buckets.is_empty() {
-            return String::new();
+    /// Gives the pod a token of its service account for each audience that an origin names.
+    fn mount_tokens(self, spec: &mut Value) {
+        let identities = self.cluster.spec.edge.origins().flat_map(|origin| &origin.web_identity);
+        let files = BTreeMap::from_iter(identities.map(|it| (it.file_name(), &it.audience)));
+        let sources = Vec::from_iter(files.iter().map(
+            |(path, audience)| json!({"serviceAccountToken": {"path": path, "audience": audience}}),
+        ));
+        if !sources.is_empty() {
+            let path = format!("{SECRETS_FOLDER}/{}", WebIdentity::FOLDER);
+            let mount = json!({"name": "tokens", "mountPath": path, "readOnly": true});
+            push(
+                &mut spec["volumes"],
+                json!({"name": "tokens", "projected": {"sources": sources}}),
+            );
+            push(&mut spec["containers"][0]["volumeMounts"], mount);
         }
-        let scheme =
-            if self.cluster.spec.security.tls_secret.is_empty() { "http" } else { "https" };
-        format!("{scheme}://{}.{namespace}.svc:{}", self.edge_service_name(), ports::S3)
     }
 }

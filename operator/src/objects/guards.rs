@@ -62,7 +62,7 @@ impl Objects<'_> {
             |ports: &[u16]| Value::from_iter(ports.iter().map(|port| json!({"port": port})));
         let own = json!({"matchLabels": {labels::CLUSTER: self.name()}});
         let operator = json!({
-            "namespaceSelector": {"matchLabels": {"kubernetes.io/metadata.name": self.operator.namespace}},
+            "namespaceSelector": {"matchLabels": {"kubernetes.io/metadata.name": self.operator.installation.namespace}},
             "podSelector": {"matchLabels": {"app.kubernetes.io/name": "tidecache", "app.kubernetes.io/component": "operator"}},
         });
         let clients = if wanted.clients.is_empty() {

@@ -6,6 +6,8 @@ mod coordinator;
 mod edge;
 mod guards;
 mod mounts;
+mod pod;
+mod services;
 mod settings;
 mod site;
 
@@ -13,17 +15,14 @@ use kube::{Resource, ResourceExt};
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 use tidecache_api::{labels, ports, v1::Pool};
-use tidecache_crds::{CacheCluster, LogFormat, Opaque, pods};
+use tidecache_crds::CacheCluster;
 
 pub use self::{
-    claim::FINALIZER,
+    claim::{FINALIZER, INSTANCE_LABEL},
     cohort::{TEMPLATE_ANNOTATION, memory_limit_bytes},
     edge::edge_memory_limit_bytes,
     guards::Rights,
 };
-
-/// The user that the image runs as.
-const USER: u32 = 65532;
 
 /// How the operator itself is installed.
 #[derive(Debug, Clone)]
@@ -36,11 +35,19 @@ pub struct Installation {
     pub kubernetes_minor: u32,
 }
 
+/// The installation, and what the operator has found out about the platform.
+#[derive(Debug, Clone)]
+pub struct Operator {
+    pub installation: Installation,
+    /// The platform gives each pod its user and groups, and refuses any others, as OpenShift does.
+    pub is_given_ids: bool,
+}
+
 /// Builds one cluster's objects.
 #[derive(Clone, Copy)]
 pub struct Objects<'a> {
     pub cluster: &'a CacheCluster,
-    pub operator: &'a Installation,
+    pub operator: &'a Operator,
 }
 
 /// An object's part in the cluster, as its role label says.
@@ -82,13 +89,6 @@ impl Objects<'_> {
         labels
     }
 
-    fn pod_metadata(self, role: Role) -> Value {
-        let pods = &self.cluster.spec.pods;
-        let mut labels = json!(pods.labels);
-        overlay(&mut labels, &self.labels(role));
-        json!({"labels": labels, "annotations": pods.annotations})
-    }
-
     /// An owned object with the fields of `body`.
     fn object<K: DeserializeOwned>(self, name: String, role: Role, mut body: Value) -> K {
         let metadata = json!({
@@ -99,70 +99,6 @@ impl Objects<'_> {
         });
         overlay(&mut body["metadata"], &metadata);
         serde_json::from_value(body).expect("each builder is tested, and the spec has been checked")
-    }
-
-    /// What a pod needs at its usual load, so that the scheduler leaves it that much.
-    fn cpu_request(self, role: Role) -> String {
-        let spec = &self.cluster.spec;
-        let millicores = match role {
-            // A core answers some 200,000 requests a second from clients with no pipeline.
-            Role::Cohort(Pool::Keys) => spec.scaling.target_rate_per_cohort / 200,
-            // It checksums, and may decode, every byte that it serves.
-            Role::Cohort(Pool::Edge) => 500,
-            // The `replicas` that always run are seldom near the target at which more are added.
-            Role::Coordinator => spec.coordinators.target_millicores / 4,
-            // It mostly waits for other sites.
-            Role::Site => 100,
-        };
-        format!("{}m", millicores.clamp(50, 4000))
-    }
-
-    /// A pod that meets the `restricted` standard, and prefers a zone and a node with few siblings.
-    fn pod_spec(self, role: Role, mut container: Value, resources: &Opaque) -> Value {
-        let spec = &self.cluster.spec;
-        let observability = &self.cluster.spec.observability;
-        let format = if observability.log_format == LogFormat::Json { "json" } else { "text" };
-        container["env"] = json!([
-            {"name": "POD_NAME", "valueFrom": {"fieldRef": {"fieldPath": "metadata.name"}}},
-            {"name": "TIDECACHE_LOG_FORMAT", "value": format},
-            {"name": "OTEL_EXPORTER_OTLP_ENDPOINT", "value": observability.otlp_endpoint},
-            {"name": "OTEL_SERVICE_NAME", "value": format!("{}-{}", self.name(), role.name())},
-        ]);
-        overlay(&mut container["resources"], &json!(resources));
-        container["name"] = pods::CONTAINER.into();
-        container["image"] =
-            json!(if spec.image.is_empty() { &self.operator.image } else { &spec.image });
-        container["imagePullPolicy"] = self.operator.pull_policy.clone().into();
-        container["terminationMessagePolicy"] = "FallbackToLogsOnError".into();
-        container["securityContext"] = json!({
-            "allowPrivilegeEscalation": false,
-            "readOnlyRootFilesystem": true,
-            "capabilities": {"drop": ["ALL"]},
-        });
-        let spread = ["topology.kubernetes.io/zone", "kubernetes.io/hostname"].map(|key| {
-            json!({
-                "maxSkew": 1,
-                "topologyKey": key,
-                "whenUnsatisfiable": "ScheduleAnyway",
-                "labelSelector": {"matchLabels": self.selector(role)},
-            })
-        });
-        json!({
-            "containers": [container],
-            "nodeSelector": spec.pods.node_selector,
-            "affinity": spec.pods.affinity,
-            "tolerations": spec.pods.tolerations,
-            "priorityClassName": spec.pods.priority_class_name,
-            "imagePullSecrets": spec.pods.image_pull_secrets,
-            "enableServiceLinks": false,
-            "securityContext": {
-                "runAsNonRoot": true,
-                "runAsUser": USER,
-                "runAsGroup": USER,
-                "seccompProfile": {"type": "RuntimeDefault"},
-            },
-            "topologySpreadConstraints": spread,
-        })
     }
 }
 
@@ -180,6 +116,15 @@ fn overlay(base: &mut Value, over: &Value) {
 const CLIENT_PORTS: &[(&str, u16)] =
     &[("grpc", ports::GRPC), ("resp", ports::RESP), ("memcached", ports::MEMCACHED)];
 
+const INTERNAL_PORTS: &[(&str, u16)] = &[("control", ports::CONTROL), ("hop", ports::HOP)];
+const EDGE_PORTS: &[(&str, u16)] = &[("s3", ports::S3), ("grpc", ports::GRPC), ("nbd", ports::NBD)];
+const ADMIN_PORT: (&str, u16) = ("admin", ports::ADMIN);
+
+/// Appends to a list of a JSON object.
+fn push(list: &mut Value, entry: Value) {
+    list.as_array_mut().into_iter().for_each(|list| list.push(entry.clone()));
+}
+
 /// `--NAME=[::]:PORT` for each.
 fn listen_flags(ports: &[(&str, u16)]) -> impl Iterator<Item = String> {
     ports.iter().map(|(name, port)| format!("--{name}=[::]:{port}"))
@@ -194,17 +139,10 @@ fn container_ports(ports: &[(&str, u16)]) -> Value {
     ports.iter().map(|(name, port)| json!({"name": name, "containerPort": port})).collect()
 }
 
-fn service_ports(ports: &[(&str, u16)]) -> Vec<Value> {
-    ports
-        .iter()
-        .map(|(name, port)| json!({"name": name, "port": port, "targetPort": name}))
-        .collect()
-}
-
 #[cfg(test)]
 pub mod tests {
     use kube::core::ObjectMeta;
-    use tidecache_crds::{Index, Size};
+    use tidecache_crds::{Index, Size, pods};
 
     use super::*;
 
@@ -215,18 +153,19 @@ pub mod tests {
         cluster
     }
 
-    fn installation() -> Installation {
-        Installation {
+    pub fn operator() -> Operator {
+        let installation = Installation {
             namespace: "system".into(),
             image: "tidecache:test".into(),
             pull_policy: "Never".into(),
             kubernetes_minor: 35,
-        }
+        };
+        Operator { installation, is_given_ids: false }
     }
 
     #[test]
     fn every_object_is_owned_so_that_deleting_the_cluster_removes_it() {
-        let objects = Objects { cluster: &cluster(), operator: &installation() };
+        let objects = Objects { cluster: &cluster(), operator: &operator() };
         let all: [ObjectMeta; _] = [
             objects.network_policy().metadata,
             objects.budget(Role::Coordinator, 2).metadata,
@@ -235,6 +174,7 @@ pub mod tests {
             objects.cohort_pod(Pool::Edge, "c", false).metadata,
             objects.edge_service().metadata,
             objects.cohort_service().metadata,
+            objects.internal_service().metadata,
             objects.deployment(2).metadata,
             objects.service().metadata,
             objects.coordinator_rights().0.metadata,
@@ -253,9 +193,9 @@ pub mod tests {
 
     #[test]
     fn only_a_change_to_the_pod_itself_outdates_cohorts() {
-        let template = |change: fn(&mut CacheCluster, &mut Installation)| {
+        let template = |change: fn(&mut CacheCluster, &mut Operator)| {
             let mut cluster = cluster();
-            let mut image = installation();
+            let mut image = operator();
             change(&mut cluster, &mut image);
             Objects { cluster: &cluster, operator: &image }.cohort_template(Pool::Keys)
         };
@@ -265,14 +205,14 @@ pub mod tests {
         assert_eq!(template(|cluster, _| cluster.spec.scaling.target_rate_per_cohort = 9), before);
         assert_ne!(template(|cluster, _| cluster.spec.cohorts.index = Index::BPlusTree), before);
         assert_ne!(template(|cluster, _| cluster.spec.cohorts.capacity = Size(1 << 30)), before);
-        assert_ne!(template(|_, image| image.image.push('2')), before);
+        assert_ne!(template(|_, image| image.installation.image.push('2')), before);
         assert_ne!(
             template(|cluster, _| _ = cluster.spec.pods.labels.insert("a".into(), "b".into())),
             before
         );
     }
 
-    fn with_spec(spec: &str) -> CacheCluster {
+    pub fn with_spec(spec: &str) -> CacheCluster {
         CacheCluster { spec: serde_json::from_str(spec).unwrap(), ..cluster() }
     }
 
@@ -282,7 +222,7 @@ pub mod tests {
             r#"{"image": "other:1", "cohorts": {"resources": {"limits": {"cpu": "2"}}},
             "pods": {"labels": {"team": "a", "tidecache.dev/role": "x"}, "tolerations": [{"key": "k"}]}}"#,
         );
-        let pod = json!(Objects { cluster: &cluster, operator: &installation() }.cohort_pod(
+        let pod = json!(Objects { cluster: &cluster, operator: &operator() }.cohort_pod(
             Pool::Keys,
             "c",
             false
@@ -300,7 +240,7 @@ pub mod tests {
     #[test]
     fn the_cpu_request_follows_the_target_rate_and_the_grace_period_the_capacity() {
         let figures = |spec| {
-            let objects = Objects { cluster: &with_spec(spec), operator: &installation() };
+            let objects = Objects { cluster: &with_spec(spec), operator: &operator() };
             let pod = json!(objects.cohort_pod(Pool::Keys, "c", false).spec);
             let cpu = &pod["containers"][0]["resources"]["requests"]["cpu"];
             json!([cpu, pod["terminationGracePeriodSeconds"]])
@@ -314,7 +254,7 @@ pub mod tests {
     #[test]
     fn a_setting_that_kubernetes_would_not_understand_is_named() {
         let problem = |spec| {
-            Objects { cluster: &with_spec(spec), operator: &installation() }.check().unwrap_err()
+            Objects { cluster: &with_spec(spec), operator: &operator() }.check().unwrap_err()
         };
         assert_eq!(
             problem(r#"{"pods": {"tolerations": [{"kye": "k"}]}}"#),

@@ -1,11 +1,15 @@
 //! Checks the parts of the spec that the API server passes on unread.
 
 use k8s_openapi::api::{
-    core::v1::{Affinity, LocalObjectReference, ResourceRequirements, Toleration},
+    core::v1::{
+        Affinity, EnvVar, LocalObjectReference, PodSecurityContext, ResourceRequirements,
+        Toleration, TopologySpreadConstraint,
+    },
     networking::v1::NetworkPolicyPeer,
 };
 use serde::{Serialize, de::DeserializeOwned};
 use serde_json::{Value, json};
+use tidecache_crds::Problem;
 
 use super::Objects;
 
@@ -41,6 +45,24 @@ impl Objects<'_> {
         check::<Affinity>("pods.affinity", &spec.pods.affinity)?;
         check::<Vec<Toleration>>("pods.tolerations", &spec.pods.tolerations)?;
         check::<Vec<LocalObjectReference>>("pods.imagePullSecrets", &spec.pods.image_pull_secrets)?;
+        check::<Vec<EnvVar>>("pods.env", &spec.pods.env)?;
+        check::<PodSecurityContext>("pods.securityContext", &spec.pods.security_context)?;
+        let spread = &spec.pods.topology_spread_constraints;
+        check::<Vec<TopologySpreadConstraint>>("pods.topologySpreadConstraints", spread)?;
+        for (role, own) in spec.pods.roles.all() {
+            let path = |field| format!("pods.roles.{role}.{field}");
+            check::<Option<Affinity>>(&path("affinity"), &own.affinity)?;
+            check::<Option<Vec<Toleration>>>(&path("tolerations"), &own.tolerations)?;
+            check::<Option<Vec<TopologySpreadConstraint>>>(
+                &path("topologySpreadConstraints"),
+                &own.topology_spread_constraints,
+            )?;
+        }
+        let resources = spec.geo.as_ref().map(|geo| &geo.resources);
+        check::<Option<ResourceRequirements>>("geo.resources", resources)?;
+        // The chart's admission policy refuses these, but the CRD outlives the chart.
+        let is_of_shares = |problem: &Problem| problem.path.starts_with("spec.tenants");
+        spec.problems().into_iter().find(is_of_shares).map_or(Ok(()), |it| Err(it.to_string()))?;
         spec.edge
             .disk_problem()
             .map_or(Ok(()), |reason| Err(format!("spec.edge.cohorts.disk.size {reason}")))?;

@@ -7,11 +7,11 @@ use k8s_openapi::api::{
 use kube::ResourceExt;
 use serde_json::json;
 use tidecache_api::{names, ports};
-use tidecache_crds::{Geo, Opaque};
+use tidecache_crds::{Geo, ServiceSettings};
 
 use super::{
-    Objects, Role, claim::mount_claim, container_ports, control_probe, guards::Rights,
-    listen_flags, mounts::SECRETS_FOLDER, service_ports,
+    Objects, Role, container_ports, control_probe, guards::Rights, listen_flags,
+    mounts::SECRETS_FOLDER, services::service_ports,
 };
 
 const CONTROL: (&str, u16) = ("control", ports::CONTROL);
@@ -55,9 +55,10 @@ impl Objects<'_> {
             "readinessProbe": control_probe(),
             "resources": {"requests": {"cpu": self.cpu_request(Role::Site), "memory": "128Mi"}},
         });
-        let mut pod = self.pod_spec(Role::Site, container, &Opaque::default());
+        let mut pod =
+            self.pod_spec(Role::Site, container, &geo.resources.clone().unwrap_or_default());
         self.mount(&mut pod, [geo.tls_secret.as_str()], &[]);
-        mount_claim(&mut pod, &name);
+        self.mount_claim(&mut pod, &name);
         pod["serviceAccountName"] = name.clone().into();
         pod["automountServiceAccountToken"] = (geo.planner() == geo.site).into();
         let spec = json!({
@@ -71,14 +72,19 @@ impl Objects<'_> {
 
     /// The Services for coordinators, and for other sites.
     pub fn site_services(self, geo: &Geo) -> [Service; 2] {
-        let service = |name, port, kind| {
-            let selector = self.selector(Role::Site);
-            let spec = json!({"type": kind, "selector": selector, "ports": service_ports(&[port])});
-            self.object(name, Role::Site, json!({"spec": spec}))
+        let service = |name, port, settings: ServiceSettings| {
+            self.client_service(
+                name,
+                Role::Site,
+                &settings,
+                json!({"ports": service_ports(&[port])}),
+            )
         };
+        let annotations = geo.service_annotations.clone();
+        let for_peers = ServiceSettings { type_: geo.service_type, annotations };
         [
-            service(self.site_name(), CONTROL, Default::default()),
-            service(format!("{}-geo", self.name()), PEERS, geo.service_type),
+            service(self.site_name(), CONTROL, ServiceSettings::default()),
+            service(format!("{}-geo", self.name()), PEERS, for_peers),
         ]
     }
 

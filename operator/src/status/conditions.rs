@@ -2,7 +2,10 @@
 
 use std::collections::BTreeMap;
 
-use k8s_openapi::{api::core::v1::Pod, jiff::Timestamp};
+use k8s_openapi::{
+    api::core::v1::{Pod, PodCondition},
+    jiff::Timestamp,
+};
 use kube::ResourceExt;
 use tidecache_api::v1::{CohortState, CohortStatus, Pool};
 use tidecache_crds::pods;
@@ -13,7 +16,14 @@ use crate::objects::Role;
 
 /// The origins, or the waits, in one message.
 const MAX_NAMED: usize = 8;
-const SLOW_START_SECONDS: i64 = 60;
+/// A pod that waits no longer than this, for a node or for its volumes, is not stalled. Flux takes
+/// `Stalled` for a rollout that has failed.
+const PATIENCE_SECONDS: i64 = 60;
+/// How the API server refuses to create anything in a namespace that has been deleted.
+const NAMESPACE_ENDS: &str = "because it is being terminated";
+const WAY_OUT: &str = "no pod can start in a deleted namespace. To keep the data, set the reclaim policy \
+    of the claim's volume to Retain; then, or to lose it, remove the finalizer tidecache.dev/dirty-data \
+    from the claim and the CacheCluster";
 
 /// A condition's truth, reason and message.
 type Verdict = (bool, &'static str, String);
@@ -135,7 +145,7 @@ impl Observed<'_> {
         let stuck = self
             .pods
             .all()
-            .filter(|pod| pods::is_live(pod))
+            .filter(|pod| pods::is_live(pod) && !is_newly_unscheduled(pod))
             .find_map(|pod| Some((pod, obstacle(pod)?)));
         match stuck {
             Some((pod, (reason, why))) => {
@@ -211,8 +221,11 @@ impl Observed<'_> {
             .iter()
             .filter(|name| self.load.is_none_or(|load| !load.is_keeper(name)));
         let unseen = unseen.map(|name| format!("the PersistentVolumeClaim {name} is kept until a cohort has found no dirty data on it"));
-        let waits: Vec<_> =
+        let mut waits: Vec<_> =
             self.load.iter().flat_map(|load| load.waits()).chain(unseen).take(MAX_NAMED).collect();
+        if !waits.is_empty() && self.failure.is_some_and(|it| it.contains(NAMESPACE_ENDS)) {
+            waits.push(WAY_OUT.to_owned());
+        }
         crate::disks::is_held(self.cluster).then(|| {
             match (waits.is_empty(), &self.cluster.metadata.deletion_timestamp) {
                 (true, _) => (false, "NothingWaits", "dirty data is holding nothing up".to_owned()),
@@ -252,26 +265,31 @@ impl Observed<'_> {
     }
 }
 
+fn unscheduled(pod: &Pod) -> Option<&PodCondition> {
+    pods::condition(pod, "PodScheduled").filter(|condition| condition.status == "False")
+}
+
+fn is_newly_unscheduled(pod: &Pod) -> bool {
+    let since = unscheduled(pod).and_then(|condition| condition.last_transition_time.as_ref());
+    since
+        .is_some_and(|since| Timestamp::now().duration_since(since.0).as_secs() <= PATIENCE_SECONDS)
+}
+
 /// What Kubernetes says keeps the pod from running.
 fn obstacle(pod: &Pod) -> Option<(&'static str, String)> {
     let status = pod.status.as_ref()?;
-    let unscheduled = status
-        .conditions
-        .iter()
-        .flatten()
-        .find(|c| c.type_ == "PodScheduled" && c.status == "False");
     let mut waiting = status
         .container_statuses
         .iter()
         .flatten()
         .filter_map(|c| c.state.as_ref()?.waiting.as_ref());
-    let unscheduled = unscheduled.and_then(|c| Some(("Unschedulable", c.message.clone()?)));
+    let unscheduled = unscheduled(pod).and_then(|c| Some(("Unschedulable", c.message.clone()?)));
     unscheduled.or_else(|| match waiting.next()?.reason.as_deref()? {
         "ContainerCreating" | "PodInitializing" => {
             // Kubernetes tells of a Secret that cannot be mounted only in an event.
             let age = Timestamp::now().duration_since(pod.metadata.creation_timestamp.as_ref()?.0);
             let why = "it is still being created; are the Secrets that the spec names there?";
-            (age.as_secs() > SLOW_START_SECONDS).then(|| ("SlowStart", why.to_owned()))
+            (age.as_secs() > PATIENCE_SECONDS).then(|| ("SlowStart", why.to_owned()))
         }
         // It goes back and forth between several of these.
         reason if reason.contains("Image") => {
@@ -279,4 +297,22 @@ fn obstacle(pod: &Pod) -> Option<(&'static str, String)> {
         }
         reason => Some(("ContainerFails", reason.to_owned())),
     })
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    #[test]
+    fn a_pod_that_finds_no_node_is_stalled_only_once_that_has_lasted() {
+        let is_new = |seconds| {
+            let since = Timestamp::now() - std::time::Duration::from_secs(seconds);
+            let condition = json!({"type": "PodScheduled", "status": "False", "lastTransitionTime": since.to_string()});
+            let pod = json!({"status": {"conditions": [condition]}});
+            is_newly_unscheduled(&serde_json::from_value(pod).unwrap())
+        };
+        assert_eq!([is_new(5), is_new(65)], [true, false]);
+    }
 }

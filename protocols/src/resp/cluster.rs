@@ -27,6 +27,9 @@ pub fn cluster(args: Args, host: &impl Host, out: &mut Writer) -> Result<(), Err
         ("slots", 2, _) => slots(&ring, out),
         ("shards", 2, _) => shards(&ring, out),
         ("nodes", 2, me) => {
+            // Lettuce takes no answer that lacks `myself`. A coordinator speaks as the first cohort: with a
+            // line of its own, it would be one more master, and be sent a share of `KEYS` and `SCAN`.
+            let me = me.or(ring.members().first().map(|first| first.incarnation));
             _ = out.verbatim(
                 &ring
                     .members()

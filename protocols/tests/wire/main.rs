@@ -104,6 +104,10 @@ fn the_ring_is_described_as_redis_cluster_would() {
         id(2)
     );
     assert_eq!(redis("CLUSTER NODES|"), format!("${}|{nodes}|", nodes.len()));
+    // Lettuce needs a line with `myself` from a coordinator too.
+    let coordinator = FakeHost { is_cohort: false, has_password: false };
+    let theirs = says_as::<resp::Session>(coordinator, "CLUSTER NODES|", Reply::Miss);
+    assert_eq!(theirs, redis("CLUSTER NODES|"));
     assert!(
         redis("CLUSTER SLOTS|").starts_with(&format!(
             "*2|*3|:0|:8191|*4|$9|127.0.0.1|:6379|$40|{}|*0|*3|:8192|",
