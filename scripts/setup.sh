@@ -36,7 +36,8 @@ need_python() {
 # Puts ESLint and TypeScript first on the PATH, and the libraries that e2e/ tests in NODE_PATH.
 need_node() {
   local packages=(eslint@10.17.0 @eslint/js@10.0.1 globals@17.15.0 typescript@5.9.3
-    ioredis@5 redis@5 rate-limit-redis@4 express-rate-limit@8) folder
+    ioredis@5 redis@5 rate-limit-redis@4 express-rate-limit@8
+    @aws-sdk/client-s3@3 @aws-sdk/s3-request-presigner@3) folder
   folder="$TIDECACHE_CACHE/node-$(sha256sum <<<"${packages[*]}" | cut -c1-16)"
   if [[ ! -f $folder/complete ]]; then
     npm install --prefix "$folder" --no-audit --no-fund --ignore-scripts --loglevel=error "${packages[@]}"

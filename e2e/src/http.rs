@@ -17,7 +17,10 @@ pub struct Response {
 /// a length, it is the body's; if they do, the end of the body is the end of the stream.
 pub fn send(address: &str, request: &str, body: &[u8]) -> TcpStream {
     let (line, headers) = request.split_once('\n').unwrap_or((request, ""));
-    let mut head = format!("{line} HTTP/1.1\r\nhost: {address}\r\nconnection: close\r\n");
+    let mut head = format!("{line} HTTP/1.1\r\nconnection: close\r\n");
+    if !headers.lines().any(|header| header.starts_with("host: ")) {
+        head += &format!("host: {address}\r\n");
+    }
     head.extend(headers.lines().map(|header| format!("{header}\r\n")));
     if !headers.contains("content-length") {
         head += &format!("content-length: {}\r\n", body.len());

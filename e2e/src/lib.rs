@@ -23,7 +23,7 @@ use std::{
 };
 
 pub use self::{
-    certificate::certificate,
+    certificate::{certificate, certificate_for},
     checker::{Checker, Resp, Tally},
     dev::{Dev, manifest},
     flaky::Flaky,

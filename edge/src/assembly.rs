@@ -9,18 +9,18 @@ use tidecache_api::{
 };
 use tidecache_disk::Disk;
 use tidecache_frontend::{keepers::KeeperClient, samples};
-use tidecache_origin::Opener;
+use tidecache_origin::{Config as OriginConfig, Layout, Opener};
 use tokio::sync::watch;
 use tonic::service::{Routes, interceptor::InterceptedService};
 
 use crate::{
     bucket::Bucket,
     cache::Cache,
-    config::{Config, Shortcut, Storage, Timing},
+    config::{Config, Options, Shortcut, Storage, Striping, Timing},
     control::{self, Control},
     doors::{grpc, nbd, s3::S3},
-    error::ServeError,
-    existing::{self, ExistingBucket, Fetcher, WatchedOrigin},
+    error::{Error, ServeError},
+    existing::{self, ExistingBucket, Fetcher, Trust, WatchedOrigin},
     keeper::{self, Keeper, KeeperDisk, LocalVolumes},
     peers::Peers,
     reports::Reports,
@@ -55,15 +55,16 @@ impl Assembly {
     /// With a disk, this blocks while it finds what is there.
     pub fn new(
         config: &Config,
+        options: Options,
         report: Report,
         simulated: Option<Simulated>,
     ) -> Result<Self, ServeError> {
         let open = simulated.map(|it| it.open);
-        let peers =
-            Arc::new(Peers::new(&config.cluster_id, report.incarnation, config.network.clone()));
+        let incarnation = report.incarnation;
+        let peers = Arc::new(Peers::new(&config.cluster_id, incarnation, config.network.clone()));
         let reports = Arc::new(Reports::new(report));
         let budgets = Budgets::default();
-        let (stores, sources) = open_origins(config, open)?;
+        let (stores, sources) = open_origins(config, &options, open)?;
 
         let disk_error = |error| {
             let folder = config.disk.as_ref().map(|disk| disk.folder.clone());
@@ -77,8 +78,8 @@ impl Assembly {
         let cache = Arc::new(Cache::new(config, manifest_bytes, block_files));
 
         let shortcut = simulated.and_then(|it| it.shortcut);
-        let striped =
-            Striped::new(stores, &peers, &cache, &budgets, manifest_bytes as usize, shortcut);
+        let left_bytes = manifest_bytes as usize - sources.len() * etag_bytes(config);
+        let striped = Striped::new(stores, &peers, &cache, &budgets, left_bytes, shortcut);
         let striped = Arc::new(striped);
         let fetcher = Arc::new(Fetcher::new(&peers, &cache, &budgets));
         let stored = stored_buckets(config, &striped, &peers, &sources, &fetcher);
@@ -90,7 +91,8 @@ impl Assembly {
         let served = served.map(|(it, stored)| ServedBucket::new(it, stored, &keepers, &peers));
         let buckets = Arc::new(Buckets::new(served.collect()));
 
-        let s3 = S3::new(buckets.clone(), config.clients.clone(), budgets.receiving.clone());
+        let receiving = budgets.receiving.clone();
+        let s3 = S3::new(buckets.clone(), config.clients.clone(), receiving, options, incarnation);
         let nbd = nbd::Backend {
             buckets: buckets.clone(),
             clients: config.clients.clone(),
@@ -139,18 +141,44 @@ impl Assembly {
 /// The origins of the erasure-coded buckets and of the existing ones, each in the order of the spec.
 type Origins = (Vec<Arc<tidecache_bucket::Bucket>>, Vec<Arc<WatchedOrigin>>);
 
-fn open_origins(config: &Config, open: Option<Opener>) -> Result<Origins, ServeError> {
+/// Each existing bucket's part of the memory for manifests and ETags.
+fn etag_bytes(config: &Config) -> usize {
+    (config.capacity_bytes / MANIFEST_SHARE) as usize / config.buckets.len().max(1)
+}
+
+fn open_origins(
+    config: &Config,
+    options: &Options,
+    simulated: Option<Opener>,
+) -> Result<Origins, ServeError> {
     let mut stores = Vec::new();
     let mut sources = Vec::new();
     for bucket in &config.buckets {
+        let own = options.buckets.get(&bucket.name).cloned().unwrap_or_default();
+        let open = |origin: &OriginConfig, position: Option<usize>, layout| match simulated {
+            Some(open) => open(origin),
+            None => {
+                let access = position.and_then(|n| own.access.get(n)).cloned().unwrap_or_default();
+                tidecache_origin::open_with(origin, &access, layout)
+            }
+        };
         match &bucket.storage {
             Storage::Plain { origin, revalidate_after } => {
-                sources.push(WatchedOrigin::open(&bucket.name, origin, *revalidate_after, open)?);
+                let trust = Trust {
+                    fresh_for: *revalidate_after,
+                    stale_for: own.serve_stale_for,
+                    most_bytes: etag_bytes(config),
+                };
+                let store = open(origin, Some(0), Layout::Objects).map_err(Error::from)?;
+                sources.push(WatchedOrigin::new(&bucket.name, origin, store, trust));
             }
-            Storage::Striped(striping) => stores.push(match open {
-                Some(open) => tidecache_bucket::Bucket::open_with(&striping.storage, open)?,
-                None => tidecache_bucket::Bucket::open(&striping.storage)?,
-            }),
+            Storage::Striped(Striping { storage, .. }) => {
+                let open = |origin: &OriginConfig| {
+                    let position = storage.origins.iter().position(|it| it == origin);
+                    open(origin, position, Layout::ErasureCoded)
+                };
+                stores.push(tidecache_bucket::Bucket::open_with(storage, &open)?);
+            }
         }
     }
     Ok((stores, sources))

@@ -1,6 +1,11 @@
 //! What an edge cohort is started with.
 
-use std::{net::SocketAddr, path::PathBuf, time::Duration};
+use std::{
+    collections::BTreeMap,
+    net::SocketAddr,
+    path::PathBuf,
+    time::{Duration, SystemTime},
+};
 
 use tidecache_api::v1::WritePolicy;
 use tidecache_chunks::Policy;
@@ -17,6 +22,29 @@ pub struct Config {
     pub clients: Clients,
     pub timing: Timing,
     pub addresses: Addresses,
+}
+
+/// What a cohort can be started with beside its [`Config`].
+#[derive(Debug, Clone, Default)]
+#[non_exhaustive]
+pub struct Options {
+    /// The domains under which a host names a bucket, beside `localhost`.
+    pub domains: Vec<String>,
+    /// What `ListBuckets` gives as each bucket's date. By default, the cohort's start.
+    pub created_at: Option<SystemTime>,
+    /// By the bucket's name.
+    pub buckets: BTreeMap<String, BucketOptions>,
+}
+
+#[derive(Debug, Clone, Default)]
+#[non_exhaustive]
+pub struct BucketOptions {
+    /// How each origin is reached, in the order of the bucket's origins.
+    pub access: Vec<tidecache_origin::Access>,
+    /// The sites whose pages may use the bucket.
+    pub cors_origins: Vec<String>,
+    /// While an existing bucket's origin is down, how long past its revalidation an ETag is trusted.
+    pub serve_stale_for: Duration,
 }
 
 #[derive(Debug, Clone)]

@@ -32,7 +32,10 @@ impl Embedded {
         shortcut: Option<Shortcut>,
     ) -> Result<Self, ServeError> {
         let report = Report { name: config.name.clone(), incarnation, ..Report::default() };
-        Ok(Self(Assembly::new(config, report, Some(Simulated { open, shortcut }))?.into()))
+        Ok(Self(
+            Assembly::new(config, Default::default(), report, Some(Simulated { open, shortcut }))?
+                .into(),
+        ))
     }
 
     /// Does the background work, apart from reports, until it is dropped.

@@ -35,10 +35,12 @@ mod transfer;
 mod wire;
 mod write_back;
 
+pub use tidecache_origin::{Access, Identity};
+
 pub use self::{
     config::{
-        Addresses, BucketConfig, Config, DiskConfig, Shortcut, Storage, Striping, Timing,
-        WriteBackConfig,
+        Addresses, BucketConfig, BucketOptions, Config, DiskConfig, Options, Shortcut, Storage,
+        Striping, Timing, WriteBackConfig,
     },
     embedded::Embedded,
     error::ServeError,

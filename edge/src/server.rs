@@ -15,7 +15,7 @@ use tokio_util::sync::CancellationToken;
 
 use crate::{
     assembly::Assembly,
-    config::Config,
+    config::{Config, Options},
     control::{Control, report, sizing},
     doors::{nbd, s3},
     error::ServeError,
@@ -41,6 +41,10 @@ pub struct Server {
 
 impl Server {
     pub async fn bind(config: Config) -> Result<Self, ServeError> {
+        Self::bind_with(config, Options::default()).await
+    }
+
+    pub async fn bind_with(config: Config, options: Options) -> Result<Self, ServeError> {
         let (control, control_address) = net::bind("control", config.addresses.control)?;
         let (grpc, grpc_address) = net::bind("gRPC", config.addresses.grpc)?;
         let (s3, s3_address) = net::bind("S3", config.addresses.s3)?;
@@ -57,7 +61,7 @@ impl Server {
             capacity_bytes: config.capacity_bytes,
             ..Report::default()
         };
-        let cohort = Assembly::new(&config, report, None)?;
+        let cohort = Assembly::new(&config, options, report, None)?;
         for bucket in cohort.control.buckets.iter() {
             bucket.stored().prepare().await;
         }

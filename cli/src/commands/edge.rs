@@ -1,14 +1,20 @@
 //! `edge`: what an edge cohort's pod runs.
 
-use std::{net::SocketAddr, path::PathBuf};
+use std::{
+    env,
+    net::SocketAddr,
+    path::PathBuf,
+    time::{Duration, UNIX_EPOCH},
+};
 
 use anyhow::Context;
 use tidecache_api::v1;
 use tidecache_bucket::OriginConfig;
 use tidecache_chunks::Policy;
-use tidecache_crds::{Bucket, ChunkPolicy, Size, Span, WritePolicy};
+use tidecache_crds::{Bucket, ChunkPolicy, Origin, Size, Span, WebIdentity, WritePolicy};
 use tidecache_edge::{
-    Addresses, BucketConfig, Config, DiskConfig, Server, Storage, Striping, Timing, WriteBackConfig,
+    Access, Addresses, BucketConfig, BucketOptions, Config, DiskConfig, Identity, Options, Server,
+    Storage, Striping, Timing, WriteBackConfig,
 };
 
 use super::serve::{ANY_LOOPBACK_PORT, NodeArgs};
@@ -39,6 +45,12 @@ pub struct Args {
     /// spec.edge.abandonAfter
     #[arg(long)]
     abandon_after: Span,
+    /// An entry of spec.edge.domains; repeat it for each
+    #[arg(long = "domain", value_name = "NAME")]
+    domains: Vec<String>,
+    /// The buckets' creation date, in seconds since 1970; by default, now
+    #[arg(long, value_name = "SECONDS", env = "TIDECACHE_CREATED_AT")]
+    created_at: Option<u32>,
     /// Where it serves gRPC clients
     #[arg(long, value_name = "ADDRESS", default_value = ANY_LOOPBACK_PORT)]
     grpc: SocketAddr,
@@ -53,6 +65,45 @@ pub struct Args {
 impl Args {
     fn secret(&self, name: &str) -> Option<PathBuf> {
         (!name.is_empty()).then(|| self.secrets.join(name))
+    }
+
+    fn options(&self) -> Options {
+        let mut options = Options::default();
+        options.domains = self.domains.clone();
+        options.created_at = self.created_at.map(|it| UNIX_EPOCH + Duration::from_secs(it.into()));
+        for bucket in &self.buckets {
+            let mut own = BucketOptions::default();
+            own.access = bucket.origins.iter().map(|origin| self.access(origin)).collect();
+            own.cors_origins = bucket.cors_origins.clone();
+            own.serve_stale_for = bucket.serve_stale_for.map(|span| span.0).unwrap_or_default();
+            options.buckets.insert(bucket.name.clone(), own);
+        }
+        options
+    }
+
+    fn access(&self, origin: &Origin) -> Access {
+        let container = || Identity::Container {
+            url: env::var("AWS_CONTAINER_CREDENTIALS_FULL_URI").unwrap_or_default(),
+            token_file: env::var_os("AWS_CONTAINER_AUTHORIZATION_TOKEN_FILE").map(PathBuf::from),
+        };
+        let web = origin.web_identity.as_ref().map(|it| self.web_identity(it));
+        let mut access = Access::default();
+        access.identity = web.or_else(|| origin.container_credentials.then(container));
+        access.ca_file = self.secret(&origin.ca_secret).map(|folder| folder.join("ca.crt"));
+        access.proxy = Some(origin.proxy.clone()).filter(|proxy| !proxy.is_empty());
+        access.is_virtual_hosted = origin.virtual_hosted;
+        access
+    }
+
+    /// A pod has a projected token. Under `dev`, the environment names the file.
+    fn web_identity(&self, identity: &WebIdentity) -> Identity {
+        let projected = self.secrets.join(WebIdentity::FOLDER).join(identity.file_name());
+        let named = env::var_os("AWS_WEB_IDENTITY_TOKEN_FILE").filter(|_| !projected.exists());
+        Identity::Web {
+            role_arn: identity.role_arn.clone(),
+            token_file: named.map_or(projected, PathBuf::from),
+            sts_endpoint: identity.sts_endpoint.clone(),
+        }
     }
 
     fn disk(&self) -> Option<DiskConfig> {
@@ -120,7 +171,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     process::prepare_server("info");
     let stop = process::termination()?;
     let (network, clients) = args.node.security.open()?;
-    let mut server = Server::bind(Config {
+    let config = Config {
         name: args.node.name.clone(),
         cluster_id: args.node.cluster_id.clone(),
         capacity_bytes: args.node.capacity_bytes()?,
@@ -139,8 +190,8 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
             s3: args.s3,
             nbd: args.nbd,
         },
-    })
-    .await?;
+    };
+    let mut server = Server::bind_with(config, args.options()).await?;
     if args.node.supervised {
         let [s3, nbd] = lifeline::listeners().context("the supervisor gave no listeners")?;
         server.add_listeners(s3, nbd);

@@ -36,6 +36,7 @@ pub fn provide(
     if let Some(keys) = environment() {
         let origins = edge.buckets.iter_mut().flat_map(|bucket| &mut bucket.origins);
         for origin in origins
+            .filter(|origin| origin.web_identity.is_none() && !origin.container_credentials)
             .filter(|o| o.url.starts_with("s3://") && !given.contains_key(&o.credentials_secret))
         {
             origin.credentials_secret = ENVIRONMENT.to_owned();

@@ -13,6 +13,15 @@ fn the_chart_passes_lint_and_refuses_a_misspelt_value() {
 }
 
 #[test]
+#[ignore = "needs helm: run e2e/run"]
+fn on_openshift_the_operators_pod_names_no_user() {
+    let names_user = |more: &str| {
+        helm(&format!("template charts/tidecache {more}")).succeed().contains("runAsUser")
+    };
+    assert!(names_user("") && !names_user("--api-versions=security.openshift.io/v1"));
+}
+
+#[test]
 #[ignore = "needs Kubernetes: run e2e/run"]
 fn the_api_server_takes_each_example_that_is_not_for_dev_alone() {
     let namespace = Namespace::create("examples");
@@ -54,6 +63,17 @@ fn an_upgrade_of_the_chart_rolls_a_cluster_and_an_uninstall_leaves_it_serving() 
             .then_some(())
     });
     assert_eq!(http::call(&admin, "GET /api/console", b"").status, 401);
+
+    // Confined to this namespace, it still scales the cluster, and can read no Secret elsewhere.
+    helm("upgrade tidecache charts/tidecache --reuse-values --set=namespaces={chart} --wait")
+        .succeed();
+    namespace.apply("{coordinators: {replicas: 1}, cohorts: {min: 2}}");
+    namespace.until_size(|cohorts| cohorts == 2);
+    let reads_secrets = |of: &str| {
+        let who = "--as=system:serviceaccount:tidecache:tidecache-operator";
+        kubectl(&format!("auth can-i {who} get secrets --namespace={of}")).attempt("").is_ok()
+    };
+    assert_eq!(["chart", "default", "tidecache"].map(reads_secrets), [true, false, false]);
 
     helm("uninstall tidecache --wait").succeed();
     let left = "get deployments,serviceaccounts,configmaps,roles,rolebindings,clusterroles,clusterrolebindings \

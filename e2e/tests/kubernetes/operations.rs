@@ -9,7 +9,11 @@ fn it_scales_and_pauses_on_request_keeps_others_marks_and_writes_nothing_when_id
     let namespace = Namespace::create("day-two");
     let broken = manifest("{pods: {tolerations: [{kye: a}]}}").replace("demo", "broken");
     namespace.kubectl("apply -f -").attempt(&broken).unwrap();
-    namespace.apply("{coordinators: {replicas: 1}, security: {networkPolicy: {enabled: true}}}");
+    // The status is read through the API server, which no pod selector admits.
+    let policy = "{enabled: true, monitors: [{ipBlock: {cidr: 0.0.0.0/0}}]}";
+    namespace.apply(&format!(
+        "{{coordinators: {{replicas: 1}}, security: {{networkPolicy: {policy}}}}}"
+    ));
     namespace.wait_for("Ready");
     assert!(
         namespace.get("cachecluster broken", ".status.conditions").contains("unknown field kye")

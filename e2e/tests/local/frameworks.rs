@@ -131,3 +131,17 @@ fn the_prometheus_exporter_reads_true_figures() {
         expected.iter().all(|wanted| page.lines().any(|line| line == *wanted)).then_some(())
     });
 }
+
+#[test]
+#[ignore = "needs Node.js and Chromium: run e2e/run"]
+fn the_javascript_sdk_names_a_bucket_in_the_host_and_a_browser_uses_its_presigned_urls() {
+    let [username, password] = CLIENT_KEYS;
+    let spec = "{security: {credentialsSecret: clients}, edge: {buckets: [{name: media, origins: [{url: 'file://o'}]}]}}";
+    let keys = secret("clients", json!({"username": username, "password": password}));
+    let dev = crate::dev(&[spec, &keys].concat());
+    dev.until_steady("both pools serve", |status| tidecache_e2e::cohorts(status).len() == 2);
+    let (_, port) = dev.address("s3").rsplit_once(':').unwrap();
+    let mut node = Command::new("node");
+    node.arg(repository("e2e/frameworks/s3.cjs")).args([port, username, password]);
+    node.env("AWS_EC2_METADATA_DISABLED", "true").succeed();
+}

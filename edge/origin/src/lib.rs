@@ -12,10 +12,12 @@
 //! This crate may depend on `edge/machine`, `protocols/s3` and `frontend/secret`. Read `store.rs`
 //! first.
 
+mod access;
 mod content;
 mod credentials;
 mod error;
 mod folder;
+mod identity;
 mod listing;
 mod origin;
 mod retry;
@@ -25,6 +27,7 @@ mod store;
 use std::{path::PathBuf, sync::Arc};
 
 pub use self::{
+    access::{Access, Identity},
     content::{Content, Spool},
     credentials::{Credentials, SecretCredentials},
     error::{Code, Error, Kind, Result},
@@ -52,10 +55,24 @@ pub type Opener<'a> = &'a dyn Fn(&Config) -> Result<Arc<dyn Store>>;
 
 /// Opens the store that the URL names, and makes no call to it. Only a folder has a layout.
 pub fn open(config: &Config, layout: Layout) -> Result<Arc<dyn Store>> {
+    open_with(config, &Access::default(), layout)
+}
+
+/// The same, with a way to reach an S3 store.
+pub fn open_with(config: &Config, access: &Access, layout: Layout) -> Result<Arc<dyn Store>> {
     match config.url.split_once("://") {
         Some(("s3", _)) => {
-            let secret = config.secret.clone().map(SecretCredentials::new);
-            Ok(Arc::new(S3::new(config, secret.map(|secret| Arc::new(secret) as _))?))
+            let credentials: Option<Arc<dyn Credentials>> = match (&access.identity, &config.secret)
+            {
+                (Some(identity), _) => Some(Arc::new(identity::RenewedCredentials::new(
+                    identity,
+                    access,
+                    &config.region,
+                )?)),
+                (None, Some(folder)) => Some(Arc::new(SecretCredentials::new(folder.clone()))),
+                (None, None) => None,
+            };
+            Ok(Arc::new(S3::reached_by(config, access, credentials)?))
         }
         Some(("file", path)) => Ok(Arc::new(Folder::new(path.into(), layout))),
         _ => Err(Error::misconfigured(

@@ -10,8 +10,11 @@
 mod block;
 mod bucket;
 mod fetch;
+mod infos;
 mod origin;
 mod peers;
 mod service;
 
-pub use self::{bucket::ExistingBucket, fetch::Fetcher, origin::WatchedOrigin, service::service};
+pub use self::{
+    bucket::ExistingBucket, fetch::Fetcher, infos::Trust, origin::WatchedOrigin, service::service,
+};

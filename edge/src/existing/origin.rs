@@ -6,15 +6,15 @@ use futures::TryFutureExt;
 use lru::LruCache;
 use parking_lot::Mutex;
 use tidecache_api::v1::OriginStatus;
-use tidecache_origin::{Config, Info, Kind, Layout, Opener, Origin, Policy, Query};
+use tidecache_origin::{Config, Info, Kind, Origin, Policy, Query, Store};
 use tokio::time::Instant;
 
+use super::infos::{Infos, Trust};
 use crate::{
     cache::blocks::place_of_block,
-    error::{Code, Result},
+    error::{Code, Error, Result},
 };
 
-const REMEMBERED_OBJECTS: NonZero<usize> = NonZero::new(8192).unwrap();
 const CHECK_EVERY: Duration = Duration::from_secs(2);
 const FOLLOWED_READERS: NonZero<usize> = NonZero::new(1024).unwrap();
 
@@ -24,15 +24,12 @@ pub struct WatchedOrigin {
     pub origin: Origin,
     /// The origin, for people.
     label: String,
-    revalidate_after: Duration,
+    trust: Trust,
     memory: Mutex<Memory>,
 }
 
 struct Memory {
-    /// Each object's info, with when the origin was asked for it.
-    infos: LruCache<String, (Instant, Info)>,
-    /// An answer to a question from before this may be out of date.
-    changed_at: Instant,
+    infos: Infos,
     /// Where the last read ended, for some objects, by the place of their first block.
     read_until: LruCache<u128, u64>,
     latency: Duration,
@@ -43,20 +40,9 @@ struct Memory {
 }
 
 impl WatchedOrigin {
-    /// A simulation gives `open`, which supplies the store.
-    pub fn open(
-        name: &str,
-        origin: &Config,
-        revalidate_after: Duration,
-        open: Option<Opener>,
-    ) -> Result<Arc<Self>> {
-        let store = match open {
-            Some(open) => open(origin)?,
-            None => tidecache_origin::open(origin, Layout::Objects)?,
-        };
+    pub fn new(name: &str, origin: &Config, store: Arc<dyn Store>, trust: Trust) -> Arc<Self> {
         let memory = Memory {
-            infos: LruCache::new(REMEMBERED_OBJECTS),
-            changed_at: Instant::now(),
+            infos: Infos::new(trust.most_bytes),
             read_until: LruCache::new(FOLLOWED_READERS),
             latency: Duration::ZERO,
             failure: String::new(),
@@ -67,38 +53,50 @@ impl WatchedOrigin {
         } else {
             format!("{} at {}", origin.url, origin.endpoint)
         };
-        Ok(Arc::new(Self {
+        Arc::new(Self {
             name: name.to_owned(),
             origin: Origin::new(store, Policy::SOLE_COPY),
             label,
-            revalidate_after,
+            trust,
             memory: memory.into(),
-        }))
+        })
     }
 
     pub fn place(&self, key: &str, index: u64) -> u128 {
         place_of_block(&format!("{}\n{index}\n{key}", self.label))
     }
 
+    /// The object's info, if it may be used without asking the origin.
     pub fn recall(&self, key: &str) -> Option<Info> {
         let mut memory = self.remembers().then(|| self.memory.lock())?;
-        memory
-            .infos
-            .get(key)
-            .filter(|(asked_at, _)| asked_at.elapsed() < self.revalidate_after)
-            .map(|(_, info)| info.clone())
+        let grace = if memory.failure.is_empty() { Duration::ZERO } else { self.trust.stale_for };
+        memory.infos.get(key, self.trust.fresh_for + grace)
     }
 
     pub fn remember(&self, key: &str, asked_at: Instant, info: &Info) {
-        let mut memory = self.memory.lock();
-        if self.remembers() && asked_at > memory.changed_at {
-            memory.infos.put(key.to_owned(), (asked_at, info.clone()));
+        if self.remembers() {
+            self.memory.lock().infos.insert(key, asked_at, info);
+        }
+    }
+
+    /// What to answer with after the origin was asked for an object's info, and failed.
+    pub fn fall_back(&self, key: &str, error: Error) -> Result<Info> {
+        let Trust { fresh_for, stale_for, .. } = self.trust;
+        let infos = &mut self.memory.lock().infos;
+        match error.code {
+            Code::ServiceUnavailable => infos.get(key, fresh_for + stale_for).ok_or(error),
+            Code::SlowDown => Err(error),
+            // An object that has been deleted or barred must not come back in a later outage.
+            _ => {
+                infos.remove(key);
+                Err(error)
+            }
         }
     }
 
     /// Whether an object's info is ever used again without asking the origin.
     pub fn remembers(&self) -> bool {
-        !self.revalidate_after.is_zero()
+        !(self.trust.fresh_for + self.trust.stale_for).is_zero()
     }
 
     /// Notes a read of part of an object, and says whether it begins where the last one ended.
@@ -112,12 +110,7 @@ impl WatchedOrigin {
 
     /// Forgets one object, or all.
     pub fn forget(&self, key: Option<&str>) {
-        let mut memory = self.memory.lock();
-        memory.changed_at = Instant::now();
-        match key {
-            Some(key) => drop(memory.infos.pop(key)),
-            None => memory.infos.clear(),
-        }
+        self.memory.lock().infos.forget(key);
     }
 
     /// Makes a call to the origin, and notes how that went. An origin that refuses a request, or

@@ -17,7 +17,7 @@ pub async fn channel(address: &str) -> Channel {
 }
 
 /// A cluster that asks for credentials, and its status.
-fn secured() -> (Dev, Value) {
+pub fn secured() -> (Dev, Value) {
     let spec = json!({
         "security": {"credentialsSecret": "clients"},
         "edge": {"buckets": [{"name": "media", "origins": origins(0..1)}]},

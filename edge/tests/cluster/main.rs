@@ -1,5 +1,6 @@
 //! Edge cohorts under `tidecache dev`, with folders as origins.
 
+mod clients;
 mod consistency;
 mod doors;
 mod faults;

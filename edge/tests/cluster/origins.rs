@@ -1,8 +1,10 @@
 //! Existing buckets on an S3 store that misbehaves.
 
+mod access;
 mod disk_full;
 mod listings;
 mod reads;
+mod remembered;
 mod write_back;
 mod writes;
 

@@ -64,6 +64,14 @@ impl Error {
     pub fn document(&self) -> String {
         crate::xml::bare_document("Error", |xml| self.write(xml))
     }
+
+    /// The same, with the id that the response has in `x-amz-request-id`.
+    pub fn document_of(&self, request_id: &str) -> String {
+        crate::xml::bare_document("Error", |xml| {
+            self.write(xml);
+            xml.text("RequestId", request_id);
+        })
+    }
 }
 
 impl std::fmt::Display for Error {

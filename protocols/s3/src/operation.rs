@@ -17,6 +17,7 @@ pub enum Operation {
     DeleteObjects,
     GetObject,
     HeadObject,
+    GetObjectAttributes,
     PutObject,
     CopyObject,
     DeleteObject,
@@ -36,7 +37,7 @@ pub enum ListStyle {
 }
 
 /// The `x-amz-*` headers that are understood, by how their names go on.
-const HEADERS: [&str; 18] = [
+const HEADERS: [&str; 21] = [
     "api-version",
     "checksum-algorithm",
     "checksum-mode",
@@ -50,8 +51,11 @@ const HEADERS: [&str; 18] = [
     "copy-source-range",
     "date",
     "decoded-content-length",
+    "max-parts",
     "metadata-directive",
     "mp-object-size",
+    "object-attributes",
+    "part-number-marker",
     "sdk-checksum-algorithm",
     "security-token",
     "trailer",
@@ -127,6 +131,7 @@ impl Operation {
             ("PUT", true) => Self::CreateBucket,
             ("POST", true) if has("delete") => Self::DeleteObjects,
             ("GET", false) if has("uploadId") => Self::ListParts,
+            ("GET", false) if has("attributes") => Self::GetObjectAttributes,
             ("GET", false) => Self::GetObject,
             ("HEAD", false) => Self::HeadObject,
             ("PUT", false) if has("uploadId") && copies => Self::UploadPartCopy,
@@ -164,6 +169,7 @@ impl Operation {
             }
             Self::DeleteObjects => &["delete"],
             Self::GetObject | Self::HeadObject => &["versionId", "partNumber"],
+            Self::GetObjectAttributes => &["attributes", "versionId"],
             Self::DeleteObject => &["versionId"],
             Self::CreateMultipartUpload => &["uploads"],
             Self::UploadPart | Self::UploadPartCopy => &["uploadId", "partNumber"],

@@ -1,4 +1,4 @@
-//! A request's head, taken apart. Buckets are named in the path.
+//! A request's head, taken apart. A bucket is named in the path, or in the host.
 
 use std::str::FromStr;
 
@@ -28,6 +28,8 @@ pub struct Request {
     /// The key is empty in a request for a bucket.
     pub key: String,
     pub(crate) query: Vec<(String, String)>,
+    /// The bucket is named in the host, so the path is only the key.
+    pub(crate) is_hosted: bool,
 }
 
 pub fn check_key(key: &str) -> Result<(), Error> {
@@ -70,6 +72,16 @@ impl Request {
         Ok(Self { bucket, key, ..Self::unnamed(head)? })
     }
 
+    /// A request whose host has named this bucket.
+    pub fn in_bucket(head: Parts, bucket: String) -> Result<Self, Error> {
+        let path = head.uri.path();
+        let key = unescape(path.strip_prefix('/').unwrap_or(path))?;
+        if !key.is_empty() {
+            check_key(&key)?;
+        }
+        Ok(Self { bucket, key, is_hosted: true, ..Self::unnamed(head)? })
+    }
+
     /// A request with no bucket or key, whatever its path.
     pub(crate) fn unnamed(Parts { method, uri, headers, .. }: Parts) -> Result<Self, Error> {
         let pairs = uri.query().unwrap_or_default().split('&').filter(|pair| !pair.is_empty());
@@ -82,7 +94,15 @@ impl Request {
             Ok((unescape(name)?, unescape(&value.replace('+', " "))?))
         });
         let query = query.collect::<Result<_, Error>>()?;
-        Ok(Self { method, uri, headers, bucket: String::new(), key: String::new(), query })
+        Ok(Self {
+            method,
+            uri,
+            headers,
+            bucket: String::new(),
+            key: String::new(),
+            query,
+            is_hosted: false,
+        })
     }
 
     pub fn parameter(&self, name: &str) -> Option<&str> {
@@ -121,6 +141,11 @@ impl Request {
                 || name.starts_with("x-amz-")
                 || matches!(name, "content-md5" | "content-type")
         };
+        // The JavaScript SDK presigns an upload with the checksum of no bytes, whatever will be sent.
+        if self.parameter("x-amz-checksum-crc32") == Some("AAAAAA==") {
+            let is_checksum = |name: &str| name.starts_with("x-amz-") && name.contains("checksum");
+            self.query.retain(|(name, _)| !is_checksum(name));
+        }
         for (name, value) in self.query.extract_if(.., |(name, _)| is_header(name)) {
             let header = HeaderName::from_str(&name)
                 .ok()

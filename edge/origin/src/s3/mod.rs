@@ -19,7 +19,7 @@ use self::{
     transport::{Call, Transport, body_of, document},
 };
 use crate::{
-    Code, Config, Content, Credentials, Download, Error, Expect, Headers, Info, Kind, Page,
+    Access, Code, Config, Content, Credentials, Download, Error, Expect, Headers, Info, Kind, Page,
     Promises, Query, Result, Store, Target, Upload,
 };
 
@@ -62,10 +62,18 @@ fn about_bucket(error: Error) -> Error {
 impl S3 {
     /// Without credentials, requests are not signed. `config.secret` is not read here.
     pub fn new(config: &Config, credentials: Option<Arc<dyn Credentials>>) -> Result<Self> {
+        Self::reached_by(config, &Access::default(), credentials)
+    }
+
+    pub(crate) fn reached_by(
+        config: &Config,
+        access: &Access,
+        credentials: Option<Arc<dyn Credentials>>,
+    ) -> Result<Self> {
         let location = config.url.trim_start_matches("s3://");
         let (bucket, prefix) = location.split_once('/').unwrap_or((location, ""));
         Ok(Self {
-            transport: Transport::new(bucket, config, credentials)?,
+            transport: Transport::new(bucket, config, access, credentials)?,
             prefix: format!("{}/", prefix.trim_matches('/')).trim_start_matches('/').to_owned(),
             is_aws: config.endpoint.is_empty(),
             bucket_seen_at: Mutex::default(),

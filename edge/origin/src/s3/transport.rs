@@ -16,14 +16,12 @@ use tidecache_s3::{escape_parameter, escape_path, xml};
 use tokio::time::{Instant, sleep_until, timeout};
 
 use super::refusal::error_in;
-use crate::{Body, Code, Config, Content, Credentials, Error, Result};
+use crate::{Access, Body, Code, Config, Content, Credentials, Error, Result, access::cause_of};
 
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 /// The time limit for the answer to a request, and then for each part of its body.
 const STALL_TIMEOUT: Duration = Duration::from_secs(20);
 /// A store may be long in storing a large body, or in joining parts.
 const STORE_TIMEOUT: Duration = Duration::from_secs(60);
-const MAX_IDLE_CONNECTIONS: usize = 64;
 const MAX_DOCUMENT_BYTES: usize = 8 << 20;
 const MAX_DOCUMENT_DEPTH: usize = 6;
 
@@ -45,11 +43,9 @@ pub struct Call<'a> {
 
 /// Only a connection that was never made is sure to have carried nothing.
 fn failed(error: reqwest::Error) -> Error {
-    let error = error.without_url();
-    let causes =
-        std::iter::successors(Some(&error as &dyn std::error::Error), |&cause| cause.source());
-    let reason = format!("the origin cannot be reached: {}", causes.last().unwrap_or(&error));
-    if error.is_connect() { Error::not_done(reason) } else { Error::unknown(reason) }
+    let is_connect = error.is_connect();
+    let reason = format!("the origin cannot be reached: {}", cause_of(error));
+    if is_connect { Error::not_done(reason) } else { Error::unknown(reason) }
 }
 
 fn stalled(what: &str, time: Duration) -> Error {
@@ -60,31 +56,24 @@ impl Transport {
     pub fn new(
         bucket: &str,
         config: &Config,
+        access: &Access,
         credentials: Option<Arc<dyn Credentials>>,
     ) -> Result<Self> {
-        let _ = rustls::crypto::aws_lc_rs::default_provider().install_default();
-        // A redirect or a proxy would send requests to a host that the spec does not name.
-        let mut builder = Client::builder()
-            .redirect(reqwest::redirect::Policy::none())
-            .no_proxy()
-            // An object's bytes are passed on as they are stored, whatever its `Content-Encoding`.
-            .no_gzip()
-            .no_brotli()
-            .no_deflate()
-            .no_zstd()
-            .connect_timeout(CONNECT_TIMEOUT)
-            .pool_max_idle_per_host(MAX_IDLE_CONNECTIONS)
-            .http1_only();
-        if config.endpoint.starts_with("http://") {
-            builder = builder.tls_certs_only([]);
-        }
         let endpoint = match config.endpoint.trim_end_matches('/') {
             "" => format!("https://s3.{}.amazonaws.com", config.region),
             given => given.to_owned(),
         };
+        let base = match access.is_virtual_hosted {
+            true => endpoint.replacen("://", &format!("://{bucket}."), 1),
+            false => format!("{endpoint}/{bucket}"),
+        };
+        if access.is_virtual_hosted && reqwest::Url::parse(&base).is_err() {
+            let reason = "virtualHosted needs an endpoint with a host name, not an address";
+            return Err(Error::misconfigured(Code::InvalidArgument, reason));
+        }
         Ok(Self {
-            client: builder.build().map_err(failed)?,
-            base: format!("{endpoint}/{bucket}"),
+            client: access.client(&endpoint)?,
+            base,
             region: config.region.clone(),
             credentials,
         })

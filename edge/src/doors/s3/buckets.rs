@@ -1,7 +1,5 @@
 //! The calls on the service and on buckets, which are made in the spec rather than here.
 
-use std::time::UNIX_EPOCH;
-
 use tidecache_origin::Query;
 use tidecache_s3::{ListStyle, Request, xml};
 
@@ -70,7 +68,7 @@ impl Call {
             xml.element("Buckets", |xml| {
                 for name in page {
                     xml.element("Bucket", |xml| {
-                        _ = xml.text("Name", name).time("CreationDate", UNIX_EPOCH)
+                        _ = xml.text("Name", name).time("CreationDate", self.s3.created_at)
                     });
                 }
             });

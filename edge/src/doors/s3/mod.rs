@@ -2,7 +2,10 @@
 //!
 //! To add an operation, name it in `tidecache_s3::Operation`, and add its arm to `Call::run_other`.
 
+mod attributes;
 mod buckets;
+mod cors;
+mod hosts;
 mod listener;
 mod multipart;
 mod multipart_lists;
@@ -11,9 +14,16 @@ mod response;
 mod socket;
 mod write;
 
-use std::{sync::Arc, time::SystemTime};
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
+    time::SystemTime,
+};
 
 use bytes::Bytes;
+use http::{HeaderValue, Method, header};
 use http_body_util::{BodyExt, combinators::BoxBody};
 use tidecache_api::v1::WritePolicy;
 use tidecache_bucket::{Budget, Permit};
@@ -21,9 +31,10 @@ use tidecache_frontend::Clients;
 use tidecache_s3::{ChunkVerifier, Conditions, KeyPair, Operation, Payload, Request, xml};
 
 pub use self::listener::serve;
-use self::response::Response;
+use self::response::{Headers, RequestId, Response};
 use crate::{
     bucket::Condition,
+    config::Options,
     error::{Code, Result},
     transfer::STALL_TIMEOUT,
     write_back::{Buckets, ServedBucket},
@@ -41,19 +52,31 @@ pub struct S3 {
     clients: Clients,
     /// Documents are charged to this budget while they are parsed.
     receiving: Budget,
+    options: Options,
+    created_at: SystemTime,
+    next_id: AtomicU64,
 }
 
 /// One request, once its sender is known.
 struct Call {
     s3: Arc<S3>,
+    id: RequestId,
     request: Request,
     verifier: Option<ChunkVerifier>,
     body: Body,
 }
 
 impl S3 {
-    pub fn new(buckets: Arc<Buckets>, clients: Clients, receiving: Budget) -> Self {
-        Self { buckets, clients, receiving }
+    /// Requests' ids count up from `first_id`, which is to differ between cohorts.
+    pub fn new(
+        buckets: Arc<Buckets>,
+        clients: Clients,
+        receiving: Budget,
+        options: Options,
+        first_id: u64,
+    ) -> Self {
+        let created_at = options.created_at.unwrap_or_else(tidecache_machine::now);
+        Self { buckets, clients, receiving, options, created_at, next_id: first_id.into() }
     }
 
     /// Answers one request, whether or not it came from a socket.
@@ -61,14 +84,34 @@ impl S3 {
     where
         B: http_body::Body<Data = Bytes> + Send + Sync + 'static,
     {
-        let request = request.map(|body| body.map_err(drop).boxed());
-        run(self, request).await.unwrap_or_else(|error| response::failure(&error))
+        let id = RequestId(self.next_id.fetch_add(1, Relaxed));
+        let (head, body) = request.into_parts();
+        let is_bucket = |name: &str| self.buckets.iter().any(|bucket| bucket.name == name);
+        let request = hosts::request_of(head, &self.options.domains, is_bucket);
+        let site = request.as_ref().ok().and_then(|request| self.allowed_site(request));
+        let reply = match request {
+            Ok(request) if request.method == Method::OPTIONS => {
+                cors::preflight(&request, site.is_some())
+            }
+            Ok(request) => run(self, id, request, body.map_err(drop).boxed()).await,
+            Err(error) => Err(error),
+        };
+        let mut reply = reply.unwrap_or_else(|error| response::failure(&error, id));
+        site.into_iter().for_each(|site| cors::open_to(site, &mut reply));
+        // A browser must not reuse for a page's `fetch` what it has kept from an `<img>`.
+        reply.headers_mut().insert(header::VARY, HeaderValue::from_static("Origin"));
+        reply.with("x-amz-request-id", id)
+    }
+
+    fn allowed_site(&self, request: &Request) -> Option<HeaderValue> {
+        request.headers.get(header::ORIGIN)?;
+        let listed = self.options.buckets.get(&request.bucket).map(|it| &it.cors_origins[..]);
+        let is_signed = !matches!(self.clients.credentials(), Ok(None));
+        cors::allowed_site(request, listed.unwrap_or_default(), is_signed)
     }
 }
 
-async fn run(s3: Arc<S3>, request: http::Request<Body>) -> Result<Response> {
-    let (head, body) = request.into_parts();
-    let mut request = Request::new(head)?;
+async fn run(s3: Arc<S3>, id: RequestId, mut request: Request, body: Body) -> Result<Response> {
     let known = s3.clients.credentials().map_err(|reason| Code::InternalError.because(reason))?;
     let secret_keys =
         &Vec::from_iter(known.iter().flat_map(|known| &known.passwords).map(String::as_str));
@@ -82,7 +125,7 @@ async fn run(s3: Arc<S3>, request: http::Request<Body>) -> Result<Response> {
     let operation = Operation::of(&request)?;
     let _span =
         tidecache_frontend::traces::continuing(&request.headers, || format!("S3.{operation:?}"));
-    let call = Call { s3, request, verifier, body };
+    let call = Call { s3, id, request, verifier, body };
     match operation {
         Operation::GetObject | Operation::HeadObject => call.get_object().await,
         // The other operations' futures are large, and would be moved about with every read's.
@@ -94,6 +137,7 @@ impl Call {
     async fn run_other(self, operation: Operation) -> Result<Response> {
         match operation {
             Operation::GetObject | Operation::HeadObject => self.get_object().await,
+            Operation::GetObjectAttributes => self.object_attributes().await,
             Operation::ListBuckets => self.list_buckets(),
             Operation::CreateBucket => self.create_bucket(),
             Operation::HeadBucket => self.head_bucket(),

@@ -114,7 +114,7 @@ impl Call {
         };
         let (_, size, data) = self.copy_source(choose).await?;
         let (writer, algorithm) = self.part(Some(size)).await?;
-        response::eventually(copy(data, writer, algorithm, "CopyPartResult")).await
+        response::eventually(self.id, copy(data, writer, algorithm, "CopyPartResult")).await
     }
 
     pub(super) async fn complete_upload(mut self) -> Result<Response> {
@@ -126,7 +126,7 @@ impl Call {
             size.map_err(|_| Code::InvalidArgument.because("x-amz-mp-object-size is not a number"));
         let (document, _permit) = self.document("CompleteMultipartUpload").await?;
         let completion = Completion { parts: chosen_parts(&document)?, size, checksum, condition };
-        response::eventually(async move {
+        response::eventually(self.id, async move {
             let Completed { etag, checksum } = self
                 .bucket()?
                 .complete_upload(&self.request.key, self.upload_id(), completion)

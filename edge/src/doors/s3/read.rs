@@ -83,7 +83,7 @@ impl Call {
                 0..size
             }
             Err(error) => {
-                return Ok(response::failure(&error)
+                return Ok(response::failure(&error, self.id)
                     .with(header::CONTENT_RANGE, format_args!("bytes */{size}")));
             }
         };

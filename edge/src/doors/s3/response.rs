@@ -22,6 +22,16 @@ const MISSING_HEADERS: &str = "x-amz-missing-meta";
 
 pub type Response = http::Response<UnsyncBoxBody<Bytes, Error>>;
 
+/// Names one request, in its reply's header and in an error's document.
+#[derive(Clone, Copy)]
+pub struct RequestId(pub u64);
+
+impl Display for RequestId {
+    fn fmt(&self, out: &mut std::fmt::Formatter) -> std::fmt::Result {
+        write!(out, "{:016X}", self.0)
+    }
+}
+
 pub fn empty(status: StatusCode) -> Response {
     let mut reply = Response::default();
     *reply.status_mut() = status;
@@ -38,8 +48,8 @@ pub fn document(text: String) -> Response {
     Response::new(body).with(header::CONTENT_TYPE, "application/xml")
 }
 
-pub fn failure(error: &Error) -> Response {
-    let mut reply = document(error.document());
+pub fn failure(error: &Error, id: RequestId) -> Response {
+    let mut reply = document(error.document_of(&id.to_string()));
     *reply.status_mut() = error.code.status();
     reply
 }
@@ -47,6 +57,7 @@ pub fn failure(error: &Error) -> Response {
 /// The document that some long work ends with. If it is slow, the reply begins with 200 and spaces
 /// to keep the client waiting, and an error follows those, as it does from S3.
 pub async fn eventually(
+    id: RequestId,
     work: impl Future<Output = Result<String>> + Send + 'static,
 ) -> Result<Response> {
     let mut work = Box::pin(work);
@@ -57,7 +68,7 @@ pub async fn eventually(
         let text = loop {
             yield Ok(Bytes::from(" "));
             if let Ok(done) = tokio::time::timeout(SIGN_OF_LIFE_EVERY, &mut work).await {
-                break done.unwrap_or_else(|error| error.document());
+                break done.unwrap_or_else(|error| error.document_of(&id.to_string()));
             }
         };
         // A declaration may not follow spaces.

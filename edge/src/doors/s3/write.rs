@@ -108,7 +108,7 @@ impl Call {
             .content
             .checksum()
             .and_then(|checksum| Algorithm::named(&checksum.algorithm).ok());
-        response::eventually(async move {
+        response::eventually(self.id, async move {
             copy(
                 data,
                 self.writer(Some(size), headers).await?,
@@ -139,7 +139,7 @@ impl Call {
         }
         objects.iter().try_for_each(|object| object.required("Key").map(drop))?;
 
-        response::eventually(async move {
+        response::eventually(self.id, async move {
             let bucket = self.bucket()?;
             let _permit = permit;
             let deletes = futures::stream::iter(objects).map(|object| async move {

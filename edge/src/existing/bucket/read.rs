@@ -45,9 +45,13 @@ impl ExistingBucket {
             Some((index, _)) => Some(fetcher.open_here(source, key, index).await),
             None => None,
         };
-        let info = match opened {
-            Some(info) => info?,
-            None => source.watch(source.origin.head(key)).await?,
+        let answer = match opened {
+            Some(answer) => answer,
+            None => source.watch(source.origin.head(key)).await,
+        };
+        let info = match answer {
+            Ok(info) => info,
+            Err(error) => return source.fall_back(key, error),
         };
         // Only members hear of changes.
         if fetcher.peers.is_member() {

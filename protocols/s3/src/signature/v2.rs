@@ -42,6 +42,9 @@ fn resource(request: &Request) -> String {
     let mut signed: Vec<_> = request.query.iter().filter(|(name, _)| is_signed(name)).collect();
     signed.sort_by_key(|(name, _)| name);
     let mut text = request.uri.path().to_owned();
+    if request.is_hosted {
+        text.insert_str(0, &format!("/{}", request.bucket));
+    }
     if request.key.is_empty() && !text.ends_with('/') {
         text.push('/');
     }
