@@ -12,7 +12,7 @@ use tidecache_api::{
     names,
     v1::{ClusterStatus, CohortStatus, Pool},
 };
-use tidecache_crds::CacheCluster;
+use tidecache_crds::{CacheCluster, pods};
 use tidecache_scaling::Action;
 use tokio::time::Instant;
 
@@ -177,7 +177,7 @@ impl Disks {
         pods: &mut Pods,
         doubtful: &[String],
     ) -> Result<(), Error> {
-        let is_placed = |pod: &Pod| pod.spec.as_ref().is_some_and(|spec| spec.node_name.is_some());
+        let is_placed = |pod: &Pod| pods::node(pod).is_some();
         let unused = self
             .claims
             .keys()

@@ -78,11 +78,13 @@ pub async fn run_in(
     identity: String,
     shutdown: impl Future<Output = ()>,
 ) -> Result<(), Box<LeaseManagerError>> {
-    let start = |stop| boxed(client, operator, namespaces, lease.to_owned(), identity, stop);
+    let start =
+        |stop| stand_for_election(client, operator, namespaces, lease.to_owned(), identity, stop);
     serving::until(shutdown, start).await
 }
 
-fn boxed(
+/// The future is boxed so that it is compiled in this crate; see [`serving`].
+fn stand_for_election(
     client: Client,
     operator: Installation,
     namespaces: Vec<String>,
@@ -90,38 +92,29 @@ fn boxed(
     identity: String,
     stop: CancellationToken,
 ) -> BoxFuture<'static, Result<(), Box<LeaseManagerError>>> {
-    Box::pin(stand_for_election(client, operator, namespaces, lease, identity, stop))
-}
-
-async fn stand_for_election(
-    client: Client,
-    operator: Installation,
-    namespaces: Vec<String>,
-    lease: String,
-    identity: String,
-    stop: CancellationToken,
-) -> Result<(), Box<LeaseManagerError>> {
-    let lease = LeaseManagerBuilder::new(client.clone(), lease)
-        .with_namespace(&operator.namespace)
-        .with_identity(identity)
-        .with_duration(LEASE_SECONDS)
-        .with_grace(RENEW_SECONDS_BEFORE_EXPIRY);
-    let (mut is_leader, election) = lease.build().await?.watch().await;
-    let lead = async move {
-        while is_leader.wait_for(|&leads| leads).await.is_ok() {
-            tracing::info!("leading");
-            tokio::select! {
-                () = manage_all(&client, &operator, &namespaces) => {}
-                _ = async { is_leader.wait_for(|&leads| !leads).await.is_ok() } => tracing::warn!("no longer leading"),
+    Box::pin(async move {
+        let lease = LeaseManagerBuilder::new(client.clone(), lease)
+            .with_namespace(&operator.namespace)
+            .with_identity(identity)
+            .with_duration(LEASE_SECONDS)
+            .with_grace(RENEW_SECONDS_BEFORE_EXPIRY);
+        let (mut is_leader, election) = lease.build().await?.watch().await;
+        let lead = async move {
+            while is_leader.wait_for(|&leads| leads).await.is_ok() {
+                tracing::info!("leading");
+                tokio::select! {
+                    () = manage_all(&client, &operator, &namespaces) => {}
+                    _ = async { is_leader.wait_for(|&leads| !leads).await.is_ok() } => tracing::warn!("no longer leading"),
+                }
             }
+        };
+        tokio::select! {
+            () = lead => {}
+            () = stop.cancelled() => {}
         }
-    };
-    tokio::select! {
-        () = lead => {}
-        () = stop.cancelled() => {}
-    }
-    let _ = tokio::time::timeout(RELEASE_TIMEOUT, election).await;
-    Ok(())
+        let _ = tokio::time::timeout(RELEASE_TIMEOUT, election).await;
+        Ok(())
+    })
 }
 
 async fn manage_all(client: &Client, installation: &Installation, namespaces: &[String]) {

@@ -76,8 +76,7 @@ async fn snapshot(
     Extension(is_private): Extension<IsPrivate>,
     headers: HeaderMap,
 ) -> Result<impl IntoResponse, Refusal> {
-    let has_password = headers.contains_key(header::AUTHORIZATION);
-    admit(is_private, has_password, || admin.clients.identify_request(&headers))?;
+    check_password(&admin, is_private, &headers)?;
     let ranges = |ring: &Ring| {
         ring.holdings()
             .map(|(range, owner, _)| (range.first, range.last, owner.name.clone()))
@@ -93,8 +92,17 @@ async fn snapshot(
     Ok(([(header::CACHE_CONTROL, "no-store")], Json(snapshot)))
 }
 
+pub fn check_password(
+    admin: &Admin,
+    is_private: IsPrivate,
+    headers: &HeaderMap,
+) -> Result<(), Refusal> {
+    let has_password = headers.contains_key(header::AUTHORIZATION);
+    admit(is_private, has_password, || admin.clients.identify_request(headers))
+}
+
 /// The page first asks with no password, so it is turned away before it sends one in the clear.
-pub fn admit(
+fn admit(
     IsPrivate(is_private): IsPrivate,
     has_password: bool,
     identify: impl FnOnce() -> Option<TenantId>,

@@ -10,7 +10,7 @@ use std::sync::Arc;
 use axum::{
     Extension, Json, Router,
     extract::State,
-    http::{HeaderMap, StatusCode, header},
+    http::{HeaderMap, StatusCode},
     routing::get,
 };
 use tidecache_api::{ring::Ring, v1::ClusterStatus};
@@ -59,8 +59,7 @@ async fn status(
     headers: HeaderMap,
 ) -> Result<Json<ClusterStatus>, console::Refusal> {
     if admin.spec.borrow().security.protect_status {
-        let has_password = headers.contains_key(header::AUTHORIZATION);
-        console::admit(is_private, has_password, || admin.clients.identify_request(&headers))?;
+        console::check_password(&admin, is_private, &headers)?;
     }
     let mut status = admin.status.borrow().clone();
     if admin.clients.is_possible() {

@@ -184,7 +184,16 @@ fn pods_checks(pods: &PodSettings) -> Vec<Check> {
     limits.chain([("pods.serviceAccountName".to_owned(), account)]).collect()
 }
 
+fn problem((path, reason): Check) -> Option<Problem> {
+    Some(Problem { path: format!("spec.{path}"), reason: reason? })
+}
+
 impl CacheClusterSpec {
+    /// Those of [`Self::problems`] that concern `tenants`.
+    pub fn tenant_problems(&self) -> impl Iterator<Item = Problem> + use<> {
+        tenants::checks(self).into_iter().filter_map(problem)
+    }
+
     /// What the API server would refuse, but for `file://` origins.
     pub fn problems(&self) -> Vec<Problem> {
         let Self {
@@ -245,9 +254,6 @@ impl CacheClusterSpec {
             ("readThrough.ttl", TTL.check(read_through.ttl)),
             ("readThrough.timeout", TIMEOUT.check(read_through.timeout)),
         ];
-        let problem = |(path, reason): (_, Option<_>)| {
-            Some(Problem { path: format!("spec.{path}"), reason: reason? })
-        };
         let own = checks.map(|(path, reason)| (path.to_owned(), reason)).into();
         let all = [
             pool_checks("cohorts", cohorts.min, cohorts.max),

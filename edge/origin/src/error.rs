@@ -93,3 +93,9 @@ impl From<Error> for tidecache_s3::Error {
         Self { code, message }
     }
 }
+
+/// As much of another server's words as an error quotes.
+pub(crate) fn shortened(text: &str) -> String {
+    const MAX_REASON_CHARS: usize = 200;
+    text.chars().take(MAX_REASON_CHARS).collect()
+}

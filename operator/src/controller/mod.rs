@@ -3,20 +3,15 @@
 mod publish;
 mod scale;
 
-use std::{pin::pin, time::Duration};
+use std::time::Duration;
 
 use futures::StreamExt;
-use k8s_openapi::api::core::v1::Pod;
 use kube::{
     Client, ResourceExt,
-    runtime::{
-        WatchStreamExt,
-        events::EventType,
-        watcher::{self, Event, watcher},
-    },
+    runtime::{events::EventType, watcher::Event},
 };
 use tidecache_api::{labels, v1::ClusterStatus};
-use tidecache_crds::{CacheCluster, CacheClusterStatus, Decision};
+use tidecache_crds::{CacheCluster, CacheClusterStatus, Decision, reading};
 use tidecache_frontend::net::Network;
 use tidecache_scaling::Policy;
 use tokio::{sync::watch, time::Instant};
@@ -69,9 +64,8 @@ struct Failure {
 pub async fn run(client: Client, operator: Operator, mut clusters: watch::Receiver<CacheCluster>) {
     let first = clusters.borrow().clone();
     let writer = Writer::new(client, first.namespace().unwrap_or_default());
-    let selector =
-        watcher::Config::default().labels(&format!("{}={}", labels::CLUSTER, first.name_any()));
-    let mut pod_events = pin!(watcher(writer.api::<Pod>(), selector).default_backoff());
+    let selector = format!("{}={}", labels::CLUSTER, first.name_any());
+    let mut pod_events = reading::watch_pods(writer.api(), &selector);
     let (coordinators, addresses) = watch::channel(Vec::new());
     let (report, mut loads) = watch::channel(None);
     let network = watch::Sender::default();

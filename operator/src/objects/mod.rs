@@ -122,7 +122,9 @@ const ADMIN_PORT: (&str, u16) = ("admin", ports::ADMIN);
 
 /// Appends to a list of a JSON object.
 fn push(list: &mut Value, entry: Value) {
-    list.as_array_mut().into_iter().for_each(|list| list.push(entry.clone()));
+    if let Some(list) = list.as_array_mut() {
+        list.push(entry);
+    }
 }
 
 /// `--NAME=[::]:PORT` for each.

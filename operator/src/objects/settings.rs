@@ -9,7 +9,6 @@ use k8s_openapi::api::{
 };
 use serde::{Serialize, de::DeserializeOwned};
 use serde_json::{Value, json};
-use tidecache_crds::Problem;
 
 use super::Objects;
 
@@ -61,8 +60,7 @@ impl Objects<'_> {
         let resources = spec.geo.as_ref().map(|geo| &geo.resources);
         check::<Option<ResourceRequirements>>("geo.resources", resources)?;
         // The chart's admission policy refuses these, but the CRD outlives the chart.
-        let is_of_shares = |problem: &Problem| problem.path.starts_with("spec.tenants");
-        spec.problems().into_iter().find(is_of_shares).map_or(Ok(()), |it| Err(it.to_string()))?;
+        spec.tenant_problems().next().map_or(Ok(()), |problem| Err(problem.to_string()))?;
         spec.edge
             .disk_problem()
             .map_or(Ok(()), |reason| Err(format!("spec.edge.cohorts.disk.size {reason}")))?;

@@ -10,12 +10,11 @@ use http::header::{AUTHORIZATION, CONTENT_TYPE};
 use reqwest::{Client, RequestBuilder, Url};
 use tidecache_s3::{Signer, escape_parameter, xml};
 
-use crate::{Access, Code, Error, Identity, access::cause_of};
+use crate::{Access, Code, Error, Identity, access::cause_of, error::shortened};
 
 const TIMEOUT: Duration = Duration::from_secs(10);
 const MAX_ANSWER_BYTES: usize = 64 << 10;
 const MAX_DEPTH: usize = 6;
-const MAX_REASON_CHARS: usize = 200;
 /// The agents of ECS and of EKS Pod Identity. A node's own metadata address is not among them.
 const AGENTS: [&str; 3] = ["169.254.170.2", "169.254.170.23", "fd00:ec2::23"];
 
@@ -64,7 +63,7 @@ impl Exchange {
     /// New keys, and when they expire.
     pub async fn issue(&self) -> Result<(Signer, SystemTime), Error> {
         self.ask().await.map_err(|reason| {
-            let reason = String::from_iter(reason.chars().take(MAX_REASON_CHARS));
+            let reason = shortened(&reason);
             Error::local(format_args!("the origin has no credentials: {reason}"))
         })
     }

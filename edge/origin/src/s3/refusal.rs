@@ -4,9 +4,8 @@ use http::{HeaderMap, StatusCode};
 use tidecache_s3::xml;
 
 use super::answers::header;
-use crate::{Code, Error};
+use crate::{Code, Error, error::shortened};
 
-const MAX_REASON_CHARS: usize = 200;
 const CHECK_SECRET: &str = "check the origin's credentialsSecret";
 
 /// The error in an answer. Only its status and its `Code` element decide what kind it is.
@@ -55,10 +54,6 @@ pub fn error_in(status: StatusCode, headers: &HeaderMap, text: &[u8]) -> Error {
         (_, 400..=499) => Error::refused(Code::InvalidRequest, said),
         _ => Error::unknown(said),
     }
-}
-
-fn shortened(text: &str) -> String {
-    text.chars().take(MAX_REASON_CHARS).collect()
 }
 
 #[cfg(test)]

@@ -12,11 +12,10 @@ use crate::error::{Code, Result};
 
 const PREFLIGHT_SECONDS: u32 = 600;
 
-/// The request's `Origin`, if that site may use the bucket.
-pub fn allowed_site(request: &Request, listed: &[String], is_signed: bool) -> Option<HeaderValue> {
-    let site = request.headers.get(header::ORIGIN)?;
+/// Whether the site in a request's `Origin` may use the bucket.
+pub fn allows(site: &HeaderValue, listed: &[String], is_signed: bool) -> bool {
     let is_it = |it: &String| it == "*" || it.as_bytes().eq_ignore_ascii_case(site.as_bytes());
-    (listed.iter().any(is_it) || (listed.is_empty() && is_signed)).then(|| site.clone())
+    listed.iter().any(is_it) || (listed.is_empty() && is_signed)
 }
 
 /// Answers the `OPTIONS` with which a browser asks whether it may send a request. That is never signed.

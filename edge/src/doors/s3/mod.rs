@@ -104,10 +104,10 @@ impl S3 {
     }
 
     fn allowed_site(&self, request: &Request) -> Option<HeaderValue> {
-        request.headers.get(header::ORIGIN)?;
+        let site = request.headers.get(header::ORIGIN)?;
         let listed = self.options.buckets.get(&request.bucket).map(|it| &it.cors_origins[..]);
         let is_signed = !matches!(self.clients.credentials(), Ok(None));
-        cors::allowed_site(request, listed.unwrap_or_default(), is_signed)
+        cors::allows(site, listed.unwrap_or_default(), is_signed).then(|| site.clone())
     }
 }
 
